@@ -1,0 +1,148 @@
+//! What one neighbor has said about trees, and the sequence numbers that guard it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::wire::{Statement, SyncEntry};
+use crate::{Address, Instant, Rejection, Rpc, Sg, Sn};
+
+/// How long interest from before a resynchronization stands in for the restatement on its way.
+const CARRY_OVER: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Claim {
+    Upstream(Rpc),
+    Interested,
+    NotInterested,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Freshness {
+    Stale,
+    Repeated,
+    Fresh,
+}
+
+type ByTree<A> = BTreeMap<Sg<A>, Claim>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Claims<A> {
+    /// What trees are derived from. It stays as it is while the neighbor resynchronizes.
+    effective: ByTree<A>,
+    /// What the neighbor has said since the running synchronization began.
+    staged: Option<ByTree<A>>,
+    carried: Option<(Instant, ByTree<A>)>,
+    last_sn: BTreeMap<Sg<A>, Sn>,
+    pub checkpoint_sn: Sn,
+}
+
+impl<A: Address> Claims<A> {
+    pub fn new() -> Self {
+        Self {
+            effective: ByTree::new(),
+            staged: None,
+            carried: None,
+            last_sn: BTreeMap::new(),
+            checkpoint_sn: Sn::NONE,
+        }
+    }
+
+    pub fn get(&self, sg: Sg<A>) -> Option<Claim> {
+        self.effective.get(&sg).or_else(|| self.carried.as_ref()?.1.get(&sg)).copied()
+    }
+
+    pub fn forget(&mut self, sg: Sg<A>) {
+        self.effective.remove(&sg);
+        if let Some((_, carried)) = &mut self.carried {
+            carried.remove(&sg);
+        }
+    }
+
+    pub fn begin_sync(&mut self) {
+        self.staged = Some(ByTree::new());
+        self.last_sn.clear();
+        self.checkpoint_sn = Sn::NONE;
+    }
+
+    /// Puts the staged claims into effect, and gives the trees that they name.
+    pub fn finish_sync(&mut self, now: Instant) -> impl Iterator<Item = Sg<A>> {
+        let staged = self.staged.take().unwrap_or_default();
+        let mut interest = std::mem::replace(&mut self.effective, staged);
+        interest.retain(|_, claim| !matches!(claim, Claim::Upstream(_)));
+        self.carried = (!interest.is_empty()).then_some((now + CARRY_OVER, interest));
+        self.effective.keys().copied()
+    }
+
+    pub fn carried_until(&self) -> Option<Instant> {
+        self.carried.as_ref().map(|&(until, _)| until)
+    }
+
+    /// Ends the carry-over when it is due, and gives the trees that it still spoke for.
+    pub fn expire_carried(&mut self, now: Instant) -> impl Iterator<Item = Sg<A>> {
+        let expired = self.carried.take_if(|(until, _)| *until <= now);
+        expired.into_iter().flat_map(|(_, carried)| carried.into_keys())
+    }
+
+    pub fn checkpoint(&mut self, sn: Sn) {
+        if sn > self.checkpoint_sn {
+            self.checkpoint_sn = sn;
+            self.last_sn.retain(|_, last| *last > sn);
+        }
+    }
+
+    /// Judges an SN that is above the neighbor's SnapshotSN, and stores it if it is fresh.
+    pub fn sequence(&mut self, sg: Sg<A>, sn: Sn, limit: usize) -> Result<Freshness, Rejection> {
+        let last = self.last_sn.get(&sg).copied();
+        if sn <= self.checkpoint_sn || Some(sn) < last {
+            return Ok(Freshness::Stale);
+        }
+        if Some(sn) == last {
+            return Ok(Freshness::Repeated);
+        }
+        // Between two checkpoints every tree may come and go more than once.
+        if last.is_none() && self.last_sn.len() >= limit.saturating_mul(4) {
+            return Err(Rejection::FlowLimit);
+        }
+        self.last_sn.insert(sg, sn);
+        Ok(Freshness::Fresh)
+    }
+
+    pub fn store(&mut self, sg: Sg<A>, said: Statement, limit: usize) -> Result<(), Rejection> {
+        if !sg.is_routable() {
+            return Err(Rejection::MalformedMessage);
+        }
+        if let Some((_, carried)) = &mut self.carried {
+            carried.remove(&sg);
+        }
+        let claims = self.staged.as_mut().unwrap_or(&mut self.effective);
+        let claim = match said {
+            Statement::IamUpstream(rpc) => Claim::Upstream(rpc),
+            Statement::Interest => Claim::Interested,
+            Statement::NoInterest => Claim::NotInterested,
+            Statement::IamNoLongerUpstream => {
+                claims.remove(&sg);
+                return Ok(());
+            }
+        };
+        if claims.len() >= limit && !claims.contains_key(&sg) {
+            return Err(Rejection::FlowLimit);
+        }
+        claims.insert(sg, claim);
+        Ok(())
+    }
+
+    /// Stores Sync entries, except where a later message has overtaken one.
+    pub fn store_entries(
+        &mut self,
+        entries: &[SyncEntry<A>],
+        limit: usize,
+    ) -> Result<(), Rejection> {
+        let mut outcome = Ok(());
+        for &(sg, rpc) in entries {
+            if !self.last_sn.contains_key(&sg) {
+                outcome = outcome.and(self.store(sg, Statement::IamUpstream(rpc), limit));
+            }
+        }
+        outcome
+    }
+}

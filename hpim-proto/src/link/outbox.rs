@@ -1,0 +1,271 @@
+//! Reliable delivery of statements about trees, behind a window.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::backoff::{Backoff, FIRST_RETRY, PATIENCE};
+use crate::time::earliest;
+use crate::wire::Statement;
+use crate::{Address, Instant, Sg, Sn};
+
+/// Unacknowledged messages for one neighbor. A socket of Linux's default size holds 256.
+const WINDOW: usize = 128;
+
+/// A neighbor that has been silent this long no longer holds back the others on its link.
+const LAGGING: Duration = Duration::from_secs(1);
+
+/// A statement and where it goes: to one neighbor, or to all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Letter<A> {
+    pub to: Option<A>,
+    pub sg: Sg<A>,
+    pub statement: Statement,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct InFlight<A> {
+    letter: Letter<A>,
+    first_sent: Instant,
+    last_sent: Instant,
+    missing_acks: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Recipient {
+    unacknowledged: BTreeSet<Sn>,
+    /// It drops our messages until the synchronization has passed SyncSN 0.
+    confirmed: bool,
+    retry: Backoff,
+    /// When it last acknowledged, or began to owe an ACK.
+    heard: Instant,
+    lagging: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Outbox<A> {
+    /// The last SN used, for a message or a snapshot.
+    pub sn: Sn,
+    /// Letters get their SN as they leave, so one that is superseded while it waits costs nothing.
+    waiting: BTreeMap<Sg<A>, SmallVec<[Letter<A>; 1]>>,
+    order: VecDeque<Sg<A>>,
+    in_flight: BTreeMap<Sn, InFlight<A>>,
+    by_tree: BTreeSet<(Sg<A>, Sn)>,
+    recipients: BTreeMap<A, Recipient>,
+}
+
+impl<A: Address> Outbox<A> {
+    pub fn new() -> Self {
+        Self {
+            sn: Sn::NONE,
+            waiting: BTreeMap::new(),
+            order: VecDeque::new(),
+            in_flight: BTreeMap::new(),
+            by_tree: BTreeSet::new(),
+            recipients: BTreeMap::new(),
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.waiting.is_empty() && self.in_flight.is_empty()
+    }
+
+    pub fn checkpoint_sn(&self) -> Sn {
+        self.in_flight.keys().next().map_or(self.sn, |oldest| oldest.previous())
+    }
+
+    /// Gives a SnapshotSN for `neighbor`. The snapshot stands for all that was sent before it.
+    pub fn take_snapshot(&mut self, now: Instant, neighbor: A) -> Sn {
+        self.waive_all(neighbor);
+        let recipient = Recipient {
+            unacknowledged: BTreeSet::new(),
+            confirmed: false,
+            retry: Backoff::start(now),
+            heard: now,
+            lagging: false,
+        };
+        self.recipients.insert(neighbor, recipient);
+        self.sn.advance()
+    }
+
+    /// Notes that `neighbor` accepts messages now, and gives those that it has missed.
+    pub fn confirm(&mut self, now: Instant, neighbor: A) -> Vec<(Sn, Letter<A>)> {
+        let Some(recipient) = self.recipients.get_mut(&neighbor) else { return Vec::new() };
+        (recipient.confirmed, recipient.retry, recipient.heard) = (true, Backoff::start(now), now);
+        resend(&mut self.in_flight, recipient, now, Duration::ZERO)
+    }
+
+    pub fn remove(&mut self, neighbor: A) {
+        self.waive_all(neighbor);
+        if self.recipients.is_empty() {
+            self.waiting.clear();
+            self.order = VecDeque::new();
+        }
+    }
+
+    fn waive_all(&mut self, neighbor: A) {
+        let recipient = self.recipients.remove(&neighbor);
+        for sn in recipient.into_iter().flat_map(|recipient| recipient.unacknowledged) {
+            self.count_ack(sn);
+        }
+    }
+
+    /// Queues a letter in place of whatever its readers were still to learn about the tree.
+    pub fn post(&mut self, letter: Letter<A>) {
+        if self.recipients.is_empty() {
+            return;
+        }
+        match letter.to {
+            Some(neighbor) => self.waive(neighbor, letter.sg, Sn(u32::MAX)),
+            None => {
+                for sn in self.in_flight_for(letter.sg, Sn(u32::MAX)) {
+                    self.recipients.values_mut().for_each(|to| _ = to.unacknowledged.remove(&sn));
+                    self.in_flight.remove(&sn);
+                    self.by_tree.remove(&(letter.sg, sn));
+                }
+            }
+        }
+        let letters = self.waiting.entry(letter.sg).or_default();
+        if letters.is_empty() {
+            self.order.push_back(letter.sg);
+        }
+        letters.retain(|earlier| letter.to.is_some() && earlier.to != letter.to);
+        letters.push(letter);
+    }
+
+    /// The next letter to send, if the window has room.
+    pub fn poll(&mut self, now: Instant) -> Option<(Sn, Letter<A>)> {
+        while !self.order.is_empty() && self.has_room() {
+            let letter = self.pop_waiting()?;
+            let is_reader = |neighbor: &A| letter.to.is_none_or(|to| to == *neighbor);
+            let missing_acks = self.recipients.keys().filter(|to| is_reader(to)).count();
+            if missing_acks == 0 {
+                continue;
+            }
+            if let Some(neighbor) = letter.to {
+                // A multicast that waited with this letter has left since it was posted.
+                self.waive(neighbor, letter.sg, Sn(u32::MAX));
+            }
+            let sn = self.sn.advance();
+            for (_, recipient) in self.recipients.iter_mut().filter(|(to, _)| is_reader(to)) {
+                if recipient.unacknowledged.is_empty() {
+                    (recipient.retry, recipient.heard) = (Backoff::start(now), now);
+                    recipient.lagging = false;
+                }
+                recipient.unacknowledged.insert(sn);
+            }
+            let sent = InFlight { letter, first_sent: now, last_sent: now, missing_acks };
+            self.in_flight.insert(sn, sent);
+            self.by_tree.insert((letter.sg, sn));
+            return Some((sn, letter));
+        }
+        None
+    }
+
+    fn pop_waiting(&mut self) -> Option<Letter<A>> {
+        let sg = *self.order.front()?;
+        let letters = self.waiting.get_mut(&sg)?;
+        let letter = letters.remove(0);
+        if letters.is_empty() {
+            self.waiting.remove(&sg);
+            self.order.pop_front();
+            if self.order.is_empty() {
+                self.order.shrink_to(WINDOW);
+            }
+        }
+        Some(letter)
+    }
+
+    fn has_room(&self) -> bool {
+        let has_room = |recipient: &Recipient| recipient.unacknowledged.len() < WINDOW;
+        let keeps_up = |recipient: &&Recipient| recipient.confirmed && !recipient.lagging;
+        let mut keeping_up = self.recipients.values().filter(keeps_up).peekable();
+        match keeping_up.peek() {
+            Some(_) => keeping_up.all(has_room),
+            None => self.recipients.values().all(has_room),
+        }
+    }
+
+    pub fn acknowledge(&mut self, now: Instant, neighbor: A, sg: Sg<A>, sn: Sn) {
+        let oldest = |outbox: &Self| {
+            outbox.recipients.get(&neighbor).and_then(|to| to.unacknowledged.first().copied())
+        };
+        // An ACK for something never sent settles nothing.
+        if !self.by_tree.contains(&(sg, sn)) {
+            return;
+        }
+        let oldest_before = oldest(self);
+        self.waive(neighbor, sg, sn);
+        let progressed = oldest(self) != oldest_before;
+        if let Some(recipient) = self.recipients.get_mut(&neighbor) {
+            (recipient.heard, recipient.lagging) = (now, false);
+            if progressed {
+                recipient.retry = Backoff::start(now);
+            }
+        }
+    }
+
+    fn in_flight_for(&self, sg: Sg<A>, up_to: Sn) -> SmallVec<[Sn; 4]> {
+        self.by_tree.range((sg, Sn::NONE)..=(sg, up_to)).map(|&(_, sn)| sn).collect()
+    }
+
+    fn waive(&mut self, neighbor: A, sg: Sg<A>, up_to: Sn) {
+        for sn in self.in_flight_for(sg, up_to) {
+            if self.recipients.get_mut(&neighbor).is_some_and(|to| to.unacknowledged.remove(&sn)) {
+                self.count_ack(sn);
+            }
+        }
+    }
+
+    fn count_ack(&mut self, sn: Sn) {
+        let Some(sent) = self.in_flight.get_mut(&sn) else { return };
+        sent.missing_acks -= 1;
+        if sent.missing_acks == 0 {
+            self.by_tree.remove(&(sent.letter.sg, sn));
+            self.in_flight.remove(&sn);
+        }
+    }
+
+    /// The letters that are due again, with their original SNs.
+    pub fn retransmit(&mut self, now: Instant) -> Vec<(Sn, Letter<A>)> {
+        let mut letters = Vec::new();
+        for recipient in self.recipients.values_mut().filter(|to| to.owes_acks()) {
+            if recipient.retry.fire(now) {
+                recipient.lagging = now - recipient.heard >= LAGGING;
+                letters.extend(resend(&mut self.in_flight, recipient, now, FIRST_RETRY));
+            }
+        }
+        letters
+    }
+
+    pub fn gives_up_at(&self, neighbor: A) -> Option<Instant> {
+        let oldest = self.recipients.get(&neighbor)?.unacknowledged.first()?;
+        Some(self.in_flight.get(oldest)?.first_sent + PATIENCE)
+    }
+
+    pub fn retry_at(&self) -> Option<Instant> {
+        earliest(self.recipients.values().map(|to| to.owes_acks().then_some(to.retry.due)))
+    }
+}
+
+impl Recipient {
+    fn owes_acks(&self) -> bool {
+        self.confirmed && !self.unacknowledged.is_empty()
+    }
+}
+
+/// A window of the oldest letters that `recipient` lacks, less those sent within `pause`.
+fn resend<A: Address>(
+    in_flight: &mut BTreeMap<Sn, InFlight<A>>,
+    recipient: &Recipient,
+    now: Instant,
+    pause: Duration,
+) -> Vec<(Sn, Letter<A>)> {
+    let resend_one = |&sn: &Sn| {
+        let sent = in_flight.get_mut(&sn).filter(|sent| sent.last_sent + pause <= now)?;
+        sent.last_sent = now;
+        Some((sn, sent.letter))
+    };
+    recipient.unacknowledged.iter().take(WINDOW).filter_map(resend_one).collect()
+}

@@ -1,0 +1,170 @@
+//! What each received message does to a link.
+
+use std::time::Duration;
+
+use super::claims::Freshness;
+use super::sync::Step;
+use super::{Link, Session, Snapshot};
+use crate::router::Context;
+use crate::wire::{Ack, Body, Message, Options, Statement, Sync};
+use crate::{Address, Departure, Event, Rejection, Sg, Sn, SyncSn};
+
+impl<A: Address> Link<A> {
+    /// Handles an authentic message. Gives the tree about which it brought news, if any.
+    pub fn handle_message(
+        &mut self,
+        cx: &mut Context<'_, A>,
+        from: A,
+        Message { boot_time, body }: Message<A>,
+        snapshot: Snapshot<'_, A>,
+    ) -> Option<Sg<A>> {
+        let stored = self.neighbors.get(&from).map(|neighbor| neighbor.boot_time);
+        if Some(boot_time) < stored {
+            return None;
+        }
+        match &body {
+            Body::Sync(sync) if sync.neighbor_boot_time != self.boot_time => return None,
+            Body::Hello(Options { hold_time: Some(Duration::ZERO), .. }) => {
+                self.remove(cx, from, Departure::Goodbye);
+                return None;
+            }
+            _ => {}
+        }
+        if stored.is_none() && self.neighbors.len() >= cx.settings.limits.neighbors_per_link {
+            cx.reject(from, Rejection::NeighborLimit);
+            return None;
+        }
+        if stored != Some(boot_time) {
+            self.begin_sync(cx, from, boot_time, snapshot);
+            self.open_sync(cx, from, &body, snapshot);
+            return None;
+        }
+        match body {
+            Body::Hello(options) => self.handle_hello(cx, from, options),
+            Body::Sync(ref sync) => {
+                if self.handle_sync(cx, from, sync, cx.address() > from, snapshot) == Step::Restart
+                {
+                    self.begin_sync(cx, from, boot_time, snapshot);
+                    self.open_sync(cx, from, &body, snapshot);
+                }
+            }
+            Body::Ack(ack) => self.handle_ack(cx, from, ack),
+            Body::Statement { sg, sn, statement } => {
+                return self.handle_statement(cx, from, sg, sn, statement).then_some(sg);
+            }
+        }
+        None
+    }
+
+    /// Sends our first Sync: as slave if `cause` was a master's first, and otherwise as master.
+    fn open_sync(
+        &mut self,
+        cx: &mut Context<'_, A>,
+        from: A,
+        cause: &Body<A>,
+        snapshot: Snapshot<'_, A>,
+    ) {
+        match cause {
+            Body::Sync(sync) if sync.master && sync.sync_sn == SyncSn::FIRST => {
+                self.handle_sync(cx, from, sync, false, snapshot);
+            }
+            _ => self.send_sync(cx, from),
+        }
+    }
+
+    fn handle_hello(&mut self, cx: &Context<'_, A>, from: A, options: Options) {
+        let Some(neighbor) = self.neighbors.get_mut(&from) else { return };
+        if neighbor.exchange.is_finished() {
+            neighbor.alive_until = cx.now + options.hold_time.unwrap_or_default();
+            neighbor.claims.checkpoint(options.checkpoint_sn.unwrap_or_default());
+        }
+    }
+
+    fn handle_sync(
+        &mut self,
+        cx: &mut Context<'_, A>,
+        from: A,
+        sync: &Sync<A>,
+        we_outrank: bool,
+        snapshot: Snapshot<'_, A>,
+    ) -> Step {
+        let Some(neighbor) = self.neighbors.get_mut(&from) else { return Step::Ignore };
+        let was_confirmed = neighbor.exchange.is_confirmed();
+        let step = neighbor.exchange.handle(cx.now, sync, we_outrank, snapshot);
+        if let Step::Accept { first, .. } = step {
+            if first {
+                neighbor.claims.begin_sync();
+            }
+            if let Err(why) = neighbor.claims.store_entries(&sync.entries, cx.settings.limits.flows)
+            {
+                cx.reject(from, why);
+            }
+            if neighbor.exchange.is_finished() {
+                let hold_time = sync.options.hold_time.unwrap_or(cx.settings.timers.hold_time());
+                neighbor.alive_until = cx.now + hold_time;
+                neighbor.session = Some(Session(self.boot_time, neighbor.exchange.my_snapshot_sn));
+                cx.out.bulk.extend(neighbor.claims.finish_sync(cx.now));
+                cx.out.touched_all = true;
+                cx.report(Event::NeighborSynced(cx.id, from));
+            }
+        }
+        let newly_confirmed = neighbor.exchange.is_confirmed() && !was_confirmed;
+        if matches!(step, Step::Repeat | Step::Accept { reply: true, .. }) {
+            self.send_sync(cx, from);
+        }
+        if newly_confirmed {
+            let missed = self.outbox.confirm(cx.now, from);
+            self.send_letters(cx, missed);
+        }
+        step
+    }
+
+    fn handle_ack(&mut self, cx: &Context<'_, A>, from: A, ack: Ack<A>) {
+        let Some(exchange) = self.neighbors.get(&from).map(|n| &n.exchange) else { return };
+        // An ACK from another synchronization vouches for state that has since been discarded.
+        if exchange.is_confirmed()
+            && ack.neighbor_boot_time == self.boot_time
+            && ack.neighbor_snapshot_sn == exchange.my_snapshot_sn
+            && ack.my_snapshot_sn == exchange.neighbor_snapshot_sn
+        {
+            self.outbox.acknowledge(cx.now, from, ack.sg, ack.sn);
+        }
+    }
+
+    /// Returns whether the statement was fresh.
+    fn handle_statement(
+        &mut self,
+        cx: &mut Context<'_, A>,
+        from: A,
+        sg: Sg<A>,
+        sn: Sn,
+        statement: Statement,
+    ) -> bool {
+        let Some(neighbor) = self.neighbors.get_mut(&from) else { return false };
+        let (exchange, limit) = (&neighbor.exchange, cx.settings.limits.flows);
+        if !exchange.is_confirmed() || sn <= exchange.neighbor_snapshot_sn {
+            return false;
+        }
+        let freshness = neighbor.claims.sequence(sg, sn, limit).unwrap_or_else(|why| {
+            cx.reject(from, why);
+            Freshness::Stale
+        });
+        if freshness == Freshness::Stale {
+            return false;
+        }
+        let fresh = freshness == Freshness::Fresh;
+        // A refused tree is still acknowledged, or the neighbor would drop us with all the others.
+        if fresh && let Err(why) = neighbor.claims.store(sg, statement, limit) {
+            cx.reject(from, why);
+        }
+        let ack = Ack {
+            sg,
+            neighbor_boot_time: neighbor.boot_time,
+            neighbor_snapshot_sn: exchange.neighbor_snapshot_sn,
+            my_snapshot_sn: exchange.my_snapshot_sn,
+            sn,
+        };
+        self.send(cx, Some(from), Body::Ack(ack));
+        fresh
+    }
+}

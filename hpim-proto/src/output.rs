@@ -1,0 +1,149 @@
+//! What the protocol hands back to its caller.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use crate::{Address, BootTime, InterfaceId, Interfaces, Rpc, Sg};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Protocol {
+    Hpim,
+    /// IGMP or MLD. The sender adds the Router Alert option.
+    Membership,
+}
+
+/// An IP payload to send with a TTL of 1.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Transmit<A> {
+    pub interface: InterfaceId,
+    pub protocol: Protocol,
+    pub source: A,
+    pub destination: A,
+    pub payload: Vec<u8>,
+}
+
+/// What the forwarding plane must do with one flow.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Forwarding {
+    /// The root interface.
+    pub input: Option<InterfaceId>,
+    /// The FORWARDING interfaces.
+    pub outputs: Interfaces,
+    /// Those of the input and the outputs on which a program on the router listens.
+    pub listeners: Interfaces,
+    pub refusal: Option<Refusal>,
+    /// The next packet on the input must be reported, since it makes the tree ACTIVE.
+    pub awaits_data: bool,
+    /// The RPC of an ACTIVE tree, to be handed back after a restart.
+    pub advertised: Option<Rpc>,
+}
+
+/// Why a flow is accepted on no interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
+#[strum(serialize_all = "snake_case")]
+pub enum Refusal {
+    /// No unicast route to the source leaves by one of our interfaces.
+    NoRoute,
+    Boundary,
+    SourceNotAllowed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Event<A> {
+    /// Install, change or remove a flow.
+    Flow(Sg<A>, Option<Forwarding>),
+    /// An SN space ran out. Store this before sending anything more.
+    BootTimeRaised(BootTime),
+    NeighborSynced(InterfaceId, A),
+    NeighborLost(InterfaceId, A, Departure),
+    /// The link has a new querier, which may be this router.
+    Querier(InterfaceId, A),
+    /// Input from this sender was ignored, wholly or in part.
+    Rejected(InterfaceId, A, Rejection),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
+pub enum Departure {
+    #[strum(to_string = "it said goodbye")]
+    Goodbye,
+    #[strum(to_string = "its Hold Time ran out")]
+    HoldTimeExpired,
+    #[strum(to_string = "it does not acknowledge")]
+    NoAcknowledgment,
+    #[strum(to_string = "the synchronization did not finish")]
+    SyncFailed,
+    #[strum(to_string = "HPIM-DM stopped on the interface")]
+    InterfaceStopped,
+}
+
+/// Why input was ignored. `Display` explains it, and `name` is its counter.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    thiserror::Error,
+    strum::IntoStaticStr,
+    strum::EnumIter,
+)]
+#[strum(serialize_all = "snake_case")]
+pub enum Rejection {
+    #[error("the message is malformed")]
+    MalformedMessage,
+    #[error("the message did not start on this link")]
+    OffLink,
+    #[error("it speaks PIM, which cannot share trees with HPIM-DM")]
+    PimRouter,
+    #[error("the message is unsigned, and this interface has keys")]
+    KeyMissing,
+    #[error("the message is signed with a key id that this interface does not have")]
+    KeyUnknown,
+    #[error("the MAC is wrong: the secret or the algorithm differs")]
+    KeyMismatch,
+    #[error("a source-specific group was joined without naming a source")]
+    SourceRequired,
+    #[error("limits.flows is reached, or this interface's share of it")]
+    FlowLimit,
+    #[error("limits.neighbors-per-link is reached")]
+    NeighborLimit,
+    #[error("limits.groups-per-interface is reached")]
+    GroupLimit,
+    #[error("limits.sources-per-interface is reached")]
+    SourceLimit,
+}
+
+impl Rejection {
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+}
+
+/// Collects what the state machines produce while they handle an input.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Outputs<A> {
+    pub transmits: VecDeque<Transmit<A>>,
+    pub events: VecDeque<Event<A>>,
+    /// Trees to derive again. They go before those in `bulk`, so a join overtakes a mass change.
+    pub touched: BTreeSet<Sg<A>>,
+    pub bulk: BTreeSet<Sg<A>>,
+    /// Groups whose members changed.
+    pub touched_groups: BTreeSet<A>,
+    /// Something changed that every tree depends on.
+    pub touched_all: bool,
+}
+
+impl<A: Address> Outputs<A> {
+    pub fn new() -> Self {
+        Self {
+            transmits: VecDeque::new(),
+            events: VecDeque::new(),
+            touched: BTreeSet::new(),
+            bulk: BTreeSet::new(),
+            touched_groups: BTreeSet::new(),
+            touched_all: false,
+        }
+    }
+}

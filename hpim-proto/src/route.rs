@@ -1,0 +1,71 @@
+//! What the protocol needs from unicast routing.
+
+use smallvec::SmallVec;
+
+use crate::InterfaceId;
+
+/// Ranks routing protocols: the protocol number of a Linux route.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Preference(pub u32);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Metric(pub u32);
+
+/// Root Path Cost. Lower is better, and the preference decides first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Rpc {
+    pub preference: Preference,
+    pub metric: Metric,
+}
+
+impl Rpc {
+    /// That of a connected route.
+    pub const CONNECTED: Self = Self::new(2, 0);
+
+    pub const fn new(preference: u32, metric: u32) -> Self {
+        Self { preference: Preference(preference), metric: Metric(metric) }
+    }
+
+    /// The next worse cost.
+    pub(crate) fn successor(self) -> Self {
+        match (self.metric.0.checked_add(1), self.preference.0.checked_add(1)) {
+            (Some(metric), _) => Self::new(self.preference.0, metric),
+            (None, Some(preference)) => Self::new(preference, 0),
+            (None, None) => self,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum NextHop<A> {
+    /// The destination is on the link.
+    Direct(InterfaceId),
+    /// The gateway has no address here if it belongs to the other family.
+    Via(InterfaceId, Option<A>),
+}
+
+impl<A: Copy> NextHop<A> {
+    pub fn interface(&self) -> InterfaceId {
+        let (Self::Direct(interface) | Self::Via(interface, _)) = *self;
+        interface
+    }
+
+    pub fn gateway(&self) -> Option<A> {
+        match *self {
+            Self::Direct(_) => None,
+            Self::Via(_, gateway) => gateway,
+        }
+    }
+}
+
+/// The best unicast route to an address, with all its equal-cost next hops.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Route<A> {
+    pub rpc: Rpc,
+    pub next_hops: SmallVec<[NextHop<A>; 2]>,
+}
+
+/// The unicast routing table.
+pub trait Rib<A> {
+    fn route(&self, source: A) -> Option<Route<A>>;
+}

@@ -1,0 +1,104 @@
+//! Bringing trees, the forwarding plane and the neighbors up to date.
+
+use super::Router;
+use crate::link::Claim;
+use crate::tree::{self, Inputs};
+use crate::{Address, Event, Instant, InterfaceId, Prefix, Rib, Sg, TreeState};
+
+/// Trees derived in one call, so that a mass change delays no Hello and no join.
+const TREES_PER_CALL: usize = 512;
+
+impl<A: Address> Router<A> {
+    /// Runs the timers that are due, derives the trees that changed, and sends what follows.
+    pub fn advance(&mut self, now: Instant, rib: &dyn Rib<A>) {
+        let ids = self.interface_ids();
+        for &id in &ids {
+            self.with_link(now, id, |link, cx, _| link.handle_timeout(cx));
+            self.with_membership(now, id, |membership, cx| membership.handle_timeout(cx));
+        }
+        let due = std::iter::from_fn(|| self.forest.alarms.pop_due(now));
+        self.out.bulk.extend(due.take(TREES_PER_CALL));
+        if std::mem::take(&mut self.out.touched_all) {
+            self.handle_route_change(Prefix::ALL);
+        }
+        while let Some(group) = self.out.touched_groups.pop_first() {
+            self.out.touched.extend(self.forest.of_group(group));
+        }
+        // Each queue has its own allowance, so neither starves the other.
+        for _ in 0..TREES_PER_CALL {
+            let next = [self.out.touched.pop_first(), self.out.bulk.pop_first()];
+            if next == [None, None] {
+                break;
+            }
+            next.into_iter().flatten().for_each(|sg| self.evaluate(now, sg, rib));
+        }
+        for id in ids {
+            self.with_link(now, id, |link, cx, snapshot| link.flush(cx, snapshot));
+        }
+    }
+
+    pub(super) fn has_trees_to_derive(&self) -> bool {
+        let out = &self.out;
+        out.touched_all
+            || !(out.touched.is_empty() && out.bulk.is_empty() && out.touched_groups.is_empty())
+    }
+
+    fn evaluate(&mut self, now: Instant, sg: Sg<A>, rib: &dyn Rib<A>) {
+        if self.forest.get(sg).is_none() {
+            match self.announced_on(sg).filter(|&id| self.admits(sg, id)) {
+                Some(id) => _ = self.forest.plant(sg, id),
+                None => return self.forget_claims(sg),
+            }
+        }
+        let Some(tree) = self.forest.get_mut(sg) else { return };
+        let inputs =
+            Inputs { now, interfaces: &self.interfaces, rib, timers: &self.settings.timers };
+        let view = tree::derive(sg, &mut tree.memory, tree.installed.as_ref(), &inputs);
+        tree.said.update(sg, &view, |id, letter| {
+            if let Some(link) = self.interfaces.get_mut(&id).and_then(|i| i.link.as_mut()) {
+                link.post(letter);
+            }
+        });
+
+        let inactive = view.state == TreeState::Inactive;
+        let in_use = tree.memory.data_until.is_some() || tree.memory.restored.is_some();
+        let forwarding = Some(view.forwarding).filter(|_| !inactive || in_use);
+        if forwarding != tree.installed {
+            tree.installed.clone_from(&forwarding);
+            self.out.events.push_back(Event::Flow(sg, forwarding));
+        }
+        match tree.memory.deadline() {
+            None if inactive => self.forest.remove(sg),
+            deadline if deadline != tree.alarm => self.forest.set_alarm(sg, deadline),
+            _ => {}
+        }
+        // Nobody restates interest in an INACTIVE tree. Flooding afresh cannot lose data.
+        if inactive && self.forget_interest(sg) {
+            self.out.touched.insert(sg);
+        }
+    }
+
+    /// An interface on which a neighbor is UPSTREAM.
+    fn announced_on(&self, sg: Sg<A>) -> Option<InterfaceId> {
+        self.claims(sg).find(|(_, claim)| matches!(claim, Claim::Upstream(_))).map(|(id, _)| id)
+    }
+
+    fn claims(&self, sg: Sg<A>) -> impl Iterator<Item = (InterfaceId, Claim)> {
+        self.interfaces.iter().flat_map(move |(&id, interface)| {
+            let peers = interface.link.iter().flat_map(|link| link.peers());
+            peers.filter_map(move |(_, peer)| Some((id, peer.claims.get(sg)?)))
+        })
+    }
+
+    /// Returns whether there was any.
+    fn forget_interest(&mut self, sg: Sg<A>) -> bool {
+        let any = self.claims(sg).next().is_some();
+        self.forget_claims(sg);
+        any
+    }
+
+    fn forget_claims(&mut self, sg: Sg<A>) {
+        let links = self.interfaces.values_mut().filter_map(|interface| interface.link.as_mut());
+        links.for_each(|link| link.forget(sg));
+    }
+}

@@ -1,0 +1,97 @@
+//! All the trees of a router, with their indexes and their limit.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+
+use crate::time::Alarms;
+use crate::tree::Tree;
+use crate::wire::SyncEntry;
+use crate::{Address, Instant, InterfaceId, Prefix, Sg};
+
+/// One part in this many of the limit is kept for interfaces that have few trees.
+const RESERVE: usize = 8;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Forest<A> {
+    trees: BTreeMap<Sg<A>, Box<Tree<A>>>,
+    /// Group, then source.
+    by_group: BTreeSet<(A, A)>,
+    charges: BTreeMap<InterfaceId, usize>,
+    pub alarms: Alarms<Sg<A>>,
+}
+
+impl<A: Address> Forest<A> {
+    pub fn new() -> Self {
+        Self {
+            trees: BTreeMap::new(),
+            by_group: BTreeSet::new(),
+            charges: BTreeMap::new(),
+            alarms: Alarms::new(),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.trees.len()
+    }
+
+    pub fn get(&self, sg: Sg<A>) -> Option<&Tree<A>> {
+        self.trees.get(&sg).map(Box::as_ref)
+    }
+
+    pub fn get_mut(&mut self, sg: Sg<A>) -> Option<&mut Tree<A>> {
+        self.trees.get_mut(&sg).map(Box::as_mut)
+    }
+
+    /// Whether `interface`, one of `interfaces`, may bring in one more tree.
+    pub fn has_room(&self, interface: InterfaceId, interfaces: usize, limit: usize) -> bool {
+        let reserve = limit / RESERVE;
+        let charged = self.charges.get(&interface).copied().unwrap_or(0);
+        self.len() < limit - reserve || (self.len() < limit && charged * interfaces < reserve)
+    }
+
+    pub fn plant(&mut self, sg: Sg<A>, charged_to: InterfaceId) -> &mut Tree<A> {
+        self.trees.entry(sg).or_insert_with(|| {
+            self.by_group.insert((sg.group, sg.source));
+            *self.charges.entry(charged_to).or_default() += 1;
+            Box::new(Tree::new(charged_to))
+        })
+    }
+
+    pub fn remove(&mut self, sg: Sg<A>) {
+        let Some(mut tree) = self.trees.remove(&sg) else { return };
+        self.by_group.remove(&(sg.group, sg.source));
+        self.alarms.set(sg, &mut tree.alarm, None);
+        if let Some(charged) = self.charges.remove(&tree.charged_to).filter(|&count| count > 1) {
+            self.charges.insert(tree.charged_to, charged - 1);
+        }
+    }
+
+    pub fn set_alarm(&mut self, sg: Sg<A>, deadline: Option<Instant>) {
+        if let Some(tree) = self.trees.get_mut(&sg) {
+            self.alarms.set(sg, &mut tree.alarm, deadline);
+        }
+    }
+
+    pub fn of_group(&self, group: A) -> impl Iterator<Item = Sg<A>> {
+        let pairs = self.by_group.range((group, A::UNSPECIFIED)..=(group, A::MAX));
+        pairs.map(|&(group, source)| Sg { source, group })
+    }
+
+    pub fn of_sources(&self, sources: Prefix<A>) -> impl Iterator<Item = Sg<A>> {
+        self.trees.range(sources.trees()).map(|(&sg, _)| sg)
+    }
+
+    pub fn after(&self, last: Option<Sg<A>>) -> impl Iterator<Item = (Sg<A>, &Tree<A>)> {
+        let start = last.map_or(Bound::Unbounded, Bound::Excluded);
+        self.trees.range((start, Bound::Unbounded)).map(|(&sg, tree)| (sg, tree.as_ref()))
+    }
+
+    /// The trees after `last` for which the router has said that it is UPSTREAM on `interface`.
+    pub fn upstream_on(
+        &self,
+        interface: InterfaceId,
+        last: Option<Sg<A>>,
+    ) -> impl Iterator<Item = SyncEntry<A>> {
+        self.after(last).filter_map(move |(sg, tree)| Some((sg, tree.said.upstream_on(interface)?)))
+    }
+}

@@ -1,0 +1,89 @@
+//! What a router can tell about itself.
+
+use super::Router;
+use crate::membership::GroupStatus;
+use crate::tree::{self, Inputs, Memory};
+use crate::{
+    Address, Branch, Instant, InterfaceId, Join, NeighborStatus, Refusal, Rib, Rpc, Sg, TreeState,
+};
+
+#[derive(Clone, Debug)]
+pub struct TreeStatus<A> {
+    pub sg: Sg<A>,
+    pub state: TreeState,
+    pub root: Option<InterfaceId>,
+    pub originator: bool,
+    pub parent: Option<A>,
+    pub rpc: Option<Rpc>,
+    pub interested: bool,
+    pub refusal: Option<Refusal>,
+    pub branches: Vec<Branch<A>>,
+}
+
+impl<A: Address> Router<A> {
+    /// The state of a tree. For an unknown one, what would happen to its data.
+    pub fn tree(&self, now: Instant, sg: Sg<A>, rib: &dyn Rib<A>) -> TreeStatus<A> {
+        let known = self.forest.get(sg);
+        let mut memory = known.map_or_else(Memory::default, |tree| tree.memory.clone());
+        let installed = known.and_then(|tree| tree.installed.as_ref());
+        let inputs =
+            Inputs { now, interfaces: &self.interfaces, rib, timers: &self.settings.timers };
+        let view = tree::derive(sg, &mut memory, installed, &inputs);
+        TreeStatus {
+            sg,
+            state: view.state,
+            root: view.forwarding.input,
+            originator: view.root.is_some_and(|root| root.originator),
+            parent: view.parent,
+            rpc: view.rpc,
+            interested: view.interested,
+            refusal: view.forwarding.refusal,
+            branches: view.branches.into_vec(),
+        }
+    }
+
+    /// The trees that have a flow, in order, from the one after `last`.
+    pub fn trees_after(&self, last: Option<Sg<A>>) -> impl Iterator<Item = Sg<A>> {
+        self.forest.after(last).filter(|(_, tree)| tree.installed.is_some()).map(|(sg, _)| sg)
+    }
+
+    /// How many trees take up memory.
+    pub fn tree_count(&self) -> usize {
+        self.forest.len()
+    }
+
+    pub fn neighbors(&self) -> impl Iterator<Item = (InterfaceId, NeighborStatus<A>)> {
+        self.interfaces.iter().flat_map(|(&id, interface)| {
+            interface.link.iter().flat_map(|link| link.neighbors()).map(move |status| (id, status))
+        })
+    }
+
+    /// The memberships learned on an interface, in order, from the group after `last`.
+    pub fn groups_after(
+        &self,
+        id: InterfaceId,
+        last: Option<A>,
+    ) -> impl Iterator<Item = GroupStatus<A>> {
+        let membership = self.interfaces.get(&id).and_then(|i| i.membership.as_ref());
+        membership.into_iter().flat_map(move |membership| membership.groups_after(last))
+    }
+
+    pub fn static_groups(&self, id: InterfaceId) -> impl Iterator<Item = Join<A>> {
+        self.interfaces.get(&id).into_iter().flat_map(|i| i.settings.static_groups.iter().copied())
+    }
+
+    pub fn listeners(&self, id: InterfaceId) -> impl Iterator<Item = Join<A>> {
+        self.interfaces.get(&id).into_iter().flat_map(|i| i.listeners.iter().copied())
+    }
+
+    pub fn querier(&self, id: InterfaceId) -> Option<A> {
+        let interface = self.interfaces.get(&id)?;
+        interface.membership.as_ref()?.other_querier().or(interface.settings.address)
+    }
+
+    /// Whether every neighbor is SYNCED and has acknowledged all that there is to say.
+    pub fn is_settled(&self) -> bool {
+        let mut links = self.interfaces.values().filter_map(|interface| interface.link.as_ref());
+        !self.has_trees_to_derive() && links.all(|link| link.is_settled())
+    }
+}

@@ -1,0 +1,37 @@
+//! The state of one (S,G) tree.
+
+mod derive;
+mod lift;
+mod memory;
+mod root;
+mod said;
+
+pub use derive::{Assert, Branch, Role, TreeState};
+pub(crate) use derive::{Inputs, derive};
+pub(crate) use memory::{Memory, Restored};
+use said::Said;
+
+use crate::{Address, Forwarding, Instant, InterfaceId};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Tree<A> {
+    pub memory: Memory,
+    pub said: Said<A>,
+    /// What the forwarding plane was last told.
+    pub installed: Option<Forwarding>,
+    pub alarm: Option<Instant>,
+    /// The interface whose share of the limit this tree takes.
+    pub charged_to: InterfaceId,
+}
+
+impl<A: Address> Tree<A> {
+    pub fn new(charged_to: InterfaceId) -> Self {
+        Self {
+            memory: Memory::default(),
+            said: Said::nothing(),
+            installed: None,
+            alarm: None,
+            charged_to,
+        }
+    }
+}

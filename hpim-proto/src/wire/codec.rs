@@ -1,0 +1,215 @@
+//! Messages to bytes and back.
+
+use std::time::Duration;
+
+use bytes::{Buf, BufMut};
+
+use super::fields::{checksum, get_address, put_address, take};
+use super::{
+    Ack, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Statement, Sync, auth,
+};
+use crate::{Address, BootTime, Rejection, Rpc, Sg, Sn, SyncSn};
+
+const HELLO: u8 = 0;
+const SYNC: u8 = 1;
+const IAM_UPSTREAM: u8 = 2;
+const IAM_NO_LONGER_UPSTREAM: u8 = 3;
+const INTEREST: u8 = 4;
+const NO_INTEREST: u8 = 5;
+const ACK: u8 = 6;
+
+const HOLD_TIME: u16 = 1;
+const CHECKPOINT_SN: u16 = 2;
+
+const MASTER: u32 = 1 << 31;
+const MORE: u32 = 1 << 30;
+const SYNC_SN: u32 = MORE - 1;
+
+const HEADER_LEN: usize = 8;
+const SYNC_FIELDS_LEN: usize = 16;
+
+/// How many entries a Sync can hold without IP fragmentation.
+pub(crate) fn entries_per_sync<A: Address>(mtu: usize, key: Option<&Key>) -> usize {
+    let overhead = A::HEADER_LEN + HEADER_LEN + key.map_or(0, Key::mac_len) + SYNC_FIELDS_LEN;
+    (mtu.min(u16::MAX.into()).saturating_sub(overhead) / (2 * A::LEN + 8)).max(1)
+}
+
+pub fn encode<A: Address>(message: &Message<A>, ip: Envelope<A>, key: Option<&Key>) -> Vec<u8> {
+    let mut body = Vec::with_capacity(2 * A::LEN + 16);
+    let kind = put_body(&mut body, &message.body);
+    let mac_len = key.map_or(0, Key::mac_len);
+    let mut bytes = Vec::with_capacity(HEADER_LEN + mac_len + body.len());
+    bytes.put_u32(message.boot_time.0);
+    bytes.put_u8(kind);
+    bytes.put_u16(key.map_or(0, |key| key.id.0));
+    bytes.put_u8(mac_len as u8);
+    if let Some(key) = key {
+        bytes.extend(key.mac(ip, &bytes, &body));
+    }
+    bytes.extend(body);
+    bytes
+}
+
+/// Authenticates a message against `keys`, then reads it.
+pub fn decode<A: Address>(
+    mut bytes: &[u8],
+    ip: Envelope<A>,
+    keys: &[Key],
+) -> Result<Message<A>, Rejection> {
+    if matches!(bytes, [0x20..=0x2f, ..]) && checksum(ip, IP_PROTOCOL, bytes) == [0, 0] {
+        return Err(Rejection::PimRouter);
+    }
+    let header = take(&mut bytes, HEADER_LEN)?;
+    let mut fields = header;
+    let boot_time = BootTime(fields.try_get_u32()?);
+    // The version is the high nibble, so any other than 0 makes an unknown type.
+    let kind = fields.try_get_u8()?;
+    let key_id = KeyId(fields.try_get_u16()?);
+    let mac = take(&mut bytes, fields.try_get_u8()?.into())?;
+    auth::verify(keys, key_id, mac, |key| key.mac(ip, header, bytes))?;
+    Ok(Message { boot_time, body: get_body(kind, &mut bytes)? })
+}
+
+fn put_body<A: Address>(bytes: &mut Vec<u8>, body: &Body<A>) -> u8 {
+    match body {
+        Body::Hello(options) => {
+            put_options(bytes, options);
+            HELLO
+        }
+        Body::Sync(sync) => {
+            put_sync(bytes, sync);
+            SYNC
+        }
+        Body::Statement { sg, sn, statement } => {
+            put_sg(bytes, *sg);
+            bytes.put_u32(sn.0);
+            match statement {
+                Statement::IamUpstream(rpc) => {
+                    put_rpc(bytes, *rpc);
+                    IAM_UPSTREAM
+                }
+                Statement::IamNoLongerUpstream => IAM_NO_LONGER_UPSTREAM,
+                Statement::Interest => INTEREST,
+                Statement::NoInterest => NO_INTEREST,
+            }
+        }
+        Body::Ack(ack) => {
+            put_sg(bytes, ack.sg);
+            bytes.put_u32(ack.neighbor_boot_time.0);
+            bytes.put_u32(ack.neighbor_snapshot_sn.0);
+            bytes.put_u32(ack.my_snapshot_sn.0);
+            bytes.put_u32(ack.sn.0);
+            ACK
+        }
+    }
+}
+
+fn get_body<A: Address>(kind: u8, bytes: &mut &[u8]) -> Result<Body<A>, Rejection> {
+    Ok(match kind {
+        HELLO => {
+            let options = get_options(bytes)?;
+            options.hold_time.ok_or(Rejection::MalformedMessage)?;
+            Body::Hello(options)
+        }
+        SYNC => Body::Sync(get_sync(bytes)?),
+        IAM_UPSTREAM..=NO_INTEREST => Body::Statement {
+            sg: get_sg(bytes)?,
+            sn: Sn(bytes.try_get_u32()?),
+            statement: match kind {
+                IAM_UPSTREAM => Statement::IamUpstream(get_rpc(bytes)?),
+                IAM_NO_LONGER_UPSTREAM => Statement::IamNoLongerUpstream,
+                INTEREST => Statement::Interest,
+                _ => Statement::NoInterest,
+            },
+        },
+        ACK => Body::Ack(Ack {
+            sg: get_sg(bytes)?,
+            neighbor_boot_time: BootTime(bytes.try_get_u32()?),
+            neighbor_snapshot_sn: Sn(bytes.try_get_u32()?),
+            my_snapshot_sn: Sn(bytes.try_get_u32()?),
+            sn: Sn(bytes.try_get_u32()?),
+        }),
+        _ => return Err(Rejection::MalformedMessage),
+    })
+}
+
+fn put_sync<A: Address>(bytes: &mut Vec<u8>, sync: &Sync<A>) {
+    bytes.put_u32(sync.my_snapshot_sn.0);
+    bytes.put_u32(sync.neighbor_snapshot_sn.0);
+    bytes.put_u32(sync.neighbor_boot_time.0);
+    let master = if sync.master { MASTER } else { 0 };
+    let more = if sync.entries.is_empty() { 0 } else { MORE };
+    bytes.put_u32(master | more | (sync.sync_sn.0 & SYNC_SN));
+    for &(sg, rpc) in &sync.entries {
+        put_sg(bytes, sg);
+        put_rpc(bytes, rpc);
+    }
+    if sync.entries.is_empty() {
+        put_options(bytes, &sync.options);
+    }
+}
+
+fn get_sync<A: Address>(bytes: &mut &[u8]) -> Result<Sync<A>, Rejection> {
+    let my_snapshot_sn = Sn(bytes.try_get_u32()?);
+    let neighbor_snapshot_sn = Sn(bytes.try_get_u32()?);
+    let neighbor_boot_time = BootTime(bytes.try_get_u32()?);
+    let flags = bytes.try_get_u32()?;
+    let mut entries = Vec::new();
+    while flags & MORE != 0 && (entries.is_empty() || !bytes.is_empty()) {
+        entries.push((get_sg(bytes)?, get_rpc(bytes)?));
+    }
+    Ok(Sync {
+        my_snapshot_sn,
+        neighbor_snapshot_sn,
+        neighbor_boot_time,
+        master: flags & MASTER != 0,
+        sync_sn: SyncSn(flags & SYNC_SN),
+        entries,
+        options: get_options(bytes)?,
+    })
+}
+
+fn put_options(bytes: &mut Vec<u8>, options: &Options) {
+    if let Some(hold_time) = options.hold_time {
+        bytes.put_u16(HOLD_TIME);
+        bytes.put_u16(2);
+        bytes.put_u16(hold_time.as_secs().try_into().unwrap_or(u16::MAX));
+    }
+    if let Some(sn) = options.checkpoint_sn {
+        bytes.put_u16(CHECKPOINT_SN);
+        bytes.put_u16(4);
+        bytes.put_u32(sn.0);
+    }
+}
+
+fn get_options(bytes: &mut &[u8]) -> Result<Options, Rejection> {
+    let mut options = Options::default();
+    while !bytes.is_empty() {
+        let (kind, length) = (bytes.try_get_u16()?, bytes.try_get_u16()?);
+        let mut value = take(bytes, length.into())?;
+        match kind {
+            HOLD_TIME => options.hold_time = Some(Duration::from_secs(value.try_get_u16()?.into())),
+            CHECKPOINT_SN => options.checkpoint_sn = Some(Sn(value.try_get_u32()?)),
+            _ => {}
+        }
+    }
+    Ok(options)
+}
+
+fn put_sg<A: Address>(bytes: &mut Vec<u8>, sg: Sg<A>) {
+    put_address(bytes, sg.source);
+    put_address(bytes, sg.group);
+}
+
+fn get_sg<A: Address>(bytes: &mut &[u8]) -> Result<Sg<A>, Rejection> {
+    Ok(Sg { source: get_address(bytes)?, group: get_address(bytes)? })
+}
+
+fn put_rpc(bytes: &mut Vec<u8>, rpc: Rpc) {
+    bytes.put_u32(rpc.preference.0);
+    bytes.put_u32(rpc.metric.0);
+}
+
+fn get_rpc(bytes: &mut &[u8]) -> Result<Rpc, Rejection> {
+    Ok(Rpc::new(bytes.try_get_u32()?, bytes.try_get_u32()?))
+}

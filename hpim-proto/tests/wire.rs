@@ -1,0 +1,174 @@
+//! The codecs, against messages captured from hpim-dm (Python) and against random input.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use hpim_proto::membership::{self, Query, Version};
+use hpim_proto::wire::*;
+use hpim_proto::{Address, BootTime, Rejection, Rpc, Sg, Sn, SyncSn};
+use proptest::prelude::*;
+use serde_json::Value;
+use strum::IntoEnumIterator;
+
+const IP: Envelope<Ipv4Addr> =
+    Envelope { source: Ipv4Addr::new(10, 0, 0, 1), destination: Ipv4Addr::new(224, 0, 0, 13) };
+
+fn address<A: Address>(value: &Value) -> Option<A> {
+    A::from_ip(value.as_str().unwrap().parse::<IpAddr>().unwrap())
+}
+
+fn message<A: Address>(vector: &Value) -> Message<A> {
+    let number = |value: &Value| value.as_u64().unwrap() as u32;
+    let sn = |name: &str| Sn(number(&vector[name]));
+    let sg = |v: &Value| Sg {
+        source: address(&v["source"]).unwrap(),
+        group: address(&v["group"]).unwrap(),
+    };
+    let rpc = |v: &Value| Rpc::new(number(&v["preference"]), number(&v["metric"]));
+    let options = Options {
+        hold_time: vector["hold_time"].as_u64().map(Duration::from_secs),
+        checkpoint_sn: vector.get("checkpoint_sn").map(|sn| Sn(number(sn))),
+    };
+    let statement = |statement| Body::Statement { sg: sg(vector), sn: sn("sn"), statement };
+    let body = match vector["type"].as_str().unwrap() {
+        "hello" => Body::Hello(options),
+        "sync" => Body::Sync(Sync {
+            my_snapshot_sn: sn("my_snapshot_sn"),
+            neighbor_snapshot_sn: sn("neighbor_snapshot_sn"),
+            neighbor_boot_time: BootTime(number(&vector["neighbor_boot_time"])),
+            master: vector["master"] == true,
+            sync_sn: SyncSn(number(&vector["sync_sn"])),
+            entries: vector["trees"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .map(|t| (sg(t), rpc(t)))
+                .collect(),
+            options,
+        }),
+        "iam-upstream" => statement(Statement::IamUpstream(rpc(vector))),
+        "iam-no-longer-upstream" => statement(Statement::IamNoLongerUpstream),
+        "interest" => statement(Statement::Interest),
+        "no-interest" => statement(Statement::NoInterest),
+        _ => Body::Ack(Ack {
+            sg: sg(vector),
+            neighbor_boot_time: BootTime(number(&vector["neighbor_boot_time"])),
+            neighbor_snapshot_sn: sn("neighbor_snapshot_sn"),
+            my_snapshot_sn: sn("my_snapshot_sn"),
+            sn: sn("sn"),
+        }),
+    };
+    Message { boot_time: BootTime(number(&vector["boot_time"])), body }
+}
+
+/// Returns whether the vector is of this family.
+fn check_vector<A: Address>(vector: &Value) -> bool {
+    let Some(source) = address::<A>(&vector["src"]) else { return false };
+    let ip = Envelope { source, destination: address(&vector["dst"]).unwrap() };
+    let key = vector.get("key_id").map(|_| Key::new(KeyId(7), Algorithm::Sha256, "example-key"));
+    let bytes = hex::decode(vector["hex"].as_str().unwrap()).unwrap();
+    assert_eq!(decode(&bytes, ip, key.as_slice()), Ok(message(vector)), "{vector}");
+    assert_eq!(encode(&message(vector), ip, key.as_ref()), bytes, "{vector}");
+    true
+}
+
+#[test]
+fn every_vector_is_read_and_written_byte_for_byte() {
+    let vectors =
+        include_str!("wire-vectors.jsonl").lines().map(|l| serde_json::from_str(l).unwrap());
+    let checked = vectors.filter(|v| check_vector::<Ipv4Addr>(v) || check_vector::<Ipv6Addr>(v));
+    assert_eq!(checked.count(), 30);
+}
+
+fn hello() -> Message<Ipv4Addr> {
+    let options = Options { hold_time: Some(Duration::from_secs(40)), checkpoint_sn: None };
+    Message { boot_time: BootTime(1_800_000_000), body: Body::Hello(options) }
+}
+
+#[test]
+fn any_changed_bit_or_address_fails_authentication() {
+    for algorithm in Algorithm::iter() {
+        let keys = [Key::new(KeyId(0), algorithm, "secret")];
+        let bytes = encode(&hello(), IP, keys.first());
+        assert_eq!(decode(&bytes, IP, &keys), Ok(hello()));
+        for bit in 0..bytes.len() * 8 {
+            let mut changed = bytes.clone();
+            changed[bit / 8] ^= 1 << (bit % 8);
+            assert!(decode(&changed, IP, &keys).is_err(), "{algorithm}, bit {bit}");
+        }
+        let moved = Envelope { source: Ipv4Addr::new(10, 0, 0, 2), ..IP };
+        assert_eq!(decode(&bytes, moved, &keys), Err(Rejection::KeyMismatch));
+    }
+}
+
+#[test]
+fn each_key_problem_has_its_own_reason() {
+    let key = |id, secret: &str| Key::new(KeyId(id), Algorithm::Sha1, secret);
+    let signed = encode(&hello(), IP, Some(&key(1, "one")));
+    assert_eq!(decode(&signed, IP, &[key(2, "two"), key(1, "one")]), Ok(hello()));
+    assert_eq!(decode(&signed, IP, &[]), Err(Rejection::KeyUnknown));
+    assert_eq!(decode(&signed, IP, &[key(1, "other")]), Err(Rejection::KeyMismatch));
+    let unsigned = encode(&hello(), IP, None);
+    assert_eq!(decode(&unsigned, IP, &[key(0, "one")]), Err(Rejection::KeyMissing));
+    assert_eq!(format!("{:?}", key(1, "one")), "Key(1, sha1)");
+}
+
+#[test]
+fn a_pim_hello_is_told_apart() {
+    let pim_hello = hex::decode("2000df93000100020069").unwrap();
+    assert_eq!(decode(&pim_hello, IP, &[]), Err(Rejection::PimRouter));
+}
+
+#[test]
+fn unknown_options_are_skipped_but_hold_time_is_required() {
+    let mut bytes = encode(&hello(), IP, None);
+    bytes.extend([0, 99, 0, 3, 1, 2, 3]);
+    assert_eq!(decode(&bytes, IP, &[]), Ok(hello()));
+    assert_eq!(decode(&bytes[..8], IP, &[]), Err(Rejection::MalformedMessage));
+}
+
+#[test]
+fn a_general_query_has_the_bytes_of_rfc_9776() {
+    let query = |interval| {
+        membership::Message::Query(Query {
+            version: Version::SourceFilters,
+            group: None,
+            sources: Vec::new(),
+            max_response: Duration::from_secs(10),
+            suppress: false,
+            robustness: 2,
+            interval: Duration::from_secs(interval),
+        })
+    };
+    assert_eq!(hex::encode(membership::encode(&query(125), IP)), "1164ec1e00000000027d0000");
+    // 0xa3 is (0x10 | 3) << (2 + 3).
+    let bytes = membership::encode(&query(608), IP);
+    assert_eq!(bytes[9], 0xa3);
+    assert_eq!(membership::decode(&bytes, IP), Ok(Some(query(608))));
+}
+
+fn survives_a_round_trip<A: Address>(bytes: &[u8]) {
+    let ip = Envelope { source: A::UNSPECIFIED, destination: A::ALL_HPIM_ROUTERS };
+    if let Ok(message) = decode(bytes, ip, &[]) {
+        assert_eq!(decode(&encode(&message, ip, None), ip, &[]), Ok(message));
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 4000,
+        rng_seed: prop::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn what_is_read_can_be_written_and_read_again(
+        kind in 0..8u8,
+        body in prop::collection::vec(prop_oneof![0..5u8, any::<u8>()], 0..100),
+    ) {
+        let bytes = [&[0x6b, 0, 0, 0, kind, 0, 0, 0], &body[..]].concat();
+        survives_a_round_trip::<Ipv4Addr>(&bytes);
+        survives_a_round_trip::<Ipv6Addr>(&bytes);
+    }
+}

@@ -1,0 +1,151 @@
+//! Control messages on their way, and the clock that moves them.
+
+use std::time::Duration;
+
+use hpim_proto::wire::{self, Body, Envelope};
+use hpim_proto::{Address, Instant, Protocol, Router, Transmit};
+
+use super::Network;
+use crate::PortId;
+
+const LATENCY: Duration = Duration::from_millis(1);
+
+/// What befalls each frame, apart for each receiver. Chances run from 0 to 1.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Faults {
+    pub loss: f32,
+    pub duplication: f32,
+    /// The most that a frame is delayed, which reorders.
+    pub jitter: Duration,
+}
+
+/// One message on its way to one port.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Frame<A> {
+    pub from: PortId,
+    pub to: PortId,
+    pub transmit: Transmit<A>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Sent<A> {
+    pub at: Instant,
+    pub from: PortId,
+    pub transmit: Transmit<A>,
+}
+
+fn envelope<A: Address>(transmit: &Transmit<A>) -> Envelope<A> {
+    Envelope { source: transmit.source, destination: transmit.destination }
+}
+
+/// The body of an unsigned HPIM-DM message.
+fn body<A: Address>(transmit: &Transmit<A>) -> Option<Body<A>> {
+    let message = wire::decode(&transmit.payload, envelope(transmit), &[]).ok();
+    message.filter(|_| transmit.protocol == Protocol::Hpim).map(|message| message.body)
+}
+
+impl<A: Address> Sent<A> {
+    pub fn body(&self) -> Option<Body<A>> {
+        body(&self.transmit)
+    }
+}
+
+impl<A: Address> Frame<A> {
+    pub fn body(&self) -> Option<Body<A>> {
+        body(&self.transmit)
+    }
+}
+
+impl<A: Address> Network<A> {
+    /// Puts a message on the link of `from`. Also serves to replay or forge one.
+    pub fn transmit(&mut self, from: PortId, transmit: Transmit<A>) {
+        let topology = self.topology.clone();
+        let multicast = transmit.protocol == Protocol::Membership
+            || transmit.destination == A::ALL_HPIM_ROUTERS;
+        for port in topology.ports_on(&topology[from].link) {
+            let listens = port.is_router || transmit.protocol == Protocol::Membership;
+            let addressed = multicast || port.control_address::<A>() == transmit.destination;
+            if port.id == from || !topology[from].up || !listens || !addressed {
+                continue;
+            }
+            let copies = 1 + usize::from(self.rng.f32() < self.faults.duplication);
+            for _ in 0..copies {
+                if self.rng.f32() >= self.faults.loss {
+                    let due = self.now + LATENCY + self.faults.jitter.mul_f32(self.rng.f32());
+                    let place = self.in_transit.partition_point(|(other, _)| *other <= due);
+                    let frame = Frame { from, to: port.id, transmit: transmit.clone() };
+                    self.in_transit.insert(place, (due, frame));
+                }
+            }
+        }
+        self.log.push(Sent { at: self.now, from, transmit });
+    }
+
+    /// Hands over one of the frames in transit, now.
+    pub fn deliver(&mut self, index: usize) {
+        let (_, Frame { to, transmit, .. }) = self.in_transit.remove(index);
+        let topology = self.topology.clone();
+        let (port, ip) = (&topology[to], envelope(&transmit));
+        if !port.up || self.deaf.contains(&to) {
+            return;
+        }
+        if !port.is_router {
+            return self.answer_query(to, ip, &transmit.payload);
+        }
+        self.with_router(&port.node, |router, now| match transmit.protocol {
+            Protocol::Hpim => router.handle_hpim(now, to.interface(), ip, &transmit.payload),
+            Protocol::Membership => {
+                router.handle_membership(now, to.interface(), ip, &transmit.payload)
+            }
+        });
+    }
+
+    fn next_timer(&self) -> Option<(Instant, &str)> {
+        self.nodes.iter().filter_map(|(name, node)| Some((node.deadline?, &**name))).min()
+    }
+
+    /// Moves the clock to the next timer of any router, and runs it.
+    pub fn fire_next_timer(&mut self) {
+        if let Some((deadline, name)) = self.next_timer() {
+            let name = name.to_string();
+            self.now = self.now.max(deadline);
+            self.with_router(&name, |_, _| {});
+        }
+    }
+
+    /// Runs the next frame or timer, unless it lies after `limit`.
+    pub fn step(&mut self, limit: Instant) -> bool {
+        let timer = self.next_timer().map(|(deadline, _)| deadline).filter(|&at| at <= limit);
+        match self.in_transit.first().map(|&(due, _)| due) {
+            Some(due) if due <= timer.unwrap_or(limit) => {
+                self.now = self.now.max(due);
+                self.deliver(0);
+            }
+            _ if timer.is_some() => self.fire_next_timer(),
+            _ => return false,
+        }
+        true
+    }
+
+    pub fn run_for(&mut self, duration: Duration) {
+        let end = self.now + duration;
+        while self.step(end) {}
+        self.now = end;
+    }
+
+    /// Runs until nothing is in transit and nobody awaits an answer.
+    pub fn settle(&mut self) {
+        let limit = self.now + Duration::from_secs(120);
+        let routers_settled = |network: &Self| {
+            network.nodes.values().filter_map(|node| node.router.as_ref()).all(Router::is_settled)
+        };
+        while !(self.in_transit.is_empty() && routers_settled(self)) {
+            assert!(self.step(limit), "the network does not settle");
+        }
+    }
+
+    /// The unsigned HPIM-DM messages in the log, with the names of their senders.
+    pub fn messages(&self) -> impl Iterator<Item = (String, Body<A>)> {
+        self.log.iter().filter_map(|sent| Some((self.topology[sent.from].name(), sent.body()?)))
+    }
+}

@@ -1,0 +1,243 @@
+//! A running network, and what can be done to its routers.
+
+mod data;
+mod hosts;
+mod medium;
+mod node;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+pub use data::Trace;
+use hpim_proto::{
+    Address, Instant, InterfaceSettings, NextHop, Prefix, Rejection, Route, Router, Settings, Sg,
+    Sn, TreeStatus,
+};
+pub use medium::{Faults, Frame, Sent};
+use node::Node;
+
+use crate::{Metrics, Numbering, Path, PortId, Topology};
+
+#[derive(Clone, Debug)]
+pub struct Network<A: Address> {
+    pub now: Instant,
+    pub faults: Faults,
+    /// Every control message sent so far.
+    pub log: Vec<Sent<A>>,
+    /// Frames on their way, in the order in which they are due.
+    pub in_transit: Vec<(Instant, Frame<A>)>,
+    /// Ports that keep their carrier but hear nothing.
+    pub deaf: BTreeSet<PortId>,
+    pub metrics: Metrics,
+    topology: Arc<Topology>,
+    /// Shared between clones until changed, which keeps model checking affordable.
+    nodes: BTreeMap<Arc<str>, Arc<Node<A>>>,
+    /// Host, then group.
+    members: BTreeSet<(PortId, A)>,
+    rng: fastrand::Rng,
+}
+
+/// The state that decides what can happen next.
+impl<A: Address> Hash for Network<A> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let mut frames: Vec<_> = self.in_transit.iter().map(|(_, frame)| frame).collect();
+        frames.sort_by_key(|frame| (frame.from, frame.to));
+        (self.now, frames, &self.nodes).hash(state);
+    }
+}
+
+impl<A: Address> Network<A> {
+    /// A network with routes, whose routers have not started.
+    pub fn stopped(topology: Topology, metrics: Metrics, seed: u64) -> Self {
+        let node = |name: &str| {
+            let mut node = Node::new();
+            for port in topology.ports_of(name) {
+                let mut settings = InterfaceSettings::new(port.address(), A::PREFIX_LENGTH);
+                settings.address = Some(port.control_address());
+                node.interfaces.insert(port.id, settings);
+            }
+            (name.into(), Arc::new(node))
+        };
+        let mut network = Self {
+            now: Instant::START,
+            faults: Faults::default(),
+            log: Vec::new(),
+            in_transit: Vec::new(),
+            deaf: BTreeSet::new(),
+            metrics,
+            nodes: topology.routers().into_iter().map(node).collect(),
+            topology: Arc::new(topology),
+            members: BTreeSet::new(),
+            rng: fastrand::Rng::with_seed(seed),
+        };
+        network.reroute();
+        network
+    }
+
+    /// A network in which all routers have started and synchronized.
+    pub fn synced(topology: &str, metrics: Metrics) -> Self {
+        let mut network = Self::stopped(Topology::parse(topology), metrics, 0);
+        network.start_all();
+        network.settle();
+        network
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    pub fn router_names(&self) -> Vec<String> {
+        self.nodes.keys().map(ToString::to_string).collect()
+    }
+
+    pub fn router(&self, name: &str) -> Option<&Router<A>> {
+        self.nodes[name].router.as_ref()
+    }
+
+    pub fn rejections(&self, name: &str) -> &[Rejection] {
+        &self.nodes[name].rejections
+    }
+
+    pub fn neighbors_lost(&self) -> usize {
+        self.nodes.values().map(|node| node.neighbors_lost).sum()
+    }
+
+    pub fn sg(&self, source: &str, group: A) -> Sg<A> {
+        Sg { source: self.topology.port(source).address(), group }
+    }
+
+    pub fn tree(&self, name: &str, sg: Sg<A>) -> Option<TreeStatus<A>> {
+        Some(self.router(name)?.tree(self.now, sg, &self.nodes[name].routes))
+    }
+
+    /// Changes a node, lets its protocol react, and sends what that brings.
+    fn act<T>(&mut self, name: &str, change: impl FnOnce(&mut Node<A>, Instant) -> T) -> T {
+        let node = Arc::make_mut(self.nodes.get_mut(name).expect("a router of this network"));
+        let result = change(node, self.now);
+        for transmit in node.advance(self.now) {
+            self.transmit(PortId::of(transmit.interface), transmit);
+        }
+        result
+    }
+
+    fn with_router(&mut self, name: &str, change: impl FnOnce(&mut Router<A>, Instant)) {
+        self.act(name, |node, now| node.router.as_mut().map(|router| change(router, now)));
+    }
+
+    pub fn start_all(&mut self) {
+        self.router_names().iter().for_each(|name| self.start(name));
+    }
+
+    /// Starts a router, without a goodbye if it was running. It takes over any flows left behind.
+    pub fn start(&mut self, name: &str) {
+        let topology = self.topology.clone();
+        self.act(name, |node, now| {
+            node.router = Some(Router::new(node.settings.clone()));
+            topology.ports_of(name).for_each(|port| node.set_port(now, port.id, port.up));
+            for (&sg, forwarding) in &node.flows {
+                node.router.iter_mut().for_each(|r| r.restore(now, sg, forwarding.clone()));
+            }
+        });
+    }
+
+    /// Ends a router's controller. Its forwarding plane goes on.
+    pub fn kill_controller(&mut self, name: &str) {
+        self.act(name, |node, _| node.router = None);
+    }
+
+    /// Switches a router off, without a word to its neighbors.
+    pub fn crash(&mut self, name: &str) {
+        self.kill_controller(name);
+        self.act(name, |node, _| node.flows.clear());
+    }
+
+    /// Stops a router with a goodbye.
+    pub fn stop(&mut self, name: &str) {
+        self.with_router(name, |router, now| {
+            router.interface_ids().into_iter().for_each(|id| router.remove_interface(now, id));
+        });
+        self.crash(name);
+    }
+
+    pub fn configure(&mut self, name: &str, change: impl FnOnce(&mut Settings)) {
+        self.act(name, |node, now| {
+            change(&mut node.settings);
+            node.router.iter_mut().for_each(|r| r.set_settings(now, node.settings.clone()));
+        });
+    }
+
+    pub fn configure_port(&mut self, name: &str, change: impl FnOnce(&mut InterfaceSettings<A>)) {
+        let port = self.topology.port(name).clone();
+        self.act(&port.node, |node, now| {
+            change(node.interfaces.get_mut(&port.id).expect("a router's port"));
+            node.set_port(now, port.id, port.up);
+        });
+    }
+
+    pub fn configure_all_ports(&mut self, change: impl Fn(&mut InterfaceSettings<A>)) {
+        let topology = self.topology.clone();
+        for port in topology.ports.iter().filter(|port| port.is_router) {
+            self.configure_port(&port.name(), &change);
+        }
+    }
+
+    /// Gives or takes a port's carrier. Only its own router notices.
+    pub fn set_up(&mut self, name: &str, up: bool) {
+        let port = Arc::make_mut(&mut self.topology).port_mut(name);
+        port.up = up;
+        let port = port.clone();
+        self.act(&port.node, |node, now| node.set_port(now, port.id, up));
+    }
+
+    /// Takes effect with the next [`Self::reroute`].
+    pub fn set_cost(&mut self, name: &str, cost: u32) {
+        Arc::make_mut(&mut self.topology).port_mut(name).cost = cost;
+    }
+
+    pub fn skip_to_sn(&mut self, name: &str, sn: Sn) {
+        let port = self.topology.port(name).clone();
+        self.with_router(&port.node, |router, now| router.skip_to_sn(now, port.id.interface(), sn));
+    }
+
+    /// Gives every router its shortest paths to every host.
+    pub fn reroute(&mut self) {
+        self.reroute_only(&self.router_names());
+    }
+
+    pub fn reroute_only(&mut self, routers: &[impl AsRef<str>]) {
+        let topology = self.topology.clone();
+        let links: BTreeSet<&str> = topology.hosts().map(|host| host.link.as_str()).collect();
+        for link in links {
+            let paths = topology.paths_to(link, self.metrics);
+            for router in routers.iter().map(AsRef::as_ref) {
+                self.set_route(router, link, paths.get(router));
+            }
+        }
+    }
+
+    pub fn set_route(&mut self, name: &str, link: &str, path: Option<&Path>) {
+        let subnet = self.topology.ports_on(link).next().expect("a link of this network").subnet();
+        let next_hop = |&(own, gateway): &(PortId, Option<PortId>)| match gateway {
+            Some(port) => {
+                NextHop::Via(own.interface(), Some(self.topology[port].control_address()))
+            }
+            None => NextHop::Direct(own.interface()),
+        };
+        let route = path
+            .map(|p| Route { rpc: p.rpc, next_hops: p.next_hops.iter().map(next_hop).collect() });
+        self.set_raw_route(name, subnet, route);
+    }
+
+    pub fn set_raw_route(&mut self, name: &str, subnet: A, route: Option<Route<A>>) {
+        if self.nodes[name].routes.0.get(&subnet) == route.as_ref() {
+            return;
+        }
+        self.act(name, |node, _| {
+            node.routes.0.remove(&subnet);
+            node.routes.0.extend(route.map(|route| (subnet, route)));
+            let sources = Prefix::new(subnet, A::PREFIX_LENGTH);
+            node.router.iter_mut().for_each(|router| router.handle_route_change(sources));
+        });
+    }
+}

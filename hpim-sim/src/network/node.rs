@@ -1,0 +1,86 @@
+//! A simulated router: the real protocol, with a model of what surrounds it.
+
+use std::collections::BTreeMap;
+
+use hpim_proto::{
+    Address, BootTime, Event, Forwarding, Instant, InterfaceSettings, Prefix, Rejection, Rib,
+    Route, Router, Settings, Sg, Transmit,
+};
+
+use crate::{Numbering, PortId};
+
+/// Routes by subnet.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Routes<A>(pub BTreeMap<A, Route<A>>);
+
+impl<A: Address> Rib<A> for Routes<A> {
+    fn route(&self, source: A) -> Option<Route<A>> {
+        let (&subnet, route) = self.0.range(..=source).next_back()?;
+        Prefix::new(subnet, A::PREFIX_LENGTH).contains(source).then(|| route.clone())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Node<A: Address> {
+    /// None while it is not running.
+    pub router: Option<Router<A>>,
+    pub settings: Settings,
+    pub interfaces: BTreeMap<PortId, InterfaceSettings<A>>,
+    pub routes: Routes<A>,
+    pub flows: BTreeMap<Sg<A>, Forwarding>,
+    pub boot_time: BootTime,
+    pub deadline: Option<Instant>,
+    pub rejections: Vec<Rejection>,
+    pub neighbors_lost: usize,
+}
+
+impl<A: Address> Node<A> {
+    pub fn new() -> Self {
+        Self {
+            router: None,
+            settings: Settings::default(),
+            interfaces: BTreeMap::new(),
+            routes: Routes(BTreeMap::new()),
+            flows: BTreeMap::new(),
+            boot_time: BootTime(1_800_000_000),
+            deadline: None,
+            rejections: Vec::new(),
+            neighbors_lost: 0,
+        }
+    }
+
+    pub fn set_port(&mut self, now: Instant, port: PortId, up: bool) {
+        let Some(router) = &mut self.router else { return };
+        if !up {
+            return router.remove_interface(now, port.interface());
+        }
+        router.set_interface(now, port.interface(), self.interfaces[&port].clone(), || {
+            self.boot_time = self.boot_time.next();
+            self.boot_time
+        });
+    }
+
+    /// Lets the protocol finish all that is due, and gives what it sends.
+    pub fn advance(&mut self, now: Instant) -> Vec<Transmit<A>> {
+        self.deadline = None;
+        let Some(router) = &mut self.router else { return Vec::new() };
+        while self.deadline.is_none_or(|deadline| deadline <= now) {
+            router.advance(now, &self.routes);
+            self.deadline = router.deadline();
+            if self.deadline.is_none() {
+                break;
+            }
+        }
+        while let Some(event) = router.poll_event() {
+            match event {
+                Event::Flow(sg, Some(forwarding)) => _ = self.flows.insert(sg, forwarding),
+                Event::Flow(sg, None) => _ = self.flows.remove(&sg),
+                Event::BootTimeRaised(raised) => self.boot_time = self.boot_time.max(raised),
+                Event::Rejected(_, _, why) => self.rejections.push(why),
+                Event::NeighborLost(..) => self.neighbors_lost += 1,
+                Event::NeighborSynced(..) | Event::Querier(..) => {}
+            }
+        }
+        std::iter::from_fn(|| router.poll_transmit()).collect()
+    }
+}

@@ -1,0 +1,55 @@
+//! One test for each rule of the protocol, named after it and run for both families.
+
+mod convergence;
+mod lifting;
+mod limits;
+mod membership;
+mod reliability;
+mod replay;
+mod trees;
+
+use std::time::Duration;
+
+use hpim_proto::wire::{Body, Statement};
+use hpim_proto::{Address, Instant, TreeState};
+use hpim_sim::{Metrics, Network, Numbering};
+
+const CHAIN: &str = "src: Source R1.up; a: R1.down R2.up; b: R2.down R3.up; c: R3.down Host";
+
+fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+fn millis(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+/// A settled network in which `Host` receives group 0 from `Source`, with an empty log.
+fn streaming<A: Address>(topology: &str) -> Network<A> {
+    let mut network = Network::synced(topology, Metrics::Growing);
+    network.join("Host", A::group(0));
+    network.send("Source", A::group(0));
+    network.settle();
+    network.run_for(secs(1));
+    network.log.clear();
+    network
+}
+
+/// How many copies of one packet `Host` gets.
+fn copies<A: Address>(network: &mut Network<A>) -> usize {
+    network.send("Source", A::group(0)).received.get("Host").copied().unwrap_or(0)
+}
+
+fn state<A: Address>(network: &Network<A>, router: &str) -> TreeState {
+    network.tree(router, network.sg("Source", A::group(0))).unwrap().state
+}
+
+/// The statements that a port has sent, with their times.
+fn statements<A: Address>(network: &Network<A>, port: &str) -> Vec<(Instant, Statement)> {
+    let sent = network.log.iter().filter(|sent| sent.from == network.topology().port(port).id);
+    sent.filter_map(|sent| match sent.body()? {
+        Body::Statement { statement, .. } => Some((sent.at, statement)),
+        _ => None,
+    })
+    .collect()
+}
