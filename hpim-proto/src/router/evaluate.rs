@@ -37,7 +37,8 @@ impl<A: Address> Router<A> {
         }
     }
 
-    pub(super) fn has_trees_to_derive(&self) -> bool {
+    /// Whether `advance` left some for its next call.
+    pub fn has_trees_to_derive(&self) -> bool {
         let out = &self.out;
         out.touched_all
             || !(out.touched.is_empty() && out.bulk.is_empty() && out.touched_groups.is_empty())

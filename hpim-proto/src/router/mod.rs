@@ -95,24 +95,30 @@ impl<A: Address> Router<A> {
     /// Notes that data has arrived. Once for each part of the Source Active Timer is enough.
     /// Returns false if there is no room for the flow.
     pub fn handle_data(&mut self, now: Instant, id: InterfaceId, sg: Sg<A>, how: Arrival) -> bool {
-        if !sg.is_routable() || !self.interfaces.contains_key(&id) || !self.admits(sg, id) {
-            return false;
-        }
-        let until = Some(now + self.settings.timers.source_active);
-        let tree = self.forest.plant(sg, id);
-        tree.memory.data_until = until;
+        let Some(tree) = self.forest.get_mut(sg) else {
+            let admitted =
+                sg.is_routable() && self.interfaces.contains_key(&id) && self.admits(sg, id);
+            if admitted {
+                self.forest.plant(sg, id);
+            }
+            return admitted && self.handle_data(now, id, sg, how);
+        };
+        let memory = &mut tree.memory;
+        memory.data_until = Some(now + self.settings.timers.source_active);
         let forwardable = how == Arrival::Forwardable;
         match &tree.installed {
             // Only timers move, and an alarm that rings early is set again.
-            Some(installed) if !installed.awaits_data => {
+            Some(installed) if tree.alarm.is_some() && !installed.awaits_data => {
                 if forwardable && installed.input == Some(id) {
-                    tree.memory.source_active_until = tree.memory.source_active_until.and(until);
+                    memory.source_active_until = memory.source_active_until.and(memory.data_until);
                 }
             }
-            _ => _ = self.out.touched.insert(sg),
-        }
-        if forwardable && self.out.touched.contains(&sg) && !tree.memory.arrivals.contains(&id) {
-            tree.memory.arrivals.push(id);
+            _ => {
+                self.out.touched.insert(sg);
+                if forwardable && !memory.arrivals.contains(&id) {
+                    memory.arrivals.push(id);
+                }
+            }
         }
         true
     }
@@ -157,8 +163,7 @@ impl<A: Address> Router<A> {
     }
 
     fn admits(&mut self, sg: Sg<A>, id: InterfaceId) -> bool {
-        let admitted = self.forest.get(sg).is_some()
-            || self.forest.has_room(id, self.interfaces.len(), self.settings.limits.flows);
+        let admitted = self.forest.has_room(id, self.interfaces.len(), self.settings.limits.flows);
         if !admitted {
             self.out.events.push_back(Event::Rejected(id, sg.source, Rejection::FlowLimit));
         }

@@ -1,0 +1,104 @@
+//! `hpim top`: the terminal, the keys, and the thread that asks the router.
+
+mod model;
+mod view;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::sync::mpsc::{Receiver, sync_channel};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use model::Model;
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyEventKind, KeyModifiers};
+
+use crate::control::{Answer, Filter, FlowRow, List, Request, client};
+
+const REFRESH: Duration = Duration::from_secs(1);
+const KEY_WAIT: Duration = Duration::from_millis(100);
+
+type Sample = Result<(Instant, Vec<FlowRow>)>;
+
+pub fn run(socket: PathBuf, filter: Filter) -> Result<()> {
+    ensure!(
+        std::io::stdout().is_terminal(),
+        "`hpim top` needs a terminal; scripts can use `hpim show flows --json`"
+    );
+    let request = Request::Show(List::Flows, filter);
+    let sample = move || -> Sample {
+        let taken = Instant::now();
+        match client::ask(&socket, &request)?.into_iter().reduce(Answer::join) {
+            Some(Answer::Flows(rows)) => Ok((taken, rows)),
+            _ => Ok((taken, Vec::new())),
+        }
+    };
+    let mut model = Model::default();
+    let (taken, rows) = sample()?;
+    model.update(taken, rows);
+    let (sender, samples) = sync_channel(1);
+    std::thread::spawn(move || {
+        let mut effort = Duration::ZERO;
+        loop {
+            // A very long list is fetched less often, to leave the router its time.
+            std::thread::sleep(REFRESH.max(4 * effort));
+            let (start, sample) = (Instant::now(), sample());
+            effort = start.elapsed();
+            if sender.send(sample).is_err() {
+                return;
+            }
+        }
+    });
+    let outcome = interact(&mut ratatui::try_init()?, model, &samples);
+    ratatui::restore();
+    outcome
+}
+
+fn interact(
+    terminal: &mut DefaultTerminal,
+    mut model: Model,
+    samples: &Receiver<Sample>,
+) -> Result<()> {
+    loop {
+        match samples.try_recv() {
+            Ok(Ok((taken, rows))) => model.update(taken, rows),
+            Ok(Err(error)) => model.error = Some(format!("{error:#}")),
+            Err(_) => {}
+        }
+        terminal.draw(|frame| view::draw(frame, &mut model))?;
+        if event::poll(KEY_WAIT)?
+            && let Event::Key(key @ KeyEvent { kind: KeyEventKind::Press, .. }) = event::read()?
+            && !handle_key(&mut model, key)
+        {
+            return Ok(());
+        }
+    }
+}
+
+/// Returns whether to go on.
+fn handle_key(model: &mut Model, key: KeyEvent) -> bool {
+    match key.code {
+        KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => return false,
+        KeyCode::Char(character) if model.typing => {
+            model.edit_search(|search| search.push(character))
+        }
+        KeyCode::Backspace if model.typing => model.edit_search(|search| _ = search.pop()),
+        KeyCode::Enter => model.typing = false,
+        KeyCode::Esc => {
+            model.typing = false;
+            model.edit_search(String::clear);
+        }
+        KeyCode::Char('q') => return false,
+        KeyCode::Char('/') => model.typing = true,
+        KeyCode::Char('s') => model.next_order(),
+        KeyCode::Char('r') => model.reverse(),
+        KeyCode::Up | KeyCode::Char('k') => model.move_by(-1),
+        KeyCode::Down | KeyCode::Char('j') => model.move_by(1),
+        KeyCode::PageUp => model.move_by(-10),
+        KeyCode::PageDown => model.move_by(10),
+        KeyCode::Home => model.move_by(isize::MIN),
+        KeyCode::End => model.move_by(isize::MAX),
+        _ => {}
+    }
+    true
+}

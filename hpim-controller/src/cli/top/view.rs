@@ -1,0 +1,229 @@
+//! Drawing. Only the lines on the screen are built, however many flows there are.
+
+use ratatui::Frame;
+use ratatui::layout::Constraint::{Fill, Length};
+use ratatui::layout::{Layout, Rect};
+use ratatui::style::{Style, Stylize};
+use ratatui::text::Line;
+use ratatui::widgets::{Block, Borders, RenderDirection, Row, Sparkline, Table};
+
+use super::model::{Flow, Model};
+use crate::text::printable;
+
+/// Three digits and a prefix, such as `1.25M`.
+fn scaled(value: f64) -> String {
+    let mut value = value;
+    for prefix in ["", "k", "M", "G", "T"] {
+        let decimals = if prefix.is_empty() || value >= 99.95 {
+            0
+        } else if value >= 9.995 {
+            1
+        } else {
+            2
+        };
+        if value < 999.5 {
+            return format!("{value:.decimals$}{prefix}");
+        }
+        value /= 1000.0;
+    }
+    format!("{value:.0}P")
+}
+
+pub fn draw(frame: &mut Frame<'_>, model: &mut Model) {
+    let [summary, list, detail, keys] =
+        Layout::vertical([Length(1), Fill(1), Length(6), Length(1)]).areas(frame.area());
+    let (packets, bits) =
+        model.lines().fold((0.0, 0.0), |(p, b), flow| (p + flow.packet_rate, b + flow.bit_rate));
+    let order = format!("by {}{}", model.order, if model.reversed { ", reversed" } else { "" });
+    let totals = format!(
+        "hpim  {} of {} flows  {} pkt/s  {} bit/s  {order}",
+        model.shown.len(),
+        model.flows.len(),
+        scaled(packets),
+        scaled(bits)
+    );
+    frame.render_widget(
+        model.error.as_deref().map_or(totals.bold(), |error| printable(error).red()),
+        summary,
+    );
+    draw_list(frame, list, model);
+    model.current().into_iter().for_each(|flow| draw_detail(frame, detail, flow));
+    let help = match (model.typing, model.search.as_str()) {
+        (true, search) => format!("filter: {search}_   Enter keep   Esc clear"),
+        (false, "") => "q quit   s sort   r reverse   / filter   arrows select".into(),
+        (false, search) => {
+            format!("q quit   s sort   r reverse   Esc clear the filter \"{search}\"")
+        }
+    };
+    frame.render_widget(help.dim(), keys);
+}
+
+fn draw_list(frame: &mut Frame<'_>, area: Rect, model: &mut Model) {
+    let height = usize::from(area.height.saturating_sub(1)).max(1);
+    model.scroll = model.scroll.clamp((model.selected + 1).saturating_sub(height), model.selected);
+    let cells = |flow: &Flow| {
+        let row = &flow.row;
+        let [input, outputs] = [row.input.as_slice(), &row.outputs]
+            .map(|names| if names.is_empty() { "-".into() } else { printable(&names.join(",")) });
+        let [packets, bits, drops] =
+            [flow.packet_rate, flow.bit_rate, row.drops() as f64].map(scaled);
+        [
+            row.source.to_string(),
+            row.group.to_string(),
+            packets,
+            bits,
+            drops,
+            row.path.clone(),
+            input,
+            outputs,
+        ]
+    };
+    let headings = ["SOURCE", "GROUP", "PKT/S", "BIT/S", "DROPS", "PATH", "INPUT", "OUTPUTS"]
+        .map(String::from);
+    let lines: Vec<_> = std::iter::once(headings)
+        .chain(model.lines().skip(model.scroll).take(height).map(cells))
+        .collect();
+    // On a narrow screen long addresses give way. The pane below has them whole.
+    let most = (area.width.saturating_sub(42) / 2).max(8);
+    let width = |column: usize| {
+        lines
+            .iter()
+            .filter_map(|line| line.get(column))
+            .map(|cell| cell.chars().count() as u16)
+            .max()
+            .unwrap_or(0)
+            .min(most)
+    };
+    let widths = [
+        Length(width(0)),
+        Length(width(1)),
+        Length(6),
+        Length(6),
+        Length(6),
+        Length(4),
+        Length(width(6)),
+        Fill(1),
+    ];
+    let rows = lines.into_iter().enumerate().map(|(number, line)| {
+        let align = |(column, cell)| {
+            if (2..5).contains(&column) {
+                Line::from(cell).right_aligned()
+            } else {
+                Line::from(cell)
+            }
+        };
+        let style = match number {
+            0 => Style::new().cyan().bold(),
+            _ if number - 1 + model.scroll == model.selected => Style::new().reversed(),
+            _ => Style::new(),
+        };
+        Row::new(line.into_iter().enumerate().map(align)).style(style)
+    });
+    frame.render_widget(Table::new(rows, widths), area);
+}
+
+fn draw_detail(frame: &mut Frame<'_>, area: Rect, flow: &Flow) {
+    let row = &flow.row;
+    let peak = flow.history.iter().copied().fold(0.0, f32::max);
+    let block = Block::new().borders(Borders::TOP).title(format!(
+        "({}, {}), peak {} bit/s ",
+        row.source,
+        row.group,
+        scaled(peak.into())
+    ));
+    let [history, counts, outputs] =
+        Layout::vertical([Fill(1), Length(1), Length(1)]).areas(block.inner(area));
+    frame.render_widget(block, area);
+    let rates = flow.history.iter().map(|&rate| rate as u64);
+    frame.render_widget(
+        Sparkline::default().data(rates).direction(RenderDirection::RightToLeft).green(),
+        history,
+    );
+    let [packets, rpf, ttl, refused] =
+        [row.packets, row.rpf_failures, row.ttl_expired, row.refused]
+            .map(|count| scaled(count as f64));
+    frame.render_widget(
+        format!(
+            "{packets} packets accepted; dropped: {rpf} wrong input, {ttl} TTL, {refused} refused"
+        ),
+        counts,
+    );
+    frame.render_widget(
+        printable(&format!(
+            "{} -> {}",
+            row.input.as_deref().unwrap_or("no route"),
+            row.outputs.join(" ")
+        )),
+        outputs,
+    );
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+    use std::time::{Duration, Instant};
+
+    use ratatui::Terminal;
+    use ratatui::backend::TestBackend;
+    use ratatui::crossterm::event::KeyCode;
+
+    use super::super::handle_key;
+    use super::*;
+    use crate::control::FlowRow;
+
+    /// Flow n sends n packets of 1000 bytes in each second.
+    fn model(flows: u32) -> Model {
+        let (mut model, start) = (Model::default(), Instant::now());
+        for second in 1..=3 {
+            let row = |n: u32| FlowRow {
+                source: Ipv4Addr::new(192, 168, 100, 100).into(),
+                group: Ipv4Addr::from_bits(0xef00_0000 + n).into(),
+                input: Some("eth0".into()),
+                outputs: vec!["eth1".into(), "\u{1b}[2J".into()],
+                path: "xdp".into(),
+                packets: u64::from(n) * second,
+                bytes: u64::from(n) * second * 1000,
+                rpf_failures: u64::from(n == 7),
+                ttl_expired: 0,
+                refused: 0,
+                tc_packets: 0,
+            };
+            model.update(start + Duration::from_secs(second), (1..=flows).map(row).collect());
+        }
+        model
+    }
+
+    /// The lines of the screen after these keys, with runs of spaces made one.
+    fn screen(model: &mut Model, keys: &str, (width, height): (u16, u16)) -> Vec<String> {
+        keys.chars().for_each(|key| {
+            _ = handle_key(model, if key == '$' { KeyCode::End } else { KeyCode::Char(key) }.into())
+        });
+        let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
+        let frame = terminal.draw(|frame| draw(frame, model)).unwrap();
+        let lines = frame
+            .buffer
+            .content
+            .chunks(width.into())
+            .map(|line| line.iter().map(|cell| cell.symbol()).collect::<String>());
+        lines.map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
+    }
+
+    #[test]
+    fn a_hundred_thousand_flows_sort_scroll_and_filter_at_80_by_24() {
+        let mut model = model(100_000);
+        let first = screen(&mut model, "", (80, 24));
+        assert_eq!(first[0], "hpim 100000 of 100000 flows 5.00G pkt/s 40.0T bit/s by bit/s");
+        assert_eq!(first[2], r"192.168.100.100 239.1.134.160 100k 800M 0 xdp eth0 eth1,\u{1b}[2J");
+        assert_eq!(first[18], "██");
+        assert!(screen(&mut model, "$", (80, 24))[16].contains("239.0.0.1 1 8.00k"));
+        assert!(screen(&mut model, "ss", (80, 24))[2].contains("239.0.0.7 7 56.0k 1"));
+        assert!(screen(&mut model, "/239.1.2.", (80, 24))[0].starts_with("hpim 256 of 100000"));
+    }
+
+    #[test]
+    fn no_size_and_no_emptiness_breaks_the_screen() {
+        for (flows, size) in [(0, (80, 24)), (3, (1, 1)), (3, (20, 5)), (3, (300, 90))] {
+            assert_eq!(screen(&mut model(flows), "jk$r", size).len(), usize::from(size.1));
+        }
+    }
+}

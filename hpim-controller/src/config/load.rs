@@ -1,0 +1,170 @@
+//! Reading a configuration, with errors that name the line and the likely fix.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use hpim_proto::wire::{Key, KeyId};
+
+use super::decode::decode;
+use super::{Config, KeyFile};
+
+const LARGEST_FILE: u64 = 16 << 20;
+
+/// What to do about a key file that this user may not read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Secrets {
+    Required,
+    IfPermitted,
+}
+
+/// A mistake, and the offset in the text at which it stands.
+type Mistake = (Option<usize>, String);
+
+fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > LARGEST_FILE {
+        return Err(io::Error::other(format!(
+            "it is larger than the limit of {} MiB",
+            LARGEST_FILE >> 20
+        )));
+    }
+    Ok(bytes)
+}
+
+pub fn read_text(path: &Path) -> Result<String> {
+    let bytes = read_bounded(path).with_context(|| format!("cannot read {}", path.display()))?;
+    decode(&bytes).map_err(|line| {
+        anyhow!("{}, line {line}: this is not UTF-8; save the file as UTF-8", path.display())
+    })
+}
+
+impl Config {
+    pub fn load(path: &Path, secrets: Secrets) -> Result<Self> {
+        let mut text = read_text(path)?;
+        let folder = path.parent().unwrap_or(Path::new("."));
+        let loaded =
+            parse(&mut text).and_then(|mut config| config.finish(folder, secrets).map(|()| config));
+        loaded.map_err(|(offset, message)| match offset.and_then(|offset| text.get(..offset)) {
+            Some(before) => {
+                anyhow!("{}, line {}: {message}", path.display(), before.split('\n').count())
+            }
+            None => anyhow!("{}: {message}", path.display()),
+        })
+    }
+
+    pub fn ensure_interfaces(&self) -> Result<()> {
+        ensure!(
+            !self.interfaces.is_empty(),
+            "no interface is named; add an [[interface]] section with a name, or pass --interface NAME"
+        );
+        Ok(())
+    }
+
+    /// Checks what spans several values, and reads the secrets.
+    fn finish(&mut self, folder: &Path, secrets: Secrets) -> Result<(), Mistake> {
+        let mut names = std::collections::HashSet::new();
+        for section in &mut self.interfaces {
+            let start = Some(section.span().start);
+            let interface = section.get_mut();
+            if !names.insert(interface.name.to_string()) {
+                return Err((
+                    start,
+                    format!("`{}` has a section already; merge the two", interface.name),
+                ));
+            }
+            for file in &interface.key_files {
+                interface.keys.extend(file.read(folder, secrets)?);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl KeyFile {
+    fn read(&self, folder: &Path, secrets: Secrets) -> Result<Option<Key>, Mistake> {
+        let path = folder.join(self.secret_file.get_ref());
+        let mistake = |why: &dyn std::fmt::Display| {
+            (
+                Some(self.secret_file.span().start),
+                format!("cannot use the secret-file {}: {why}", path.display()),
+            )
+        };
+        let bytes = match read_bounded(&path) {
+            Err(error)
+                if error.kind() == io::ErrorKind::PermissionDenied
+                    && secrets == Secrets::IfPermitted =>
+            {
+                return Ok(None);
+            }
+            read => read.map_err(|error| mistake(&error))?,
+        };
+        // The key is the text as UTF-8, whatever the editor made of the file.
+        let bytes = match encoding_rs::Encoding::for_bom(&bytes) {
+            Some((encoding, _)) => encoding.decode_with_bom_removal(&bytes).0.as_bytes().to_vec(),
+            None => bytes,
+        };
+        let length = bytes
+            .iter()
+            .rposition(|byte| !b"\r\n".contains(byte))
+            .ok_or_else(|| mistake(&"it is empty"))?;
+        Ok(bytes
+            .get(..=length)
+            .map(|secret| Key::new(KeyId(self.id.0 as u16), self.algorithm.0, secret)))
+    }
+}
+
+fn parse(text: &mut String) -> Result<Config, Mistake> {
+    *text = text.lines().map(|line| lower_case_boolean(line) + "\n").collect();
+    toml::from_str(text).map_err(|error| {
+        let offset = error.span().map(|span| span.start);
+        let line_start = offset
+            .and_then(|offset| text.get(..offset))
+            .map(|s| s.rfind('\n').map_or(0, |end| end + 1));
+        let line =
+            line_start.and_then(|start| text.get(start..)?.lines().next()).unwrap_or_default();
+        (offset, explain(error.message().trim(), line))
+    })
+}
+
+/// TOML allows only `true` and `false`, and people also write `True` and `FALSE`.
+fn lower_case_boolean(line: &str) -> String {
+    match line.split_once('=') {
+        Some((key, value))
+            if ["true", "false"].iter().any(|word| value.trim().eq_ignore_ascii_case(word)) =>
+        {
+            format!("{key}={}", value.to_ascii_lowercase())
+        }
+        _ => line.into(),
+    }
+}
+
+/// Adds the likely fix to a parser's message. The line itself is never quoted: it may hold a secret.
+fn explain(message: &str, line: &str) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    if let Some(key) = message.starts_with("unknown field").then(|| quoted.next()).flatten() {
+        let known: Vec<&str> = quoted.collect();
+        let likeness = |known: &&str| strsim::jaro_winkler(&key.to_lowercase(), known);
+        return match known.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+            Some(likely) if likeness(&likely) > 0.8 => {
+                format!("unknown key `{key}`; did you mean `{likely}`?")
+            }
+            _ => format!("unknown key `{key}`; this section has {}", known.join(", ")),
+        };
+    }
+    let hint = match () {
+        () if line.contains(['“', '”', '‘', '’']) => "; use straight quotes",
+        () if line.contains('\u{a0}') => "; replace the no-break space with a plain one",
+        () if line.trim() == "[interface]" => "; write [[interface]], with double brackets",
+        () if message.contains("expected a sequence") => {
+            r#"; put the value in brackets, as in ["..."]"#
+        }
+        () if message.contains("invalid") && line.contains('=') && !line.contains(['"', '\'']) => {
+            "; put the value in quotes"
+        }
+        () => "",
+    };
+    format!("{}{hint}", message.replace('\n', ", "))
+}

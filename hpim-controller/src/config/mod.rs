@@ -1,0 +1,197 @@
+//! The configuration file. `docs/configuration.md` describes each key.
+
+mod decode;
+pub mod import;
+mod load;
+mod values;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use hpim_proto::wire::{Algorithm, Key};
+pub use load::{Secrets, read_text};
+use serde::{Deserialize, Serialize};
+use toml::Spanned;
+pub use values::{Datapath, GroupPrefix, InterfaceName, SourcePrefix, StaticGroup};
+use values::{Flag, Number, Period, Word};
+
+pub const DEFAULT_PATH: &str = "/etc/hpim/hpim.toml";
+const FORMAT_VERSION: u32 = 1;
+
+const HOUR_MS: u64 = 3_600_000;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    version: Number<FORMAT_VERSION, FORMAT_VERSION>,
+    pub route_table: Number<1, { u32::MAX }>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub control_group: Option<String>,
+    pub timers: Timers,
+    pub limits: Limits,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub metrics: Option<Metrics>,
+    #[serde(rename = "interface")]
+    interfaces: Vec<Spanned<Interface>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Timers {
+    /// Four of these must fit the 16 bits of the Hold Time.
+    pub hello: Period<50, { 4 * HOUR_MS }>,
+    pub source_active: Period<500, { 24 * HOUR_MS }>,
+    pub assert_hold: Period<0, 60_000>,
+    pub restart_grace: Period<0, { 24 * HOUR_MS }>,
+    /// The most that a query can carry.
+    pub query_interval: Period<1000, 31_744_000>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Limits {
+    pub flows: Number<16, { 1 << 23 }>,
+    pub neighbors_per_link: Number<1, 4096>,
+    pub groups_per_interface: Number<1, { 1 << 23 }>,
+    pub sources_per_interface: Number<1, { 1 << 23 }>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Metrics {
+    pub listen: Option<SocketAddr>,
+    /// Flows past this many get no series of their own.
+    pub max_flows: Number<0, { 1 << 20 }>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Interface {
+    pub name: InterfaceName,
+    #[serde(default)]
+    pub datapath: Word<Datapath>,
+    #[serde(default = "on")]
+    pub hpim: Flag,
+    #[serde(default = "on")]
+    pub membership: Flag,
+    #[serde(default = "on")]
+    pub initial_flood: Flag,
+    #[serde(default)]
+    pub static_groups: Vec<StaticGroup>,
+    #[serde(default)]
+    pub boundary: Vec<GroupPrefix>,
+    #[serde(default = "SourcePrefix::all")]
+    pub allowed_sources: Vec<SourcePrefix>,
+    #[serde(default)]
+    pub originate: Vec<SourcePrefix>,
+    #[serde(default = "one")]
+    pub ttl_threshold: Number<1, 255>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub set_ttl: Option<Number<2, 255>>,
+    #[serde(default, rename = "keys")]
+    key_files: Vec<KeyFile>,
+    /// What the key files held when the configuration was loaded.
+    #[serde(skip)]
+    pub keys: Vec<Key>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct KeyFile {
+    id: Number<0, 65_535>,
+    algorithm: Word<Algorithm>,
+    secret_file: Spanned<PathBuf>,
+}
+
+fn on() -> Flag {
+    Flag(true)
+}
+
+fn one() -> Number<1, 255> {
+    Number(1)
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            version: Number(FORMAT_VERSION),
+            route_table: Number(libc::RT_TABLE_MAIN.into()),
+            control_group: None,
+            timers: Timers::default(),
+            limits: Limits::default(),
+            metrics: None,
+            interfaces: Vec::new(),
+        }
+    }
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        let protocol = hpim_proto::Timers::default();
+        Self {
+            hello: Period(protocol.hello),
+            source_active: Period(protocol.source_active),
+            assert_hold: Period(protocol.assert_hold),
+            restart_grace: Period(Duration::from_secs(40)),
+            query_interval: Period(protocol.query_interval),
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        let protocol = hpim_proto::Limits::default();
+        Self {
+            flows: Number(protocol.flows as u32),
+            neighbors_per_link: Number(protocol.neighbors_per_link as u32),
+            groups_per_interface: Number(protocol.groups_per_interface as u32),
+            sources_per_interface: Number(protocol.sources_per_interface as u32),
+        }
+    }
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self { listen: None, max_flows: Number(1000) }
+    }
+}
+
+impl Interface {
+    pub fn named(name: InterfaceName) -> Self {
+        Self {
+            name,
+            datapath: Word::default(),
+            hpim: on(),
+            membership: on(),
+            initial_flood: on(),
+            static_groups: Vec::new(),
+            boundary: Vec::new(),
+            allowed_sources: SourcePrefix::all(),
+            originate: Vec::new(),
+            ttl_threshold: one(),
+            set_ttl: None,
+            key_files: Vec::new(),
+            keys: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    pub fn interfaces(&self) -> impl Iterator<Item = &Interface> {
+        self.interfaces.iter().map(Spanned::get_ref)
+    }
+
+    /// The section for a device: the one with its very name, or else the first pattern to match.
+    pub fn interface(&self, device: &str) -> Option<&Interface> {
+        let exact = self.interfaces().find(|interface| interface.name.as_str() == device);
+        exact.or_else(|| self.interfaces().find(|interface| interface.name.matches(device)))
+    }
+
+    /// Adds an interface with default settings, unless it has a section already.
+    pub fn add_interface(&mut self, name: InterfaceName) {
+        if self.interface(name.as_str()).is_none() {
+            self.interfaces.push(Spanned::new(0..0, Interface::named(name)));
+        }
+    }
+}

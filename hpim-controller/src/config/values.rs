@@ -1,0 +1,315 @@
+//! Values that check themselves as they are read, so that an error can name its line.
+
+use std::fmt::{self, Display};
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use hpim_proto::{Address, Join, Prefix};
+use ipnetwork::IpNetwork;
+use serde::de::{Error, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use strum::VariantNames;
+use wildmatch::WildMatch;
+
+/// Reads any scalar by its text, so `10` and `"10"` are the same.
+fn scalar<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(input: D) -> Result<T, D::Error> {
+    struct Text<T>(std::marker::PhantomData<T>);
+
+    impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
+        type Value = T;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a single value")
+        }
+
+        fn visit_str<E: Error>(self, text: &str) -> Result<T, E> {
+            text.trim().parse().map_err(E::custom)
+        }
+
+        fn visit_bool<E: Error>(self, value: bool) -> Result<T, E> {
+            self.visit_str(&value.to_string())
+        }
+
+        fn visit_i64<E: Error>(self, value: i64) -> Result<T, E> {
+            self.visit_str(&value.to_string())
+        }
+
+        fn visit_f64<E: Error>(self, value: f64) -> Result<T, E> {
+            self.visit_str(&value.to_string())
+        }
+    }
+
+    input.deserialize_any(Text(std::marker::PhantomData))
+}
+
+macro_rules! read_as_scalar {
+    ($([$($generics:tt)*] $type:ty),* $(,)?) => {$(
+        impl<'de, $($generics)*> Deserialize<'de> for $type {
+            fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                scalar(input)
+            }
+        }
+    )*};
+}
+
+macro_rules! written_as_text {
+    ($([$($generics:tt)*] $type:ty),* $(,)?) => {$(
+        read_as_scalar!([$($generics)*] $type);
+
+        impl<$($generics)*> Serialize for $type {
+            fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+                output.collect_str(self)
+            }
+        }
+    )*};
+}
+
+read_as_scalar!([] Flag, [const MIN: u32, const MAX: u32] Number<MIN, MAX>);
+written_as_text!(
+    [const MIN_MS: u64, const MAX_MS: u64] Period<MIN_MS, MAX_MS>,
+    [T: FromStr + VariantNames + Display] Word<T>,
+    [] InterfaceName,
+    [] StaticGroup,
+    [] GroupPrefix,
+    [] SourcePrefix,
+);
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Flag(pub bool);
+
+impl FromStr for Flag {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.to_lowercase()
+            .parse()
+            .map(Self)
+            .map_err(|_| format!("`{text}` should be true or false"))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Number<const MIN: u32, const MAX: u32>(pub u32);
+
+impl<const MIN: u32, const MAX: u32> FromStr for Number<MIN, MAX> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number = text.parse().ok().filter(|number| (MIN..=MAX).contains(number));
+        number.map(Self).ok_or_else(|| match MIN == MAX {
+            true => format!("this hpim knows only {MIN} here, not `{text}`"),
+            false => format!("`{text}` should be a whole number from {MIN} to {MAX}"),
+        })
+    }
+}
+
+/// A duration. A bare number counts seconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Period<const MIN_MS: u64, const MAX_MS: u64>(pub Duration);
+
+impl<const MIN_MS: u64, const MAX_MS: u64> FromStr for Period<MIN_MS, MAX_MS> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let compact: String = text.to_lowercase().split_whitespace().collect();
+        let duration = match compact.parse() {
+            Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+            Err(_) => humantime::parse_duration(&compact).ok(),
+        };
+        let duration =
+            duration.ok_or(format!(r#"`{text}` is no duration; write 10, "10s" or "200ms""#))?;
+        let [min, max] = [MIN_MS, MAX_MS].map(|limit| Self(Duration::from_millis(limit)));
+        let in_range = (min.0..=max.0).contains(&duration);
+        in_range
+            .then_some(Self(duration))
+            .ok_or(format!("`{text}` should be between {min} and {max}"))
+    }
+}
+
+impl<const MIN_MS: u64, const MAX_MS: u64> Display for Period<MIN_MS, MAX_MS> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.subsec_millis() {
+            0 => write!(f, "{}s", self.0.as_secs()),
+            _ => write!(f, "{}ms", self.0.as_millis()),
+        }
+    }
+}
+
+/// One of an enum's names, in any letter case.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Word<T>(pub T);
+
+impl<T: FromStr + VariantNames> FromStr for Word<T> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parsed = text.replace(['-', '_'], "").parse();
+        parsed
+            .map(Self)
+            .map_err(|_| format!("`{text}` should be one of {}", T::VARIANTS.join(", ")))
+    }
+}
+
+impl<T: Display> Display for Word<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    strum::Display,
+    strum::EnumString,
+    strum::VariantNames,
+)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+pub enum Datapath {
+    #[default]
+    Auto,
+    Xdp,
+    Tc,
+}
+
+/// A device's name, or a pattern with `*` and `?`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct InterfaceName(String);
+
+impl InterfaceName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn is_pattern(&self) -> bool {
+        self.0.contains(['*', '?'])
+    }
+
+    pub fn matches(&self, device: &str) -> bool {
+        self.is_pattern() && WildMatch::new(&self.0).matches(device)
+    }
+}
+
+impl FromStr for InterfaceName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let forbidden = |c: char| c.is_whitespace() || matches!(c, '/' | ':');
+        if text.is_empty()
+            || text.replace('*', "").len() >= libc::IFNAMSIZ
+            || text.contains(forbidden)
+        {
+            return Err(format!(
+                "`{text}` cannot name an interface: it takes 1 to 15 bytes, without spaces, `/` or `:`"
+            ));
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+impl Display for InterfaceName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct StaticGroup(Join<IpAddr>);
+
+impl StaticGroup {
+    pub fn of_family<A: Address>(&self) -> Option<Join<A>> {
+        Some(Join { group: A::from_ip(self.0.group)?, source: self.0.source.and_then(A::from_ip) })
+    }
+}
+
+impl FromStr for StaticGroup {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let address = |text: &str| {
+            let text = text.trim();
+            text.parse::<IpAddr>()
+                .map_err(|_| format!(r#"`{text}` is no address; write "GROUP" or "SOURCE,GROUP""#))
+        };
+        let join = match text.split_once(',') {
+            Some((source, group)) => {
+                Join { source: Some(address(source)?), group: address(group)? }
+            }
+            None => Join { source: None, group: address(text)? },
+        };
+        match join.group {
+            IpAddr::V4(group) => check_join(group, join.source),
+            IpAddr::V6(group) => check_join(group, join.source),
+        }
+        .map(|()| Self(join))
+    }
+}
+
+fn check_join<A: Address>(group: A, source: Option<IpAddr>) -> Result<(), String> {
+    match source {
+        _ if !group.into().is_multicast() => Err(format!("{group} is not a multicast group")),
+        _ if !group.is_routable_group() => Err(format!("{group} is link-local, and never routed")),
+        None if group.is_source_specific() => {
+            Err(format!(r#"{group} is source-specific; write "SOURCE,{group}""#))
+        }
+        Some(source) if !A::from_ip(source).is_some_and(A::is_routable_source) => {
+            Err(format!("{source} cannot be a source of {group}"))
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Display for StaticGroup {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.source.iter().try_for_each(|source| write!(f, "{source},"))?;
+        self.0.group.fmt(f)
+    }
+}
+
+/// A prefix of groups if `MULTICAST`, and otherwise of sources.
+#[derive(Clone, Copy, Debug)]
+pub struct Network<const MULTICAST: bool>(IpNetwork);
+
+pub type GroupPrefix = Network<true>;
+pub type SourcePrefix = Network<false>;
+
+impl SourcePrefix {
+    pub fn all() -> Vec<Self> {
+        ["0.0.0.0/0", "::/0"].iter().filter_map(|text| text.parse().ok()).collect()
+    }
+}
+
+impl<const MULTICAST: bool> Network<MULTICAST> {
+    pub fn of_family<A: Address>(prefixes: &[Self]) -> Vec<Prefix<A>> {
+        prefixes
+            .iter()
+            .filter_map(|Self(net)| Some(Prefix::new(A::from_ip(net.ip())?, net.prefix())))
+            .collect()
+    }
+}
+
+impl<const MULTICAST: bool> FromStr for Network<MULTICAST> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (kind, example) =
+            if MULTICAST { ("groups", "239.255.0.0/16") } else { ("sources", "10.0.0.0/8") };
+        // The parser would take a shortened IPv4 address, and guess what it means.
+        let whole = text.split('/').next().is_some_and(|address| address.parse::<IpAddr>().is_ok());
+        let network = text
+            .parse::<IpNetwork>()
+            .ok()
+            .filter(|net| whole && net.network().is_multicast() == MULTICAST);
+        network.map(Self).ok_or(format!("`{text}` should be a prefix of {kind}, such as {example}"))
+    }
+}
+
+impl<const MULTICAST: bool> Display for Network<MULTICAST> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

@@ -1,0 +1,165 @@
+//! Serving the control socket. Long lists are fetched from the router's loop a page at a time, so
+//! neither their length nor a slow reader can hold it up.
+
+use std::fs::{self, File, Permissions, TryLockError};
+use std::net::IpAddr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use hpim_proto::{InterfaceId, Sg};
+use nix::unistd::{Gid, Group};
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
+
+use super::{Answer, Request};
+
+const MOST_CLIENTS: usize = 64;
+const LONGEST_REQUEST: u64 = 4096;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Where a list goes on.
+#[derive(Clone, Copy, Debug)]
+pub enum Cursor {
+    Tree(Sg<IpAddr>),
+    Group(InterfaceId, Option<IpAddr>),
+}
+
+pub type Page = (Answer, Option<Cursor>);
+
+pub struct Query {
+    pub request: Request,
+    pub cursor: Option<Cursor>,
+    pub reply: oneshot::Sender<Page>,
+}
+
+pub type Queries = mpsc::Sender<Query>;
+
+pub async fn fetch(queries: &Queries, request: &Request, cursor: Option<Cursor>) -> Result<Page> {
+    let (reply, page) = oneshot::channel();
+    queries
+        .send(Query { request: request.clone(), cursor, reply })
+        .await
+        .ok()
+        .context("the router is stopping")?;
+    Ok(page.await?)
+}
+
+pub struct Server {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Server {
+    pub fn start(path: &Path, queries: Queries) -> Result<Self> {
+        let shown = path.display();
+        let failed = || format!("cannot listen at {shown}; pass another --socket");
+        path.parent().map(fs::create_dir_all).transpose().with_context(failed)?;
+        let lock = File::create(path.with_added_extension("lock")).with_context(failed)?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!("another hpim is running at {shown}; stop it, or pass another --socket")
+            }
+            locked => locked.with_context(failed)?,
+        }
+        if let Ok(stale) = fs::symlink_metadata(path) {
+            ensure!(
+                stale.file_type().is_socket(),
+                "{shown} exists and is no socket; pass another --socket"
+            );
+            fs::remove_file(path).with_context(failed)?;
+        }
+        tokio::spawn(accept(listen(path).with_context(failed)?, queries));
+        Ok(Self { path: path.into(), _lock: lock })
+    }
+
+    pub fn find_group(name: Option<&str>) -> Result<Option<Gid>> {
+        let find = |name| {
+            Group::from_name(name)?
+                .map(|group| group.gid)
+                .with_context(|| format!("the control-group `{name}` does not exist"))
+        };
+        name.map(find).transpose()
+    }
+
+    /// Opens the socket to a group, or to its owner alone.
+    pub fn admit(&self, group: Option<Gid>) -> Result<()> {
+        std::os::unix::fs::chown(&self.path, None, group.map(Gid::as_raw))
+            .context("cannot give the socket to the control-group")?;
+        Ok(fs::set_permissions(
+            &self.path,
+            Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }),
+        )?)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.path);
+    }
+}
+
+fn listen(path: &Path) -> Result<UnixListener> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    // The file takes this mode as it is made, so it is never open to others.
+    nix::sys::stat::fchmod(&socket, nix::sys::stat::Mode::from_bits_truncate(0o600))?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    socket.listen(MOST_CLIENTS as i32)?;
+    Ok(UnixListener::from_std(socket.into())?)
+}
+
+async fn accept(listener: UnixListener, queries: Queries) {
+    let places = Arc::new(Semaphore::new(MOST_CLIENTS));
+    loop {
+        let Ok((mut stream, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let (place, queries) = (places.clone().try_acquire_owned(), queries.clone());
+        tokio::spawn(async move {
+            let outcome = match &place {
+                Ok(_) => serve(&mut stream, &queries).await,
+                Err(_) => Err(anyhow::anyhow!(
+                    "the limit of {MOST_CLIENTS} control clients is reached; try again"
+                )),
+            };
+            let last =
+                outcome.map_or_else(|error| Answer::Error(format!("{error:#}")), |()| Answer::Done);
+            _ = send(&mut stream, &last).await;
+        });
+    }
+}
+
+async fn serve(stream: &mut UnixStream, queries: &Queries) -> Result<()> {
+    let mut line = Vec::new();
+    let mut reader = BufReader::new((&mut *stream).take(LONGEST_REQUEST));
+    timeout(REQUEST_TIMEOUT, reader.read_until(b'\n', &mut line))
+        .await
+        .context("no request came")??;
+    ensure!(
+        (line.len() as u64) < LONGEST_REQUEST,
+        "the request exceeds the limit of {LONGEST_REQUEST} bytes"
+    );
+    let request = Request::parse(&line).map_err(anyhow::Error::msg)?;
+    let mut cursor = None;
+    loop {
+        let (answer, next) = fetch(queries, &request, cursor).await?;
+        send(stream, &answer).await?;
+        if next.is_none() {
+            return Ok(());
+        }
+        cursor = next;
+    }
+}
+
+async fn send(stream: &mut UnixStream, answer: &Answer) -> Result<()> {
+    let mut line = serde_json::to_vec(answer)?;
+    line.push(b'\n');
+    Ok(timeout(WRITE_TIMEOUT, stream.write_all(&line)).await??)
+}

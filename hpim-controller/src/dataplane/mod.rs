@@ -1,0 +1,284 @@
+//! The forwarding plane, as the controller sees it. Only this folder knows aya.
+
+mod attach;
+mod flows;
+mod indexes;
+mod links;
+mod object;
+mod output_sets;
+mod pins;
+mod plans;
+mod reports;
+mod shared;
+mod sys;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, Ipv6Addr};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use attach::{Attachments, Hook};
+use flows::Flows;
+use hpim_ebpf_common::{Control, Flow};
+use hpim_proto::{Arrival, Forwarding, InterfaceId, Sg};
+pub use links::{LinkSetup, Links};
+use nix::time::{ClockId, clock_gettime};
+pub use object::check_privileges;
+use output_sets::OutputSets;
+use pins::Pins;
+use plans::{Plans, Way};
+pub use reports::{Packet, Report, Reports};
+use shared::Shared;
+use sys::RawMap;
+use tracing::warn;
+
+/// The kernel refills its pools within milliseconds, and a full table may take much longer.
+const RETRY: std::ops::Range<Duration> = Duration::from_millis(2)..Duration::from_millis(500);
+/// Packets traced from one heartbeat to the next.
+const TRACE_BUDGET: u64 = 100;
+
+pub struct FlowStatus<'a> {
+    pub input: Option<InterfaceId>,
+    pub outputs: &'a [InterfaceId],
+    pub on_xdp: bool,
+    pub counters: Flow,
+}
+
+pub struct DataPlane {
+    pins: Option<Pins>,
+    control: Shared<Control>,
+    links: Links,
+    plans: Plans,
+    flows: Flows,
+    pub reports: Reports,
+    /// What the protocol wants and the maps have yet to take.
+    unwritten: BTreeMap<Sg<IpAddr>, Option<Forwarding>>,
+    retry: (Instant, Duration),
+    pub write_failures: u64,
+    tracing: bool,
+}
+
+fn namespace_inode() -> io::Result<u64> {
+    use std::os::unix::fs::MetadataExt;
+    Ok(std::fs::metadata("/proc/thread-self/ns/net")?.ino())
+}
+
+impl DataPlane {
+    /// Loads the programs, and takes over what an earlier controller pinned in `pin_dir`.
+    pub fn open(flow_capacity: u32, pin_dir: &Path) -> Result<Self> {
+        let (pins, namespace) = (Pins::claim(pin_dir)?, namespace_inode()?);
+        match &pins {
+            Some(pins) => pins.prepare(namespace)?,
+            None => warn!(
+                "nothing can be pinned in {}, so a restart will interrupt forwarding; mount a bpf file system there",
+                pin_dir.display()
+            ),
+        }
+        let mut ebpf = object::load(flow_capacity, pins.as_ref().map(Pins::layout).as_deref())?;
+        let copy_program = object::xdp(&mut ebpf, "hpim_xdp_copy")?.fd()?.try_clone()?;
+        let (reports, cpus) = (Reports::new(&mut ebpf)?, sys::possible_cpus()?);
+        let mut map = |name| object::take_map(&mut ebpf, name);
+
+        let control = Shared::<Control>::new(&map("CONTROL")?)?;
+        control.set(0, Control { namespace, trace_budget: 0, ..control.get(0) });
+        let flows = Flows::new(
+            RawMap::new(map("FLOWS")?)?,
+            Shared::new(&map("STATES")?)?,
+            Shared::new(&map("ADVERTISED")?)?,
+            cpus,
+        )?;
+        let sets = OutputSets::new(RawMap::new(map("OUTPUT_SETS")?)?, copy_program)?;
+        let plans = Plans::new(
+            Shared::new(&map("PLANS")?)?,
+            RawMap::new(map("OUTPUTS")?)?,
+            sets,
+            &flows.flows_by_plan(),
+        )?;
+        let (addresses, drops) = (RawMap::new(map("LINKS")?)?, RawMap::new(map("DROPS")?)?);
+        let links = Links::new(
+            Attachments::new(ebpf, pins.as_ref().map(Pins::links)),
+            addresses,
+            drops,
+            cpus,
+        )?;
+        let (unwritten, retry) = (BTreeMap::new(), (Instant::now(), RETRY.start));
+        Ok(Self {
+            pins,
+            control,
+            links,
+            plans,
+            flows,
+            reports,
+            unwritten,
+            retry,
+            write_failures: 0,
+            tracing: false,
+        })
+    }
+
+    /// Detaches everything and removes the pins.
+    pub fn close(mut self) -> Result<()> {
+        self.links.ids().into_iter().for_each(|id| self.links.remove(id));
+        self.pins.map_or(Ok(()), Pins::remove)
+    }
+
+    /// Removes what a controller left in `pin_dir`. Returns whether there was anything.
+    pub fn unload(pin_dir: &Path) -> Result<bool> {
+        let Some(pins) = pin_dir.exists().then(|| Pins::claim(pin_dir)).transpose()?.flatten()
+        else {
+            return Ok(false);
+        };
+        let found = !pins.layouts().is_empty();
+        if let Ok(addresses) = aya::maps::MapData::from_pin(pins.layout().join("LINKS")) {
+            for id in links::stored_ids(&RawMap::new(addresses)?).unwrap_or_default() {
+                [Hook::Ingress, Hook::Egress]
+                    .into_iter()
+                    .for_each(|hook| attach::detach_filter(id, hook));
+            }
+        }
+        pins.remove().context("cannot unload the forwarding plane")?;
+        Ok(found)
+    }
+
+    pub fn flow_capacity(&self) -> u32 {
+        self.flows.capacity()
+    }
+
+    /// The flows that the maps hold, in the protocol's terms.
+    pub fn stored_flows(&self) -> impl Iterator<Item = (Sg<IpAddr>, Forwarding)> {
+        self.flows.stored().filter_map(|(sg, plan, advertised, awaits_data)| {
+            let Way { input, outputs, listeners, refusal } = self.plans.describe(plan)?.0.clone();
+            Some((sg, Forwarding { input, outputs, listeners, refusal, awaits_data, advertised }))
+        })
+    }
+
+    /// Lets forwarding go on for so much longer without another call.
+    pub fn keep_alive(&self, duration: Duration) {
+        let now = clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default();
+        let trace_budget = if self.tracing { TRACE_BUDGET } else { 0 };
+        self.control.set(
+            0,
+            Control {
+                alive_until: (now + duration).as_nanos() as u64,
+                trace_budget,
+                ..self.control.get(0)
+            },
+        );
+    }
+
+    /// Traces the packets from a source to a group, where `None` stands for any. Starts with the
+    /// next heartbeat.
+    pub fn set_trace(&mut self, filter: Option<Sg<Option<IpAddr>>>) {
+        self.tracing = filter.is_some();
+        let or_any = |address: Option<IpAddr>| address.unwrap_or(Ipv6Addr::UNSPECIFIED.into());
+        let Sg { source, group } = filter.unwrap_or(Sg { source: None, group: None });
+        let trace_filter = flows::key_of(Sg { source: or_any(source), group: or_any(group) });
+        self.control.set(0, Control { trace_filter, ..self.control.get(0) });
+    }
+
+    pub fn links(&self) -> &Links {
+        &self.links
+    }
+
+    /// Adds, changes or removes links, and gives those that could not be set up.
+    pub fn change_links(
+        &mut self,
+        changes: &[(InterfaceId, Option<LinkSetup>)],
+    ) -> Vec<(InterfaceId, anyhow::Error)> {
+        let mut failures = Vec::new();
+        for &(id, setup) in changes {
+            let failure = setup.and_then(|setup| self.links.set(id, setup).err());
+            if setup.is_none() || failure.is_some() {
+                self.links.remove(id);
+            }
+            failures.extend(failure.map(|error| (id, error)));
+        }
+        let changed: Vec<_> = changes.iter().map(|&(id, _)| id).collect();
+        self.plans.refresh(&changed, &self.links);
+        failures
+    }
+
+    /// A write that fails is tried again until it succeeds or is superseded.
+    pub fn set_flow(&mut self, now: Instant, sg: Sg<IpAddr>, forwarding: Option<Forwarding>) {
+        if self.write_flow(now, sg, forwarding.as_ref()).is_ok() {
+            self.unwritten.remove(&sg);
+            return;
+        }
+        self.write_failures += 1;
+        if self.unwritten.is_empty() {
+            self.retry = (now + RETRY.start, RETRY.start);
+        }
+        self.unwritten.insert(sg, forwarding);
+    }
+
+    fn write_flow(
+        &mut self,
+        now: Instant,
+        sg: Sg<IpAddr>,
+        forwarding: Option<&Forwarding>,
+    ) -> io::Result<()> {
+        let old = match forwarding {
+            None => self.flows.remove(now, sg)?,
+            Some(forwarding) => {
+                let plan = self.plans.acquire(now, Way::of(forwarding), &self.links)?;
+                self.flows
+                    .set(now, sg, plan, forwarding)
+                    .inspect_err(|_| self.plans.release(now, plan))?
+            }
+        };
+        old.into_iter().for_each(|plan| self.plans.release(now, plan));
+        Ok(())
+    }
+
+    pub fn has_flow(&self, sg: Sg<IpAddr>) -> bool {
+        self.flows.plan(sg).is_some()
+    }
+
+    pub fn flow(&self, sg: Sg<IpAddr>) -> Option<FlowStatus<'_>> {
+        let (way, on_xdp) = self.plans.describe(self.flows.plan(sg)?)?;
+        Some(FlowStatus {
+            input: way.input,
+            outputs: &way.outputs,
+            on_xdp,
+            counters: self.flows.counters(sg)?,
+        })
+    }
+
+    /// One step of a pass over all flows, which begins at position 0. Visits those that have seen
+    /// data since the last pass, and gives the next position.
+    pub fn sweep(
+        &mut self,
+        position: u32,
+        mut visit: impl FnMut(Sg<IpAddr>, Option<InterfaceId>, Arrival),
+    ) -> io::Result<Option<u32>> {
+        self.flows.sweep(position, |sg, plan, how| {
+            visit(sg, self.plans.describe(plan).and_then(|(way, _)| way.input), how)
+        })
+    }
+
+    /// Does what is due. The error is that of a write that keeps failing.
+    pub fn maintain(&mut self, now: Instant) -> io::Result<()> {
+        self.plans.maintain(now, &self.links);
+        if self.unwritten.is_empty() || now < self.retry.0 {
+            return Ok(());
+        }
+        let mut unwritten = std::mem::take(&mut self.unwritten);
+        let (before, mut last_error) = (unwritten.len(), None);
+        unwritten.retain(|&sg, wanted| {
+            self.write_flow(now, sg, wanted.as_ref()).map_err(|e| last_error = Some(e)).is_err()
+        });
+        let pause =
+            if unwritten.len() < before { RETRY.start } else { (2 * self.retry.1).min(RETRY.end) };
+        (self.unwritten, self.retry) = (unwritten, (now + pause, pause));
+        last_error.filter(|_| pause == RETRY.end).map_or(Ok(()), Err)
+    }
+
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let retry = (!self.unwritten.is_empty()).then_some(self.retry.0);
+        self.plans.deadline(now).into_iter().chain(retry).min()
+    }
+}

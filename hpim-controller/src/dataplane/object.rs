@@ -1,0 +1,114 @@
+//! Loading the embedded eBPF object.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail};
+use aya::maps::{Map, MapData};
+use aya::programs::{Program, SchedClassifier, Xdp};
+use aya::util::KernelVersion;
+use aya::{Ebpf, EbpfLoader};
+use tracing::debug;
+
+use super::pins::MAPS;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/hpim-ebpf.o"));
+
+const CAPABILITIES: [(u32, &str); 4] =
+    [(12, "CAP_NET_ADMIN"), (13, "CAP_NET_RAW"), (38, "CAP_PERFMON"), (39, "CAP_BPF")];
+
+pub fn check_privileges() -> Result<()> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let effective = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    let lacks = |bit: u32| effective.is_some_and(|set| set >> bit & 1 == 0);
+    let missing: Vec<_> =
+        CAPABILITIES.iter().filter(|(bit, _)| lacks(*bit)).map(|(_, name)| *name).collect();
+    if !missing.is_empty() {
+        bail!(
+            "missing privileges ({}); run this as root, or grant those capabilities",
+            missing.join(", ")
+        );
+    }
+    Ok(())
+}
+
+/// Loads the programs. Maps that are pinned in `pins` are taken over, and the rest are pinned there.
+pub fn load(flow_capacity: u32, pins: Option<&Path>) -> Result<Ebpf> {
+    try_load(flow_capacity, pins).map_err(|error| {
+        debug!("{error:#}");
+        anyhow!(explain(&format!("{error:#}"), KernelVersion::current().ok()))
+    })
+}
+
+/// The verifier's log can have thousands of lines, so it goes to the debug log alone.
+fn explain(error: &str, kernel: Option<KernelVersion>) -> String {
+    match kernel.filter(|&kernel| kernel < KernelVersion::new(6, 1, 0)) {
+        Some(kernel) => {
+            format!("Linux {kernel} cannot load the forwarding plane; hpim needs 6.1 or later")
+        }
+        None => format!(
+            "cannot load the forwarding plane: {}; --log-level debug shows more",
+            error
+                .lines()
+                .next()
+                .and_then(|line| line.split(". Verifier").next())
+                .unwrap_or_default()
+        ),
+    }
+}
+
+fn try_load(flow_capacity: u32, pins: Option<&Path>) -> Result<Ebpf> {
+    let mut loader = EbpfLoader::new();
+    loader.btf(None);
+    for name in ["FLOWS", "STATES", "ADVERTISED"] {
+        loader.map_max_entries(name, flow_capacity);
+    }
+    for (folder, (name, ..)) in pins.into_iter().flat_map(|folder| MAPS.map(|map| (folder, map))) {
+        loader.map_pin_path(name, folder.join(name));
+    }
+    let mut ebpf = loader.load(OBJECT)?;
+    for (name, program) in ebpf.programs_mut() {
+        match program {
+            Program::Xdp(program) => program.load(),
+            Program::SchedClassifier(program) => program.load(),
+            _ => Ok(()),
+        }
+        .with_context(|| name.to_string())?;
+    }
+    Ok(ebpf)
+}
+
+pub fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<MapData> {
+    match ebpf.take_map(name) {
+        Some(
+            Map::Array(data)
+            | Map::HashMap(data)
+            | Map::PerCpuHashMap(data)
+            | Map::ArrayOfMaps(data),
+        ) => Ok(data),
+        _ => bail!("the eBPF object lacks the map {name}"),
+    }
+}
+
+pub fn xdp<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp> {
+    Ok(ebpf.program_mut(name).context("the eBPF object lacks an XDP program")?.try_into()?)
+}
+
+pub fn classifier<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut SchedClassifier> {
+    Ok(ebpf.program_mut(name).context("the eBPF object lacks a TC program")?.try_into()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_load_is_one_line_that_blames_an_old_kernel() {
+        let error = "invalid func unknown#181\nprocessed 9 insns";
+        let old = explain(error, Some(KernelVersion::new(5, 10, 0)));
+        assert_eq!(old, "Linux 5.10.0 cannot load the forwarding plane; hpim needs 6.1 or later");
+        let new = explain(error, Some(KernelVersion::new(6, 12, 0)));
+        assert!(new.contains("unknown#181;") && !new.contains('\n'));
+    }
+}

@@ -1,0 +1,139 @@
+//! The folder in which maps and links outlive the controller.
+//!
+//! ```text
+//! PIN_DIR/layout-N/FLOWS, ...         the maps
+//! PIN_DIR/layout-N/links/HOOK-INDEX   the attachments
+//! ```
+
+use std::fs::{self, File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use aya::maps::{MapData, MapInfo};
+use hpim_ebpf_common::{
+    Advertisement, Control, DropCounters, Flow, FlowKey, FlowState, LAYOUT_VERSION, Link, Opening,
+    Output, OutputKey, Plan,
+};
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use tracing::warn;
+
+use super::shared::Shared;
+use super::sys;
+
+const fn sizes<K, V>(name: &str) -> (&str, usize, usize) {
+    (name, size_of::<K>(), size_of::<V>())
+}
+
+/// Each map with the sizes of its keys and values.
+pub const MAPS: [(&str, usize, usize); 12] = [
+    sizes::<u32, Control>("CONTROL"),
+    sizes::<FlowKey, Flow>("FLOWS"),
+    sizes::<u32, FlowState>("STATES"),
+    sizes::<u32, Advertisement>("ADVERTISED"),
+    sizes::<u32, Plan>("PLANS"),
+    sizes::<OutputKey, Output>("OUTPUTS"),
+    sizes::<u32, u32>("OUTPUT_SETS"),
+    sizes::<u32, Link>("LINKS"),
+    sizes::<u32, DropCounters>("DROPS"),
+    sizes::<FlowKey, Opening>("OPENINGS"),
+    sizes::<(), ()>("UNKNOWN"),
+    sizes::<(), ()>("OVERSIZE"),
+];
+
+const LAYOUT_PREFIX: &str = "layout-";
+
+pub struct Pins {
+    root: PathBuf,
+    _lock: File,
+}
+
+impl Pins {
+    /// Takes the folder for this process. Gives `None` where nothing can be pinned.
+    pub fn claim(root: &Path) -> Result<Option<Self>> {
+        let existing =
+            std::path::absolute(root)?.ancestors().find_map(|folder| statfs(folder).ok());
+        if existing.is_none_or(|fs| fs.filesystem_type() != BPF_FS_MAGIC)
+            || fs::create_dir_all(root).is_err()
+        {
+            return Ok(None);
+        }
+        let lock = File::open(root).with_context(|| format!("cannot open {}", root.display()))?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "another hpim is using {}; stop it, or pass another --pin-dir",
+                    root.display()
+                )
+            }
+            locked => locked.with_context(|| format!("cannot lock {}", root.display()))?,
+        }
+        Ok(Some(Self { root: root.into(), _lock: lock }))
+    }
+
+    pub fn layout(&self) -> PathBuf {
+        self.root.join(format!("{LAYOUT_PREFIX}{LAYOUT_VERSION}"))
+    }
+
+    pub fn links(&self) -> PathBuf {
+        self.layout().join("links")
+    }
+
+    pub fn layouts(&self) -> Vec<PathBuf> {
+        let is_layout = |path: &PathBuf| {
+            path.file_name()
+                .is_some_and(|n| n.as_encoded_bytes().starts_with(LAYOUT_PREFIX.as_bytes()))
+        };
+        entries(&self.root).filter(is_layout).collect()
+    }
+
+    /// Removes whatever cannot be taken over, and makes the folders.
+    pub fn prepare(&self, namespace: u64) -> Result<()> {
+        for layout in self.layouts() {
+            if let Err(why) = self.check(&layout, namespace) {
+                warn!(
+                    "rebuilding the forwarding plane, since {} cannot be taken over: {why:#}",
+                    layout.display()
+                );
+                remove_layout(&layout)?;
+            }
+        }
+        fs::create_dir_all(self.links())
+            .with_context(|| format!("cannot make {}", self.links().display()))
+    }
+
+    fn check(&self, layout: &Path, namespace: u64) -> Result<()> {
+        ensure!(layout == self.layout(), "this hpim has layout {LAYOUT_VERSION}");
+        for (name, key_size, value_size) in MAPS {
+            let info = MapInfo::from_pin(layout.join(name))
+                .with_context(|| format!("{name} is missing"))?;
+            let found = (info.key_size() as usize, info.value_size() as usize);
+            ensure!(found == (key_size, value_size), "{name} has keys or values of another size");
+        }
+        let control = Shared::<Control>::new(&MapData::from_pin(layout.join("CONTROL"))?)?.get(0);
+        ensure!(control.namespace == namespace, "it belongs to another network namespace");
+        Ok(())
+    }
+
+    /// Detaches and unpins everything.
+    pub fn remove(self) -> Result<()> {
+        self.layouts().iter().try_for_each(|layout| remove_layout(layout))?;
+        // The folder may hold other people's pins.
+        _ = fs::remove_dir(&self.root);
+        Ok(())
+    }
+}
+
+pub fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+}
+
+pub fn remove_link(path: &Path) {
+    // Both fail only if the link or its pin is gone already.
+    _ = sys::detach_pinned(path);
+    _ = fs::remove_file(path);
+}
+
+fn remove_layout(layout: &Path) -> Result<()> {
+    entries(&layout.join("links")).for_each(|link| remove_link(&link));
+    fs::remove_dir_all(layout).with_context(|| format!("cannot remove {}", layout.display()))
+}

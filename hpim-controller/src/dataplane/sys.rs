@@ -1,0 +1,207 @@
+//! The few `bpf()` commands that aya lacks.
+
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use aya::maps::MapData;
+use bytemuck::Pod;
+
+const MAP_CREATE: i32 = 0;
+const MAP_LOOKUP_ELEM: i32 = 1;
+const MAP_UPDATE_ELEM: i32 = 2;
+const MAP_DELETE_ELEM: i32 = 3;
+const OBJ_GET: i32 = 7;
+const MAP_LOOKUP_BATCH: i32 = 24;
+const MAP_UPDATE_BATCH: i32 = 26;
+const MAP_DELETE_BATCH: i32 = 27;
+const LINK_DETACH: i32 = 34;
+const MAP_TYPE_DEVMAP: u32 = 14;
+
+#[repr(C)]
+#[derive(Default)]
+struct Element {
+    map: u32,
+    padding: u32,
+    key: u64,
+    value: u64,
+    flags: u64,
+}
+
+#[repr(C)]
+#[derive(Default)]
+struct Batch {
+    from: u64,
+    next: u64,
+    keys: u64,
+    values: u64,
+    count: u32,
+    map: u32,
+    flags: [u64; 2],
+}
+
+/// # Safety
+///
+/// Each address in `attributes` must be valid for all that `command` reads and writes there.
+unsafe fn bpf<T>(command: i32, attributes: &mut T) -> io::Result<i32> {
+    // SAFETY: the kernel touches `attributes` within the size given; the caller answers for the rest.
+    let result = unsafe {
+        libc::syscall(libc::SYS_bpf, command, std::ptr::from_mut(attributes), size_of::<T>())
+    };
+    Ok(nix::errno::Errno::result(result)? as i32)
+}
+
+fn address<T: ?Sized>(value: *const T) -> u64 {
+    value.cast::<u8>().expose_provenance() as u64
+}
+
+fn number(fd: impl AsFd) -> u32 {
+    fd.as_fd().as_raw_fd() as u32
+}
+
+/// A map whose key and value sizes are known, which makes each call on it sound.
+pub struct RawMap {
+    data: MapData,
+    key_size: usize,
+    /// For a per-CPU map, that of all CPUs' values.
+    value_size: usize,
+}
+
+impl RawMap {
+    pub fn new(data: MapData) -> anyhow::Result<Self> {
+        use aya::maps::MapType::{PerCpuArray, PerCpuHash};
+        let info = data.info()?;
+        let value_size = match (info.map_type()?, info.value_size() as usize) {
+            (PerCpuHash | PerCpuArray, size) => size.next_multiple_of(8) * possible_cpus()?,
+            (_, size) => size,
+        };
+        Ok(Self { data, key_size: info.key_size() as usize, value_size })
+    }
+
+    /// A devmap whose entries have a program.
+    pub fn create_devmap(entries: u32) -> anyhow::Result<Self> {
+        // SAFETY: the command takes no addresses, and returns a descriptor that nothing else owns.
+        let fd = unsafe {
+            OwnedFd::from_raw_fd(bpf(MAP_CREATE, &mut [MAP_TYPE_DEVMAP, 4, 8, entries])?)
+        };
+        Self::new(MapData::from_fd(fd)?)
+    }
+
+    pub fn fd_number(&self) -> u32 {
+        number(self.data.fd())
+    }
+
+    /// Checks that the sizes are those of so many entries.
+    fn holds(&self, entries: usize, keys: usize, values: Option<usize>) -> io::Result<u32> {
+        let fits = keys == entries * self.key_size
+            && values.is_none_or(|size| size == entries * self.value_size);
+        fits.then_some(self.fd_number()).ok_or(io::ErrorKind::InvalidInput.into())
+    }
+
+    pub fn get<K: Pod, V: Pod>(&self, key: &K, values: &mut [V]) -> io::Result<()> {
+        let map = self.holds(1, size_of::<K>(), Some(size_of_val(values)))?;
+        let mut element = Element {
+            map,
+            key: address(key),
+            value: address(values.as_mut_ptr()),
+            ..Element::default()
+        };
+        // SAFETY: the sizes are the map's, and any bytes make a valid `V`.
+        unsafe { bpf(MAP_LOOKUP_ELEM, &mut element) }.map(drop)
+    }
+
+    pub fn set<K: Pod, V: Pod>(&self, key: &K, values: &[V]) -> io::Result<()> {
+        let map = self.holds(1, size_of::<K>(), Some(size_of_val(values)))?;
+        let mut element =
+            Element { map, key: address(key), value: address(values), ..Element::default() };
+        // SAFETY: the sizes are the map's, and the kernel only reads.
+        unsafe { bpf(MAP_UPDATE_ELEM, &mut element) }.map(drop)
+    }
+
+    /// An entry that is absent already is no error.
+    pub fn remove<K: Pod>(&self, key: &K) -> io::Result<()> {
+        let map = self.holds(1, size_of::<K>(), None)?;
+        // SAFETY: the key has the map's size, and the kernel only reads it.
+        match unsafe {
+            bpf(MAP_DELETE_ELEM, &mut Element { map, key: address(key), ..Element::default() })
+        } {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// Sets many entries, or removes them if there are no values. A map of maps waits for running
+    /// programs once for all of them.
+    pub fn write_batch<K: Pod, V: Pod>(&self, keys: &[K], values: Option<&[V]>) -> io::Result<()> {
+        let map = self.holds(keys.len(), size_of_val(keys), values.map(size_of_val))?;
+        let command = if values.is_some() { MAP_UPDATE_BATCH } else { MAP_DELETE_BATCH };
+        let values = values.map_or(0, |values| address(values));
+        let mut batch = Batch {
+            keys: address(keys),
+            values,
+            count: keys.len() as u32,
+            map,
+            ..Batch::default()
+        };
+        // SAFETY: both slices hold `count` entries of the map's sizes, and the kernel only reads.
+        unsafe { bpf(command, &mut batch) }.map(drop)
+    }
+
+    /// Reads a hash map's entries from `bucket` on, and visits each with its values. Gives the
+    /// bucket to go on from, or `None` at the end.
+    pub fn read_batch<K: Pod, V: Pod>(
+        &self,
+        bucket: u32,
+        mut visit: impl FnMut(&K, &[V]),
+    ) -> io::Result<Option<u32>> {
+        const ENTRIES: usize = 512;
+        let per_entry = (self.value_size / size_of::<V>()).max(1);
+        let (mut keys, mut values) =
+            (vec![K::zeroed(); ENTRIES], vec![V::zeroed(); ENTRIES * per_entry]);
+        let mut next = [0_u32; 16];
+        let mut batch = Batch {
+            from: address(&bucket),
+            next: address(next.as_mut_ptr()),
+            keys: address(keys.as_mut_ptr()),
+            values: address(values.as_mut_ptr()),
+            count: ENTRIES as u32,
+            map: self.holds(
+                ENTRIES,
+                size_of_val(keys.as_slice()),
+                Some(size_of_val(values.as_slice())),
+            )?,
+            ..Batch::default()
+        };
+        // SAFETY: both vectors have room for `count` entries. A hash map's position is one `u32`.
+        let more = match unsafe { bpf(MAP_LOOKUP_BATCH, &mut batch) } {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => false,
+            result => result.map(|_| true)?,
+        };
+        let entries = keys.iter().zip(values.chunks(per_entry)).take(batch.count as usize);
+        entries.for_each(|(key, values)| visit(key, values));
+        Ok(next.first().copied().filter(|_| more))
+    }
+
+    pub fn read_all<K: Pod, V: Pod>(&self, mut visit: impl FnMut(&K, &[V])) -> io::Result<()> {
+        let mut position = Some(0);
+        while let Some(bucket) = position {
+            position = self.read_batch(bucket, &mut visit)?;
+        }
+        Ok(())
+    }
+}
+
+pub fn possible_cpus() -> anyhow::Result<usize> {
+    aya::util::nr_cpus().map_err(|(path, error)| anyhow::anyhow!("cannot read {path}: {error}"))
+}
+
+/// Detaches a pinned link now. Removing the pin alone would do it some time later.
+pub fn detach_pinned(path: &Path) -> io::Result<()> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    // SAFETY: the path is a C string, and the command returns a descriptor that nothing else owns.
+    let link = unsafe { OwnedFd::from_raw_fd(bpf(OBJ_GET, &mut [address(path.as_ptr()), 0])?) };
+    // SAFETY: the command takes no addresses.
+    unsafe { bpf(LINK_DETACH, &mut number(&link)) }.map(drop)
+}

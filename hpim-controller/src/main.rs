@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    hpim_controller::cli::main()
+}

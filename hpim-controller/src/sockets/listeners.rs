@@ -1,0 +1,61 @@
+//! The groups that programs on the router itself have joined.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::read;
+
+use hpim_proto::{Address, Family, InterfaceId, Join};
+
+/// Source filters count only in the source-specific range: for other groups the kernel's lists do
+/// not show whether some socket wants every source.
+pub fn local_listeners<A: Address>() -> BTreeMap<InterfaceId, BTreeSet<Join<A>>> {
+    let suffix = if A::FAMILY == Family::V4 { "" } else { "6" };
+    // A family that the kernel lacks has no files, and no listeners.
+    let [groups, filters] = ["igmp", "mcfilter"].map(|name| {
+        String::from_utf8_lossy(&read(format!("/proc/net/{name}{suffix}")).unwrap_or_default())
+            .into_owned()
+    });
+    let any_source = groups_of::<A>(&groups).filter(|(_, join)| !join.group.is_source_specific());
+    let specific = filters
+        .lines()
+        .filter_map(included_source::<A>)
+        .filter(|(_, join)| join.group.is_source_specific());
+    let mut listeners = BTreeMap::<_, BTreeSet<_>>::new();
+    for (interface, join) in
+        any_source.chain(specific).filter(|(_, join)| join.group.is_routable_group())
+    {
+        listeners.entry(interface).or_default().insert(join);
+    }
+    listeners
+}
+
+fn hex(word: &str) -> Option<u128> {
+    u128::from_str_radix(word.trim_start_matches("0x"), 16).ok()
+}
+
+/// IPv6 has a line for each group. IPv4 has one for each device, and its groups indented below.
+fn groups_of<A: Address>(text: &str) -> impl Iterator<Item = (InterfaceId, Join<A>)> {
+    let mut device = None;
+    text.lines().filter_map(move |line| {
+        let mut words = line.split_whitespace();
+        let first = words.next()?;
+        if !line.starts_with('\t') {
+            device = first.parse().ok().map(InterfaceId);
+        }
+        let group = match A::FAMILY {
+            Family::V4 => {
+                u32::from_be(hex(first).filter(|_| line.starts_with('\t'))? as u32).into()
+            }
+            Family::V6 => hex(words.nth(1)?)?,
+        };
+        Some((device?, Join { group: A::from_u128(group), source: None }))
+    })
+}
+
+fn included_source<A: Address>(line: &str) -> Option<(InterfaceId, Join<A>)> {
+    let [index, _, group, source, included, _] = line.split_whitespace().collect::<Vec<_>>()[..]
+    else {
+        return None;
+    };
+    let join = Join { group: A::from_u128(hex(group)?), source: Some(A::from_u128(hex(source)?)) };
+    (included != "0").then_some((InterfaceId(index.parse().ok()?), join))
+}

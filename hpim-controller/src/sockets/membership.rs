@@ -1,0 +1,110 @@
+//! IGMP and MLD.
+//!
+//! Older reports go to the group itself, which this host has not joined, so only a packet socket
+//! sees them. Queries leave by a raw socket, so that the router's own stack hears them too.
+
+use std::io;
+use std::marker::PhantomData;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use etherparse::IpSlice;
+use hpim_proto::{Address, Family, InterfaceId, Transmit, membership};
+use nix::sys::socket::{LinkAddr, recvfrom};
+use socket2::{Domain, SockFilter, Socket, Type};
+
+use super::inject::link_address;
+use super::{Datagram, enlarge_receive_buffer, raw, set_option};
+
+const RECEIVE_BUFFER: usize = 4 << 20;
+const IPV4_ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
+const IPV6_ROUTER_ALERT: [u8; 8] = [0, 0, 5, 2, 0, 0, 1, 0];
+
+/// Receives on one interface. It also opens the device's multicast filter, which data needs too.
+pub struct MembershipSocket<A> {
+    socket: Socket,
+    interface: InterfaceId,
+    family: PhantomData<A>,
+}
+
+impl<A: Address> MembershipSocket<A> {
+    pub fn open(interface: InterfaceId) -> io::Result<Self> {
+        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
+        // MLD is the only ICMPv6 that has a Hop-by-Hop header.
+        let (offset, protocol) = match A::FAMILY {
+            Family::V4 => (9, membership::ip_protocol::<A>().into()),
+            Family::V6 => (6, libc::IPPROTO_HOPOPTS as u32),
+        };
+        socket.attach_filter(&[
+            SockFilter::new((libc::BPF_LD | libc::BPF_B | libc::BPF_ABS) as u16, 0, 0, offset),
+            SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K) as u16, 0, 1, protocol),
+            SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, u32::MAX),
+            SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0),
+        ])?;
+        enlarge_receive_buffer(&socket, RECEIVE_BUFFER);
+        // Bound to one protocol, it is no tap: forwarded packets never come near it.
+        socket.bind(&link_address(interface, A::FAMILY, [0; 6]))?;
+        let all_multicast = libc::packet_mreq {
+            mr_ifindex: interface.0 as i32,
+            mr_type: libc::PACKET_MR_ALLMULTI as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        set_option(&socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &all_multicast)?;
+        Ok(Self { socket, interface, family: PhantomData })
+    }
+
+    /// Gives `None` for a packet that is of no use.
+    pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Option<Datagram<'a, A>>> {
+        let (length, from) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), buffer)?;
+        // The socket also hears the VLANs and macvlans on top of its device.
+        let here = from.is_some_and(|from| {
+            from.ifindex() == self.interface.0 as usize && from.pkttype() != libc::PACKET_OTHERHOST
+        });
+        Ok(buffer.get(..length).filter(|_| here).and_then(parse))
+    }
+}
+
+fn parse<A: Address>(bytes: &[u8]) -> Option<Datagram<'_, A>> {
+    let packet = IpSlice::from_slice(bytes).ok()?;
+    let ttl = match &packet {
+        IpSlice::Ipv4(packet) => packet.header().ttl(),
+        IpSlice::Ipv6(packet) => packet.header().hop_limit(),
+    };
+    let payload = packet.payload();
+    if payload.fragmented || payload.ip_number.0 != membership::ip_protocol::<A>() {
+        return None;
+    }
+    Datagram::new(packet.source_addr(), packet.destination_addr(), ttl, payload.payload)
+}
+
+impl<A> AsFd for MembershipSocket<A> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// Sends on any interface.
+pub struct MembershipSender<A> {
+    socket: Socket,
+    family: PhantomData<A>,
+}
+
+impl<A: Address> MembershipSender<A> {
+    pub fn open() -> io::Result<Self> {
+        let socket = raw::open_link_local(A::FAMILY, membership::ip_protocol::<A>())?;
+        raw::receive_nothing(&socket)?;
+        match A::FAMILY {
+            Family::V4 => {
+                set_option(&socket, libc::IPPROTO_IP, libc::IP_OPTIONS, &IPV4_ROUTER_ALERT)
+            }
+            Family::V6 => {
+                set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_HOPOPTS, &IPV6_ROUTER_ALERT)
+            }
+        }?;
+        Ok(Self { socket, family: PhantomData })
+    }
+
+    pub fn send(&self, transmit: &Transmit<A>) -> io::Result<()> {
+        raw::send(&self.socket, transmit)
+    }
+}

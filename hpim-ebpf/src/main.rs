@@ -1,0 +1,57 @@
+//! The forwarding plane.
+//!
+//! XDP takes a packet only when it can finish the job, and passes any other up untouched and
+//! uncounted. TC can finish every job, and so holds all the rules.
+
+#![no_std]
+#![no_main]
+
+mod account;
+mod flow;
+mod maps;
+mod packet;
+mod tc;
+mod xdp;
+
+use aya_ebpf::macros::{classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
+
+#[xdp]
+fn hpim_xdp(ctx: XdpContext) -> u32 {
+    xdp::ingress(&ctx)
+}
+
+#[xdp(map = "devmap")]
+fn hpim_xdp_copy(ctx: XdpContext) -> u32 {
+    xdp::copy(&ctx)
+}
+
+#[classifier]
+fn hpim_eth_in(ctx: TcContext) -> i32 {
+    tc::ingress(&tc::Skb::<true>(ctx))
+}
+
+#[classifier]
+fn hpim_eth_out(ctx: TcContext) -> i32 {
+    tc::egress(&tc::Skb::<true>(ctx))
+}
+
+#[classifier]
+fn hpim_ip_in(ctx: TcContext) -> i32 {
+    tc::ingress(&tc::Skb::<false>(ctx))
+}
+
+#[classifier]
+fn hpim_ip_out(ctx: TcContext) -> i32 {
+    tc::egress(&tc::Skb::<false>(ctx))
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+/// The verifier refuses a program that could get here.
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    loop {}
+}

@@ -1,0 +1,209 @@
+//! The path that serves every device and every packet.
+//!
+//! What is not forwarded goes on to other programs and the stack, as if hpim were not there.
+
+mod replicate;
+mod report;
+mod skb;
+
+use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::programs::TcContext;
+use hpim_ebpf_common::{DropReason, Plan, Report, mark};
+use replicate::Replication;
+pub use skb::Skb;
+
+use crate::account::{Fate, count_drop, count_drops, trace};
+use crate::flow::{self, Known};
+use crate::maps::UNKNOWN;
+use crate::packet::{Packet, Parsed};
+
+/// Lets the next program, and then the stack, have the packet.
+const GO_ON: i32 = TC_ACT_UNSPEC;
+
+const PACKET_MULTICAST: u32 = 2;
+const PACKET_OTHERHOST: u32 = 3;
+const PACKET_LOOPBACK: u32 = 5;
+const UDP_HEADER_LEN: u32 = 8;
+
+/// Turns what the router itself sends into an arrival on the same interface.
+#[inline(always)]
+pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
+    let fields = skb.fields();
+    let interface = fields.ifindex;
+    if fields.ingress_ifindex != 0 || fields.mark == mark::FINISHED {
+        return GO_ON;
+    }
+    if fields.mark == mark::RELEASED {
+        return skb::redirect(interface, BPF_F_INGRESS);
+    }
+    match skb.parse(&mut Packet::default()) {
+        Parsed::Multicast if !skb::copy_to_ingress(&skb.0, interface, mark::RELAYED) => {
+            count_drop(interface, DropReason::OutputFailed);
+        }
+        Parsed::Membership => _ = UNKNOWN.output(Report::LISTENERS_CHANGED, 0),
+        _ => {}
+    }
+    GO_ON
+}
+
+#[inline(always)]
+pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
+    let (input, marked) = (skb.fields().ifindex, skb.fields().mark);
+    let is_copy = marked == mark::RELEASED || marked == mark::RELAYED;
+    if is_copy || marked == mark::FINISHED {
+        skb.0.set_mark(0);
+    }
+    let leave = if is_copy { TC_ACT_SHOT } else { GO_ON };
+    if marked == mark::FINISHED
+        || matches!(skb.fields().pkt_type, PACKET_OTHERHOST | PACKET_LOOPBACK)
+    {
+        return leave;
+    }
+    let mut packet = Packet::default();
+    match skb.parse(&mut packet) {
+        Parsed::Multicast => {}
+        Parsed::NotOurs | Parsed::Membership => return leave,
+        Parsed::Invalid(reason) => {
+            count_drop(input, reason);
+            return leave;
+        }
+    }
+    let Some(control) = flow::live_control() else {
+        count_drop(input, DropReason::NoController);
+        return leave;
+    };
+    let flow = flow::look_up(&packet.key);
+    let to_stack =
+        !is_copy && flow.as_ref().is_some_and(|flow| flow.plan.flags & Plan::TO_STACK != 0);
+    // An Ethernet header cannot be taken off again, nor can the outer header that GRE leaves in
+    // front. A copy comes back without that, and spares the original.
+    if !ETHERNET && !is_copy && (to_stack || skb.0.len() != packet.length) {
+        if !skb::copy_to_ingress(&skb.0, input, mark::RELAYED) {
+            count_drop(input, DropReason::OutputFailed);
+        }
+        return GO_ON;
+    }
+
+    let segment_size = skb.fields().gso_size;
+    let report = Report { key: packet.key, input, output: 0, length: packet.length, segment_size };
+    let mut arrival = Arrival::new(&packet, report, marked == mark::RELEASED);
+    let (fate, verdict) = match arrival.accept(skb, flow) {
+        Ok(flow) => {
+            (Fate::Tc { outputs: flow.plan.output_count }, arrival.forward(skb, &flow, to_stack))
+        }
+        Err(fate) => (fate, leave),
+    };
+    if let Fate::Dropped { reason } = fate {
+        count_drops(input, reason, arrival.segments);
+    }
+    trace(control, &arrival.report.key, input, fate);
+    verdict
+}
+
+/// A multicast packet on its way in. With segmentation offload it stands for several.
+struct Arrival<'a> {
+    packet: &'a Packet,
+    report: Report,
+    released: bool,
+    segments: u32,
+    segment_length: u32,
+    bytes: u32,
+}
+
+impl<'a> Arrival<'a> {
+    #[inline(always)]
+    fn new(packet: &'a Packet, report: Report, released: bool) -> Self {
+        let (headers, size) = (packet.header_len + UDP_HEADER_LEN, report.segment_size);
+        let payload = packet.length.saturating_sub(headers);
+        let (segments, segment_length) = if size != 0 && payload > size {
+            (payload.div_ceil(size), headers + size)
+        } else {
+            (1, packet.length)
+        };
+        let bytes = packet.length + (segments - 1) * headers;
+        Self { packet, report, released, segments, segment_length, bytes }
+    }
+
+    /// Checks and counts the packet. Gives its flow if there is anything to forward.
+    #[inline(always)]
+    fn accept<const ETHERNET: bool>(
+        &mut self,
+        skb: &Skb<ETHERNET>,
+        flow: Option<Known>,
+    ) -> Result<Known, Fate> {
+        let dropped = |reason: DropReason| Fate::Dropped { reason: reason as u8 };
+        let (offset, segments) = (Skb::<ETHERNET>::LINK_HEADER_LEN, u64::from(self.segments));
+        let Some(mut flow) = flow else {
+            if self.released {
+                return Err(dropped(DropReason::NoFlow));
+            }
+            return Err(
+                report::hold(&skb.0, offset, &self.report).map_or_else(dropped, |()| Fate::Held)
+            );
+        };
+        if flow.state.opening != 0
+            && report::queue_behind_held(&skb.0, offset, &self.report, &mut flow, self.released)
+        {
+            return Err(Fate::Held);
+        }
+        // A flow without a route has no input, and is refused on all of them.
+        if flow.plan.input != self.report.input && flow.plan.input != 0 {
+            flow.counters.rpf_failures += segments;
+            return Err(dropped(DropReason::RpfFailure));
+        }
+        if flow.plan.refusal != Plan::ACCEPT {
+            flow.counters.refused += segments;
+            return Err(Fate::Dropped { reason: flow.plan.refusal });
+        }
+        if flow.effective_ttl(self.packet.ttl) <= 1 {
+            flow.counters.ttl_expired += segments;
+            return Err(dropped(DropReason::TtlExpired));
+        }
+        flow.counters.packets += segments;
+        flow.counters.tc_packets += segments;
+        flow.counters.bytes += u64::from(self.bytes);
+        if flow.state.watched != 0 {
+            self.report.length = 0;
+            flow.state.watched = u16::from(!report::send(&UNKNOWN, &skb.0, offset, &self.report));
+            self.report.length = self.packet.length;
+        }
+        if flow.plan.output_count == 0 { Err(dropped(DropReason::NoOutputs)) } else { Ok(flow) }
+    }
+
+    #[inline(always)]
+    fn forward<const ETHERNET: bool>(
+        &mut self,
+        skb: &Skb<ETHERNET>,
+        flow: &Known,
+        to_stack: bool,
+    ) -> i32 {
+        let (packet, outputs) = (self.packet, flow.plan.output_count);
+        let ttl = flow.effective_ttl(packet.ttl);
+        let addresses = if to_stack { skb.0.load::<[u32; 3]>(0).ok() } else { None };
+        if !(skb.frame_for_group(packet) && skb.set_ttl(packet, ttl - 1)) {
+            count_drops(self.report.input, DropReason::OutputFailed as u8, self.segments);
+            return TC_ACT_SHOT;
+        }
+        let replication = Replication {
+            ctx: TcContext::new(skb.raw()),
+            report: &mut self.report,
+            plan: flow.plan_index,
+            last: if to_stack { u32::MAX } else { u32::from(outputs) - 1 },
+            segments: self.segments,
+            segment_length: self.segment_length,
+            ttl,
+            may_fragment: packet.may_fragment,
+            ipv6: packet.ipv6,
+            verdict: TC_ACT_SHOT,
+        };
+        let verdict = replication.run(outputs);
+        match addresses {
+            Some(addresses)
+                if skb.0.store(0, &addresses, 0).is_ok() && skb.set_ttl(packet, packet.ttl) =>
+            {
+                GO_ON
+            }
+            _ => verdict,
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Copying a packet to each output of its plan.
+
+use core::ffi::c_void;
+
+use aya_ebpf::helpers::bpf_loop;
+use aya_ebpf::programs::TcContext;
+use hpim_ebpf_common::{DropReason, OutputKey, Report, mark};
+
+use super::{report, skb};
+use crate::account::count_drops;
+use crate::maps::{OUTPUTS, OVERSIZE, found};
+use crate::packet::ETHERNET_LEN;
+
+pub struct Replication<'a> {
+    pub ctx: TcContext,
+    pub report: &'a mut Report,
+    pub plan: u32,
+    /// The output that takes the packet itself instead of a copy.
+    pub last: u32,
+    pub segments: u32,
+    pub segment_length: u32,
+    pub ttl: u8,
+    pub may_fragment: bool,
+    pub ipv6: bool,
+    pub verdict: i32,
+}
+
+impl Replication<'_> {
+    /// Gives the verdict for the packet itself.
+    #[inline(always)]
+    pub fn run(mut self, outputs: u16) -> i32 {
+        let step: extern "C" fn(u32, &mut Replication<'_>) -> i64 = step;
+        // SAFETY: the callback has the signature that the helper calls, and `self` outlives the loop.
+        unsafe { bpf_loop(outputs.into(), step as *mut c_void, (&raw mut self).cast(), 0) };
+        self.verdict
+    }
+
+    #[inline(always)]
+    fn send_to(&mut self, position: u32) -> Result<(), (u32, DropReason)> {
+        let output = found(OUTPUTS.get_ptr_mut(OutputKey { plan: self.plan, position }));
+        let output = *output.ok_or((self.report.input, DropReason::OutputFailed))?;
+        let failed = |reason| (output.interface, reason);
+        if self.ttl <= output.ttl_threshold {
+            return Err(failed(DropReason::TtlThreshold));
+        }
+        self.ctx.store(6, &output.mac, 0).map_err(|_| failed(DropReason::OutputFailed))?;
+        if output.listener != 0
+            && !skb::copy_to_ingress(&self.ctx, output.interface, mark::FINISHED)
+        {
+            count_drops(output.interface, DropReason::OutputFailed as u8, self.segments);
+        }
+        if self.segment_length > output.mtu {
+            // The controller fragments IPv4, and answers IPv6 with Packet Too Big.
+            self.report.output = output.interface;
+            let reported = (self.may_fragment || self.ipv6)
+                && report::send(&OVERSIZE, &self.ctx, ETHERNET_LEN as u32, self.report);
+            return match (self.may_fragment, reported) {
+                (true, true) => Ok(()),
+                (true, false) => Err(failed(DropReason::RingFull)),
+                (false, _) => Err(failed(DropReason::TooBig)),
+            };
+        }
+        if position == self.last {
+            self.verdict = skb::redirect(output.interface, 0);
+            return Ok(());
+        }
+        self.ctx.clone_redirect(output.interface, 0).map_err(|_| failed(DropReason::OutputFailed))
+    }
+}
+
+/// A failure on one output costs the others nothing.
+extern "C" fn step(position: u32, replication: &mut Replication<'_>) -> i64 {
+    if let Err((interface, reason)) = replication.send_to(position) {
+        count_drops(interface, reason as u8, replication.segments);
+    }
+    0
+}

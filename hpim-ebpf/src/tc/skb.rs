@@ -1,0 +1,140 @@
+//! A socket buffer as TC sees it.
+
+use core::mem::MaybeUninit;
+
+use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM};
+use aya_ebpf::helpers::{
+    bpf_redirect, bpf_skb_change_head, bpf_skb_load_bytes, bpf_skb_load_bytes_relative,
+};
+use aya_ebpf::programs::TcContext;
+use hpim_ebpf_common::DropReason;
+
+use crate::packet::{
+    self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, HOP_BY_HOP, ICMPV6, Packet, Parsed,
+};
+
+/// `BPF_HDR_START_NET`.
+const FROM_NETWORK_HEADER: u32 = 1;
+
+/// `ETHERNET` says whether the device's frames have an Ethernet header.
+pub struct Skb<const ETHERNET: bool>(pub TcContext);
+
+impl<const ETHERNET: bool> Skb<ETHERNET> {
+    pub const LINK_HEADER_LEN: u32 = if ETHERNET { ETHERNET_LEN as u32 } else { 0 };
+
+    #[inline(always)]
+    pub fn raw(&self) -> *mut __sk_buff {
+        self.0.skb.skb
+    }
+
+    #[inline(always)]
+    pub fn fields(&self) -> &__sk_buff {
+        // SAFETY: the kernel passes a valid context.
+        unsafe { &*self.raw() }
+    }
+
+    /// Reads integers at an offset from the IP header.
+    #[inline(always)]
+    fn load<T>(&self, offset: u32) -> Option<T> {
+        let mut value = MaybeUninit::<T>::uninit();
+        let (skb, to, size) = (self.raw().cast(), value.as_mut_ptr().cast(), size_of::<T>() as u32);
+        // SAFETY: the helpers fill all `size` bytes or fail, and any bytes make valid integers.
+        unsafe {
+            let status = if ETHERNET {
+                bpf_skb_load_bytes(skb, Self::LINK_HEADER_LEN + offset, to, size)
+            } else {
+                bpf_skb_load_bytes_relative(skb, offset, to, size, FROM_NETWORK_HEADER)
+            };
+            (status == 0).then(|| value.assume_init())
+        }
+    }
+
+    #[inline(always)]
+    pub fn parse(&self, packet: &mut Packet) -> Parsed {
+        // A tagged frame belongs to a VLAN device, where it comes by again.
+        if self.fields().vlan_present != 0 {
+            return Parsed::NotOurs;
+        }
+        let available = self.0.len() - Self::LINK_HEADER_LEN;
+        let parsed = match self.fields().protocol as u16 {
+            ETHERTYPE_IPV4 => self.load(0).map(|words| {
+                packet::parse_ipv4(packet, &words, available, |n| self.sum_options(n))
+            }),
+            ETHERTYPE_IPV6 => self
+                .load(0)
+                .map(|words| packet::parse_ipv6(packet, &words, available, |n| self.is_mld(n))),
+            _ => return Parsed::NotOurs,
+        };
+        match parsed {
+            Some(parsed) => parsed,
+            None if self.fields().pkt_type == super::PACKET_MULTICAST => {
+                Parsed::Invalid(DropReason::Malformed)
+            }
+            None => Parsed::NotOurs,
+        }
+    }
+
+    #[inline(always)]
+    fn sum_options(&self, words: u32) -> Option<u64> {
+        let mut sum = 0;
+        for word in 0..words.min(10) {
+            sum += u64::from(self.load::<u32>(20 + 4 * word)?);
+        }
+        Some(sum)
+    }
+
+    #[inline(always)]
+    fn is_mld(&self, mut protocol: u8) -> bool {
+        let mut offset = 40;
+        if protocol == HOP_BY_HOP {
+            let Some([next, length]) = self.load::<[u8; 2]>(offset) else { return false };
+            (protocol, offset) = (next, offset + 8 + 8 * u32::from(length));
+        }
+        protocol == ICMPV6 && matches!(self.load::<u8>(offset), Some(130..=132 | 143))
+    }
+
+    /// Writes a TTL. The Ethernet header must be there.
+    #[inline(always)]
+    pub fn set_ttl(&self, packet: &Packet, ttl: u8) -> bool {
+        let stored = if packet.ipv6 {
+            // No header checksum makes up for the change, so a sum from the NIC must follow it.
+            let offset = ETHERNET_LEN + Packet::IPV6_HOP_LIMIT_OFFSET;
+            self.0.store(offset, &ttl, BPF_F_RECOMPUTE_CSUM.into())
+        } else {
+            self.0.store(ETHERNET_LEN + Packet::IPV4_TTL_OFFSET, &packet.ipv4_ttl_word(ttl), 0)
+        };
+        stored.is_ok()
+    }
+
+    /// Addresses the frame to its group. An output without Ethernet strips the header again.
+    #[inline(always)]
+    pub fn frame_for_group(&self, packet: &Packet) -> bool {
+        if !ETHERNET {
+            let ethertype = self.fields().protocol as u16;
+            // SAFETY: the context is valid, and no pointer into the packet is held.
+            let grown = unsafe { bpf_skb_change_head(self.raw(), ETHERNET_LEN as u32, 0) } == 0;
+            if !grown || self.0.store(12, &ethertype, 0).is_err() {
+                return false;
+            }
+        }
+        self.0.store(0, &packet.group_mac(), 0).is_ok()
+    }
+}
+
+/// Sends a copy up the receive path of `interface`, where `mark` identifies it.
+#[inline(always)]
+pub fn copy_to_ingress(ctx: &TcContext, interface: u32, mark: u32) -> bool {
+    // SAFETY: the kernel passes a valid context.
+    let original = unsafe { (*ctx.skb.skb).mark };
+    ctx.set_mark(mark);
+    let copied = ctx.clone_redirect(interface, BPF_F_INGRESS.into()).is_ok();
+    ctx.set_mark(original);
+    copied
+}
+
+/// Gives the verdict that sends the packet itself.
+#[inline(always)]
+pub fn redirect(interface: u32, flags: u32) -> i32 {
+    // SAFETY: the helper takes no pointers.
+    unsafe { bpf_redirect(interface, flags.into()) as i32 }
+}

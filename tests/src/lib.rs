@@ -1,0 +1,43 @@
+//! Networks of real routers and ordinary sockets, in network namespaces.
+//!
+//! The namespaces have no names and the files lie in a private mount, so all of it disappears with
+//! the process, however that ends. Anything that fails here panics, as a test wants.
+
+pub mod frames;
+mod lab;
+mod namespace;
+mod router;
+mod sandbox;
+mod traffic;
+mod tun;
+mod wait;
+mod wire;
+
+use std::path::{Path, PathBuf};
+
+pub use hpim_sim::{Metrics, Numbering};
+pub use lab::{Lab, Path as Datapath};
+pub use namespace::{Namespace, Process};
+pub use router::Router;
+pub use traffic::{PORT, Receiver, Sender, Stream};
+pub use tun::Tunnel;
+pub use wait::{eventually, scaled, until};
+pub use wire::Wire;
+
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the lab is in the workspace")
+}
+
+pub fn target_dir() -> PathBuf {
+    workspace().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
+/// The binary under test, which `cargo xtask build` makes.
+pub fn binary() -> PathBuf {
+    std::env::var_os("HPIM_BINARY").map_or_else(|| target_dir().join("release/hpim"), PathBuf::from)
+}
+
+/// Where `cargo xtask` unpacks the packages that would start services if they were installed.
+pub fn tools() -> PathBuf {
+    target_dir().join("tools")
+}

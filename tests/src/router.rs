@@ -1,0 +1,237 @@
+//! One `hpim` process, seen only through its command line.
+
+use std::fs::{self, File};
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus};
+use std::sync::Mutex;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::{Namespace, Process, binary, until};
+
+pub struct Router {
+    pub name: String,
+    pub namespace: Namespace,
+    pub folder: PathBuf,
+    pub pin_dir: PathBuf,
+    process: Mutex<Option<Process>>,
+}
+
+impl Router {
+    pub(crate) fn new(name: &str, namespace: Namespace, lab_folder: &Path) -> Self {
+        let (folder, pin_dir) = (lab_folder.join(name), lab_folder.join("bpf").join(name));
+        fs::create_dir_all(&folder).expect("making a router's folder");
+        Self { name: name.into(), namespace, folder, pin_dir, process: Mutex::new(None) }
+    }
+
+    pub fn config_file(&self) -> PathBuf {
+        self.folder.join("hpim.toml")
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.folder.join("hpim.sock")
+    }
+
+    pub fn write_config(&self, text: &str) {
+        fs::write(self.config_file(), text).expect("writing a configuration");
+    }
+
+    pub fn edit_config(&self, edit: impl FnOnce(String) -> String) {
+        self.write_config(&edit(
+            fs::read_to_string(self.config_file()).expect("reading a configuration"),
+        ));
+    }
+
+    /// Sets `key = value` in a section: an interface's name, `timers`, `limits`, or nothing for the top.
+    pub fn set(&self, section: &str, setting: &str) {
+        let key = format!("{} =", setting.split(" =").next().unwrap_or_default());
+        self.edit_config(|text| {
+            let opens = |line: &str| {
+                line == format!("[{section}]") || line == format!("name = \"{section}\"")
+            };
+            let mut lines: Vec<&str> = text.lines().collect();
+            let start = lines.iter().position(|line| opens(line)).map_or(0, |line| line + 1);
+            assert!(start > 0 || section.is_empty(), "{} has no section {section}", self.name);
+            let old = lines[start..]
+                .iter()
+                .take_while(|line| !line.starts_with('['))
+                .position(|line| line.starts_with(&key));
+            old.into_iter().for_each(|old| _ = lines.remove(start + old));
+            lines.insert(start, setting);
+            lines.join("\n") + "\n"
+        });
+    }
+
+    /// Changes one setting of the running router.
+    #[track_caller]
+    pub fn reconfigure(&self, section: &str, setting: &str) {
+        self.set(section, setting);
+        self.ask("reload");
+    }
+
+    /// Appends the words, and this router's own socket and folders, to a command.
+    pub fn with_arguments(&self, mut command: Command, words: &str) -> Command {
+        command.args(words.split(' ')).arg("--socket").arg(self.socket());
+        command.arg("--state-dir").arg(&self.folder).arg("--pin-dir").arg(&self.pin_dir);
+        command
+    }
+
+    pub fn command(&self, words: &str) -> Command {
+        self.with_arguments(self.namespace.command(binary()), words)
+    }
+
+    pub fn run_words(&self) -> String {
+        format!("run --config {}", self.config_file().display())
+    }
+
+    /// Gives standard output on success, and standard error otherwise.
+    pub fn try_ask(&self, words: &str) -> Result<String, String> {
+        let output =
+            self.command(words).output().expect("running hpim; `cargo xtask build` makes it");
+        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+    }
+
+    #[track_caller]
+    pub fn ask(&self, words: &str) -> String {
+        self.try_ask(words).unwrap_or_else(|error| panic!("{}: hpim {words}: {error}", self.name))
+    }
+
+    pub fn spawn(&self, mut command: Command) {
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.folder.join("log"))
+            .expect("opening a log");
+        *self.process() = Some(Process::spawn(command.stderr(log)));
+    }
+
+    #[track_caller]
+    pub fn wait_until_ready(&self) {
+        until("the router to answer", || {
+            let exited = self.process().as_mut().and_then(Process::exited);
+            assert_eq!(exited, None, "{} has ended", self.name);
+            self.try_ask("show interfaces")
+        });
+    }
+
+    #[track_caller]
+    pub fn start(&self) {
+        self.spawn(self.command(&self.run_words()));
+        self.wait_until_ready();
+    }
+
+    /// Sends a signal that ends the process, and waits for that.
+    #[track_caller]
+    pub fn end(&self, signal: Signal) -> ExitStatus {
+        let mut process = self.process().take().expect("a running router");
+        process.signal(signal);
+        process.wait()
+    }
+
+    #[track_caller]
+    pub fn stop(&self) {
+        assert!(self.end(Signal::SIGTERM).success());
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.process().as_ref().expect("a running router").signal(signal);
+    }
+
+    fn process(&self) -> std::sync::MutexGuard<'_, Option<Process>> {
+        self.process.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.process().is_some()
+    }
+
+    /// A file or folder under the process's `/proc`.
+    pub fn proc(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.process().as_ref().expect("a running router").id()).into()
+    }
+
+    /// A line of `/proc/PID/status`, in bytes. `RssAnon` leaves out the mapped BPF maps.
+    pub fn memory(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(self.proc("status")).expect("reading a status");
+        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        1024 * line
+            .and_then(|line| line.trim().trim_end_matches(" kB").parse::<u64>().ok())
+            .expect("a size")
+    }
+
+    /// What the kernel says of each open descriptor.
+    pub fn descriptors(&self) -> Vec<String> {
+        let entries = fs::read_dir(self.proc("fdinfo")).expect("listing descriptors");
+        entries.filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok()).collect()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder.join("log")).unwrap_or_default()
+    }
+
+    /// `words` is a list, and any filters.
+    #[track_caller]
+    pub fn show(&self, words: &str) -> Vec<Value> {
+        serde_json::from_str(&self.ask(&format!("show {words} --json"))).expect("a JSON array")
+    }
+
+    /// The first row, or null.
+    #[track_caller]
+    pub fn first(&self, words: &str) -> Value {
+        self.show(words).into_iter().next().unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn flow(&self, group: impl Into<IpAddr>) -> Value {
+        self.first(&format!("flows --group {}", group.into()))
+    }
+
+    #[track_caller]
+    pub fn tree(&self, group: impl Into<IpAddr>) -> Value {
+        self.first(&format!("trees --group {}", group.into()))
+    }
+
+    #[track_caller]
+    pub fn interface(&self, name: &str) -> Value {
+        self.first(&format!("interfaces --interface {name}"))
+    }
+
+    #[track_caller]
+    pub fn has_group(&self, interface: &str, group: impl Into<IpAddr>) -> bool {
+        !self.show(&format!("groups --interface {interface} --group {}", group.into())).is_empty()
+    }
+
+    #[track_caller]
+    pub fn synced_neighbors(&self) -> usize {
+        self.show("neighbors").iter().filter(|neighbor| neighbor["state"] == "synced").count()
+    }
+
+    /// The count for a reason, over all interfaces.
+    #[track_caller]
+    pub fn drops(&self, reason: &str) -> u64 {
+        self.show("drops")
+            .iter()
+            .filter(|row| row["reason"] == reason)
+            .filter_map(|row| row["packets"].as_u64())
+            .sum()
+    }
+}
+
+impl Drop for Router {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let log = self.log();
+            eprintln!("---- {} ----", self.name);
+            log.lines()
+                .skip(log.lines().count().saturating_sub(25))
+                .for_each(|line| eprintln!("{line}"));
+            for list in ["flows", "drops"].into_iter().filter(|_| self.is_running()) {
+                let table = self.try_ask(&format!("show {list}")).unwrap_or_default();
+                table.lines().take(10).for_each(|line| eprintln!("{line}"));
+            }
+        }
+    }
+}
