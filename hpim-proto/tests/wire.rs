@@ -1,4 +1,4 @@
-//! The codecs, against messages captured from hpim-dm (Python) and against random input.
+//! The codecs, against messages captured from hpim-dm (Python).
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
@@ -6,7 +6,6 @@ use std::time::Duration;
 use hpim_proto::membership::{self, Query, Version};
 use hpim_proto::wire::*;
 use hpim_proto::{Address, BootTime, Rejection, Rpc, Sg, Sn, SyncSn};
-use proptest::prelude::*;
 use serde_json::Value;
 use strum::IntoEnumIterator;
 
@@ -145,30 +144,4 @@ fn a_general_query_has_the_bytes_of_rfc_9776() {
     let bytes = membership::encode(&query(608), IP);
     assert_eq!(bytes[9], 0xa3);
     assert_eq!(membership::decode(&bytes, IP), Ok(Some(query(608))));
-}
-
-fn survives_a_round_trip<A: Address>(bytes: &[u8]) {
-    let ip = Envelope { source: A::UNSPECIFIED, destination: A::ALL_HPIM_ROUTERS };
-    if let Ok(message) = decode(bytes, ip, &[]) {
-        assert_eq!(decode(&encode(&message, ip, None), ip, &[]), Ok(message));
-    }
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 4000,
-        rng_seed: prop::test_runner::RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
-
-    #[test]
-    fn what_is_read_can_be_written_and_read_again(
-        kind in 0..8u8,
-        body in prop::collection::vec(prop_oneof![0..5u8, any::<u8>()], 0..100),
-    ) {
-        let bytes = [&[0x6b, 0, 0, 0, kind, 0, 0, 0], &body[..]].concat();
-        survives_a_round_trip::<Ipv4Addr>(&bytes);
-        survives_a_round_trip::<Ipv6Addr>(&bytes);
-    }
 }

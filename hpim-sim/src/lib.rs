@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod arbitrary;
 mod network;
 pub mod oracle;
 pub mod random;

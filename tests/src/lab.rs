@@ -313,3 +313,11 @@ impl std::ops::Index<&str> for Lab {
         &self.routers[name]
     }
 }
+
+/// Addresses for a link that a test makes by hand, numbered as the lab's own are.
+pub fn addresses(device: &str, link: u8, host: u8) -> String {
+    let (v4, v6) = (Ipv4Addr::on_link(link, host), Ipv6Addr::on_link(link, host));
+    format!(
+        "link set dev {device} up; address add {v4}/24 dev {device}; address add {v6}/64 dev {device} nodad;"
+    )
+}

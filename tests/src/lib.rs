@@ -16,7 +16,7 @@ mod wire;
 use std::path::{Path, PathBuf};
 
 pub use hpim_sim::{Metrics, Numbering};
-pub use lab::{Lab, Path as Datapath};
+pub use lab::{Lab, Path as Datapath, addresses};
 pub use namespace::{Namespace, Process};
 pub use router::Router;
 pub use traffic::{PORT, Receiver, Sender, Stream};
@@ -40,4 +40,13 @@ pub fn binary() -> PathBuf {
 /// Where `cargo xtask` unpacks the packages that would start services if they were installed.
 pub fn tools() -> PathBuf {
     target_dir().join("tools")
+}
+
+/// A library path for the programs in [`tools`].
+pub fn unpacked_libraries() -> std::ffi::OsString {
+    let parents = ["usr/lib", "lib"].map(|parent| std::fs::read_dir(tools().join(parent)));
+    let folders = parents.into_iter().flatten().flatten().flatten().map(|entry| entry.path());
+    let with_private =
+        folders.flat_map(|folder| [folder.join("frr"), folder.join("systemd"), folder]);
+    std::env::join_paths(with_private).expect("paths without colons")
 }

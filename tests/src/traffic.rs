@@ -127,7 +127,7 @@ pub struct Receiver {
     numbers: Vec<u64>,
 }
 
-fn set_option(socket: &impl AsRawFd, level: i32, name: i32, value: &[u8]) {
+pub(crate) fn set_option(socket: &impl AsRawFd, level: i32, name: i32, value: &[u8]) {
     // SAFETY: the kernel reads no more than the slice's length.
     let status = unsafe {
         libc::setsockopt(socket.as_raw_fd(), level, name, value.as_ptr().cast(), value.len() as u32)

@@ -44,6 +44,16 @@ impl Wire {
         Self { socket, frames: Vec::new() }
     }
 
+    pub fn bypass_qdisc(&self) {
+        const PACKET_QDISC_BYPASS: i32 = 20;
+        crate::traffic::set_option(
+            &self.socket,
+            libc::SOL_PACKET,
+            PACKET_QDISC_BYPASS,
+            &1_i32.to_ne_bytes(),
+        );
+    }
+
     #[track_caller]
     pub fn send(&self, frame: &[u8]) {
         until("room to send a frame", || self.socket.send(frame));

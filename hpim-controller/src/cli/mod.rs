@@ -23,7 +23,7 @@ use crate::text::printable;
 /// A multicast router that runs HPIM-DM, IGMP and MLD, and forwards with XDP and TC
 #[derive(Parser)]
 #[command(name = "hpim", version)]
-struct Cli {
+pub struct Cli {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]

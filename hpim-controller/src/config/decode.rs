@@ -15,8 +15,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, usize> {
     let mut clean = String::with_capacity(text.len());
     for (number, line) in (1..).zip(text.lines()) {
         // A comment may be in any code page. Elsewhere, guessing one could change a name.
-        let line = without_comment(line);
-        if line.contains(char::REPLACEMENT_CHARACTER) {
+        if without_comment(line).contains(char::REPLACEMENT_CHARACTER) {
             return Err(number);
         }
         clean.extend([line, "\n"]);
@@ -24,13 +23,12 @@ pub fn decode(bytes: &[u8]) -> Result<String, usize> {
     Ok(clean)
 }
 
-/// Serves TOML and YAML alike, but for a `#` within a bare YAML word, which stays.
-fn without_comment(line: &str) -> &str {
+pub fn without_comment(line: &str) -> &str {
     let (mut quote, mut previous) = (None, ' ');
     for (offset, character) in line.char_indices() {
         let escaped = quote == Some('"') && previous == '\\';
         match (quote, character) {
-            (None, '#') if !previous.is_alphabetic() => return line.get(..offset).unwrap_or(line),
+            (None, '#') => return line.get(..offset).unwrap_or(line),
             (None, '"' | '\'') => quote = Some(character),
             (Some(open), _) if open == character && !escaped => quote = None,
             _ => {}

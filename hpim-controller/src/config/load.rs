@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use hpim_proto::wire::{Key, KeyId};
 
-use super::decode::decode;
+use super::decode::{decode, without_comment};
 use super::{Config, KeyFile};
 
 const LARGEST_FILE: u64 = 16 << 20;
@@ -117,7 +117,7 @@ impl KeyFile {
 }
 
 fn parse(text: &mut String) -> Result<Config, Mistake> {
-    *text = text.lines().map(|line| lower_case_boolean(line) + "\n").collect();
+    *text = text.lines().map(|line| lower_case_boolean(without_comment(line)) + "\n").collect();
     toml::from_str(text).map_err(|error| {
         let offset = error.span().map(|span| span.start);
         let line_start = offset

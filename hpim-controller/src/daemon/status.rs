@@ -165,10 +165,11 @@ impl Daemon {
             state_reason: Some("no such interface yet".into()),
             ..InterfaceRow::default()
         });
-        self.interfaces
-            .iter()
-            .filter_map(|(&id, interface)| self.interface_row(id, interface))
-            .chain(waiting)
+        let present =
+            self.interfaces.iter().filter_map(|(&id, interface)| self.interface_row(id, interface));
+        let mut rows: Vec<_> = present.chain(waiting).collect();
+        rows.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        rows.into_iter()
     }
 
     fn interface_row(&self, id: InterfaceId, interface: &Interface) -> Option<InterfaceRow> {

@@ -190,8 +190,11 @@ impl Daemon {
                 Some("take it out of this interface's boundary".into()),
             ),
             _ if branch.forwarding => {
-                let who =
-                    if branch.member { "a member has joined" } else { "a router is interested" };
+                let who = match (branch.member, tree.state) {
+                    (true, _) => "a member has joined",
+                    (false, TreeState::Active) => "a router is interested",
+                    (false, _) => "initial-flood offers a new flow to the routers there",
+                };
                 (
                     "forwarding",
                     format!("forwarding, since {who}{}", self.threshold_note(branch.interface)),

@@ -81,7 +81,7 @@ impl DataPlane {
         let mut ebpf = object::load(flow_capacity, pins.as_ref().map(Pins::layout).as_deref())?;
         let copy_program = object::xdp(&mut ebpf, "hpim_xdp_copy")?.fd()?.try_clone()?;
         let (reports, cpus) = (Reports::new(&mut ebpf)?, sys::possible_cpus()?);
-        let mut map = |name| object::take_map(&mut ebpf, name);
+        let map = |name| object::map(&ebpf, name);
 
         let control = Shared::<Control>::new(&map("CONTROL")?)?;
         control.set(0, Control { namespace, trace_budget: 0, ..control.get(0) });

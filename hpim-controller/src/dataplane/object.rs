@@ -1,10 +1,11 @@
 //! Loading the embedded eBPF object.
 
+use std::os::fd::AsFd;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::{Map, MapData};
-use aya::programs::{Program, SchedClassifier, Xdp};
+use aya::programs::{SchedClassifier, Xdp};
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
 use tracing::debug;
@@ -68,35 +69,41 @@ fn try_load(flow_capacity: u32, pins: Option<&Path>) -> Result<Ebpf> {
         loader.map_pin_path(name, folder.join(name));
     }
     let mut ebpf = loader.load(OBJECT)?;
-    for (name, program) in ebpf.programs_mut() {
-        match program {
-            Program::Xdp(program) => program.load(),
-            Program::SchedClassifier(program) => program.load(),
-            _ => Ok(()),
-        }
-        .with_context(|| name.to_string())?;
-    }
+    // These show at once whether the kernel will do. The rest load when an interface needs them.
+    xdp(&mut ebpf, "hpim_xdp_copy")?;
+    classifier(&mut ebpf, "hpim_eth_in")?;
     Ok(ebpf)
 }
 
-pub fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<MapData> {
-    match ebpf.take_map(name) {
+/// The object keeps its own descriptor, which programs that load later refer to.
+pub fn map(ebpf: &Ebpf, name: &str) -> Result<MapData> {
+    match ebpf.map(name) {
         Some(
             Map::Array(data)
             | Map::HashMap(data)
             | Map::PerCpuHashMap(data)
             | Map::ArrayOfMaps(data),
-        ) => Ok(data),
+        ) => Ok(MapData::from_fd(data.fd().as_fd().try_clone_to_owned()?)?),
         _ => bail!("the eBPF object lacks the map {name}"),
     }
 }
 
 pub fn xdp<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp> {
-    Ok(ebpf.program_mut(name).context("the eBPF object lacks an XDP program")?.try_into()?)
+    let program: &mut Xdp =
+        ebpf.program_mut(name).context("the eBPF object lacks an XDP program")?.try_into()?;
+    if program.fd().is_err() {
+        program.load()?;
+    }
+    Ok(program)
 }
 
 pub fn classifier<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut SchedClassifier> {
-    Ok(ebpf.program_mut(name).context("the eBPF object lacks a TC program")?.try_into()?)
+    let program: &mut SchedClassifier =
+        ebpf.program_mut(name).context("the eBPF object lacks a TC program")?.try_into()?;
+    if program.fd().is_err() {
+        program.load()?;
+    }
+    Ok(program)
 }
 
 #[cfg(test)]

@@ -1,1 +1,347 @@
+//! The programs under `BPF_PROG_TEST_RUN`, held against a plain model of the forwarding rules.
 
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use aya::programs::{TestRun, TestRunOptions};
+use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice, PacketBuilder};
+use fastrand::Rng;
+use hpim_proto::{Address, Refusal};
+
+use super::*;
+
+const XDP_DROP: u32 = 1;
+const XDP_PASS: u32 = 2;
+const XDP_REDIRECT: u32 = 4;
+const TC_GO_ON: u32 = u32::MAX;
+const TC_REDIRECT: u32 = 7;
+
+const MTU: usize = 300;
+const OUTPUT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 9];
+const INPUT: InterfaceId = InterfaceId(10);
+const OUTPUT: InterfaceId = InterfaceId(11);
+/// The groups' last bytes say how their flows are set up.
+const FORWARDED: u8 = 0;
+const PRUNED: u8 = 1;
+const REFUSED: u8 = 2;
+const ELSEWHERE: u8 = 3;
+const UNKNOWN: u8 = 4;
+
+fn sg(ipv6: bool, kind: u8) -> Sg<IpAddr> {
+    let text =
+        if ipv6 { format!("fd00::1 ff05::{kind}") } else { format!("10.0.0.1 239.0.0.{kind}") };
+    let (source, group) = text.split_once(' ').unwrap();
+    Sg { source: source.parse().unwrap(), group: group.parse().unwrap() }
+}
+
+fn forwarding(input: InterfaceId, outputs: &[InterfaceId], refusal: Option<Refusal>) -> Forwarding {
+    Forwarding {
+        input: Some(input),
+        outputs: outputs.into(),
+        listeners: [][..].into(),
+        refusal,
+        awaits_data: false,
+        advertised: None,
+    }
+}
+
+/// A forwarding plane on a veth pair, in a namespace that only this thread is in.
+fn data_plane(capacity: u32) -> DataPlane {
+    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("these tests need root");
+    let pair = format!("link add name in index {INPUT} type veth peer name out index {OUTPUT}");
+    for command in [pair.as_str(), "link set in up", "link set out up"] {
+        assert!(
+            std::process::Command::new("ip").args(command.split(' ')).status().unwrap().success()
+        );
+    }
+    let mut plane = DataPlane::open(capacity, Path::new("/proc/no-pins")).unwrap();
+    plane.keep_alive(Duration::from_secs(3600));
+    let setup = LinkSetup {
+        mac: Some(OUTPUT_MAC),
+        mtu: MTU as u32,
+        xdp_input: true,
+        xdp_output: true,
+        ..LinkSetup::GONE
+    };
+    assert!(plane.change_links(&[(INPUT, Some(setup)), (OUTPUT, Some(setup))]).is_empty());
+    plane
+}
+
+fn with_flows() -> DataPlane {
+    let mut plane = data_plane(64);
+    let long_after = Instant::now() + Duration::from_secs(1);
+    for (now, ipv6) in
+        [Instant::now(), long_after].into_iter().flat_map(|now| [(now, false), (now, true)])
+    {
+        plane.set_flow(now, sg(ipv6, FORWARDED), Some(forwarding(INPUT, &[OUTPUT], None)));
+        plane.set_flow(now, sg(ipv6, PRUNED), Some(forwarding(INPUT, &[], None)));
+        plane.set_flow(
+            now,
+            sg(ipv6, REFUSED),
+            Some(forwarding(INPUT, &[], Some(Refusal::Boundary))),
+        );
+        plane.set_flow(now, sg(ipv6, ELSEWHERE), Some(forwarding(OUTPUT, &[INPUT], None)));
+    }
+    plane
+}
+
+/// Gives the verdict and the frame as the program left it.
+fn run(plane: &mut DataPlane, xdp: bool, frame: &[u8]) -> (u32, Vec<u8>) {
+    // `data_end` and `ingress_ifindex` of `xdp_md`, and `ifindex` of `__sk_buff`.
+    let context: &[u32] = if xdp {
+        &[0, frame.len() as u32, 0, INPUT.0, 0, 0]
+    } else {
+        &[0, 0, 0, 0, 0, 0, 0, 0, 0, 0, INPUT.0]
+    };
+    let (mut after, ebpf) = (vec![0; 2048], plane.links.attachments.ebpf());
+    let options = TestRunOptions {
+        data_in: Some(frame),
+        data_out: Some(&mut after),
+        ctx_in: Some(bytemuck::cast_slice(context)),
+        ..TestRunOptions::new()
+    };
+    let result = match xdp {
+        true => object::xdp(ebpf, "hpim_xdp").unwrap().test_run(options),
+        false => object::classifier(ebpf, "hpim_eth_in").unwrap().test_run(options),
+    };
+    let result = result.unwrap();
+    after.truncate(result.data_size_out as usize);
+    (result.return_value, after)
+}
+
+fn udp_frame(Sg { source, group }: Sg<IpAddr>, ttl: u8, payload: usize) -> Vec<u8> {
+    let builder = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], group_mac(group));
+    let builder = match (SocketAddr::new(source, 0), SocketAddr::new(group, 0)) {
+        (SocketAddr::V4(source), SocketAddr::V4(group)) => {
+            builder.ipv4(source.ip().octets(), group.ip().octets(), ttl)
+        }
+        (SocketAddr::V6(source), SocketAddr::V6(group)) => {
+            builder.ipv6(source.ip().octets(), group.ip().octets(), ttl)
+        }
+        _ => unreachable!(),
+    };
+    let mut frame = Vec::new();
+    builder.udp(9, 9).write(&mut frame, &vec![7; payload]).unwrap();
+    frame
+}
+
+fn group_mac(group: IpAddr) -> [u8; 6] {
+    match group {
+        IpAddr::V4(group) => {
+            [1, 0, 0x5e, group.octets()[1] & 0x7f, group.octets()[2], group.octets()[3]]
+        }
+        IpAddr::V6(group) => [&[0x33, 0x33], &group.octets()[12..]].concat().try_into().unwrap(),
+    }
+}
+
+fn mend_checksum(frame: &mut [u8]) {
+    if let Some(header) =
+        Ipv4HeaderSlice::from_slice(&frame[14..]).ok().filter(|_| frame[12..14] == [8, 0])
+    {
+        let length = header.slice().len();
+        frame[24..26].fill(0);
+        let sum = etherparse::checksum::Sum16BitWords::new()
+            .add_slice(&frame[14..14 + length])
+            .ones_complement();
+        frame[24..26].copy_from_slice(&sum.to_ne_bytes());
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Fate {
+    NotOurs,
+    Held,
+    Dropped(&'static str),
+    /// Accepted, but the controller must fragment it.
+    Oversize,
+    Forwarded(Vec<u8>),
+}
+
+/// The rules, written without regard to speed or the verifier.
+fn model(frame: &[u8]) -> Fate {
+    let (ip, ipv6) = (&frame[14..], frame[12..14] == [0x86, 0xdd]);
+    let word = |offset: usize| usize::from(u16::from_be_bytes([ip[offset], ip[offset + 1]]));
+    let (flow, ours, intact, length, ttl_at);
+    if ipv6 {
+        let address =
+            |offset: usize| Ipv6Addr::from(<[u8; 16]>::try_from(&ip[offset..offset + 16]).unwrap());
+        let (protocol, payload) =
+            if ip[6] == 0 { (ip[40], 48 + 8 * usize::from(ip[41])) } else { (ip[6], 40) };
+        let mld = protocol == 58 && matches!(ip.get(payload), Some(130..=132 | 143));
+        (flow, length, ttl_at) =
+            (Sg { source: address(8), group: address(24) }.to_ip(), 40 + word(4), 21);
+        ours = (address(24).is_routable_group() && !mld).then(|| address(8).is_routable_source());
+        intact = Ipv6HeaderSlice::from_slice(ip).is_ok();
+    } else if frame[12..14] == [8, 0] {
+        let address =
+            |offset: usize| Ipv4Addr::from(<[u8; 4]>::try_from(&ip[offset..offset + 4]).unwrap());
+        (flow, length, ttl_at) =
+            (Sg { source: address(12), group: address(16) }.to_ip(), word(2), 22);
+        ours = (address(16).is_routable_group() && ip[9] != 2)
+            .then(|| address(12).is_routable_source());
+        let sums_up = |header: &[u8]| {
+            etherparse::checksum::Sum16BitWords::new().add_slice(header).ones_complement() == 0
+        };
+        intact = Ipv4HeaderSlice::from_slice(ip)
+            .is_ok_and(|h| sums_up(h.slice()) && h.slice().len() <= length);
+    } else {
+        return Fate::NotOurs;
+    }
+    let kind = (FORWARDED..UNKNOWN).find(|&kind| sg(ipv6, kind) == flow);
+    match (ours, kind) {
+        (None, _) => Fate::NotOurs,
+        _ if !intact || length > ip.len() => Fate::Dropped("malformed"),
+        (Some(false), _) => Fate::Dropped("source_scope"),
+        (_, None) => Fate::Held,
+        (_, Some(ELSEWHERE)) => Fate::Dropped("rpf_failure"),
+        (_, Some(REFUSED)) => Fate::Dropped("boundary"),
+        _ if frame[ttl_at] < 2 => Fate::Dropped("ttl_expired"),
+        (_, Some(PRUNED)) => Fate::Dropped("no_outputs"),
+        _ if length > MTU && (ipv6 || word(6) & 0x4000 != 0) => Fate::Dropped("too_big"),
+        _ if length > MTU => Fate::Oversize,
+        _ => {
+            let mut copy = [&group_mac(flow.group), &OUTPUT_MAC, &frame[12..]].concat();
+            copy[ttl_at] -= 1;
+            mend_checksum(&mut copy);
+            Fate::Forwarded(copy)
+        }
+    }
+}
+
+fn drops(plane: &DataPlane) -> BTreeMap<&'static str, u64> {
+    let mut totals = BTreeMap::new();
+    for (name, _, count) in [INPUT, OUTPUT].into_iter().flat_map(|id| plane.links.drops(id)) {
+        *totals.entry(name).or_default() += count;
+    }
+    totals
+}
+
+/// Runs a frame through TC, or through XDP and then TC, and reads its fate from the outside.
+/// Also returns whether XDP finished it.
+fn observe(plane: &mut DataPlane, xdp: bool, frame: &[u8]) -> (Fate, bool) {
+    let before = drops(plane);
+    let (mut verdict, mut after) =
+        if xdp { run(plane, true, frame) } else { (XDP_PASS, frame.to_vec()) };
+    let on_xdp = verdict != XDP_PASS;
+    if on_xdp {
+        // The devmap's program does this to each copy.
+        after[6..12].copy_from_slice(&OUTPUT_MAC);
+    } else {
+        assert_eq!(
+            (&after[..], &drops(plane)),
+            (frame, &before),
+            "XDP passes a frame untouched and uncounted"
+        );
+        (verdict, after) = run(plane, false, frame);
+    }
+    let counted: Vec<_> =
+        drops(plane).into_iter().filter(|(name, count)| *count != before[name]).collect();
+    let mut reports = plane.reports.read(8);
+    reports.retain(|report| !matches!(report, Report::ListenersChanged));
+    assert!(verdict != TC_GO_ON || after == frame, "what goes on to the stack is untouched");
+    let fate = match (&counted[..], &reports[..], verdict) {
+        ([], [], TC_GO_ON) => Fate::NotOurs,
+        ([], [], XDP_REDIRECT | TC_REDIRECT) => Fate::Forwarded(after),
+        ([], [Report::Held(held)], TC_GO_ON) if frame[14..].starts_with(&held.bytes) => Fate::Held,
+        ([("hold_full", _)], [], TC_GO_ON) => Fate::Held,
+        ([], [Report::TooBig(_, OUTPUT)], _) => Fate::Oversize,
+        (&[(name, count)], [] | [Report::TooBig(..)], _)
+            if count == before[name] + 1 && (!on_xdp || verdict == XDP_DROP) =>
+        {
+            Fate::Dropped(name)
+        }
+        _ => panic!("verdict {verdict} with {counted:?} and {} reports", reports.len()),
+    };
+    (fate, on_xdp)
+}
+
+fn random_frame(rng: &mut Rng) -> Vec<u8> {
+    let kind = if rng.bool() { FORWARDED } else { rng.u8(..=UNKNOWN) };
+    let mut frame = udp_frame(
+        sg(rng.bool(), kind),
+        [0, 1, 2, 64, 255, rng.u8(..)][rng.usize(..6)],
+        rng.usize(30..320),
+    );
+    for _ in 0..rng.usize(..4) {
+        let telling = [0, 2, 0x20, 0x46, 58, 127, 131, 169, 224, 254, 0xff, rng.u8(..)];
+        let offset = if rng.bool() {
+            rng.usize(14..58)
+        } else {
+            [14, 20, 23, 26, 30, 38, 39, 54][rng.usize(..8)]
+        };
+        frame[offset] = telling[rng.usize(..telling.len())];
+    }
+    match rng.usize(..12) {
+        0 => frame.truncate(rng.usize(60..frame.len())),
+        1 => frame.extend([0; 20]),
+        2 => frame[13] ^= 6,
+        3 => frame[5] ^= 1,
+        _ => {}
+    }
+    if rng.usize(..8) > 0 {
+        mend_checksum(&mut frame);
+    }
+    frame
+}
+
+#[test]
+fn random_frames_meet_the_fate_that_the_model_gives() {
+    let (mut plane, mut rng) = (with_flows(), Rng::with_seed(1));
+    let (mut seen, mut finished_by_xdp, mut accepted) = (BTreeMap::<_, u64>::new(), 0, 0);
+    for _ in 0..10_000 {
+        let (frame, xdp) = (random_frame(&mut rng), rng.bool());
+        let (fate, on_xdp) = observe(&mut plane, xdp, &frame);
+        assert_eq!(fate, model(&frame), "xdp: {xdp}, frame: {frame:02x?}");
+        finished_by_xdp += u64::from(on_xdp);
+        accepted += u64::from(matches!(
+            fate,
+            Fate::Forwarded(_) | Fate::Oversize | Fate::Dropped("no_outputs" | "too_big")
+        ));
+        *seen
+            .entry(if let Fate::Forwarded(_) = fate {
+                "forwarded".into()
+            } else {
+                format!("{fate:?}")
+            })
+            .or_default() += 1;
+    }
+    assert!(seen.len() == 11 && finished_by_xdp > 500, "{seen:?}, {finished_by_xdp}");
+    let counters = plane.stored_flows().map(|(sg, _)| plane.flow(sg).unwrap().counters);
+    let (packets, by_tc) =
+        counters.fold((0, 0), |(all, tc), flow| (all + flow.packets, tc + flow.tc_packets));
+    assert_eq!((packets, packets - by_tc), (accepted, finished_by_xdp));
+}
+
+#[test]
+fn both_programs_stop_when_the_controller_has_been_gone_too_long() {
+    let (mut plane, frame) = (with_flows(), udp_frame(sg(false, FORWARDED), 8, 50));
+    assert!(matches!(observe(&mut plane, true, &frame), (Fate::Forwarded(_), true)));
+    plane.control.set(0, Control { alive_until: 1, ..plane.control.get(0) });
+    assert_eq!(observe(&mut plane, true, &frame), (Fate::Dropped("no_controller"), false));
+}
+
+#[test]
+fn a_flow_that_a_full_map_refused_is_written_once_there_is_room() {
+    let (mut plane, now) = (data_plane(2), Instant::now());
+    let flows = [0, 1, 2, 3].map(|kind| sg(false, kind));
+    flows.iter().for_each(|&sg| plane.set_flow(now, sg, Some(forwarding(INPUT, &[OUTPUT], None))));
+    assert_eq!(
+        (flows.map(|sg| plane.has_flow(sg)), plane.write_failures),
+        ([true, true, false, false], 2)
+    );
+    // The last is withdrawn before it was ever written, and must not turn up later.
+    [flows[0], flows[1], flows[3]].into_iter().for_each(|sg| plane.set_flow(now, sg, None));
+    plane.maintain(now + Duration::from_secs(1)).unwrap();
+    assert_eq!(flows.map(|sg| plane.flow(sg).is_some()), [false, false, true, false]);
+    assert_eq!(run(&mut plane, false, &udp_frame(flows[2], 8, 50)).0, TC_REDIRECT);
+}
+
+#[test]
+fn each_reason_stands_at_its_own_number() {
+    assert!(
+        hpim_ebpf_common::DropReason::ALL
+            .iter()
+            .enumerate()
+            .all(|(number, (reason, ..))| *reason as usize == number)
+    );
+}

@@ -141,8 +141,13 @@ pub fn encode<A: Address>(message: &Message<A>, ip: Envelope<A>) -> Vec<u8> {
     let mut bytes = Vec::new();
     match message {
         Message::Query(query) => {
-            let code = to_code(query.max_response, dialect.response_code);
-            let code = if query.version == Version::Joins { 0 } else { code };
+            let code = match query.version {
+                Version::Joins => 0,
+                Version::Leaves => {
+                    query.max_response.div_duration_f64(dialect.response_code.0).round() as u16
+                }
+                Version::SourceFilters => to_code(query.max_response, dialect.response_code),
+            };
             put_head(&mut bytes, dialect.query, code, query.group.unwrap_or(A::UNSPECIFIED));
             if query.version == Version::SourceFilters {
                 let suppress = if query.suppress { SUPPRESS } else { 0 };
@@ -200,11 +205,11 @@ fn put_head<A: Address>(bytes: &mut Vec<u8>, kind: u8, code: u16, group: A) {
     put_address(bytes, group);
 }
 
-fn sealed<A: Address>(mut bytes: Vec<u8>, ip: Envelope<A>) -> Vec<u8> {
+/// Gives a message the right checksum.
+pub fn sealed<A: Address>(mut bytes: Vec<u8>, ip: Envelope<A>) -> Vec<u8> {
+    bytes.get_mut(2..4).into_iter().for_each(|field| field.fill(0));
     let sum = checksum(ip, ip_protocol::<A>(), &bytes);
-    if let Some(field) = bytes.get_mut(2..4) {
-        field.copy_from_slice(&sum);
-    }
+    bytes.get_mut(2..4).into_iter().for_each(|field| field.copy_from_slice(&sum));
     bytes
 }
 

@@ -8,7 +8,7 @@ mod querier;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
-pub use codec::{decode, encode, ip_protocol};
+pub use codec::{decode, encode, ip_protocol, sealed};
 use group::Group;
 pub use group::{FilterMode, GroupStatus};
 pub use message::{Message, Query, Record, RecordKind, Version};

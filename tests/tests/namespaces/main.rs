@@ -40,7 +40,15 @@ macro_rules! in_every_way {
 }
 
 mod forwarding;
+mod interfaces;
+mod membership;
+mod observing;
+mod ospf;
+mod overload;
+mod packets;
 mod paper;
+mod restart;
+mod routes;
 
 const SINGLE: &str = "src: S R1.in; lan: R1.out H";
 const FORK: &str = "src: S R1.in; lan: R1.out H; side: R1.side H2";

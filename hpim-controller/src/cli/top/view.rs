@@ -30,6 +30,9 @@ fn scaled(value: f64) -> String {
 }
 
 pub fn draw(frame: &mut Frame<'_>, model: &mut Model) {
+    if frame.area().height < 10 {
+        return frame.render_widget(Line::from("hpim top needs 10 lines"), frame.area());
+    }
     let [summary, list, detail, keys] =
         Layout::vertical([Length(1), Fill(1), Length(6), Length(1)]).areas(frame.area());
     let (packets, bits) =
@@ -222,7 +225,9 @@ mod tests {
 
     #[test]
     fn no_size_and_no_emptiness_breaks_the_screen() {
-        for (flows, size) in [(0, (80, 24)), (3, (1, 1)), (3, (20, 5)), (3, (300, 90))] {
+        for (flows, size) in
+            [(0, (80, 24)), (3, (1, 1)), (3, (20, 5)), (3, (1, 10)), (3, (300, 90))]
+        {
             assert_eq!(screen(&mut model(flows), "jk$r", size).len(), usize::from(size.1));
         }
     }

@@ -1,0 +1,146 @@
+-- A Wireshark dissector for HPIM-DM. Copy it into Wireshark's "Personal Lua Plugins" folder, or
+-- pass `-X lua_script:hpim.lua`. PIM has the same IP protocol number, and still goes to Wireshark's
+-- own dissector.
+
+local IP_PROTOCOL = 103
+local HELLO, SYNC, IAM_UPSTREAM, ACK = 0, 1, 2, 6
+local TYPES = {
+    [0] = "Hello", "Sync", "IamUpstream", "IamNoLongerUpstream", "Interest", "NoInterest", "ACK",
+}
+
+local hpim = Proto("hpim", "Hard-state Protocol Independent Multicast, Dense Mode")
+local field = {
+    boot_time = ProtoField.uint32("hpim.boot_time", "BootTime"),
+    version = ProtoField.uint8("hpim.version", "Version", base.DEC, nil, 0xf0),
+    type = ProtoField.uint8("hpim.type", "Type", base.DEC, TYPES, 0x0f),
+    key_id = ProtoField.uint16("hpim.key_id", "Key id"),
+    mac_length = ProtoField.uint8("hpim.mac_length", "MAC length"),
+    mac = ProtoField.bytes("hpim.mac", "MAC"),
+    source = ProtoField.ipv4("hpim.source", "Source"),
+    group = ProtoField.ipv4("hpim.group", "Group"),
+    source6 = ProtoField.ipv6("hpim.source6", "Source"),
+    group6 = ProtoField.ipv6("hpim.group6", "Group"),
+    sn = ProtoField.uint32("hpim.sn", "SN"),
+    preference = ProtoField.uint32("hpim.preference", "Preference"),
+    metric = ProtoField.uint32("hpim.metric", "Metric"),
+    my_snapshot_sn = ProtoField.uint32("hpim.my_snapshot_sn", "MySnapshotSN"),
+    neighbor_snapshot_sn = ProtoField.uint32("hpim.neighbor_snapshot_sn", "NeighborSnapshotSN"),
+    neighbor_boot_time = ProtoField.uint32("hpim.neighbor_boot_time", "NeighborBootTime"),
+    master = ProtoField.bool("hpim.master", "Master", 32, nil, 0x80000000),
+    more = ProtoField.bool("hpim.more", "More", 32, nil, 0x40000000),
+    sync_sn = ProtoField.uint32("hpim.sync_sn", "SyncSN", base.DEC, nil, 0x3fffffff),
+    hold_time = ProtoField.uint16("hpim.hold_time", "Hold Time"),
+    checkpoint_sn = ProtoField.uint32("hpim.checkpoint_sn", "CheckpointSN"),
+    unknown_option = ProtoField.bytes("hpim.unknown_option", "Unknown option"),
+}
+hpim.fields = field
+
+local protocols = DissectorTable.get("ip.proto")
+local pim = protocols:get_dissector(IP_PROTOCOL)
+
+---@class Reader
+---@field bytes Tvb
+---@field offset integer
+---@field tree TreeItem
+---@field ipv6 boolean
+
+---@param reader Reader
+---@param length integer
+---@return TvbRange
+local function take(reader, length)
+    reader.offset = reader.offset + length
+    return reader.bytes(reader.offset - length, length)
+end
+
+--- Adds one 32-bit field for each name.
+---@param reader Reader
+---@param ... string
+local function words(reader, ...)
+    for _, name in ipairs({ ... }) do
+        reader.tree:add(field[name], take(reader, 4))
+    end
+end
+
+---@param reader Reader
+---@return string
+local function source_and_group(reader)
+    local texts = {}
+    for index, name in ipairs({ "source", "group" }) do
+        local range = take(reader, reader.ipv6 and 16 or 4)
+        reader.tree:add(field[reader.ipv6 and name .. "6" or name], range)
+        texts[index] = tostring(reader.ipv6 and range:ipv6() or range:ipv4())
+    end
+    return " (" .. table.concat(texts, ", ") .. ")"
+end
+
+---@param reader Reader
+local function options(reader)
+    local known = { field.hold_time, field.checkpoint_sn }
+    while reader.offset < reader.bytes:len() do
+        local kind = take(reader, 2):uint()
+        local length = take(reader, 2):uint()
+        if length > 0 then
+            reader.tree:add(known[kind] or field.unknown_option, take(reader, length))
+        end
+    end
+end
+
+---@param reader Reader
+---@return string
+local function sync(reader)
+    words(reader, "my_snapshot_sn", "neighbor_snapshot_sn", "neighbor_boot_time")
+    local flags = take(reader, 4)
+    for _, name in ipairs({ "master", "more", "sync_sn" }) do
+        reader.tree:add(field[name], flags)
+    end
+    local trees = 0
+    while flags:bitfield(1) == 1 and reader.offset < reader.bytes:len() do
+        source_and_group(reader)
+        words(reader, "preference", "metric")
+        trees = trees + 1
+    end
+    options(reader)
+    local role = flags:bitfield(0) == 1 and "master" or "slave"
+    return string.format(" %d from the %s, %d trees", flags:bitfield(2, 30), role, trees)
+end
+
+---@param bytes Tvb
+---@param packet Pinfo
+---@param root TreeItem
+function hpim.dissector(bytes, packet, root)
+    -- PIM's version 2 would be a BootTime from before 1996.
+    if bytes:len() < 8 or bytes(0, 1):bitfield(0, 4) == 2 then
+        return pim:call(bytes, packet, root)
+    end
+    local tree = root:add(hpim, bytes())
+    local reader = { bytes = bytes, offset = 8, tree = tree, ipv6 = tostring(packet.net_src):find(":") ~= nil }
+    local kind, mac_length = bytes(4, 1):bitfield(4, 4), bytes(7, 1):uint()
+    packet.cols.protocol = "HPIM-DM"
+    tree:add(field.boot_time, bytes(0, 4))
+    tree:add(field.version, bytes(4, 1))
+    tree:add(field.type, bytes(4, 1))
+    tree:add(field.key_id, bytes(5, 2))
+    tree:add(field.mac_length, bytes(7, 1))
+    if mac_length > 0 then
+        tree:add(field.mac, take(reader, mac_length))
+    end
+
+    local detail = ""
+    if kind == HELLO then
+        options(reader)
+    elseif kind == SYNC then
+        detail = sync(reader)
+    elseif TYPES[kind] then
+        detail = source_and_group(reader)
+        if kind == ACK then
+            words(reader, "neighbor_boot_time", "neighbor_snapshot_sn", "my_snapshot_sn")
+        end
+        words(reader, "sn")
+        if kind == IAM_UPSTREAM then
+            words(reader, "preference", "metric")
+        end
+    end
+    packet.cols.info = (TYPES[kind] or "Unknown type") .. detail
+end
+
+protocols:add(IP_PROTOCOL, hpim)

@@ -1,0 +1,34 @@
+//! Programs for the benchmark alone: the limit that hpim is held against, and the sinks.
+
+#![no_std]
+#![no_main]
+
+use aya_ebpf::bindings::xdp_action::XDP_DROP;
+use aya_ebpf::bindings::{BPF_F_BROADCAST, TC_ACT_SHOT};
+use aya_ebpf::btf_maps::DevMap;
+use aya_ebpf::macros::{btf_map, classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
+
+#[btf_map]
+static OUTPUTS: DevMap<1> = DevMap::new();
+
+/// Reads nothing and rewrites nothing.
+#[xdp]
+fn broadcast(_: XdpContext) -> u32 {
+    OUTPUTS.redirect(0, BPF_F_BROADCAST.into()).unwrap_or(XDP_DROP)
+}
+
+#[xdp]
+fn xdp_sink(_: XdpContext) -> u32 {
+    XDP_DROP
+}
+
+#[classifier]
+fn tc_sink(_: TcContext) -> i32 {
+    TC_ACT_SHOT
+}
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    loop {}
+}

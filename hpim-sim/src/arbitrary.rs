@@ -1,0 +1,163 @@
+//! What must hold for any bytes at all. The fuzzers and the property tests share these.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use hpim_proto::membership::{self, Query, RecordKind, Version};
+use hpim_proto::wire::{self, Ack, Body, Envelope, Message, Options, Statement, Sync};
+use hpim_proto::{Address, BootTime, Protocol, Rpc, Sn, SyncSn, Transmit};
+
+use crate::{Metrics, Network, Numbering};
+
+pub fn hpim_round_trip<A: Address>(bytes: &[u8]) {
+    let ip = Envelope { source: A::UNSPECIFIED, destination: A::ALL_HPIM_ROUTERS };
+    if let Ok(message) = wire::decode(bytes, ip, &[]) {
+        // A BootTime from before 1996 can make a message look like PIM.
+        let again = wire::decode(&wire::encode(&message, ip, None), ip, &[]);
+        assert!(again == Ok(message) || again == Err(hpim_proto::Rejection::PimRouter));
+    }
+}
+
+pub fn membership_round_trip<A: Address>(bytes: &[u8]) {
+    let ip = Envelope { source: A::UNSPECIFIED, destination: A::ALL_NODES };
+    if let Ok(Some(message)) = membership::decode(&membership::sealed(bytes.to_vec(), ip), ip) {
+        assert_eq!(membership::decode(&membership::encode(&message, ip), ip), Ok(Some(message)));
+    }
+}
+
+type Net = Network<Ipv4Addr>;
+
+/// Reads the bytes as events for two routers, whose neighbor `X` says whatever it likes. Nothing
+/// may panic, and once all is quiet no tree may be left.
+pub fn play_events(bytes: &[u8]) {
+    let mut network = Net::synced(
+        "src: Source R1.up; lan: R1.down R2.up X; far: R2.down Host",
+        Metrics::Flat(20),
+    );
+    for router in ["R1", "R2"] {
+        network.configure(router, |settings| {
+            (settings.limits.flows, settings.limits.sources_per_interface) = (5, 6);
+            settings.timers.source_active = Duration::from_secs(20);
+        });
+    }
+    for &[kind, a, b, c] in bytes.as_chunks().0.iter().take(200) {
+        play_event(&mut network, kind, [a, b, c]);
+        while network.step(network.now + Duration::from_millis(u64::from(kind >> 6))) {}
+    }
+    network.run_for(Duration::from_secs(100));
+    for router in ["R1", "R2"].into_iter().filter_map(|name| network.router(name)) {
+        assert!(router.tree_count() == 0 && router.is_settled());
+    }
+}
+
+fn play_event(network: &mut Net, kind: u8, [a, b, c]: [u8; 3]) {
+    let (router, port) = if kind & 0x20 == 0 { ("R1", "R1.down") } else { ("R2", "R2.up") };
+    let (group, stranger) =
+        (Ipv4Addr::group(u32::from(a % 8)), network.topology().port("X").clone());
+    let sources: Vec<_> = (0..4)
+        .filter(|bit| c >> bit & 1 == 1)
+        .map(|host| Ipv4Addr::on_link(1, 100 + host))
+        .collect();
+    let version =
+        [Version::Joins, Version::Leaves, Version::SourceFilters][usize::from(c >> 4) % 3];
+    match kind % 16 {
+        0 => _ = network.send("Source", group),
+        1 => network.run_for(Duration::from_millis(u64::from(a) * u64::from(b))),
+        2 => network.start(router),
+        3 => network.set_up(port, a % 4 > 0),
+        4 if a % 2 == 0 => network.set_route(router, "src", None),
+        4 => network.reroute(),
+        5 => network.skip_to_sn(port, Sn(u32::MAX - (1 << 16) - u32::from(a % 4))),
+        6 => network.report(
+            "X",
+            version,
+            RecordKind::from_repr(b % 6 + 1).expect("one of six"),
+            group,
+            &sources,
+        ),
+        7 => {
+            let (max_response, interval) =
+                (Duration::from_millis(100) * u32::from(b), Duration::from_secs(b.into()));
+            let query = Query {
+                version,
+                group: (a < 200).then_some(group),
+                sources,
+                max_response,
+                suppress: c > 200,
+                robustness: a >> 5,
+                interval,
+            };
+            network.send_membership(
+                stranger.id,
+                Ipv4Addr::on_link(2, b % 4),
+                &membership::Message::Query(query),
+            );
+        }
+        _ => {
+            let ip = Envelope {
+                source: stranger.address(),
+                destination: network.topology().port(port).address(),
+            };
+            let payload = wire::encode(&forged(network, router, kind % 8, [a, b, c]), ip, None);
+            let Envelope { source, destination } = ip;
+            network.transmit(
+                stranger.id,
+                Transmit {
+                    interface: stranger.id.interface(),
+                    protocol: Protocol::Hpim,
+                    source,
+                    destination,
+                    payload,
+                },
+            );
+        }
+    }
+}
+
+/// A message with numbers near those that the router expects, so that it gets past the first checks.
+fn forged(network: &Net, router: &str, kind: u8, [a, b, c]: [u8; 3]) -> Message<Ipv4Addr> {
+    let stranger: Ipv4Addr = network.topology().port("X").address();
+    let known = network
+        .router(router)
+        .and_then(|router| router.neighbors().find(|(_, n)| n.address == stranger));
+    let (boot_time, mine, neighbor_boot_time, theirs) = known
+        .map_or((BootTime(1), Sn(1), BootTime(0), Sn(0)), |(_, n)| {
+            (n.boot_time, n.snapshot_sn.max(Sn(1)), n.my_boot_time, n.my_snapshot_sn)
+        });
+    let (sg, sn) = (network.sg("Source", Ipv4Addr::group(u32::from(a % 8))), Sn(b.into()));
+    let rpc = [
+        Rpc::new(0, 0),
+        Rpc::new(11, c.into()),
+        Rpc::new(11, u32::MAX),
+        Rpc::new(u32::MAX, u32::MAX),
+    ][usize::from(c % 4)];
+    let options = Options {
+        hold_time: Some(Duration::from_secs(u64::from(a % 32))),
+        checkpoint_sn: Some(Sn(u32::from(b / 8))),
+    };
+    let statement = |statement| Body::Statement { sg, sn, statement };
+    let body = match kind {
+        0 => Body::Hello(options),
+        1 | 2 => Body::Sync(Sync {
+            my_snapshot_sn: Sn(mine.0 + u32::from(c == 254)),
+            neighbor_snapshot_sn: theirs,
+            neighbor_boot_time,
+            master: kind == 1,
+            sync_sn: SyncSn(u32::from(b % 4)),
+            entries: (a > 127).then_some((sg, rpc)).into_iter().collect(),
+            options,
+        }),
+        3 => statement(Statement::IamUpstream(rpc)),
+        4 => statement(Statement::IamNoLongerUpstream),
+        5 => statement(Statement::Interest),
+        6 => statement(Statement::NoInterest),
+        _ => Body::Ack(Ack {
+            sg,
+            neighbor_boot_time,
+            neighbor_snapshot_sn: theirs,
+            my_snapshot_sn: mine,
+            sn,
+        }),
+    };
+    Message { boot_time: if c == 255 { boot_time.next() } else { boot_time }, body }
+}

@@ -1,0 +1,279 @@
+//! What an operator sees.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use super::*;
+
+for_both_families!(why_names_each_cause_and_what_to_change, the_trace_is_switched_on_at_run_time);
+
+/// Waits for a finding with this reason on this interface, and checks its advice.
+#[track_caller]
+fn expect_finding<A: Address>(
+    router: &Router,
+    (source, group): (A, A),
+    (interface, reason): (&str, &str),
+    advice: &str,
+) {
+    let finding = until(reason, || {
+        let answer: serde_json::Value =
+            serde_json::from_str(&router.ask(&format!("why {source} {group} --json"))).unwrap();
+        let is_it = |f: &&serde_json::Value| {
+            f["reason"] == reason && f["interface"].as_str().unwrap_or_default() == interface
+        };
+        answer["findings"].as_array().unwrap().iter().find(is_it).cloned().ok_or(answer)
+    });
+    assert!(finding["advice"].as_str().unwrap_or_default().contains(advice), "{finding}");
+    assert!(
+        router.ask(&format!("why {source} {group}")).contains(finding["text"].as_str().unwrap())
+    );
+}
+
+fn why_names_each_cause_and_what_to_change<A: Address>() {
+    let lab = Lab::started("src: S R1.in R2.in; lan: R1.out R2.out H; side: R1.side H2", Auto);
+    let (router, source) = (&lab["R1"], lab.address::<A>("S"));
+    let flow = |number| (source, A::group(number));
+    expect_finding(router, flow(0), ("in", "no_packets"), "check that the source is sending");
+    expect_finding(router, flow(0), ("side", "no_member"), "static-groups");
+    expect_finding(router, (A::on_link(50, 1), A::group(0)), ("", "no_route"), "add a route");
+    expect_finding(router, (source, A::ALL_NODES), ("", "link_local"), "routable");
+    lab.sender("S", A::group(1)).with_ttl(1).send(0..1);
+    expect_finding(router, flow(1), ("in", "ttl_expired"), "set-ttl");
+    lab.wire("H").send(&frames::udp(source, A::group(2), 8, &[0; 50]));
+    expect_finding(router, flow(2), ("in", "wrong_input"), "point the route");
+    let _stream = streaming::<A>(&lab);
+    expect_finding(router, flow(0), ("out", "assert_lost"), "a better route");
+    expect_finding(&lab["R2"], flow(0), ("out", "forwarding"), "");
+    for port in ["out", "in"] {
+        router.reconfigure(port, &format!("boundary = [\"{}\"]", A::group(3)));
+        expect_finding(router, flow(3), (port, "boundary"), "boundary");
+    }
+    router.reconfigure("in", "allowed-sources = []");
+    expect_finding(router, flow(0), ("in", "source_not_allowed"), "allowed-sources");
+    fs::write(router.folder.join("key"), "secret").unwrap();
+    router.reconfigure("out", "keys = [{ id = 1, algorithm = \"md5\", secret-file = \"key\" }]");
+    lab["R2"].reconfigure("timers", "hello = 9");
+    expect_finding(router, flow(0), ("out", "key_mismatch"), "the same id, algorithm and secret");
+}
+
+fn the_trace_is_switched_on_at_run_time<A: Address>() {
+    let lab = Lab::started(SINGLE, Xdp);
+    let ((stream, _receiver), router, other) = (streaming::<A>(&lab), &lab["R1"], A::group(1));
+    let line = format!(
+        "trace ({}, {}) on in: forwarded by XDP, outputs: 1",
+        lab.address::<A>("S"),
+        A::group(0)
+    );
+    router.ask(&format!("trace on --group {other}"));
+    stream.let_pass(20);
+    lab.sender("S", other).send(0..1);
+    eventually(|| router.log().contains("not forwarded: no_outputs"), true);
+    assert!(!router.log().contains(&line));
+    router.ask("trace on");
+    eventually(|| router.log().contains(&line), true);
+    router.ask("trace off");
+    stream.let_pass(20);
+    let length = router.log().len();
+    stream.let_pass(1100);
+    assert_eq!(router.log().len(), length);
+}
+
+#[test]
+fn lists_are_aligned_filtered_paged_and_quiet_on_a_closed_pipe() {
+    let lab = Lab::started(FORK, Auto);
+    let (router, wire, _receiver) = (&lab["R1"], lab.wire("S"), lab.receiver("H", G));
+    for number in 0..1500 {
+        wire.send(&frames::udp(lab.address::<Ipv4Addr>("S"), Ipv4Addr::group(number), 8, &[0; 22]));
+        wire.send(&frames::udp(lab.address::<Ipv6Addr>("S"), Ipv6Addr::group(number), 8, &[0; 22]));
+    }
+    eventually(|| router.show("flows").len(), 3000);
+    let table = "\
+SOURCE      GROUP      INPUT  PATH  PACKETS  BYTES  RPF-FAILURES  OUTPUTS
+10.1.1.100  239.1.0.0  in     tc          1     50             0  out
+10.1.1.100  239.1.0.1  in     tc          1     50             0  -
+";
+    eventually(|| router.ask("show flows --group 239.1.0.0/31"), table);
+    let counts = [
+        "trees",
+        "trees --source fd00::/8",
+        "flows --interface out",
+        "flows --interface side",
+        "groups --group 239.0.0.0/8",
+    ];
+    assert_eq!(counts.map(|words| router.show(words).len()), [3000, 1500, 1, 0, 1]);
+    for list in ["trees", "neighbors", "groups", "interfaces", "drops"] {
+        assert!(router.ask(&format!("show {list}")).starts_with(char::is_uppercase));
+    }
+    let mut child =
+        router.command("show flows").stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    drop(child.stdout.take());
+    let output = child.wait_with_output().unwrap();
+    assert!(output.status.success() && output.stderr.is_empty());
+
+    router.write_config(&router.ask("show config"));
+    assert_eq!(router.ask("reload"), format!("reloaded {}\n", router.config_file().display()));
+}
+
+fn scrape(lab: &Lab) -> std::io::Result<String> {
+    let mut stream = lab.node("R1").enter(|| std::net::TcpStream::connect("127.0.0.1:9713"))?;
+    stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: router\r\n\r\n")?;
+    let mut response = String::new();
+    stream.read_to_string(&mut response)?;
+    Ok(response.split_once("\r\n\r\n").unwrap().1.into())
+}
+
+#[test]
+fn metrics_are_off_until_configured_capped_and_accepted_by_promtool() {
+    let lab = Lab::started("src: S R1.in; lan: R1.out H; l12: R1.peer R2.in", Auto);
+    assert!(scrape(&lab).is_err());
+    let odd_name = "x\"\\\u{1b}[1m{";
+    lab.node("R1").run("ip", &["link", "add", "name", odd_name, "type", "veth"], "");
+    lab["R1"].edit_config(|text| text + "[[interface]]\nname = \"x*\"\n[metrics]\nlisten = \"127.0.0.1:9713\"\nmax-flows = 2\n");
+    lab["R1"].ask("reload");
+    let mut receiver = lab.receiver("H", G);
+    (0..5).rev().for_each(|group| {
+        lab.sender("S", Ipv4Addr::group(group)).with_ttl(if group == 4 { 1 } else { 8 }).send(0..3)
+    });
+    receiver.expect(0..3);
+    let text = scrape(&lab).unwrap();
+    for line in [
+        "hpim_flow_packets_total{group=\"239.1.0.0\",source=\"10.1.1.100\"} 3",
+        "hpim_flows{path=\"tc\"} 5",
+        "hpim_flows_omitted 3",
+        "hpim_drops_total{interface=\"in\",kind=\"data\",reason=\"ttl_expired\"} 3",
+        "hpim_neighbors{interface=\"peer\",state=\"synced\"} 2",
+        "hpim_groups{interface=\"out\"} 1",
+        "hpim_interface_up{interface=\"x\\\"\\\\\u{1b}[1m{\"} 0",
+    ] {
+        assert!(text.lines().any(|found| found == line), "{line} is not in\n{text}");
+    }
+    assert_eq!(text.matches("\nhpim_flow_bytes_total{").count(), 2);
+    lab.node("R1").run(
+        tools().join("usr/bin/promtool").to_str().unwrap(),
+        &["check", "metrics"],
+        &text,
+    );
+
+    assert!(lab["R1"].show("interfaces").iter().any(|row| row["name"] == odd_name));
+    let shown = [
+        lab["R1"].log(),
+        lab["R1"].ask("show interfaces"),
+        lab["R1"].ask("why 10.1.1.100 239.1.0.0"),
+    ];
+    assert!(shown.iter().all(|text| text.contains("\\u{1b}[1m") && !text.contains('\u{1b}')));
+}
+
+#[test]
+fn only_root_and_the_chosen_group_reach_the_socket_and_only_root_runs() {
+    let lab = Lab::started(SINGLE, Auto);
+    let (router, copy) = (&lab["R1"], lab.folder.join("hpim"));
+    lab.node("R1").run("cp", &[binary().to_str().unwrap(), copy.to_str().unwrap()], "");
+    let group = nix::unistd::Group::from_name("daemon").unwrap().unwrap().gid.as_raw();
+    let as_user = |gid, words: &str| {
+        let output = router
+            .with_arguments(Command::new(&copy), words)
+            .uid(65_534)
+            .gid(gid)
+            .output()
+            .unwrap();
+        (output.status.success(), String::from_utf8(output.stderr).unwrap())
+    };
+    assert!(as_user(group, "show flows").1.contains("no permission"));
+    router.reconfigure("", "control-group = \"daemon\"");
+    assert_eq!(
+        fs::metadata(router.socket())
+            .map(|socket| (socket.gid(), socket.permissions().mode() & 0o777))
+            .unwrap(),
+        (group, 0o660)
+    );
+    assert_eq!((as_user(group, "show flows").0, as_user(65_534, "show flows").0), (true, false));
+
+    assert!(as_user(65_534, &format!("check {}", router.config_file().display())).0);
+    let (ran, error) = as_user(65_534, "run --interface in");
+    assert!(
+        !ran && error.starts_with("hpim: missing privileges (CAP_NET_ADMIN")
+            && error.lines().count() == 1,
+        "{error}"
+    );
+}
+
+#[test]
+fn the_dissector_reads_our_own_traffic() {
+    let lab = Lab::new("src: S R1.in; l12: R1.out R2.in; lan: R2.out H", Auto);
+    fs::write(lab.folder.join("key"), "secret").unwrap();
+    [("R1", "out"), ("R2", "in")].iter().for_each(|&(r, port)| {
+        lab[r].set(port, "keys = [{ id = 7, algorithm = \"sha1\", secret-file = \"../key\" }]")
+    });
+    let (mut wire, groups) = (lab.wire("R2.in"), [IpAddr::from(G), Ipv6Addr::group(0).into()]);
+    lab["R1"].start();
+    let _streams = [lab.sender("S", G).stream(), lab.sender("S", Ipv6Addr::group(0)).stream()];
+    eventually(|| lab["R1"].show("trees").len(), 2);
+    lab["R2"].start();
+    let sends = |outputs: &[&str]| {
+        groups.iter().for_each(|&group| {
+            eventually(|| lab["R1"].flow(group)["outputs"].clone(), json!(outputs))
+        })
+    };
+    groups
+        .iter()
+        .for_each(|&group| eventually(|| lab["R2"].tree(group)["state"].clone(), "active"));
+    sends(&[]);
+    let _receivers = groups.map(|group| Receiver::join(lab.node("H"), "eth0", group));
+    sends(&["out"]);
+    for (setting, outputs) in [
+        ("allowed-sources = []", &[][..]),
+        ("allowed-sources = [\"0.0.0.0/0\", \"::/0\"]", &["out"]),
+    ] {
+        lab["R1"].reconfigure("in", setting);
+        sends(outputs);
+    }
+    let capture = lab.folder.join("capture.pcap");
+    let pim_hello = frames::control(
+        hpim_proto::wire::Envelope { source: G, destination: G },
+        103,
+        &[0x20, 0, 0xdf, 0x93, 0, 1, 0, 2, 0, 0x69],
+    );
+    fs::write(&capture, frames::pcap(&[wire.frames(), &[pim_hello]].concat())).unwrap();
+
+    let script = format!("lua_script:{}", workspace().join("deploy/wireshark/hpim.lua").display());
+    let mut arguments = vec![
+        "-X",
+        &script,
+        "-r",
+        capture.to_str().unwrap(),
+        "-Y",
+        "hpim || pim || _ws.malformed || _ws.lua.error",
+        "-T",
+        "fields",
+    ];
+    arguments.extend(
+        [
+            "_ws.col.Protocol",
+            "hpim.type",
+            "hpim.key_id",
+            "hpim.source",
+            "hpim.source6",
+            "hpim.preference",
+            "hpim.hold_time",
+            "_ws.expert.message",
+        ]
+        .iter()
+        .flat_map(|field| ["-e", field]),
+    );
+    let output = lab.node("R2").run("tshark", &arguments, "");
+    let lines: std::collections::BTreeSet<_> =
+        output.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    let mut expected: std::collections::BTreeSet<_> =
+        ["HPIM-DM 0 7 40", "HPIM-DM 1 7 40", "PIMv2"].map(String::from).into();
+    for source in ["10.1.1.100", "fd00:1::64"] {
+        expected.extend(
+            (1..=6).map(|kind| {
+                format!("HPIM-DM {kind} 7 {source}{}", if kind <= 2 { " 2" } else { "" })
+            }),
+        );
+    }
+    assert_eq!(lines, expected);
+}

@@ -1,0 +1,207 @@
+//! Restarts and reloads, which must never interrupt a stream.
+
+use std::fs;
+
+use super::*;
+
+in_every_way!(
+    a_restart_of_any_router_loses_and_duplicates_nothing,
+    without_a_controller_forwarding_stops_by_itself
+);
+for_both_families!(a_reload_changes_interfaces_and_keys_and_loses_nothing);
+
+fn a_restart_of_any_router_loses_and_duplicates_nothing<A: Address>(path: Datapath) {
+    let (lab, group) = (Lab::new(&format!("{CHAIN}; side: R3.side H2"), path), A::group(0));
+    lab.routers().for_each(|router| router.set("timers", &timer("query-interval", 4000)));
+    lab.start();
+    let leaver = lab.receiver("H2", group);
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    eventually(|| lab["R3"].tree(group)["state"].clone(), "active");
+    // From here on, only what was restored or restated keeps the stream going.
+    [("R1", "out"), ("R2", "out")]
+        .into_iter()
+        .for_each(|(router, port)| lab[router].reconfigure(port, "initial-flood = false"));
+    let program = |router: &str| lab.node(router).ip("link show dev in");
+    let mut leaver = Some(leaver);
+    for (signal, router) in [Signal::SIGKILL, Signal::SIGUSR2]
+        .into_iter()
+        .flat_map(|s| ["R1", "R2", "R3"].map(|r| (s, r)))
+    {
+        let old_program = program(router);
+        lab[router].end(signal);
+        if router == "R3" {
+            leaver.take();
+        }
+        stream.let_pass(100);
+        lab[router].start();
+        assert_eq!(
+            program(router) != old_program,
+            path == Xdp,
+            "the new binary's programs take over"
+        );
+        assert_eq!(lab[router].flow(group)["path"], path.name());
+        lab.wait_for_neighbors();
+    }
+    assert_eq!(lab["R3"].flow(group)["outputs"], json!(["out", "side"]));
+    eventually(|| lab["R3"].flow(group)["outputs"].clone(), json!(["out"]));
+    stream.let_pass(100);
+    let sent = stream.stop();
+    receiver.expect(sent.clone());
+    lab.routers().for_each(|router| assert_eq!(router.flow(group)["packets"], sent.end));
+}
+
+fn without_a_controller_forwarding_stops_by_itself<A: Address>(path: Datapath) {
+    let lab = Lab::new(SINGLE, path);
+    lab["R1"].set("timers", "restart-grace = \"1s\"");
+    lab.start();
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    lab["R1"].end(Signal::SIGKILL);
+    receiver.expect_flowing(&stream);
+    until("silence", || {
+        stream.let_pass(50);
+        receiver.take().last().map_or(Ok(()), |&number| Err(number))
+    });
+    lab["R1"].start();
+    receiver.expect_flowing(&stream);
+    assert!(lab["R1"].drops("no_controller") >= 40);
+}
+
+fn a_reload_changes_interfaces_and_keys_and_loses_nothing<A: Address>() {
+    let (lab, group) = (Lab::new(&format!("{CHAIN}; side: R3.side H2"), Xdp), A::group(0));
+    let keys = |ids: &[u8]| {
+        let key =
+            |id| format!("{{ id = {id}, algorithm = \"sha256\", secret-file = \"../key{id}\" }}");
+        format!("keys = [{}]", ids.iter().map(key).collect::<Vec<_>>().join(", "))
+    };
+    (1..=2).for_each(|id| {
+        fs::write(lab.folder.join(format!("key{id}")), format!("very secret {id}\n")).unwrap()
+    });
+    let ends = [("R1", "out"), ("R2", "in")];
+    ends.iter().for_each(|&(router, port)| lab[router].set(port, &keys(&[1])));
+    lab.start();
+    let (stream, mut receiver) = streaming::<A>(&lab);
+
+    for (round, ids) in (1..).zip([&[1, 2][..], &[2, 1], &[2]]) {
+        for (router, port) in ends {
+            lab[router].reconfigure(port, &keys(ids));
+            // A new tree takes messages both ways.
+            let probe = A::group(10 * round + u32::from(router == "R1"));
+            lab.sender("S", probe).send(0..1);
+            eventually(|| lab["R1"].flow(probe)["outputs"].clone(), json!([]));
+        }
+    }
+    for (from, to, interfaces) in [("\"side\"", "\"none*\"", 2), ("\"none*\"", "\"side\"", 3)] {
+        lab["R3"].edit_config(|text| text.replace(from, to));
+        lab["R3"].signal(Signal::SIGHUP);
+        eventually(|| lab["R3"].show("interfaces").len(), interfaces);
+    }
+    lab.receiver("H2", group).expect_flowing(&stream);
+    for datapath in ["tc", "xdp"] {
+        lab["R2"].reconfigure("in", &format!("datapath = \"{datapath}\""));
+        assert_eq!(lab["R2"].flow(group)["path"], datapath);
+    }
+
+    let before = lab["R2"].ask("show config");
+    lab["R2"].set("timers", "hello = 1");
+    lab["R2"].set("out", "boundry = []");
+    let error = lab["R2"].try_ask("reload").unwrap_err();
+    assert!(
+        error.contains(", line ")
+            && error.contains("did you mean `boundary`?")
+            && error.contains("nothing was changed"),
+        "{error}"
+    );
+    assert_eq!(lab["R2"].ask("show config"), before);
+
+    let sent = stream.stop();
+    receiver.expect(sent.clone());
+    assert_eq!(lab["R2"].flow(group)["packets"], sent.end);
+    let said = lab["R1"].log() + &lab["R2"].log() + &before + &lab["R2"].ask("show config --json");
+    assert!(
+        !said.contains("very secret")
+            && !said.contains("is lost")
+            && !said.contains("WARN in: ignoring"),
+        "{said}"
+    );
+}
+
+#[test]
+fn a_second_router_on_the_same_socket_or_pins_is_refused() {
+    let lab = Lab::started(SINGLE, Auto);
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    let mut second = lab.second_router("R1", "second");
+    second.pin_dir = lab["R1"].pin_dir.clone();
+    for (router, words, hint) in [
+        (&lab["R1"], "run --interface in", "--socket"),
+        (&second, "run --interface in", "--pin-dir"),
+        (&second, "unload", "--pin-dir"),
+    ] {
+        let error = router.try_ask(words).unwrap_err();
+        assert!(
+            error.contains("another hpim") && error.contains(hint) && error.lines().count() == 1,
+            "{error}"
+        );
+    }
+    receiver.expect(stream.stop());
+    assert!(lab["R1"].flow(G).is_object());
+}
+
+#[test]
+fn unload_removes_what_was_left_running() {
+    let lab = Lab::started(SINGLE, Xdp);
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    assert!(lab["R1"].end(Signal::SIGUSR2).success());
+    assert!(lab["R1"].ask("unload").starts_with("unloaded"));
+    assert!(!lab["R1"].pin_dir.exists() && !lab.node("R1").ip("link show").contains("xdp"));
+    receiver.take();
+    stream.let_pass(50);
+    assert_eq!(receiver.take(), [0; 0]);
+    assert!(lab["R1"].ask("unload").starts_with("nothing is loaded"));
+}
+
+#[test]
+fn pins_of_another_layout_are_rebuilt_and_never_read() {
+    let lab = Lab::started(SINGLE, Xdp);
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    let pin = |name: &str| lab["R1"].pin_dir.join(name);
+    for (from, to, why) in [
+        ("layout-1", "layout-99", "this hpim has layout 1"),
+        ("layout-1/DROPS", "layout-1/FLOWS", "FLOWS has keys or values of another size"),
+    ] {
+        lab["R1"].end(Signal::SIGKILL);
+        fs::rename(pin(from), pin(to)).unwrap();
+        lab["R1"].start();
+        assert!(
+            lab["R1"].log().contains(why)
+                && !lab["R1"].log().contains("took over")
+                && !pin("layout-99").exists()
+        );
+        drop(receiver);
+        receiver = lab.receiver("H", G);
+        receiver.expect_flowing(&stream);
+    }
+}
+
+#[test]
+fn where_nothing_can_be_pinned_the_router_warns_and_runs() {
+    let lab = Lab::new(SINGLE, Xdp);
+    let mut router = lab.second_router("R1", "plain");
+    router.pin_dir = lab.folder.join("no-bpf");
+    router.spawn(router.command("run --interface in --interface out"));
+    router.wait_until_ready();
+    assert!(router.log().contains("WARN nothing can be pinned"));
+    Receiver::join(lab.node("H"), "eth0", G.into()).expect_flowing(&lab.sender("S", G).stream());
+}
+
+#[test]
+fn what_a_restart_no_longer_names_is_detached() {
+    let lab = Lab::started(FORK, Xdp);
+    let _unwanted = lab.receiver("H2", G);
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    lab["R1"].end(Signal::SIGUSR2);
+    lab["R1"].edit_config(|text| text.replace("\"side\"", "\"none*\""));
+    lab["R1"].start();
+    assert_eq!(lab["R1"].flow(G)["outputs"], json!(["out"]));
+    assert!(!lab.node("R1").ip("link show dev side").contains("xdp"));
+    receiver.expect(stream.stop());
+}

@@ -1,0 +1,175 @@
+//! Reading the unicast table as the kernel does.
+
+use super::*;
+
+for_both_families!(
+    routes_to_one_prefix_rank_as_in_the_kernel,
+    nexthop_objects_are_followed,
+    equal_cost_paths_prefer_a_neighbor,
+    losing_carrier_or_route_moves_the_tree_at_once,
+    a_silent_neighbor_is_replaced_after_its_hold_time,
+    originate_serves_a_source_behind_another_kind_of_router,
+);
+
+/// A router that sees a source it has no route to yet, and the commands about that source.
+struct Probe<A> {
+    lab: Lab,
+    source: A,
+}
+
+impl<A: Address> Probe<A> {
+    fn new() -> Self {
+        let (lab, source) =
+            (Lab::started("a: A R1.a; b: B R1.b; c: C R1.c", Auto), A::on_link(50, 1));
+        lab.wire("A").send(&frames::udp(source, A::group(0), 8, &[0; 50]));
+        eventually(|| lab["R1"].drops("no_route"), 1);
+        Self { lab, source }
+    }
+
+    /// `NET` stands for the source's subnet, `WIDE` for a shorter prefix, and `@A` for a host.
+    #[track_caller]
+    fn after(&self, commands: &str, root: Option<&str>) {
+        let mut commands =
+            commands.replace("NET", &format!("{}/{}", A::on_link(50, 0), A::PREFIX_LENGTH));
+        commands = commands.replace("WIDE", if A::LEN == 4 { "10.0.0.0/8" } else { "fd00::/16" });
+        for host in ["A", "B", "C"] {
+            commands =
+                commands.replace(&format!("@{host}"), &self.lab.address::<A>(host).to_string());
+        }
+        self.lab.node("R1").ip(&commands);
+        eventually(
+            || self.lab["R1"].first(&format!("trees --source {}", self.source))["root"].clone(),
+            json!(root),
+        );
+    }
+}
+
+fn routes_to_one_prefix_rank_as_in_the_kernel<A: Address>() {
+    let probe = Probe::<A>::new();
+    probe.after("route add WIDE via @A", Some("a"));
+    probe.after("route add NET via @B metric 20", Some("b"));
+    probe.after("route add NET via @C metric 10", Some("c"));
+    probe.after("route add blackhole NET metric 5", None);
+    probe.after("route delete blackhole NET metric 5; route delete NET metric 10", Some("b"));
+    probe.after("route replace NET via @C metric 20", Some("c"));
+    probe.after("route delete NET metric 20", Some("a"));
+    probe.after("route add NET metric 20 nexthop via @B nexthop via @C", Some("c"));
+    if A::LEN == 4 {
+        probe.after(
+            "route prepend NET via @A metric 20; route append NET via @B metric 20",
+            Some("a"),
+        );
+        probe.after("route delete NET via @A metric 20", Some("c"));
+        probe.after("route replace NET metric 20 via inet6 fe80::2:64 dev b", Some("b"));
+    } else {
+        probe.after("route delete NET via @C metric 20", Some("b"));
+        probe.after("route append NET via @C metric 20", Some("c"));
+        probe.after("route delete NET via @C metric 20", Some("b"));
+    }
+    // Linux drops these routes without a word, and they stay away when the link returns.
+    probe.after("link set dev b down", Some("a"));
+    probe.after("link set dev b up; route add NET via @C table 7", Some("a"));
+    eventually(|| probe.lab["R1"].interface("b")["state"].clone(), "up");
+    probe.after("", Some("a"));
+    if A::LEN == 4 {
+        probe.after("address delete 10.1.1.1/24 dev a", None);
+    }
+    probe.lab["R1"].reconfigure("", "route-table = 7");
+    probe.after("", Some("c"));
+}
+
+fn nexthop_objects_are_followed<A: Address>() {
+    for compatible in ["1", "0"] {
+        let probe = Probe::<A>::new();
+        probe.lab.node("R1").sysctl("ipv4/nexthop_compat_mode", compatible);
+        probe.after(
+            "nexthop add id 1 via @A dev a; nexthop add id 2 via @B dev b; route add NET nhid 1",
+            Some("a"),
+        );
+        probe.after("nexthop replace id 1 via @C dev c", Some("c"));
+        probe.after("nexthop add id 9 group 2; route replace NET nhid 9", Some("b"));
+        probe.after("nexthop replace id 9 group 1/2", Some("c"));
+        probe.after("nexthop delete id 1", Some("b"));
+        probe.after("nexthop delete id 9", None);
+    }
+}
+
+#[test]
+fn lost_route_notifications_are_made_up_for() {
+    let probe = Probe::<Ipv4Addr>::new();
+    probe.after("route add NET via @A", Some("a"));
+    probe.lab["R1"].signal(Signal::SIGSTOP);
+    let many: String = (0..40_000)
+        .map(|n| format!("route add {}/32 via 10.1.1.100;", Ipv4Addr::from_bits(0xac10_0000 + n)))
+        .collect();
+    probe.lab.node("R1").ip(&(many + "route replace 10.50.50.0/24 via 10.2.2.100"));
+    probe.lab["R1"].signal(Signal::SIGCONT);
+    probe.after("", Some("b"));
+    assert!(probe.lab["R1"].log().contains("route notifications were lost"));
+}
+
+fn equal_cost_paths_prefer_a_neighbor<A: Address>() {
+    let (lab, group) = (Lab::new(&DIAMOND.replace("=20", ""), Xdp), A::group(0));
+    ["R1", "R2", "R4"].into_iter().for_each(|router| lab[router].start());
+    eventually(|| lab["R2"].synced_neighbors(), 4);
+    let mut receiver = lab.receiver("H", group);
+    for number in 0..20 {
+        lab.wire("S").send(&frames::udp(
+            A::on_link(1, 120 + number),
+            group,
+            8,
+            &Sender::payload(number.into(), 100),
+        ));
+    }
+    receiver.expect(0..20);
+    // The route has long been there when its neighbor comes.
+    let stream = lab.sender("S", group).stream();
+    lab["R2"].stop();
+    lab["R3"].start();
+    receiver.expect_flowing(&stream);
+    assert_eq!(lab["R4"].tree(group)["root"], "right");
+}
+
+fn losing_carrier_or_route_moves_the_tree_at_once<A: Address>() {
+    let (mut lab, group) = (Lab::new(DIAMOND, Xdp), A::group(0));
+    lab.routers().for_each(|router| router.set("timers", "hello = \"1h\""));
+    lab.start();
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    let subnet = format!("{}/{}", A::on_link(1, 0), A::PREFIX_LENGTH);
+    lab.node("R4").ip(&format!("route delete {subnet}"));
+    eventually(|| lab["R4"].tree(group)["state"].clone(), "unsure");
+    eventually(|| lab["R1"].flow(group)["outputs"].clone(), json!([]));
+    lab.reroute();
+    receiver.expect_flowing(&stream);
+    let spare: A = lab.topology.port("R3.out").control_address();
+    lab.node("R4").ip(&format!("route add {subnet} via {spare} dev right metric 99 proto 11"));
+    lab.node("R2").ip("link set dev out down");
+    eventually(|| lab["R4"].flow(group)["input"].clone(), "right");
+    receiver.expect_flowing(&stream);
+}
+
+fn a_silent_neighbor_is_replaced_after_its_hold_time<A: Address>() {
+    let lab = Lab::new("src: S R1.in R2.in; shared: R1.out R2.out R3.in; lan: R3.out H", Auto);
+    lab.routers().for_each(|router| router.set("timers", &timer("hello", 500)));
+    lab.start();
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    eventually(|| lab["R1"].flow(A::group(0))["outputs"].clone(), json!([]));
+    lab.switch().ip(&format!("link set dev {} nomaster", lab.switch_port("R2.out")));
+    eventually(|| lab["R3"].log().contains("is lost: its Hold Time ran out"), true);
+    receiver.expect_flowing(&stream);
+}
+
+fn originate_serves_a_source_behind_another_kind_of_router<A: Address>() {
+    let (lab, group, source) = (Lab::new(CHAIN, Auto), A::group(0), A::on_link(50, 1));
+    let prefix = format!("{}/{}", A::on_link(50, 0), A::PREFIX_LENGTH);
+    for (router, gateway) in [("R1", "S"), ("R2", "R1.out"), ("R3", "R2.out")] {
+        lab.node(router).ip(&format!("route add {prefix} via {}", lab.address::<A>(gateway)));
+    }
+    lab["R1"].set("in", &format!("originate = [\"{prefix}\"]"));
+    lab["R3"].set("out", &format!("static-groups = [\"{source},{group}\"]"));
+    lab.start();
+    let mut wire = lab.wire("H");
+    lab.wire("S").send(&frames::udp(source, group, 8, &[0; 50]));
+    eventually(|| wire.data(group).len(), 1);
+    eventually(|| lab["R3"].tree(group)["state"].clone(), "active");
+}

@@ -1,0 +1,95 @@
+//! Making load: many flows, as prepared frames.
+
+use std::io::IoSlice;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+
+use hpim_lab::{Lab, Numbering, Wire, frames};
+use hpim_proto::Address;
+use hpim_proto::membership::{Message, Record, RecordKind, Version};
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
+use nix::unistd::Pid;
+
+pub const GROUPS: u32 = 100;
+const BATCH: usize = 64;
+
+pub fn pin(thread: Pid, cpu: usize) {
+    let mut set = CpuSet::new();
+    set.set(cpu)
+        .and_then(|()| sched_setaffinity(thread, &set))
+        .expect("the benchmark needs two CPUs");
+}
+
+/// The prefix of the flows' sources, which lies apart from the lab's own addresses.
+pub fn sources<A: Address>() -> &'static str {
+    if A::LEN == 4 { "172.16.0.0/12" } else { "fd01::/64" }
+}
+
+pub fn source<A: Address>(number: u32) -> A {
+    A::from_u128(if A::LEN == 4 { 0xac10_0001 } else { (0xfd01 << 112) + 1 } + u128::from(number))
+}
+
+/// One frame of `size` bytes for each of so many flows, spread over [`GROUPS`] groups.
+pub fn flow_frames<A: Address>(flows: u32, size: usize) -> Vec<Vec<u8>> {
+    let payload = vec![0; size - 14 - A::HEADER_LEN - 8];
+    (0..flows)
+        .map(|flow| frames::udp(source(flow / GROUPS), A::group(flow % GROUPS), 8, &payload))
+        .collect()
+}
+
+/// A host's report that joins these groups.
+pub fn report<A: Address>(lab: &Lab, host: &str, groups: std::ops::Range<u32>) -> Vec<u8> {
+    let record =
+        |group| Record { kind: RecordKind::ToExclude, group: A::group(group), sources: Vec::new() };
+    let message = Message::Report(Version::SourceFilters, groups.map(record).collect());
+    frames::membership(lab.topology.port(host).control_address(), &message)
+}
+
+pub fn join_all<A: Address>(lab: &Lab, host: &str) {
+    let wire = Wire::for_sending(lab.node(host), "eth0");
+    [0..GROUPS / 2, GROUPS / 2..GROUPS]
+        .into_iter()
+        .for_each(|groups| wire.send(&report::<A>(lab, host, groups)));
+}
+
+/// Sends the frames in turn, as fast as it can, and gives how many it offered.
+pub fn blast(wire: &Wire, frames: &[Vec<u8>], duration: Duration) -> u64 {
+    let slices: Vec<_> = frames
+        .iter()
+        .cycle()
+        .take(frames.len().next_multiple_of(BATCH))
+        .map(|frame| [IoSlice::new(frame)])
+        .collect();
+    let (mut headers, end, mut offered) =
+        (MultiHeaders::<()>::preallocate(BATCH, None), Instant::now() + duration, 0);
+    for mut batch in slices.chunks(BATCH).cycle().take_while(|_| Instant::now() < end) {
+        // A full queue ends a call at the frame that it refused, and the next call begins with that.
+        while !batch.is_empty() && Instant::now() < end {
+            let sent = sendmmsg(
+                wire.socket.as_raw_fd(),
+                &mut headers,
+                batch,
+                [None; BATCH],
+                [],
+                MsgFlags::empty(),
+            );
+            let sent = sent.map_or(0, Iterator::count);
+            offered += (sent + usize::from(sent < batch.len())) as u64;
+            batch = &batch[sent..];
+        }
+    }
+    offered
+}
+
+/// Sends each frame once, at no more than `rate` a second.
+pub fn pace(wire: &Wire, frames: &[Vec<u8>], rate: u32) {
+    let start = Instant::now();
+    for (number, batch) in (0..).zip(frames.chunks(BATCH)) {
+        std::thread::sleep(
+            (start + Duration::from_secs(BATCH as u64) * number / rate)
+                .saturating_duration_since(Instant::now()),
+        );
+        batch.iter().for_each(|frame| wire.send(frame));
+    }
+}

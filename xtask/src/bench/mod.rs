@@ -1,0 +1,86 @@
+//! The benchmarks. `docs/performance.md` has the method.
+
+mod chart;
+mod control;
+mod forwarding;
+mod load;
+mod rig;
+
+use std::fs;
+
+use anyhow::Result;
+use hpim_lab::target_dir;
+use serde::Serialize;
+use serde_json::json;
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[arg(value_enum, default_value = "all")]
+    part: Part,
+    /// Only 64-byte IPv4 frames of one flow, and only 10,000 trees
+    #[arg(long)]
+    quick: bool,
+    /// How often each contender is measured in each case
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Part {
+    All,
+    Forwarding,
+    Control,
+}
+
+pub fn packages() -> &'static [&'static str] {
+    if rig::has_kernel_routing() { &["ethtool", "smcroute"] } else { &["ethtool"] }
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Summary {
+    pub median: f64,
+    pub min: f64,
+    pub max: f64,
+    pub p99: f64,
+}
+
+impl Summary {
+    pub fn of(samples: impl IntoIterator<Item = f64>) -> Self {
+        let mut sorted: Vec<_> = samples.into_iter().collect();
+        sorted.sort_by(f64::total_cmp);
+        let at = |share: f64| sorted[((sorted.len() - 1) as f64 * share).round() as usize];
+        Self { median: at(0.5), min: at(0.0), max: at(1.0), p99: at(0.99) }
+    }
+}
+
+/// A number from a descriptor's `fdinfo`.
+fn field(info: &str, name: &str) -> Option<u64> {
+    info.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok())
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let folder = target_dir().join("bench");
+    fs::create_dir_all(&folder)?;
+    let cpu = fs::read_to_string("/proc/cpuinfo")?;
+    let machine = json!({
+        "kernel": fs::read_to_string("/proc/sys/kernel/osrelease")?.trim(),
+        "cpu": cpu.lines().find_map(|line| Some(line.strip_prefix("model name")?.trim_start_matches(['\t', ':', ' ']))),
+        "cpus": std::thread::available_parallelism()?,
+    });
+    let save = |name: &str, results| {
+        fs::write(
+            folder.join(name),
+            format!("{:#}\n", json!({ "machine": machine, "results": results })),
+        )
+    };
+    if options.part != Part::Control {
+        let results = forwarding::run(options.quick, options.rounds.into())?;
+        fs::write(folder.join("forwarding.svg"), chart::draw(&results.cases))?;
+        save("forwarding.json", json!(results))?;
+    }
+    if options.part != Part::Forwarding {
+        save("control.json", control::run(options.quick))?;
+    }
+    println!("\nThe results are in {}", folder.display());
+    Ok(())
+}

@@ -1,0 +1,138 @@
+//! Tests, lints and fuzzing.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use hpim_lab::{target_dir, tools, workspace};
+
+use crate::shell::{Run, as_root, cargo, is_root};
+use crate::toolchain::Toolchain;
+use crate::{apt, deb, emulator, setup};
+
+/// Namespace tests mostly wait, so more of them than there are cores can run at once.
+const TEST_THREADS: &str = "--test-threads=4";
+
+fn prepare_tests() -> Result<()> {
+    setup::build()?;
+    apt::install(&["iproute2", "nftables", "tshark"], "for the namespace tests")?;
+    apt::unpack("frr", &tools(), "for the test with real OSPF")?;
+    apt::unpack("prometheus", &tools(), "to check the metrics with promtool")
+}
+
+pub fn test(names: &[String]) -> Result<()> {
+    prepare_tests()?;
+    let mut test = cargo("test --workspace --locked --no-fail-fast");
+    if !is_root() {
+        test.args(["--config", r#"target.'cfg(all())'.runner = "sudo --preserve-env""#]);
+    }
+    test.args(["--", TEST_THREADS]).args(names).run()
+}
+
+/// Builds tests, and gives their programs.
+fn test_programs(selection: &str) -> Result<Vec<PathBuf>> {
+    let messages = cargo(&format!(
+        "test --locked --no-run --message-format json-render-diagnostics {selection}"
+    ))
+    .read()?;
+    let messages =
+        messages.lines().filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
+    Ok(messages
+        .filter(|m| m["profile"]["test"] == true)
+        .filter_map(|m| m["executable"].as_str().map(Into::into))
+        .collect())
+}
+
+fn run_emulated(series: &str, programs: &[PathBuf], names: &[String]) -> Result<()> {
+    let line = |program: &PathBuf| {
+        format!("'{}' --test-threads=2 {} || failed=1\n", program.display(), names.join(" "))
+    };
+    emulator::run(
+        series,
+        &format!("{}test -z \"$failed\"", programs.iter().map(line).collect::<String>()),
+    )
+}
+
+pub fn test_on_kernel(series: &str, names: &[String]) -> Result<()> {
+    prepare_tests()?;
+    apt::install(&["ethtool", "wireguard-tools"], "for the tests of VLANs and WireGuard")?;
+    let mut programs = test_programs("--package hpim-controller --lib")?;
+    programs.extend(test_programs("--package hpim-lab --test devices --test namespaces")?);
+    run_emulated(series, &programs, names)
+}
+
+pub fn interop(names: &[String]) -> Result<()> {
+    setup::build()?;
+    apt::install(
+        &["iproute2", "tcpdump", "python3-venv", "python3-dev", "gcc"],
+        "to run hpim-dm (Python)",
+    )?;
+    let python = tools().join("python");
+    if !python.join("bin/hpim-dm").exists() {
+        eprintln!("xtask: installing hpim-dm 1.5.1 from PyPI into {}", python.display());
+        Command::new("/usr/bin/python3").args(["-m", "venv"]).arg(&python).run()?;
+        Command::new(python.join("bin/pip"))
+            .args(["install", "--quiet", "hpim-dm==1.5.1", "pyroute2==0.7.3", "pyyaml"])
+            .run()?;
+    }
+    run_emulated("6.1", &test_programs("--package hpim-lab --test interop")?, names)
+}
+
+pub fn test_installation() -> Result<()> {
+    apt::install(&["iproute2", "git"], "for the installation tests")?;
+    apt::unpack("systemd", &tools(), "to check the unit with systemd-analyze")?;
+    let (package, scratch) = (deb::build()?, target_dir().join("install"));
+    let clone = scratch.join("clone");
+    _ = std::fs::remove_dir_all(&clone);
+    Command::new("git").args(["clone", "--quiet"]).arg(workspace()).arg(&clone).run()?;
+    let mut install = cargo("install --locked --force hpim-controller --git");
+    install
+        .arg(format!("file://{}", clone.display()))
+        .arg("--root")
+        .arg(&scratch)
+        .env_remove("CARGO_TARGET_DIR")
+        .run()?;
+    std::fs::remove_dir_all(clone)?;
+    let program = test_programs("--package hpim-lab --test installation")?
+        .pop()
+        .context("no test was built")?;
+    let mut test = as_root("env");
+    test.arg(format!("HPIM_PACKAGE={}", package.display()))
+        .arg(format!("HPIM_INSTALLED={}", scratch.join("bin/hpim").display()));
+    test.arg(format!("CARGO_TARGET_DIR={}", target_dir().display())).arg(program).run()
+}
+
+pub fn lint() -> Result<()> {
+    let toolchain = setup::ebpf_toolchain()?;
+    if toolchain == Toolchain::System {
+        apt::install(&["rust-web-clippy"], "to lint the eBPF programs")?;
+    }
+    for manifest in ["Cargo.toml", "hpim-ebpf/Cargo.toml", "fuzz/Cargo.toml"] {
+        cargo(&format!("fmt --all --check --manifest-path {manifest}")).run()?;
+    }
+    // `--test *` takes in the tests that have commands of their own.
+    cargo("clippy --workspace --all-targets --test * --locked -- -D warnings").run()?;
+    cargo("clippy --manifest-path fuzz/Cargo.toml --locked --target-dir")
+        .arg(target_dir())
+        .args(["--", "-D", "warnings"])
+        .run()?;
+    let mut ebpf =
+        toolchain.cargo("clippy", &workspace().join("hpim-ebpf"), &target_dir().join("ebpf"));
+    ebpf.args(["--", "-D", "warnings"]).run()
+}
+
+pub fn fuzz(seconds: u64, mut targets: Vec<String>) -> Result<()> {
+    setup::ebpf_toolchain()?;
+    if !cargo("--list").read()?.lines().any(|line| line.trim_start().starts_with("fuzz")) {
+        eprintln!("xtask: installing cargo-fuzz");
+        cargo("install cargo-fuzz --locked").run()?;
+    }
+    if targets.is_empty() {
+        targets = cargo("fuzz list").read()?.lines().map(Into::into).collect();
+    }
+    // The code under test is safe Rust, and without a sanitizer the stable compiler will do.
+    let run = |target| {
+        cargo(&format!("fuzz run --sanitizer none {target} -- -max_total_time={seconds} -timeout=10 -verbosity=0 -print_final_stats=1")).run()
+    };
+    targets.iter().try_for_each(run)
+}

@@ -1,0 +1,126 @@
+//! Every chore of the project. Each installs what it needs, and says so.
+
+mod apt;
+mod bench;
+mod checks;
+mod deb;
+mod demo;
+mod emulator;
+mod setup;
+mod shell;
+mod soak;
+#[path = "../../hpim-ebpf/toolchain.rs"]
+mod toolchain;
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(name = "cargo xtask", bin_name = "cargo xtask")]
+enum Task {
+    /// Install the eBPF toolchain
+    Setup,
+    /// Build target/release/hpim
+    Build,
+    /// Build, and run `hpim ARGS` as root. Without a subcommand, ARGS go to `hpim run`
+    Run {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
+    /// Route a stream through a small network, and narrate it
+    Demo,
+    /// Run the tests
+    Test {
+        /// Run the namespace tests on this Debian kernel, under emulation: 6.1 or 6.12
+        #[arg(long)]
+        kernel: Option<String>,
+        /// Instead install from the package and from a git clone, and route with each
+        #[arg(long, conflicts_with = "kernel")]
+        install: bool,
+        /// Run only the tests whose names contain one of these
+        names: Vec<String>,
+    },
+    /// Check formatting, and run clippy on all code
+    Lint,
+    /// Measure forwarding and the controller
+    Bench(bench::Options),
+    /// Test with hpim-dm (Python), under emulation
+    Interop { names: Vec<String> },
+    /// Abuse real routers at random, then check delivery and resources
+    Soak {
+        #[arg(long, default_value_t = 20)]
+        minutes: u64,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+    },
+    /// Run the fuzz targets
+    Fuzz {
+        /// For each target
+        #[arg(long, default_value_t = 600)]
+        seconds: u64,
+        targets: Vec<String>,
+    },
+    /// Build a Debian package
+    Deb,
+}
+
+fn execute(task: Task) -> Result<()> {
+    match task {
+        Task::Setup => setup::ebpf_toolchain().map(drop),
+        Task::Build => setup::build(),
+        Task::Run { args } => {
+            setup::build()?;
+            let has_subcommand =
+                args.first().is_some_and(|first| !first.as_encoded_bytes().starts_with(b"-"));
+            Err(shell::as_root(hpim_lab::binary())
+                .args((!has_subcommand).then_some("run"))
+                .args(args)
+                .exec()
+                .into())
+        }
+        Task::Demo => in_lab(&[], || {
+            demo::run();
+            Ok(())
+        }),
+        Task::Test { kernel: Some(version), names, .. } => checks::test_on_kernel(&version, &names),
+        Task::Test { install: true, .. } => checks::test_installation(),
+        Task::Test { names, .. } => checks::test(&names),
+        Task::Lint => checks::lint(),
+        Task::Bench(options) => in_lab(bench::packages(), || bench::run(&options)),
+        Task::Interop { names } => checks::interop(&names),
+        Task::Soak { minutes, seed } => in_lab(&["nftables"], || {
+            soak::run(Duration::from_secs(60 * minutes), seed);
+            Ok(())
+        }),
+        Task::Fuzz { seconds, targets } => checks::fuzz(seconds, targets),
+        Task::Deb => deb::build().map(|package| println!("{}", package.display())),
+    }
+}
+
+/// Builds as the user, and then does `work` as root.
+fn in_lab(packages: &[&str], work: impl FnOnce() -> Result<()>) -> Result<()> {
+    const BUILT: &str = "HPIM_XTASK_BUILT";
+    if std::env::var_os(BUILT).is_none() {
+        setup::build()?;
+        apt::install(&[&["iproute2"], packages].concat(), "to build networks in namespaces")?;
+    }
+    if shell::is_root() {
+        return work();
+    }
+    let mut again = shell::as_root("env");
+    again
+        .arg(format!("{BUILT}=1"))
+        .arg(format!("CARGO_TARGET_DIR={}", hpim_lab::target_dir().display()));
+    Err(again.arg(std::env::current_exe()?).args(std::env::args_os().skip(1)).exec().into())
+}
+
+fn main() -> ExitCode {
+    let Err(error) = execute(Task::parse()) else { return ExitCode::SUCCESS };
+    eprintln!("xtask: {error:#}");
+    ExitCode::FAILURE
+}
