@@ -7,6 +7,16 @@ use std::{env, fs};
 const TARGET: &str = "bpfel-unknown-none";
 const SYSTEM_RUSTC: &str = "/usr/bin/rustc";
 
+const RUSTFLAGS: [&str; 5] = [
+    // The programs read no registers, so the architecture named here makes no difference.
+    r#"--cfg=bpf_target_arch="x86_64""#,
+    "-Cdebuginfo=2",
+    "-Clink-arg=--btf",
+    "-Ctarget-cpu=v3",
+    // Otherwise even a short fill or copy calls a loop over bytes.
+    "-Clink-arg=--disable-expand-memcpy-in-order",
+];
+
 /// Where `core` for the eBPF target comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Toolchain {
@@ -48,8 +58,7 @@ impl Toolchain {
         }
         cargo.current_dir(source).args([subcommand, "--release", "--locked", "--target", TARGET]);
         cargo.arg("--target-dir").arg(target_dir).env("RUSTC_BOOTSTRAP", "1");
-        // The programs read no registers, so the architecture named here makes no difference.
-        cargo.env("RUSTFLAGS", r#"--cfg=bpf_target_arch="x86_64" -Cdebuginfo=2 -Clink-arg=--btf"#);
+        cargo.env("RUSTFLAGS", RUSTFLAGS.join(" "));
         match self {
             Self::System => {
                 let path = env::var("PATH").unwrap_or_default();

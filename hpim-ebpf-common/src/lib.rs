@@ -1,8 +1,8 @@
 //! The layouts of map keys, values and events.
 //!
-//! A packet finds its way in three steps: [`FlowKey`] to [`Flow`], whose slot holds a
-//! [`FlowState`], which names a [`Plan`]. The hash entry is never replaced, so its counters last.
-//! A plan's interfaces never change, so one store of a plan's index moves a flow between two packets.
+//! A hash map takes a [`FlowKey`] to a slot, which has [`Counters`] and a [`FlowState`] that names
+//! a [`Plan`]. The hash entry is never replaced, and a plan's interfaces never change, so one store
+//! of a plan's index moves a flow between two packets.
 //!
 //! These layouts are pinned across restarts. Any change to them needs a new [`LAYOUT_VERSION`].
 
@@ -26,6 +26,8 @@ pub const HELD_PER_FLOW: u32 = 128;
 
 /// An IPv6 address, or an IPv4 address mapped into one. The words are in network order.
 pub type Address = [u32; 4];
+/// In network order. As bytes it would be copied one at a time.
+pub type Mac = [u16; 3];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
@@ -34,23 +36,30 @@ pub struct FlowKey {
     pub group: Address,
 }
 
-/// One CPU's view of a flow.
+/// What one CPU has counted of a flow.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
-pub struct Flow {
+pub struct Counters {
     /// Accepted on the input.
     pub packets: u64,
     /// Their IP lengths.
     pub bytes: u64,
-    /// Indexes the states and the advertisements. The same on every CPU.
-    pub slot: u32,
-    pub reserved: u32,
     /// Those of `packets` that TC handled.
     pub tc_packets: u64,
     pub rpf_failures: u64,
     pub ttl_expired: u64,
     /// Turned away because of the plan's refusal.
     pub refused: u64,
+}
+
+impl Counters {
+    /// Slots in one block. Each CPU has a stretch of its own, so no two write to one cache line.
+    pub const PER_BLOCK: u32 = 8192;
+    pub const MOST_BLOCKS: u32 = 2048;
+
+    pub const fn block_and_index(slot: u32, cpu: u32) -> (u32, u32) {
+        (slot / Self::PER_BLOCK, cpu * Self::PER_BLOCK + slot % Self::PER_BLOCK)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -111,17 +120,37 @@ pub struct OutputKey {
 pub struct Output {
     pub interface: u32,
     pub mtu: u32,
-    pub mac: [u8; 6],
+    pub mac: Mac,
     pub ttl_threshold: u8,
     /// Not zero if a program on the router listens on this interface.
     pub listener: u8,
 }
 
+/// An interface's source address. Besides a hash map that has them all, there is an array indexed
+/// by the low bits of the interface's index, since a hash lookup for each copy is slow.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct Link {
+    pub mac: Mac,
+    /// The rest of the index's bits.
+    pub tag: u16,
+}
+
+/// What the hash map of links holds.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Link {
-    pub mac: [u8; 6],
-    pub reserved: u16,
+pub struct LinkRecord {
+    pub link: Link,
+    /// Not zero if hpim set the device's `allmulticast` flag, and so must clear it.
+    pub opened_filter: u64,
+}
+
+impl Link {
+    pub const SLOTS: u32 = 1 << 15;
+
+    pub const fn slot_and_tag(interface: u32) -> (u32, u16) {
+        (interface % Self::SLOTS, (interface / Self::SLOTS) as u16)
+    }
 }
 
 /// The packets of one flow that went to the controller, and those that came back.

@@ -1,12 +1,12 @@
 //! Looking a flow up.
 
-use aya_ebpf::helpers::bpf_ktime_get_coarse_ns;
-use hpim_ebpf_common::{Control, Flow, FlowKey, FlowState, Plan};
+use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_ktime_get_coarse_ns};
+use hpim_ebpf_common::{Control, Counters, FlowKey, FlowState, Plan};
 
-use crate::maps::{CONTROL, FLOWS, PLANS, STATES, found};
+use crate::maps::{CONTROL, COUNTERS, FLOWS, PLANS, STATES, found};
 
 pub struct Known {
-    pub counters: &'static mut Flow,
+    pub counters: &'static mut Counters,
     pub state: &'static mut FlowState,
     pub plan_index: u32,
     pub plan: &'static Plan,
@@ -14,8 +14,11 @@ pub struct Known {
 
 #[inline(always)]
 pub fn look_up(key: &FlowKey) -> Option<Known> {
-    let counters = found(FLOWS.get_ptr_mut(key))?;
-    let state = found(STATES.get_ptr_mut(counters.slot))?;
+    let slot = *found(FLOWS.get_ptr_mut(key))?;
+    // SAFETY: the helper takes no arguments.
+    let (block, index) = Counters::block_and_index(slot, unsafe { bpf_get_smp_processor_id() });
+    let counters = found(COUNTERS.get_value_ptr_mut(block, &index))?;
+    let state = found(STATES.get_ptr_mut(slot))?;
     // SAFETY: the pointer comes from a reference. The read is volatile because the controller may
     // store another plan at any time, and one packet must follow only one.
     let plan_index = unsafe { (&raw const state.plan).read_volatile() };

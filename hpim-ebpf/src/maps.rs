@@ -1,22 +1,29 @@
 //! The maps. The controller sizes those that hold an entry for each flow.
 
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LruHashMap, PerCpuHashMap, RingBuf};
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
-    Advertisement, Control, DropCounters, Flow, FlowKey, FlowState, Link, MAX_INTERFACES,
-    MAX_OUTPUT_SETS, MAX_PLANS, Opening, Output, OutputKey, Plan, Report,
+    Advertisement, Control, Counters, DropCounters, FlowKey, FlowState, Link, LinkRecord,
+    MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PLANS, Opening, Output, OutputKey, Plan, Report,
 };
 
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 const SHARED: usize = BPF_F_MMAPABLE as usize;
+const ANY_SIZE: usize = BPF_F_INNER_MAP as usize;
 const INTERFACES: usize = MAX_INTERFACES as usize;
 
 #[btf_map]
 pub static CONTROL: Array<Control, 1, SHARED> = Array::new();
 
 #[btf_map]
-pub static FLOWS: PerCpuHashMap<FlowKey, Flow, 1, ON_DEMAND> = PerCpuHashMap::new();
+pub static FLOWS: HashMap<FlowKey, u32, 1, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+pub static COUNTERS: ArrayOfMaps<
+    Array<Counters, 1, { SHARED | ANY_SIZE }>,
+    { Counters::MOST_BLOCKS as usize },
+> = ArrayOfMaps::new();
 
 #[btf_map]
 pub static STATES: Array<FlowState, 1, SHARED> = Array::new();
@@ -34,7 +41,10 @@ pub static OUTPUTS: HashMap<OutputKey, Output, { 1 << 18 }, ON_DEMAND> = HashMap
 pub static OUTPUT_SETS: ArrayOfMaps<DevMap<1>, { MAX_OUTPUT_SETS as usize }> = ArrayOfMaps::new();
 
 #[btf_map]
-pub static LINKS: HashMap<u32, Link, INTERFACES> = HashMap::new();
+pub static LINKS: HashMap<u32, LinkRecord, INTERFACES> = HashMap::new();
+
+#[btf_map]
+pub static LINK_SLOTS: Array<Link, { Link::SLOTS as usize }, SHARED> = Array::new();
 
 #[btf_map]
 pub static DROPS: PerCpuHashMap<u32, DropCounters, INTERFACES, ON_DEMAND> = PerCpuHashMap::new();

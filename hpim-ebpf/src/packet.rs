@@ -1,6 +1,6 @@
 //! Reading IP headers, the same for XDP and TC.
 
-use hpim_ebpf_common::{DropReason, FlowKey};
+use hpim_ebpf_common::{DropReason, FlowKey, Mac};
 
 pub const ETHERNET_LEN: usize = 14;
 pub const ETHERTYPE_IPV4: u16 = 0x0800_u16.to_be();
@@ -153,7 +153,7 @@ impl Packet {
 
     /// The group's Ethernet address (RFC 1112, RFC 2464).
     #[inline(always)]
-    pub fn group_mac(&self) -> [u16; 3] {
+    pub fn group_mac(&self) -> Mac {
         let low = u32::from_be(self.key.group[3]);
         let (high, low) =
             if self.ipv6 { (0x3333, low) } else { (0x0100, 0x5e00_0000 | low & 0x7f_ffff) };

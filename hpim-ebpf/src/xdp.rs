@@ -3,17 +3,17 @@
 use aya_ebpf::bindings::BPF_F_BROADCAST;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::programs::XdpContext;
-use hpim_ebpf_common::{DropReason, Plan};
+use hpim_ebpf_common::{DropReason, Link, Mac, Plan};
 
 use crate::account::{Fate, count_drop, trace};
 use crate::flow;
-use crate::maps::{LINKS, OUTPUT_SETS, found};
+use crate::maps::{LINK_SLOTS, LINKS, OUTPUT_SETS, found};
 use crate::packet::{self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Packet, Parsed};
 
 #[repr(C)]
 struct Ethernet {
-    destination: [u16; 3],
-    source: [u16; 3],
+    destination: Mac,
+    source: Mac,
     ethertype: u16,
 }
 
@@ -114,10 +114,11 @@ fn awaits_checksum(ctx: &XdpContext, packet: &Packet, header_len: usize) -> bool
 pub fn copy(ctx: &XdpContext) -> u32 {
     // SAFETY: the context is valid, and a devmap program may read this field.
     let output = unsafe { (*ctx.ctx).egress_ifindex };
-    if let (Some(link), Some(ethernet)) = (found(LINKS.get_ptr_mut(output)), at::<Ethernet>(ctx, 0))
-    {
-        // SAFETY: both are six bytes without padding.
-        ethernet.source = unsafe { core::mem::transmute::<[u8; 6], [u16; 3]>(link.mac) };
+    let (slot, tag) = Link::slot_and_tag(output);
+    let link = LINK_SLOTS.get(slot).filter(|link| link.tag == tag);
+    let link = link.or_else(|| found(LINKS.get_ptr_mut(output)).map(|record| &record.link));
+    if let (Some(link), Some(ethernet)) = (link, at::<Ethernet>(ctx, 0)) {
+        ethernet.source = link.mac;
     }
     XDP_PASS
 }

@@ -1,6 +1,7 @@
 //! What the protocol hands back to its caller.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::ops::Bound;
 
 use crate::{Address, BootTime, InterfaceId, Interfaces, Rpc, Sg};
 
@@ -129,6 +130,8 @@ pub(crate) struct Outputs<A> {
     /// Trees to derive again. They go before those in `bulk`, so a join overtakes a mass change.
     pub touched: BTreeSet<Sg<A>>,
     pub bulk: BTreeSet<Sg<A>>,
+    /// `bulk` is worked off in a circle, so that refilling it starves no tree.
+    bulk_cursor: Option<Sg<A>>,
     /// Groups whose members changed.
     pub touched_groups: BTreeSet<A>,
     /// Something changed that every tree depends on.
@@ -142,8 +145,18 @@ impl<A: Address> Outputs<A> {
             events: VecDeque::new(),
             touched: BTreeSet::new(),
             bulk: BTreeSet::new(),
+            bulk_cursor: None,
             touched_groups: BTreeSet::new(),
             touched_all: false,
         }
+    }
+
+    pub fn take_bulk(&mut self, most: usize) -> Vec<Sg<A>> {
+        let onward = self.bulk_cursor.map_or(Bound::Unbounded, Bound::Excluded);
+        let mut taken: Vec<_> =
+            self.bulk.extract_if((onward, Bound::Unbounded), |_| true).take(most).collect();
+        taken.extend(self.bulk.extract_if(.., |_| true).take(most - taken.len()));
+        self.bulk_cursor = taken.last().copied().filter(|_| !self.bulk.is_empty());
+        taken
     }
 }

@@ -99,10 +99,15 @@ impl Namespace {
             .unwrap_or_else(|error| panic!("{name}: {error}"));
     }
 
-    /// Reads a file of `/proc/net`.
-    pub fn proc_net(&self, name: &str) -> String {
-        self.enter(|| fs::read_to_string(format!("/proc/thread-self/net/{name}")))
-            .expect("reading /proc/net")
+    /// The packets that a device has received.
+    pub fn received(&self, interface: &str) -> u64 {
+        let table = self
+            .enter(|| fs::read_to_string("/proc/thread-self/net/dev"))
+            .expect("reading /proc/net");
+        let row =
+            table.lines().find_map(|line| line.trim().strip_prefix(interface)?.strip_prefix(':'));
+        row.and_then(|row| row.split_whitespace().nth(1)?.parse().ok())
+            .expect("a device's counters")
     }
 
     pub fn index(&self, interface: &str) -> u32 {

@@ -217,6 +217,18 @@ impl<A: Address> Instance<A> {
     }
 }
 
+impl<A: Address> Drop for Instance<A> {
+    /// One after another, hundreds of packet sockets would take seconds to close.
+    fn drop(&mut self) {
+        std::thread::scope(|scope| {
+            for socket in std::mem::take(&mut self.membership).into_values() {
+                // Without a thread, the socket closes here.
+                _ = std::thread::Builder::new().spawn_scoped(scope, || drop(socket));
+            }
+        });
+    }
+}
+
 fn carry_out<A: Address>(host: &mut Host, event: Event<A>) {
     let (now, named) = (host.clock.now, |id| Named(&host.links, id));
     match event {

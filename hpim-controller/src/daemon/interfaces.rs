@@ -39,6 +39,7 @@ impl Daemon {
     /// Attaching and detaching block, so at most `most_steps` of them are done. Returns whether
     /// any are left.
     pub(super) fn reconcile(&mut self, most_steps: usize) -> bool {
+        self.unattachable.retain(|id, (link, _)| self.host.links.get(id) == Some(link));
         let (mut wanted, setups) = self.plan_interfaces();
         let attached = self.host.dataplane.links();
         let unwanted: Vec<_> =
@@ -76,6 +77,9 @@ impl Daemon {
             wanted
                 .entry(id)
                 .and_modify(|interface| interface.state = State::Error(format!("{error:#}")));
+            self.unattachable.extend(
+                self.host.links.get(&id).map(|link| (id, (link.clone(), format!("{error:#}")))),
+            );
         }
 
         self.host.clock.tick();
@@ -139,7 +143,9 @@ impl Daemon {
             let full = (setups.len() >= MAX_INTERFACES as usize)
                 .then(|| format!("the limit of {MAX_INTERFACES} interfaces is reached"));
             let choice = datapath::choose(section.datapath.0, link, shared.contains(&id));
+            let failed = self.unattachable.get(&id).map(|(_, why)| why.clone());
             let state = unusable
+                .or(failed)
                 .or(full)
                 .map_or(if link.running { State::Up } else { State::Down }, State::Error);
             if !matches!(state, State::Error(_)) {
@@ -166,8 +172,8 @@ impl Daemon {
             let old = self.interfaces.remove(id);
             new.earlier_drops = old.as_ref().map(|old| old.earlier_drops).unwrap_or_else(|| {
                 device_drops
-                    .get_or_insert_with(super::device_drops::read)
-                    .get(&new.name)
+                    .get_or_insert_with(|| super::device_drops::read(&self.host.links))
+                    .get(id)
                     .copied()
                     .unwrap_or(0)
             });

@@ -7,6 +7,7 @@ mod host;
 mod instance;
 mod interfaces;
 mod journal;
+mod pace;
 mod reload;
 mod repack;
 mod slow_path;
@@ -37,7 +38,7 @@ use tracing::{info, warn};
 use crate::config::Config;
 use crate::control::server::Server;
 use crate::dataplane::{self, DataPlane};
-use crate::netlink::{self, Links, RouteTable, Update};
+use crate::netlink::{self, Link, Links, RouteTable, Update};
 use crate::sockets;
 use crate::text::printable;
 
@@ -60,7 +61,10 @@ struct Daemon {
     v6: Instance<Ipv6Addr>,
     interfaces: BTreeMap<InterfaceId, interfaces::Interface>,
     unreconciled: bool,
+    /// Links that could not be attached to, and why. They are left alone until a change or a reload.
+    unattachable: BTreeMap<InterfaceId, (Link, String)>,
     slow_path: SlowPath,
+    pace: pace::Pace,
     heartbeat_due: Instant,
     listeners_read: Instant,
     listeners_due: Instant,
@@ -195,7 +199,9 @@ impl Daemon {
             v6: Instance::new(settings),
             interfaces: BTreeMap::new(),
             unreconciled: false,
+            unattachable: BTreeMap::new(),
             slow_path,
+            pace: pace::Pace::default(),
             heartbeat_due: now,
             listeners_read: now,
             listeners_due: now,
@@ -235,7 +241,8 @@ impl Daemon {
         self
     }
 
-    fn hand_over(self) {
+    fn hand_over(mut self) {
+        self.slow_path.release_all(&mut self.host);
         let grace = self.config.timers.restart_grace;
         self.host.dataplane.keep_alive(grace.0);
         info!(

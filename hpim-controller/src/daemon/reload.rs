@@ -115,6 +115,7 @@ impl Daemon {
         self.route_table.send_if_modified(|followed| std::mem::replace(followed, table) != table);
         self.config = config;
         (self.heartbeat_due, self.sweep_due) = (self.host.clock.now, self.host.clock.now);
+        self.unattachable.clear();
         self.unreconciled = self.reconcile(super::STEPS_PER_RELOAD);
         Ok(match &self.source.file {
             Some(file) => format!("reloaded {}", file.display()),

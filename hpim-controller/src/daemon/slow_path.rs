@@ -72,6 +72,11 @@ impl SlowPath {
         }
     }
 
+    pub fn release_all(&mut self, host: &mut Host) {
+        self.held.iter_mut().for_each(|(until, _)| *until = host.clock.now);
+        self.release(host);
+    }
+
     pub fn too_big(&mut self, host: &mut Host, packet: Packet, output: InterfaceId) {
         let Packet { sg, input, bytes, segment_size } = packet;
         let Some(mtu) = host.links.get(&output).map(|link| link.mtu) else { return };

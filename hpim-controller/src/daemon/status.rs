@@ -218,17 +218,17 @@ impl Daemon {
             packets,
             description,
         };
-        let (mut rows, device_drops) = (Vec::new(), device_drops::read());
+        let (mut rows, device_drops) = (Vec::new(), device_drops::read(&self.host.links));
         for (&id, interface) in &self.interfaces {
             let counted =
                 self.host.dataplane.links().drops(id).filter(|&(.., packets)| packets > 0);
             rows.extend(counted.map(|(name, meaning, packets)| {
                 row(Some(id), ("data", name, meaning.into()), packets)
             }));
-            let packets = device_drops
-                .get(&interface.name)
-                .map_or(0, |now| now.saturating_sub(interface.earlier_drops));
-            let meaning = "the device dropped it on the way out; this counts all its traffic";
+            let packets =
+                device_drops.get(&id).map_or(0, |now| now.saturating_sub(interface.earlier_drops));
+            let meaning =
+                "the device or its qdisc dropped it on the way out; this counts all its traffic";
             rows.push(row(Some(id), ("device", "device_queue", meaning.into()), packets));
         }
         for (id, trouble, tally) in self

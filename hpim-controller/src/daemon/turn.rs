@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use hpim_proto::{Arrival, Family, InterfaceId, Prefix, Sg};
 use nix::sys::epoll::{EpollEvent, EpollTimeout};
-use tracing::warn;
 
 use super::instance::Token;
 use super::journal::Trouble;
@@ -62,6 +61,9 @@ impl Daemon {
             self.host.journal.failed(self.host.clock.now, None, Trouble::MapWriteFailed, message);
         }
         self.slow_path.release(&mut self.host);
+        if ready > 0 {
+            self.pace.after_input(self.host.clock.now);
+        }
         ready > 0
     }
 
@@ -131,9 +133,9 @@ impl Daemon {
         for (input, sg, how) in active {
             self.handle_data(input.unwrap_or(InterfaceId(0)), sg, how);
         }
-        match next.inspect_err(|error| warn!("cannot read the flow counters: {error}")) {
-            Ok(Some(position)) => self.sweep_position = Some((position, began)),
-            _ => {
+        match next {
+            Some(position) => self.sweep_position = Some((position, began)),
+            None => {
                 self.sweep_due = began + sweep_period(&self.config);
                 return_free_memory();
             }

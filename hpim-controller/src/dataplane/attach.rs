@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use aya::Ebpf;
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
@@ -13,6 +13,7 @@ use hpim_proto::InterfaceId;
 use nix::net::if_::if_indextoname;
 
 use super::{object, pins};
+use crate::netlink::qdiscs;
 
 /// Before Linux 6.6 the programs are filters on a clsact qdisc, and known by this handle.
 const FILTER_HANDLE: TcHandle = TcHandle::new(0x6870, 0x696d);
@@ -52,6 +53,10 @@ impl Attachments {
         &mut self.ebpf
     }
 
+    pub fn is_pinned(&self) -> bool {
+        self.pins.is_some()
+    }
+
     pub fn has(&self, id: InterfaceId, hook: Hook) -> bool {
         self.attached.contains_key(&(id, hook))
     }
@@ -74,6 +79,12 @@ impl Attachments {
         let link = if hook == Hook::Xdp || has_tcx() {
             Some(self.link(id, hook, program)?)
         } else {
+            let blocked =
+                qdiscs()?.iter().any(|qdisc| qdisc.interface == id && qdisc.is_ingress_only);
+            ensure!(
+                !blocked,
+                "before Linux 6.6 the `ingress` qdisc is in the way; use `clsact` instead"
+            );
             attach_filter(
                 object::classifier(&mut self.ebpf, program)?,
                 &name_of(id)?,

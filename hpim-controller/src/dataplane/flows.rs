@@ -1,13 +1,15 @@
 //! The flow table and its counters.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
-use hpim_ebpf_common::{Advertisement, Flow, FlowKey, FlowState};
+use foldhash::HashMap;
+use hpim_ebpf_common::{Advertisement, Counters, FlowKey, FlowState};
 use hpim_proto::{Arrival, Forwarding, Rpc, Sg};
 
+use super::counters::CounterBlocks;
 use super::indexes::Indexes;
 use super::plans::PlanId;
 use super::shared::Shared;
@@ -15,6 +17,7 @@ use super::sys::RawMap;
 
 /// For so long after a flow is installed, held packets may still be on their way back.
 const OPENING: Duration = Duration::from_millis(100);
+const SWEEP_BATCH: usize = 1024;
 
 pub fn key_of(sg: Sg<IpAddr>) -> FlowKey {
     let words = |address: IpAddr| match address {
@@ -29,69 +32,63 @@ pub fn sg_of(key: &FlowKey) -> Sg<IpAddr> {
     Sg { source: address(key.source), group: address(key.group) }
 }
 
-fn total(per_cpu: &[Flow]) -> Flow {
-    per_cpu.iter().fold(Flow::default(), |sum, cpu| Flow {
-        packets: sum.packets.wrapping_add(cpu.packets),
-        bytes: sum.bytes.wrapping_add(cpu.bytes),
-        tc_packets: sum.tc_packets.wrapping_add(cpu.tc_packets),
-        rpf_failures: sum.rpf_failures.wrapping_add(cpu.rpf_failures),
-        ttl_expired: sum.ttl_expired.wrapping_add(cpu.ttl_expired),
-        refused: sum.refused.wrapping_add(cpu.refused),
-        ..*cpu
-    })
-}
-
 /// The packets accepted, and those turned away.
-fn activity(flow: &Flow) -> (u64, u64) {
-    (flow.packets, flow.rpf_failures.wrapping_add(flow.ttl_expired).wrapping_add(flow.refused))
+fn activity(counters: Counters) -> (u64, u64) {
+    (
+        counters.packets,
+        counters.rpf_failures.wrapping_add(counters.ttl_expired).wrapping_add(counters.refused),
+    )
 }
 
 struct Entry {
-    slot: u32,
+    sg: Sg<IpAddr>,
     plan: PlanId,
     installed: Instant,
     /// As of the last sweep.
     activity: (u64, u64),
 }
 
+pub struct Maps {
+    pub table: RawMap,
+    pub states: Shared<FlowState>,
+    pub advertised: Shared<Advertisement>,
+    pub counters: CounterBlocks,
+}
+
 pub struct Flows {
-    table: RawMap,
-    states: Shared<FlowState>,
-    advertised: Shared<Advertisement>,
-    cpus: usize,
-    slots: Indexes,
-    entries: HashMap<Sg<IpAddr>, Entry>,
+    maps: Maps,
+    free_slots: Indexes,
+    slots: HashMap<Sg<IpAddr>, u32>,
+    /// By slot, which is how a sweep reads the counters fastest.
+    entries: BTreeMap<u32, Entry>,
 }
 
 impl Flows {
     /// Takes over what the maps hold.
-    pub fn new(
-        table: RawMap,
-        states: Shared<FlowState>,
-        advertised: Shared<Advertisement>,
-        cpus: usize,
-    ) -> io::Result<Self> {
-        let mut entries = HashMap::new();
-        let now = Instant::now();
+    pub fn new(maps: Maps) -> io::Result<Self> {
+        let (mut entries, now) = (BTreeMap::new(), Instant::now());
         let installed = now.checked_sub(OPENING).unwrap_or(now);
-        table.read_all(|key, per_cpu| {
-            let flow = total(per_cpu);
-            let plan = PlanId(states.get(flow.slot).plan);
-            entries.insert(
-                sg_of(key),
-                Entry { slot: flow.slot, plan, installed, activity: activity(&flow) },
-            );
+        maps.table.read_all(|key: FlowKey, slot: u32| {
+            let (plan, activity) =
+                (PlanId(maps.states.get(slot).plan), activity(maps.counters.total(slot)));
+            entries.insert(slot, Entry { sg: sg_of(&key), plan, installed, activity });
         })?;
-        let slots = Indexes::new(states.len(), &entries.values().map(|entry| entry.slot).collect());
-        Ok(Self { table, states, advertised, cpus, slots, entries })
+        let free_slots = Indexes::new(maps.states.len(), &entries.keys().copied().collect());
+        let slots = entries.iter().map(|(&slot, entry)| (entry.sg, slot)).collect();
+        Ok(Self { maps, free_slots, slots, entries })
     }
 
     pub fn capacity(&self) -> u32 {
-        self.states.len()
+        self.maps.states.len()
     }
 
-    pub fn plan(&self, sg: Sg<IpAddr>) -> Option<PlanId> {
-        self.entries.get(&sg).map(|entry| entry.plan)
+    pub fn contains(&self, sg: Sg<IpAddr>) -> bool {
+        self.slots.contains_key(&sg)
+    }
+
+    pub fn get(&self, sg: Sg<IpAddr>) -> Option<(PlanId, Counters)> {
+        let slot = *self.slots.get(&sg)?;
+        Some((self.entries.get(&slot)?.plan, self.maps.counters.total(slot)))
     }
 
     pub fn flows_by_plan(&self) -> BTreeMap<PlanId, usize> {
@@ -102,10 +99,10 @@ impl Flows {
 
     /// Each flow with its plan, the RPC advertised for it, and whether it is watched.
     pub fn stored(&self) -> impl Iterator<Item = (Sg<IpAddr>, PlanId, Option<Rpc>, bool)> {
-        self.entries.iter().map(|(&sg, entry)| {
-            let stored = self.advertised.get(entry.slot);
+        self.entries.iter().map(|(&slot, entry)| {
+            let stored = self.maps.advertised.get(slot);
             let rpc = (stored.active != 0).then_some(Rpc::new(stored.preference, stored.metric));
-            (sg, entry.plan, rpc, self.states.get(entry.slot).watched != 0)
+            (entry.sg, entry.plan, rpc, self.maps.states.get(slot).watched != 0)
         })
     }
 
@@ -117,14 +114,15 @@ impl Flows {
         plan: PlanId,
         forwarding: &Forwarding,
     ) -> io::Result<Option<PlanId>> {
+        let Maps { table, states, advertised, counters } = &mut self.maps;
         let write = |slot, opening: bool| {
             let Rpc { preference, metric } = forwarding.advertised.unwrap_or_default();
             let active = forwarding.advertised.is_some().into();
-            self.advertised.set(
+            advertised.set(
                 slot,
                 Advertisement { active, preference: preference.0, metric: metric.0, reserved: 0 },
             );
-            self.states.set(
+            states.set(
                 slot,
                 FlowState {
                     plan: plan.0,
@@ -133,51 +131,52 @@ impl Flows {
                 },
             );
         };
-        if let Some(entry) = self.entries.get_mut(&sg) {
-            write(entry.slot, now < entry.installed + OPENING);
+        if let Some((&slot, entry)) =
+            self.slots.get(&sg).and_then(|slot| Some((slot, self.entries.get_mut(slot)?)))
+        {
+            write(slot, now < entry.installed + OPENING);
             return Ok(Some(std::mem::replace(&mut entry.plan, plan)));
         }
         let slot =
-            self.slots.take(now).ok_or_else(|| io::Error::other("the flow table is full"))?;
+            self.free_slots.take(now).ok_or_else(|| io::Error::other("the flow table is full"))?;
         write(slot, true);
-        let counters = vec![Flow { slot, ..Flow::default() }; self.cpus];
-        self.table.set(&key_of(sg), &counters).inspect_err(|_| self.slots.free(now, slot))?;
-        self.entries.insert(sg, Entry { slot, plan, installed: now, activity: (0, 0) });
+        let inserted = counters.reset(slot).and_then(|()| table.set(&key_of(sg), &[slot]));
+        inserted.inspect_err(|_| self.free_slots.free(now, slot))?;
+        self.slots.insert(sg, slot);
+        self.entries.insert(slot, Entry { sg, plan, installed: now, activity: (0, 0) });
         Ok(None)
     }
 
     /// Gives the plan that the flow had.
     pub fn remove(&mut self, now: Instant, sg: Sg<IpAddr>) -> io::Result<Option<PlanId>> {
-        self.table.remove(&key_of(sg))?;
-        let entry = self.entries.remove(&sg);
-        entry.iter().for_each(|entry| self.slots.free(now, entry.slot));
-        if self.entries.len() < self.entries.capacity() / 8 {
-            self.entries.shrink_to(2 * self.entries.len());
+        self.maps.table.remove(&key_of(sg))?;
+        let Some(slot) = self.slots.remove(&sg) else { return Ok(None) };
+        self.free_slots.free(now, slot);
+        if self.slots.len() < self.slots.capacity() / 8 {
+            self.slots.shrink_to(2 * self.slots.len());
         }
-        Ok(entry.map(|entry| entry.plan))
+        Ok(self.entries.remove(&slot).map(|entry| entry.plan))
     }
 
-    pub fn counters(&self, sg: Sg<IpAddr>) -> Option<Flow> {
-        let mut per_cpu = vec![Flow::default(); self.cpus];
-        self.table.get(&key_of(sg), &mut per_cpu).ok().map(|()| total(&per_cpu))
-    }
-
-    /// Reads one batch of counters, and visits the flows that have seen data since their last turn.
+    /// Reads a batch of counters from `slot` on, and visits the flows that have seen data since
+    /// their last turn. Gives the slot to go on from.
     pub fn sweep(
         &mut self,
-        bucket: u32,
+        slot: u32,
         mut visit: impl FnMut(Sg<IpAddr>, PlanId, Arrival),
-    ) -> io::Result<Option<u32>> {
-        self.table.read_batch(bucket, |key, per_cpu| {
-            let (sg, now) = (sg_of(key), activity(&total(per_cpu)));
-            if let Some(entry) = self.entries.get_mut(&sg).filter(|entry| entry.activity != now) {
-                let accepted = std::mem::replace(&mut entry.activity, now).0 != now.0;
+    ) -> Option<u32> {
+        let mut entries = self.entries.range_mut(slot..);
+        for (&slot, entry) in entries.by_ref().take(SWEEP_BATCH) {
+            let now = activity(self.maps.counters.total(slot));
+            let before = std::mem::replace(&mut entry.activity, now);
+            if now != before {
                 visit(
-                    sg,
+                    entry.sg,
                     entry.plan,
-                    if accepted { Arrival::Forwardable } else { Arrival::Unforwardable },
+                    if now.0 != before.0 { Arrival::Forwardable } else { Arrival::Unforwardable },
                 );
             }
-        })
+        }
+        entries.next().map(|(&slot, _)| slot)
     }
 }

@@ -4,10 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use anyhow::{Context, Result};
-use hpim_ebpf_common::{DropCounters, DropReason, Link};
+use bytemuck::Zeroable;
+use hpim_ebpf_common::{DropCounters, DropReason, Link, LinkRecord, Mac};
 use hpim_proto::InterfaceId;
 
-use super::attach::{Attachments, Hook};
+use super::attach::{self, Attachments, Hook};
+use super::multicast_filter;
+use super::shared::Shared;
 use super::sys::RawMap;
 
 /// All that the forwarding plane needs to know about an interface.
@@ -28,6 +31,10 @@ pub struct LinkSetup {
 }
 
 impl LinkSetup {
+    pub(super) fn source_mac(&self) -> Mac {
+        bytemuck::cast(self.mac.unwrap_or_default())
+    }
+
     /// Stands in for a link that a plan names until the protocol has dropped it.
     pub(super) const GONE: Self = Self {
         mac: None,
@@ -45,6 +52,7 @@ impl LinkSetup {
 pub struct Links {
     pub(super) attachments: Attachments,
     addresses: RawMap,
+    slots: Shared<Link>,
     drops: RawMap,
     cpus: usize,
     /// With the reason why XDP could not be attached, if so.
@@ -53,21 +61,41 @@ pub struct Links {
     inherited: BTreeSet<InterfaceId>,
 }
 
-pub fn stored_ids(addresses: &RawMap) -> io::Result<BTreeSet<InterfaceId>> {
+fn stored_ids(addresses: &RawMap) -> io::Result<BTreeSet<InterfaceId>> {
     let mut ids = BTreeSet::new();
-    addresses.read_all(|&index: &u32, _: &[Link]| _ = ids.insert(InterfaceId(index)))?;
+    addresses.read_all(|index: u32, _: LinkRecord| _ = ids.insert(InterfaceId(index)))?;
     Ok(ids)
+}
+
+fn has_opened_filter(addresses: &RawMap, id: InterfaceId) -> bool {
+    let mut record = [LinkRecord::zeroed()];
+    addresses.get(&id.0, &mut record).is_ok() && record[0].opened_filter != 0
+}
+
+fn close_filter(addresses: &RawMap, id: InterfaceId) {
+    if has_opened_filter(addresses, id) {
+        // This fails only if the device is gone.
+        _ = multicast_filter::set_open(id, false);
+    }
+}
+
+/// Undoes what removing the pins does not.
+pub fn release_stored(addresses: &RawMap) {
+    for id in stored_ids(addresses).unwrap_or_default() {
+        [Hook::Ingress, Hook::Egress].into_iter().for_each(|hook| attach::detach_filter(id, hook));
+        close_filter(addresses, id);
+    }
 }
 
 impl Links {
     pub fn new(
         attachments: Attachments,
-        addresses: RawMap,
+        (addresses, slots): (RawMap, Shared<Link>),
         drops: RawMap,
         cpus: usize,
     ) -> io::Result<Self> {
         let inherited = stored_ids(&addresses)?;
-        Ok(Self { attachments, addresses, drops, cpus, setups: BTreeMap::new(), inherited })
+        Ok(Self { attachments, addresses, slots, drops, cpus, setups: BTreeMap::new(), inherited })
     }
 
     pub fn setup(&self, id: InterfaceId) -> Option<&LinkSetup> {
@@ -87,7 +115,14 @@ impl Links {
     }
 
     pub fn set(&mut self, id: InterfaceId, setup: LinkSetup) -> Result<()> {
-        self.addresses.set(&id.0, &[Link { mac: setup.mac.unwrap_or_default(), reserved: 0 }])?;
+        let (slot, tag) = Link::slot_and_tag(id.0);
+        let link = Link { mac: setup.source_mac(), tag };
+        // Without pins nothing outlives the process, and its sockets keep the filter open.
+        let opened_now = self.attachments.is_pinned() && multicast_filter::set_open(id, true)?;
+        let opened_filter = (opened_now || has_opened_filter(&self.addresses, id)).into();
+        self.addresses.set(&id.0, &[LinkRecord { link, opened_filter }])?;
+        // An interface that had this slot is found in the hash map from now on.
+        self.slots.set(slot, link);
         if self.counters(id).is_err() {
             self.drops.set(&id.0, &vec![DropCounters::default(); self.cpus])?;
         }
@@ -114,6 +149,7 @@ impl Links {
         [Hook::Xdp, Hook::Ingress, Hook::Egress]
             .into_iter()
             .for_each(|hook| self.attachments.detach(id, hook));
+        close_filter(&self.addresses, id);
         // An entry that stays is harmless, since no program runs here any more.
         _ = self.addresses.remove(&id.0);
         _ = self.drops.remove(&id.0);

@@ -1,9 +1,11 @@
 //! The forwarding plane, as the controller sees it. Only this folder knows aya.
 
 mod attach;
+mod counters;
 mod flows;
 mod indexes;
 mod links;
+mod multicast_filter;
 mod object;
 mod output_sets;
 mod pins;
@@ -21,9 +23,10 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use attach::{Attachments, Hook};
+use attach::Attachments;
+use counters::CounterBlocks;
 use flows::Flows;
-use hpim_ebpf_common::{Control, Flow};
+use hpim_ebpf_common::{Control, Counters};
 use hpim_proto::{Arrival, Forwarding, InterfaceId, Sg};
 pub use links::{LinkSetup, Links};
 use nix::time::{ClockId, clock_gettime};
@@ -45,7 +48,7 @@ pub struct FlowStatus<'a> {
     pub input: Option<InterfaceId>,
     pub outputs: &'a [InterfaceId],
     pub on_xdp: bool,
-    pub counters: Flow,
+    pub counters: Counters,
 }
 
 pub struct DataPlane {
@@ -62,17 +65,12 @@ pub struct DataPlane {
     tracing: bool,
 }
 
-fn namespace_inode() -> io::Result<u64> {
-    use std::os::unix::fs::MetadataExt;
-    Ok(std::fs::metadata("/proc/thread-self/ns/net")?.ino())
-}
-
 impl DataPlane {
     /// Loads the programs, and takes over what an earlier controller pinned in `pin_dir`.
     pub fn open(flow_capacity: u32, pin_dir: &Path) -> Result<Self> {
-        let (pins, namespace) = (Pins::claim(pin_dir)?, namespace_inode()?);
+        let (pins, namespace) = (Pins::claim(pin_dir)?, pins::namespace()?);
         match &pins {
-            Some(pins) => pins.prepare(namespace)?,
+            Some(pins) => pins.prepare()?,
             None => warn!(
                 "nothing can be pinned in {}, so a restart will interrupt forwarding; mount a bpf file system there",
                 pin_dir.display()
@@ -85,12 +83,16 @@ impl DataPlane {
 
         let control = Shared::<Control>::new(&map("CONTROL")?)?;
         control.set(0, Control { namespace, trace_budget: 0, ..control.get(0) });
-        let flows = Flows::new(
-            RawMap::new(map("FLOWS")?)?,
-            Shared::new(&map("STATES")?)?,
-            Shared::new(&map("ADVERTISED")?)?,
-            cpus,
-        )?;
+        let flows = Flows::new(flows::Maps {
+            table: RawMap::new(map("FLOWS")?)?,
+            states: Shared::new(&map("STATES")?)?,
+            advertised: Shared::new(&map("ADVERTISED")?)?,
+            counters: CounterBlocks::new(
+                RawMap::new(map("COUNTERS")?)?,
+                pins.as_ref().map(Pins::layout),
+                cpus,
+            )?,
+        })?;
         let sets = OutputSets::new(RawMap::new(map("OUTPUT_SETS")?)?, copy_program)?;
         let plans = Plans::new(
             Shared::new(&map("PLANS")?)?,
@@ -98,7 +100,8 @@ impl DataPlane {
             sets,
             &flows.flows_by_plan(),
         )?;
-        let (addresses, drops) = (RawMap::new(map("LINKS")?)?, RawMap::new(map("DROPS")?)?);
+        let addresses = (RawMap::new(map("LINKS")?)?, Shared::new(&map("LINK_SLOTS")?)?);
+        let drops = RawMap::new(map("DROPS")?)?;
         let links = Links::new(
             Attachments::new(ebpf, pins.as_ref().map(Pins::links)),
             addresses,
@@ -123,6 +126,7 @@ impl DataPlane {
     /// Detaches everything and removes the pins.
     pub fn close(mut self) -> Result<()> {
         self.links.ids().into_iter().for_each(|id| self.links.remove(id));
+        drop(self.flows);
         self.pins.map_or(Ok(()), Pins::remove)
     }
 
@@ -133,13 +137,6 @@ impl DataPlane {
             return Ok(false);
         };
         let found = !pins.layouts().is_empty();
-        if let Ok(addresses) = aya::maps::MapData::from_pin(pins.layout().join("LINKS")) {
-            for id in links::stored_ids(&RawMap::new(addresses)?).unwrap_or_default() {
-                [Hook::Ingress, Hook::Egress]
-                    .into_iter()
-                    .for_each(|hook| attach::detach_filter(id, hook));
-            }
-        }
         pins.remove().context("cannot unload the forwarding plane")?;
         Ok(found)
     }
@@ -235,17 +232,13 @@ impl DataPlane {
     }
 
     pub fn has_flow(&self, sg: Sg<IpAddr>) -> bool {
-        self.flows.plan(sg).is_some()
+        self.flows.contains(sg)
     }
 
     pub fn flow(&self, sg: Sg<IpAddr>) -> Option<FlowStatus<'_>> {
-        let (way, on_xdp) = self.plans.describe(self.flows.plan(sg)?)?;
-        Some(FlowStatus {
-            input: way.input,
-            outputs: &way.outputs,
-            on_xdp,
-            counters: self.flows.counters(sg)?,
-        })
+        let (plan, counters) = self.flows.get(sg)?;
+        let (way, on_xdp) = self.plans.describe(plan)?;
+        Some(FlowStatus { input: way.input, outputs: &way.outputs, on_xdp, counters })
     }
 
     /// One step of a pass over all flows, which begins at position 0. Visits those that have seen
@@ -254,7 +247,7 @@ impl DataPlane {
         &mut self,
         position: u32,
         mut visit: impl FnMut(Sg<IpAddr>, Option<InterfaceId>, Arrival),
-    ) -> io::Result<Option<u32>> {
+    ) -> Option<u32> {
         self.flows.sweep(position, |sg, plan, how| {
             visit(sg, self.plans.describe(plan).and_then(|(way, _)| way.input), how)
         })

@@ -15,7 +15,7 @@ use hpim_proto::InterfaceId;
 use tracing::warn;
 
 use super::indexes::Indexes;
-use super::sys::RawMap;
+use super::sys::{self, RawMap};
 
 /// Sizes, each with the spares to keep. A broadcast visits every entry, even an empty one.
 const CLASSES: [(u32, usize); 4] = [(4, 16), (16, 8), (64, 4), (MAX_INTERFACES, 2)];
@@ -90,17 +90,19 @@ impl OutputSets {
             return None;
         };
         let mut set = self.spares.swap_remove(position);
-        let program = self.copy_program.as_fd().as_raw_fd() as u32;
         set.filled = outputs.len() as u32;
-        if (0_u32..)
-            .zip(outputs)
-            .try_for_each(|(key, output)| set.map.set(&key, &[output.0, program]))
-            .is_err()
-        {
+        if self.fill(&set, outputs).is_err() {
             self.give_back(set);
             return None;
         }
         Some(set)
+    }
+
+    /// Every entry has the program. The kernel queues frames by device, and runs the program of
+    /// the first on all of them.
+    pub fn fill(&self, set: &OutputSet, outputs: &[InterfaceId]) -> std::io::Result<()> {
+        let program = self.copy_program.as_fd().as_raw_fd() as u32;
+        (0_u32..).zip(outputs).try_for_each(|(key, output)| set.map.set(&key, &[output.0, program]))
     }
 
     /// No packet may be using the set any more.
@@ -186,8 +188,9 @@ fn carry_out(outer: &RawMap, order: Order) -> Receipt {
 
 fn install(outer: &RawMap, wanted: &[(u32, usize)]) -> Result<Vec<OutputSet>> {
     let create = |&(index, class): &(u32, usize)| {
-        let map =
-            RawMap::create_devmap(CLASSES.get(class).map_or(MAX_INTERFACES, |&(size, _)| size))?;
+        let map = RawMap::new(sys::create_devmap(
+            CLASSES.get(class).map_or(MAX_INTERFACES, |&(size, _)| size),
+        )?)?;
         Ok(OutputSet { index, class, filled: 0, map })
     };
     let sets = wanted.iter().map(create).collect::<Result<Vec<_>>>()?;

@@ -2,38 +2,43 @@
 //!
 //! ```text
 //! PIN_DIR/layout-N/FLOWS, ...         the maps
+//! PIN_DIR/layout-N/COUNTERS-BLOCK     the blocks of counters
 //! PIN_DIR/layout-N/links/HOOK-INDEX   the attachments
 //! ```
 
 use std::fs::{self, File, TryLockError};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
-    Advertisement, Control, DropCounters, Flow, FlowKey, FlowState, LAYOUT_VERSION, Link, Opening,
-    Output, OutputKey, Plan,
+    Advertisement, Control, DropCounters, FlowKey, FlowState, LAYOUT_VERSION, Link, LinkRecord,
+    Opening, Output, OutputKey, Plan,
 };
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use tracing::warn;
 
+use super::links;
 use super::shared::Shared;
-use super::sys;
+use super::sys::{self, RawMap};
 
 const fn sizes<K, V>(name: &str) -> (&str, usize, usize) {
     (name, size_of::<K>(), size_of::<V>())
 }
 
 /// Each map with the sizes of its keys and values.
-pub const MAPS: [(&str, usize, usize); 12] = [
+pub const MAPS: [(&str, usize, usize); 14] = [
     sizes::<u32, Control>("CONTROL"),
-    sizes::<FlowKey, Flow>("FLOWS"),
+    sizes::<FlowKey, u32>("FLOWS"),
+    sizes::<u32, u32>("COUNTERS"),
     sizes::<u32, FlowState>("STATES"),
     sizes::<u32, Advertisement>("ADVERTISED"),
     sizes::<u32, Plan>("PLANS"),
     sizes::<OutputKey, Output>("OUTPUTS"),
     sizes::<u32, u32>("OUTPUT_SETS"),
-    sizes::<u32, Link>("LINKS"),
+    sizes::<u32, LinkRecord>("LINKS"),
+    sizes::<u32, Link>("LINK_SLOTS"),
     sizes::<u32, DropCounters>("DROPS"),
     sizes::<FlowKey, Opening>("OPENINGS"),
     sizes::<(), ()>("UNKNOWN"),
@@ -71,7 +76,7 @@ impl Pins {
     }
 
     pub fn layout(&self) -> PathBuf {
-        self.root.join(format!("{LAYOUT_PREFIX}{LAYOUT_VERSION}"))
+        self.root.join(layout_name())
     }
 
     pub fn links(&self) -> PathBuf {
@@ -87,9 +92,9 @@ impl Pins {
     }
 
     /// Removes whatever cannot be taken over, and makes the folders.
-    pub fn prepare(&self, namespace: u64) -> Result<()> {
+    pub fn prepare(&self) -> Result<()> {
         for layout in self.layouts() {
-            if let Err(why) = self.check(&layout, namespace) {
+            if let Err(why) = check(&layout) {
                 warn!(
                     "rebuilding the forwarding plane, since {} cannot be taken over: {why:#}",
                     layout.display()
@@ -101,19 +106,6 @@ impl Pins {
             .with_context(|| format!("cannot make {}", self.links().display()))
     }
 
-    fn check(&self, layout: &Path, namespace: u64) -> Result<()> {
-        ensure!(layout == self.layout(), "this hpim has layout {LAYOUT_VERSION}");
-        for (name, key_size, value_size) in MAPS {
-            let info = MapInfo::from_pin(layout.join(name))
-                .with_context(|| format!("{name} is missing"))?;
-            let found = (info.key_size() as usize, info.value_size() as usize);
-            ensure!(found == (key_size, value_size), "{name} has keys or values of another size");
-        }
-        let control = Shared::<Control>::new(&MapData::from_pin(layout.join("CONTROL"))?)?.get(0);
-        ensure!(control.namespace == namespace, "it belongs to another network namespace");
-        Ok(())
-    }
-
     /// Detaches and unpins everything.
     pub fn remove(self) -> Result<()> {
         self.layouts().iter().try_for_each(|layout| remove_layout(layout))?;
@@ -123,7 +115,28 @@ impl Pins {
     }
 }
 
-pub fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+fn layout_name() -> String {
+    format!("{LAYOUT_PREFIX}{LAYOUT_VERSION}")
+}
+
+pub fn namespace() -> std::io::Result<u64> {
+    Ok(fs::metadata("/proc/thread-self/ns/net")?.ino())
+}
+
+fn check(layout: &Path) -> Result<()> {
+    ensure!(layout.ends_with(layout_name()), "this hpim has layout {LAYOUT_VERSION}");
+    for (name, key_size, value_size) in MAPS {
+        let info =
+            MapInfo::from_pin(layout.join(name)).with_context(|| format!("{name} is missing"))?;
+        let found = (info.key_size() as usize, info.value_size() as usize);
+        ensure!(found == (key_size, value_size), "{name} has keys or values of another size");
+    }
+    let control = Shared::<Control>::new(&MapData::from_pin(layout.join("CONTROL"))?)?.get(0);
+    ensure!(control.namespace == namespace()?, "it belongs to another network namespace");
+    Ok(())
+}
+
+fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
@@ -134,6 +147,10 @@ pub fn remove_link(path: &Path) {
 }
 
 fn remove_layout(layout: &Path) -> Result<()> {
+    // Its indexes mean nothing in another namespace, nor its bytes in another layout.
+    if check(layout).is_ok() {
+        links::release_stored(&RawMap::new(MapData::from_pin(layout.join("LINKS"))?)?);
+    }
     entries(&layout.join("links")).for_each(|link| remove_link(&link));
     fs::remove_dir_all(layout).with_context(|| format!("cannot remove {}", layout.display()))
 }

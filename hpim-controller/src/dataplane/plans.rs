@@ -1,9 +1,10 @@
 //! Plans: an input with its outputs, shared by all the flows that go the same way.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use hpim_ebpf_common::{DropReason, MAX_PLANS, Output, OutputKey, Plan};
 use hpim_proto::{Forwarding, InterfaceId, Interfaces, Refusal};
 
@@ -83,7 +84,7 @@ impl Plans {
             outputs,
             sets,
             entries: BTreeMap::new(),
-            by_way: HashMap::new(),
+            by_way: HashMap::default(),
             idle: VecDeque::new(),
             waiting: BTreeSet::new(),
             damaged: BTreeSet::new(),
@@ -91,8 +92,8 @@ impl Plans {
                 .filter(|(_, sets)| !sets.is_empty()),
         };
         let mut stored = BTreeMap::new();
-        plans.outputs.read_all(|key: &OutputKey, output: &[Output]| {
-            stored.extend(output.first().map(|&output| ((PlanId(key.plan), key.position), output)));
+        plans.outputs.read_all(|key: OutputKey, output: Output| {
+            _ = stored.insert((PlanId(key.plan), key.position), output)
         })?;
         for &(plan, position) in stored.keys().filter(|(plan, _)| !in_use.contains_key(plan)) {
             plans.outputs.remove(&OutputKey { plan: plan.0, position })?;
@@ -201,12 +202,12 @@ impl Plans {
         let way = &entry.way;
         let setup = |id: InterfaceId| links.setup(id).unwrap_or(&LinkSetup::GONE);
         for (position, &interface) in (0..).zip(&way.outputs) {
-            let LinkSetup { mtu, mac, ttl_threshold, .. } = *setup(interface);
+            let link @ LinkSetup { mtu, ttl_threshold, .. } = *setup(interface);
             let listener = way.listeners.contains(&interface).into();
             let output = Output {
                 interface: interface.0,
                 mtu,
-                mac: mac.unwrap_or_default(),
+                mac: link.source_mac(),
                 ttl_threshold,
                 listener,
             };
@@ -222,8 +223,11 @@ impl Plans {
             && way.listeners.is_empty()
             && !to_stack
             && outputs().all(|output| output.xdp_output);
-        if eligible && entry.set.is_none() && !way.outputs.is_empty() {
-            entry.set = self.sets.take(&way.outputs);
+        match &entry.set {
+            // The kernel drops a device from every devmap when it leaves, even if it comes back.
+            Some(set) if eligible => self.sets.fill(set, &way.outputs)?,
+            None if eligible && !way.outputs.is_empty() => entry.set = self.sets.take(&way.outputs),
+            _ => {}
         }
         entry.on_xdp = eligible && (entry.set.is_some() || way.outputs.is_empty());
         if eligible && !entry.on_xdp {

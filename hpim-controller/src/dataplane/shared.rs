@@ -55,7 +55,7 @@ impl<T: Pod> Shared<T> {
         // Other writers are allowed for, since the words are atomic.
         let all =
             unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len as usize * count) };
-        all.chunks(count).nth(index as usize).unwrap_or_default()
+        all.get(index as usize * count..(index as usize + 1) * count).unwrap_or_default()
     }
 
     pub fn get(&self, index: u32) -> T {

@@ -18,7 +18,10 @@ const MAP_LOOKUP_BATCH: i32 = 24;
 const MAP_UPDATE_BATCH: i32 = 26;
 const MAP_DELETE_BATCH: i32 = 27;
 const LINK_DETACH: i32 = 34;
+const MAP_TYPE_ARRAY: u32 = 2;
 const MAP_TYPE_DEVMAP: u32 = 14;
+const F_MMAPABLE: u32 = 1 << 10;
+const F_INNER_MAP: u32 = 1 << 12;
 
 #[repr(C)]
 #[derive(Default)]
@@ -57,7 +60,7 @@ fn address<T: ?Sized>(value: *const T) -> u64 {
     value.cast::<u8>().expose_provenance() as u64
 }
 
-fn number(fd: impl AsFd) -> u32 {
+pub fn number(fd: impl AsFd) -> u32 {
     fd.as_fd().as_raw_fd() as u32
 }
 
@@ -78,15 +81,6 @@ impl RawMap {
             (_, size) => size,
         };
         Ok(Self { data, key_size: info.key_size() as usize, value_size })
-    }
-
-    /// A devmap whose entries have a program.
-    pub fn create_devmap(entries: u32) -> anyhow::Result<Self> {
-        // SAFETY: the command takes no addresses, and returns a descriptor that nothing else owns.
-        let fd = unsafe {
-            OwnedFd::from_raw_fd(bpf(MAP_CREATE, &mut [MAP_TYPE_DEVMAP, 4, 8, entries])?)
-        };
-        Self::new(MapData::from_fd(fd)?)
     }
 
     pub fn fd_number(&self) -> u32 {
@@ -149,48 +143,59 @@ impl RawMap {
         unsafe { bpf(command, &mut batch) }.map(drop)
     }
 
-    /// Reads a hash map's entries from `bucket` on, and visits each with its values. Gives the
-    /// bucket to go on from, or `None` at the end.
-    pub fn read_batch<K: Pod, V: Pod>(
-        &self,
-        bucket: u32,
-        mut visit: impl FnMut(&K, &[V]),
-    ) -> io::Result<Option<u32>> {
-        const ENTRIES: usize = 512;
-        let per_entry = (self.value_size / size_of::<V>()).max(1);
-        let (mut keys, mut values) =
-            (vec![K::zeroed(); ENTRIES], vec![V::zeroed(); ENTRIES * per_entry]);
-        let mut next = [0_u32; 16];
-        let mut batch = Batch {
-            from: address(&bucket),
-            next: address(next.as_mut_ptr()),
-            keys: address(keys.as_mut_ptr()),
-            values: address(values.as_mut_ptr()),
-            count: ENTRIES as u32,
-            map: self.holds(
-                ENTRIES,
-                size_of_val(keys.as_slice()),
-                Some(size_of_val(values.as_slice())),
-            )?,
-            ..Batch::default()
-        };
-        // SAFETY: both vectors have room for `count` entries. A hash map's position is one `u32`.
-        let more = match unsafe { bpf(MAP_LOOKUP_BATCH, &mut batch) } {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => false,
-            result => result.map(|_| true)?,
-        };
-        let entries = keys.iter().zip(values.chunks(per_entry)).take(batch.count as usize);
-        entries.for_each(|(key, values)| visit(key, values));
-        Ok(next.first().copied().filter(|_| more))
-    }
-
-    pub fn read_all<K: Pod, V: Pod>(&self, mut visit: impl FnMut(&K, &[V])) -> io::Result<()> {
-        let mut position = Some(0);
-        while let Some(bucket) = position {
-            position = self.read_batch(bucket, &mut visit)?;
+    /// Visits each entry of a hash map that is not per-CPU.
+    pub fn read_all<K: Pod, V: Pod>(&self, mut visit: impl FnMut(K, V)) -> io::Result<()> {
+        const ENTRIES: usize = 1024;
+        let (mut keys, mut values) = (vec![K::zeroed(); ENTRIES], vec![V::zeroed(); ENTRIES]);
+        let map = self.holds(
+            ENTRIES,
+            size_of_val(keys.as_slice()),
+            Some(size_of_val(values.as_slice())),
+        )?;
+        let mut position = [0_u32; 16];
+        loop {
+            let mut batch = Batch {
+                from: address(position.as_mut_ptr()),
+                next: address(position.as_mut_ptr()),
+                keys: address(keys.as_mut_ptr()),
+                values: address(values.as_mut_ptr()),
+                count: ENTRIES as u32,
+                map,
+                ..Batch::default()
+            };
+            // SAFETY: both vectors have room for `count` entries. A hash map's position is a `u32`.
+            let outcome = unsafe { bpf(MAP_LOOKUP_BATCH, &mut batch) };
+            let is_last =
+                outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
+            if !is_last {
+                outcome?;
+            }
+            keys.iter()
+                .zip(&values)
+                .take(batch.count as usize)
+                .for_each(|(&key, &value)| visit(key, value));
+            if is_last {
+                return Ok(());
+            }
         }
-        Ok(())
     }
+}
+
+fn create(kind: u32, value_size: usize, entries: u32, flags: u32) -> anyhow::Result<MapData> {
+    let mut attributes = [kind, size_of::<u32>() as u32, value_size as u32, entries, flags];
+    // SAFETY: the command takes no addresses, and returns a descriptor that nothing else owns.
+    let fd = unsafe { OwnedFd::from_raw_fd(bpf(MAP_CREATE, &mut attributes)?) };
+    Ok(MapData::from_fd(fd)?)
+}
+
+/// Its values are an interface's index and a program's descriptor.
+pub fn create_devmap(entries: u32) -> anyhow::Result<MapData> {
+    create(MAP_TYPE_DEVMAP, size_of::<[u32; 2]>(), entries, 0)
+}
+
+/// An array that can be mapped into memory, and put into a map of maps.
+pub fn create_shared_array<T>(entries: u32) -> anyhow::Result<MapData> {
+    create(MAP_TYPE_ARRAY, size_of::<T>(), entries, F_MMAPABLE | F_INNER_MAP)
 }
 
 pub fn possible_cpus() -> anyhow::Result<usize> {

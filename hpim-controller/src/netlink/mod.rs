@@ -5,6 +5,7 @@
 mod link;
 mod link_monitor;
 mod next_hops;
+mod qdiscs;
 mod raw;
 mod route_monitor;
 mod route_table;
@@ -12,6 +13,7 @@ mod xdp_features;
 
 use anyhow::{Context, Result};
 pub use link::{Framing, Link, LinkAddress, LinkKind, Links};
+pub use qdiscs::qdiscs;
 pub use route_table::{RouteChange, RouteTable, Routes};
 use rtnetlink::packet_core::NetlinkMessage;
 use rtnetlink::packet_route::RouteNetlinkMessage;

@@ -1,4 +1,4 @@
-//! Netlink for the two things that rtnetlink cannot read: nexthop objects and the netdev family.
+//! Small blocking netlink requests, for what rtnetlink cannot read or the loop needs at once.
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};

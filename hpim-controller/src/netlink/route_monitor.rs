@@ -4,11 +4,12 @@
 //! such event, and after lost notifications, the table is read again while the old copy serves on.
 
 use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, Result};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
-use hpim_proto::InterfaceId;
+use hpim_proto::{InterfaceId, Rpc};
 use ipnetwork::IpNetwork;
 use rtnetlink::packet_core::{NLM_F_APPEND, NLM_F_REPLACE, NetlinkMessage, NetlinkPayload};
 use rtnetlink::packet_route::link::LinkFlags;
@@ -42,6 +43,8 @@ struct Monitor {
     overrun: bool,
     /// A dead next hop comes back to life without notice, too.
     has_dead_hops: bool,
+    /// A link or an address has come back since the last reading began.
+    revived: bool,
     has_objects: bool,
     link_flags: HashMap<u32, LinkFlags>,
 }
@@ -59,8 +62,9 @@ pub async fn run(updates: Updates, mut table: watch::Receiver<u32>) -> Result<()
             // What is still queued lacks its sequel, and must not be applied to the new copy.
             (messages, monitor.stale) = (notifications(&GROUPS)?, true);
         }
+        monitor.stale |= monitor.revived && monitor.has_dead_hops;
         if monitor.stale && reading.is_empty() {
-            (monitor.stale, meanwhile) = (false, Vec::new());
+            (monitor.stale, monitor.revived, meanwhile) = (false, false, Vec::new());
             reading.spawn(read_table(handle.clone(), monitor.table));
         }
         let update = tokio::select! {
@@ -98,6 +102,9 @@ pub async fn run(updates: Updates, mut table: watch::Receiver<u32>) -> Result<()
 /// Also returns whether any next hop was dead.
 async fn read_table(handle: Handle, id: u32) -> Result<(Box<RouteTable>, bool)> {
     let (mut table, mut has_dead_hops) = (Box::<RouteTable>::default(), false);
+    // Linux announces a change first, and then drops its routes under a lock that a dump does not
+    // take. Asking for a link does take it.
+    _ = handle.link().get().match_index(1).execute().try_next().await;
     for request in [
         RouteMessageBuilder::<Ipv4Addr>::new().build(),
         RouteMessageBuilder::<Ipv6Addr>::new().build(),
@@ -135,8 +142,8 @@ impl Monitor {
                     self.link_flags.insert(link.header.index, now).unwrap_or(LinkFlags::all());
                 let lost = before.difference(now);
                 self.stale |= lost.contains(LinkFlags::Up)
-                    || (lost.contains(LinkFlags::LowerUp) && self.has_objects)
-                    || (now != before && self.has_dead_hops);
+                    || (lost.contains(LinkFlags::LowerUp) && self.has_objects);
+                self.revived |= now != before;
             }
             DelLink(link) => {
                 self.stale |= self
@@ -144,7 +151,7 @@ impl Monitor {
                     .remove(&link.header.index)
                     .is_none_or(|f| f.contains(LinkFlags::Up))
             }
-            NewAddress(_) => self.stale |= self.has_dead_hops,
+            NewAddress(_) => self.revived = true,
             DelAddress(_) => self.stale = true,
             _ => {}
         }
@@ -167,8 +174,14 @@ fn parse(
     };
     let (mut its_table, mut metric, mut object, mut hops) =
         (u32::from(header.table), 0, None, Hops::new());
+    let mut details = DefaultHasher::new();
+    (u8::from(header.scope), header.flags.contains(RouteFlags::Onlink)).hash(&mut details);
     for attribute in &route.attributes {
         match attribute {
+            RouteAttribute::PrefSource(address) => ip(address).hash(&mut details),
+            RouteAttribute::Metrics(_) | RouteAttribute::Realm(_) => {
+                format!("{attribute:?}").hash(&mut details)
+            }
             RouteAttribute::Table(id) => its_table = *id,
             RouteAttribute::Destination(address) => destination = ip(address)?,
             RouteAttribute::Priority(priority) => metric = *priority,
@@ -199,11 +212,9 @@ fn parse(
         _ => return None,
     };
     let destination = IpNetwork::new(destination, header.destination_prefix_length).ok()?;
-    Some(RouteChange {
-        destination,
-        operation,
-        entry: Entry::new(header.protocol.into(), metric, target),
-    })
+    let rpc = Rpc::new(u8::from(header.protocol).into(), metric);
+    let details = if destination.is_ipv4() { details.finish() } else { 0 };
+    Some(RouteChange { destination, operation, entry: Entry { rpc, target, details } })
 }
 
 fn hop(index: u32, attributes: &[RouteAttribute]) -> Hop {

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use hpim_proto::{Address, InterfaceId, Metric, NextHop, Preference, Prefix, Rib, Route, Rpc};
+use hpim_proto::{Address, InterfaceId, NextHop, Prefix, Rib, Route, Rpc};
 use ipnetwork::IpNetwork;
 use prefix_trie::PrefixMap;
 use smallvec::SmallVec;
@@ -30,6 +30,8 @@ pub enum Target {
 pub struct Entry {
     pub rpc: Rpc,
     pub target: Target,
+    /// A hash of whatever else tells two IPv4 routes apart, such as the preferred source.
+    pub details: u64,
 }
 
 /// Where a route goes among those with its prefix and metric.
@@ -173,14 +175,5 @@ impl<A: Address> Rib<A> for Routes<'_> {
             }
         }
         None
-    }
-}
-
-impl Entry {
-    pub fn new(protocol: u8, metric: u32, target: Target) -> Self {
-        Self {
-            rpc: Rpc { preference: Preference(protocol.into()), metric: Metric(metric) },
-            target,
-        }
     }
 }

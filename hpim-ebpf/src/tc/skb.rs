@@ -5,6 +5,7 @@ use core::mem::MaybeUninit;
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::{
     bpf_redirect, bpf_skb_change_head, bpf_skb_load_bytes, bpf_skb_load_bytes_relative,
+    bpf_skb_vlan_pop,
 };
 use aya_ebpf::programs::TcContext;
 use hpim_ebpf_common::DropReason;
@@ -15,6 +16,7 @@ use crate::packet::{
 
 /// `BPF_HDR_START_NET`.
 const FROM_NETWORK_HEADER: u32 = 1;
+const VLAN_ID: u32 = 0xfff;
 
 /// `ETHERNET` says whether the device's frames have an Ethernet header.
 pub struct Skb<const ETHERNET: bool>(pub TcContext);
@@ -51,8 +53,8 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
 
     #[inline(always)]
     pub fn parse(&self, packet: &mut Packet) -> Parsed {
-        // A tagged frame belongs to a VLAN device, where it comes by again.
-        if self.fields().vlan_present != 0 {
+        // A tagged frame belongs to a VLAN device, where it comes by again. VLAN 0 is only a priority.
+        if self.fields().vlan_present != 0 && self.fields().vlan_tci & VLAN_ID != 0 {
             return Parsed::NotOurs;
         }
         let available = self.0.len() - Self::LINK_HEADER_LEN;
@@ -109,6 +111,10 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
     /// Addresses the frame to its group. An output without Ethernet strips the header again.
     #[inline(always)]
     pub fn frame_for_group(&self, packet: &Packet) -> bool {
+        // SAFETY: the context is valid, and no pointer into the packet is held.
+        if self.fields().vlan_present != 0 && unsafe { bpf_skb_vlan_pop(self.raw()) } != 0 {
+            return false;
+        }
         if !ETHERNET {
             let ethertype = self.fields().protocol as u16;
             // SAFETY: the context is valid, and no pointer into the packet is held.

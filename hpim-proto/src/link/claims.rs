@@ -100,7 +100,8 @@ impl<A: Address> Claims<A> {
             return Ok(Freshness::Repeated);
         }
         // Between two checkpoints every tree may come and go more than once.
-        if last.is_none() && self.last_sn.len() >= limit.saturating_mul(4) {
+        if last.is_none() && self.last_sn.len() >= limit.saturating_mul(4) && self.get(sg).is_none()
+        {
             return Err(Rejection::FlowLimit);
         }
         self.last_sn.insert(sg, sn);
@@ -114,6 +115,8 @@ impl<A: Address> Claims<A> {
         if let Some((_, carried)) = &mut self.carried {
             carried.remove(&sg);
         }
+        // A tree that works keeps its place through a resynchronization.
+        let known = self.effective.contains_key(&sg);
         let claims = self.staged.as_mut().unwrap_or(&mut self.effective);
         let claim = match said {
             Statement::IamUpstream(rpc) => Claim::Upstream(rpc),
@@ -124,7 +127,7 @@ impl<A: Address> Claims<A> {
                 return Ok(());
             }
         };
-        if claims.len() >= limit && !claims.contains_key(&sg) {
+        if claims.len() >= limit && !known && !claims.contains_key(&sg) {
             return Err(Rejection::FlowLimit);
         }
         claims.insert(sg, claim);

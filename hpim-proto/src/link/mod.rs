@@ -86,6 +86,13 @@ impl<A: Address> Link<A> {
         self.outbox.post(letter);
     }
 
+    /// Whether the next message to leave is an IamUpstream.
+    pub fn announces_next(&self) -> bool {
+        self.outbox
+            .peek()
+            .is_some_and(|letter| matches!(letter.statement, wire::Statement::IamUpstream(_)))
+    }
+
     pub fn skip_to(&mut self, sn: Sn) {
         self.outbox.sn = self.outbox.sn.max(sn);
     }

@@ -138,6 +138,9 @@ impl<A: Address> Outbox<A> {
     pub fn poll(&mut self, now: Instant) -> Option<(Sn, Letter<A>)> {
         while !self.order.is_empty() && self.has_room() {
             let letter = self.pop_waiting()?;
+            if self.is_implied(letter) {
+                continue;
+            }
             let is_reader = |neighbor: &A| letter.to.is_none_or(|to| to == *neighbor);
             let missing_acks = self.recipients.keys().filter(|to| is_reader(to)).count();
             if missing_acks == 0 {
@@ -161,6 +164,23 @@ impl<A: Address> Outbox<A> {
             return Some((sn, letter));
         }
         None
+    }
+
+    /// Interest says "no longer upstream" too. While there is a backlog, a lone neighbor that is
+    /// about to hear it is spared the other message.
+    fn is_implied(&self, letter: Letter<A>) -> bool {
+        let mut neighbors = self.recipients.keys().copied();
+        let (Some(lone), None) = (neighbors.next(), neighbors.next()) else { return false };
+        letter.statement == Statement::IamNoLongerUpstream
+            && self.order.len() > WINDOW
+            && self
+                .waiting
+                .get(&letter.sg)
+                .is_some_and(|next| next.iter().any(|next| next.to == Some(lone)))
+    }
+
+    pub fn peek(&self) -> Option<&Letter<A>> {
+        self.waiting.get(self.order.front()?)?.first()
     }
 
     fn pop_waiting(&mut self) -> Option<Letter<A>> {

@@ -145,18 +145,14 @@ impl<A: Address> Link<A> {
         if !exchange.is_confirmed() || sn <= exchange.neighbor_snapshot_sn {
             return false;
         }
-        let freshness = neighbor.claims.sequence(sg, sn, limit).unwrap_or_else(|why| {
-            cx.reject(from, why);
-            Freshness::Stale
-        });
-        if freshness == Freshness::Stale {
-            return false;
-        }
-        let fresh = freshness == Freshness::Fresh;
+        let stored = match neighbor.claims.sequence(sg, sn, limit) {
+            Ok(Freshness::Stale) => return false,
+            Ok(Freshness::Repeated) => Ok(false),
+            Ok(Freshness::Fresh) => neighbor.claims.store(sg, statement, limit).map(|()| true),
+            Err(why) => Err(why),
+        };
         // A refused tree is still acknowledged, or the neighbor would drop us with all the others.
-        if fresh && let Err(why) = neighbor.claims.store(sg, statement, limit) {
-            cx.reject(from, why);
-        }
+        let fresh = stored.map_err(|why| cx.reject(from, why)).unwrap_or(false);
         let ack = Ack {
             sg,
             neighbor_boot_time: neighbor.boot_time,

@@ -97,7 +97,7 @@ impl<A: Address> Group<A> {
     ) {
         let fresh = now + timing.membership_interval();
         if version < Version::SourceFilters && kind == RecordKind::IsExclude {
-            self.older_hosts.insert(version, fresh);
+            self.older_hosts.insert(version, now + timing.older_host_present());
         }
         // Older hosts cannot answer for single sources, and the oldest not quickly at all.
         match (self.version(), kind) {

@@ -16,7 +16,7 @@ use querier::Querier;
 
 use crate::router::Context;
 use crate::time::{Alarms, earliest};
-use crate::{Address, Instant, Rejection, Sg};
+use crate::{Address, Family, Instant, Rejection, Sg};
 
 /// Each record costs a pass over its group's sources, so one group may not have them all.
 const SOURCES_PER_GROUP: usize = 4096;
@@ -78,8 +78,13 @@ impl<A: Address> Membership<A> {
     }
 
     fn handle_query(&mut self, cx: &mut Context<'_, A>, from: A, query: Query<A>) {
-        self.querier.handle_query(cx, from, &query);
-        let Some(address) = query.group.filter(|_| !query.suppress) else { return };
+        // Only General Queries elect. A specific one would put off the takeover from a dead querier
+        // until after the memberships have expired.
+        let Some(address) = query.group else { return self.querier.handle_query(cx, from, &query) };
+        // IPv6 hosts do not answer a query from the unspecified address (RFC 9777, 6.2).
+        if query.suppress || (A::FAMILY == Family::V6 && from == A::UNSPECIFIED) {
+            return;
+        }
         let robustness = self.querier.timing(&cx.settings.timers).robustness;
         let wait = query.max_response.max(querier::LAST_MEMBER_QUERY_INTERVAL / 10);
         let until = cx.now + wait * robustness.into();

@@ -26,6 +26,10 @@ impl Timing {
         self.query_interval * self.robustness.into() + 2 * self.query_response
     }
 
+    pub fn older_host_present(&self) -> Duration {
+        self.query_interval * self.robustness.into() + self.query_response
+    }
+
     pub fn last_member_query_time(&self) -> Duration {
         LAST_MEMBER_QUERY_INTERVAL * self.robustness.into()
     }
@@ -70,12 +74,18 @@ impl<A: Address> Querier<A> {
     }
 
     pub fn handle_query(&mut self, cx: &mut Context<'_, A>, from: A, query: &Query<A>) {
-        let to_beat = self.other().or(cx.interface.address).unwrap_or(A::MAX);
         // A snooping switch may query from the unspecified address, and never wins (RFC 4541).
-        if from == A::UNSPECIFIED || from > to_beat {
+        if from == A::UNSPECIFIED || from > cx.interface.address.unwrap_or(A::MAX) {
             return;
         }
+        // A router that is about to yield does not displace a querier that is still heard.
         let timers = &cx.settings.timers;
+        if let Self::Other { address, until, interval, .. } = *self
+            && address < from
+            && until > cx.now + interval / 2
+        {
+            return;
+        }
         let robustness = if query.robustness == 0 { DEFAULT_ROBUSTNESS } else { query.robustness };
         let interval =
             if query.interval.is_zero() { timers.query_interval } else { query.interval };

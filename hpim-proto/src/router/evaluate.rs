@@ -1,7 +1,7 @@
 //! Bringing trees, the forwarding plane and the neighbors up to date.
 
 use super::Router;
-use crate::link::Claim;
+use crate::link::{Claim, Link};
 use crate::tree::{self, Inputs};
 use crate::{Address, Event, Instant, InterfaceId, Prefix, Rib, Sg, TreeState};
 
@@ -11,7 +11,7 @@ const TREES_PER_CALL: usize = 512;
 impl<A: Address> Router<A> {
     /// Runs the timers that are due, derives the trees that changed, and sends what follows.
     pub fn advance(&mut self, now: Instant, rib: &dyn Rib<A>) {
-        let ids = self.interface_ids();
+        let mut ids = self.interface_ids();
         for &id in &ids {
             self.with_link(now, id, |link, cx, _| link.handle_timeout(cx));
             self.with_membership(now, id, |membership, cx| membership.handle_timeout(cx));
@@ -25,13 +25,16 @@ impl<A: Address> Router<A> {
             self.out.touched.extend(self.forest.of_group(group));
         }
         // Each queue has its own allowance, so neither starves the other.
-        for _ in 0..TREES_PER_CALL {
-            let next = [self.out.touched.pop_first(), self.out.bulk.pop_first()];
-            if next == [None, None] {
-                break;
-            }
-            next.into_iter().flatten().for_each(|sg| self.evaluate(now, sg, rib));
+        let touched: Vec<_> =
+            std::iter::from_fn(|| self.out.touched.pop_first()).take(TREES_PER_CALL).collect();
+        for sg in touched.into_iter().chain(self.out.take_bulk(TREES_PER_CALL)) {
+            self.evaluate(now, sg, rib);
         }
+        // When a root moves, the new link asks before the old one lets go. Otherwise a parent on
+        // both would prune itself in between.
+        ids.sort_by_key(|id| {
+            self.interfaces.get(id).and_then(|i| i.link.as_ref()).is_some_and(Link::announces_next)
+        });
         for id in ids {
             self.with_link(now, id, |link, cx, snapshot| link.flush(cx, snapshot));
         }

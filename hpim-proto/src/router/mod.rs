@@ -108,7 +108,7 @@ impl<A: Address> Router<A> {
         let forwardable = how == Arrival::Forwardable;
         match &tree.installed {
             // Only timers move, and an alarm that rings early is set again.
-            Some(installed) if tree.alarm.is_some() && !installed.awaits_data => {
+            Some(installed) if !installed.awaits_data => {
                 if forwardable && installed.input == Some(id) {
                     memory.source_active_until = memory.source_active_until.and(memory.data_until);
                 }

@@ -89,14 +89,14 @@ pub fn derive<A: Address>(
         interfaces.iter().map(|(&id, interface)| survey(sg, id, interface, input)).collect();
     let best_on_root = branches.iter().find(|b| b.role == Role::Root).and_then(|b| b.best);
 
-    let mut rpc = root.zip(root_interface).map(|(root, interface)| {
-        let above = match root.next_hop {
-            _ if originator => None,
-            Some(next_hop) => upstream_rpc(sg, interface, next_hop),
-            None => best_on_root.map(|(_, rpc)| rpc),
-        };
-        memory.lift.apply(now, root.rpc, above)
-    });
+    let next_hop = root.and_then(|root| root.next_hop).zip(root_interface);
+    let of_next_hop =
+        next_hop.and_then(|(address, interface)| upstream_rpc(sg, interface, address));
+    let stranded = memory
+        .is_stranded(now, next_hop.is_some() && of_next_hop.is_none() && best_on_root.is_some());
+    let above =
+        if next_hop.is_none() || stranded { best_on_root.map(|(_, rpc)| rpc) } else { of_next_hop };
+    let mut rpc = root.map(|root| memory.lift.apply(now, root.rpc, above.filter(|_| !originator)));
     let accepted = refusal.is_none();
     let feasible = |&(_, best): &(A, Rpc)| accepted && !originator && Some(best) < rpc;
     let parent = best_on_root.filter(feasible).map(|(address, _)| address);

@@ -12,7 +12,14 @@ const MEMORY: Duration = Duration::from_secs(15);
 const HOLD_DOWN: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub enum Lift {
+pub struct Lift {
+    /// The last lifted RPC. While it stays the same, nothing needs remembering.
+    current: Option<Rpc>,
+    phase: Phase,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+enum Phase {
     #[default]
     Calm,
     Rising {
@@ -28,35 +35,36 @@ pub enum Lift {
 impl Lift {
     pub fn expire(&mut self, now: Instant) {
         if self.deadline().is_some_and(|deadline| deadline <= now) {
-            *self = Self::Calm;
+            self.phase = Phase::Calm;
         }
     }
 
     /// The router's RPC, given its route's and that of the UPSTREAM neighbor it depends on.
     pub fn apply(&mut self, now: Instant, route: Rpc, above: Option<Rpc>) -> Rpc {
-        let Some(lifted) = above.map(Rpc::successor).filter(|&lifted| lifted > route) else {
-            return route;
-        };
-        let rises = match *self {
-            Self::HeldDown { .. } => return route,
-            Self::Rising { peak, .. } if lifted <= peak => return lifted,
-            Self::Rising { rises, .. } => rises + 1,
-            Self::Calm => 0,
+        let lifted = above.map(Rpc::successor).filter(|&lifted| lifted > route);
+        let before = std::mem::replace(&mut self.current, lifted);
+        let Some(lifted) = lifted else { return route };
+        let rises = match self.phase {
+            Phase::HeldDown { .. } => return route,
+            Phase::Calm if before == Some(lifted) => return lifted,
+            Phase::Rising { peak, .. } if lifted <= peak => return lifted,
+            Phase::Rising { rises, .. } => rises + 1,
+            Phase::Calm => 0,
         };
         if rises == RISES_IN_A_LOOP {
-            *self = Self::HeldDown { until: now + HOLD_DOWN };
+            self.phase = Phase::HeldDown { until: now + HOLD_DOWN };
             return route;
         }
-        *self = Self::Rising { peak: lifted, rises, forget_at: now + MEMORY };
+        self.phase = Phase::Rising { peak: lifted, rises, forget_at: now + MEMORY };
         lifted
     }
 
     /// Until then the tree must be remembered even if INACTIVE, since an IamUpstream with an
     /// IamNoLongerUpstream behind it can circle a loop as well.
     pub fn deadline(&self) -> Option<Instant> {
-        match *self {
-            Self::Calm => None,
-            Self::Rising { forget_at: deadline, .. } | Self::HeldDown { until: deadline } => {
+        match self.phase {
+            Phase::Calm => None,
+            Phase::Rising { forget_at: deadline, .. } | Phase::HeldDown { until: deadline } => {
                 Some(deadline)
             }
         }

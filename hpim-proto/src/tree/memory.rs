@@ -1,8 +1,13 @@
 //! The part of a tree's state that depends on its past, and so cannot be derived.
 
+use std::time::Duration;
+
 use super::lift::Lift;
 use crate::time::earliest;
 use crate::{Forwarding, Instant, InterfaceId, Interfaces, Rpc, Timers};
+
+/// A next hop that has not offered the tree for this long has its own parent on the same link.
+const STRANDED_AFTER: Duration = Duration::from_secs(5);
 
 /// What the forwarding plane was doing when this router restarted.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -26,6 +31,17 @@ pub struct Memory {
     /// Interfaces that lost the assert, and when they stop forwarding.
     assert_holds: Vec<(InterfaceId, Instant)>,
     was_originator: bool,
+    next_hop: NextHop,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+enum NextHop {
+    #[default]
+    Trusted,
+    Awaited {
+        until: Instant,
+    },
+    GivenUp,
 }
 
 impl Memory {
@@ -53,6 +69,18 @@ impl Memory {
         self.was_originator = originator;
     }
 
+    /// Whether to stop waiting for the next hop. `passed_over` says that it is not UPSTREAM on the
+    /// root, and that another neighbor there is.
+    pub fn is_stranded(&mut self, now: Instant, passed_over: bool) -> bool {
+        self.next_hop = match self.next_hop {
+            _ if !passed_over => NextHop::Trusted,
+            NextHop::Trusted => NextHop::Awaited { until: now + STRANDED_AFTER },
+            NextHop::Awaited { until } if until > now => self.next_hop,
+            _ => NextHop::GivenUp,
+        };
+        self.next_hop == NextHop::GivenUp
+    }
+
     /// Whether an interface may still forward. `lost` says that it would, but for the assert.
     pub fn hold(&mut self, id: InterfaceId, lost: bool, now: Instant, timers: &Timers) -> bool {
         let running = self.assert_holds.extract_if(.., |(held, _)| *held == id).next();
@@ -71,7 +99,10 @@ impl Memory {
 
     pub fn deadline(&self) -> Option<Instant> {
         let restored = self.restored.as_ref().map(|restored| restored.until);
-        let timers = [self.source_active_until, self.data_until, self.lift.deadline(), restored];
+        let awaited =
+            if let NextHop::Awaited { until } = self.next_hop { Some(until) } else { None };
+        let timers =
+            [self.source_active_until, self.data_until, self.lift.deadline(), restored, awaited];
         earliest(timers.into_iter().chain(self.assert_holds.iter().map(|&(_, until)| Some(until))))
     }
 }

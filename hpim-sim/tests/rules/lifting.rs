@@ -4,6 +4,7 @@ use hpim_sim::{Path, for_both_families};
 use super::*;
 
 for_both_families!(
+    a_next_hop_with_its_own_parent_on_the_link_is_passed_over,
     six_routers_with_flat_metrics_build_prune_and_forget,
     a_gateway_that_is_no_neighbor_is_lifted_over_too,
     a_routing_loop_cannot_keep_a_tree_alive,
@@ -85,4 +86,20 @@ fn of_equal_cost_next_hops_a_neighbor_wins<A: Address>() {
     network.settle();
     assert_eq!(root(&network), Some(network.topology().port("R3.a").id.interface()));
     assert_eq!(copies(&mut network), 1);
+}
+
+fn a_next_hop_with_its_own_parent_on_the_link_is_passed_over<A: Address>() {
+    let topology = "src: Source R1.up; a: R1.down R2.up; lan: R2.down R3.up R4.up; c: R4.down Host";
+    let mut network = Network::<A>::synced(topology, Metrics::Flat(0));
+    let port = |name| network.topology().port(name).id;
+    let by_r3 =
+        Path { rpc: Rpc::new(11, 0), next_hops: vec![(port("R4.up"), Some(port("R3.up")))] };
+    network.set_route("R4", "src", Some(&by_r3));
+    network.send("Source", A::group(0));
+    for (wait, expected) in
+        [(4, TreeState::Unsure), (2, TreeState::Active), (210, TreeState::Inactive)]
+    {
+        network.run_for(secs(wait));
+        assert_eq!(state(&network, "R4"), expected);
+    }
 }

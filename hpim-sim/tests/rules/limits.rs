@@ -6,6 +6,7 @@ use hpim_sim::for_both_families;
 use super::*;
 
 for_both_families!(
+    trees_that_work_outlast_a_resynchronization_and_a_flood_at_the_limit,
     a_noisy_interface_leaves_room_for_the_others,
     a_neighbor_with_too_many_trees_is_kept,
     strangers_cannot_displace_a_neighbor,
@@ -86,4 +87,21 @@ fn memberships_past_the_limit_are_refused_and_the_rest_live_on<A: Address>() {
         network.run_for(secs(100));
         assert_eq!(copies(&mut network), 1);
     }
+}
+
+fn trees_that_work_outlast_a_resynchronization_and_a_flood_at_the_limit<A: Address>() {
+    let mut network = streaming::<A>(CHAIN);
+    network.configure("R2", |settings| settings.limits.flows = 16);
+    for group in (1..1000).rev() {
+        network.send("Source", A::group(group));
+        network.run_for(millis(1));
+    }
+    network.run_for(secs(1));
+    assert!(network.router("R1").unwrap().is_settled(), "every message is acknowledged");
+    network.start("R1");
+    network.run_for(secs(1));
+    assert_eq!(
+        network.tree("R3", network.sg("Source", A::group(999))).unwrap().state,
+        TreeState::Active
+    );
 }

@@ -7,6 +7,8 @@ use hpim_sim::for_both_families;
 use super::*;
 
 for_both_families!(
+    a_specific_query_from_no_address_counts_only_where_hosts_answer_it,
+    a_specific_query_does_not_put_off_the_takeover,
     records_combine_as_the_rfc_tables_say,
     a_leave_is_queried_twice_and_spares_other_members,
     a_silent_member_expires,
@@ -162,4 +164,32 @@ fn a_non_querier_follows_the_queriers_last_member_queries<A: Address>() {
     network.run_for(secs(3));
     assert_eq!(filter(&network, "R2.eth0"), None);
     assert!(queries(&network).iter().all(|(from, ..)| from == "R1.eth0"));
+}
+
+fn a_specific_query_does_not_put_off_the_takeover<A: Address>() {
+    let mut network = Network::<A>::synced("lan: R1.eth0 R2.eth0 Host Other", Metrics::Growing);
+    network.join("Host", A::group(0));
+    network.run_for(secs(150));
+    network.join("Other", A::group(1));
+    network.leave("Other", A::group(1));
+    network.run_for(secs(3));
+    network.crash("R1");
+    for _ in 0..40 {
+        network.run_for(secs(10));
+        assert!(filter(&network, "R2.eth0").is_some());
+    }
+}
+
+fn a_specific_query_from_no_address_counts_only_where_hosts_answer_it<A: Address>() {
+    let mut network = Network::<A>::synced(LAN, Metrics::Growing);
+    network.report("Host", Version::SourceFilters, IsExclude, A::group(0), &[]);
+    let query =
+        Query { group: Some(A::group(0)), max_response: secs(1), ..queries(&network).remove(0).2 };
+    network.send_membership(
+        network.topology().port("Other").id,
+        A::UNSPECIFIED,
+        &Message::Query(query),
+    );
+    network.run_for(secs(3));
+    assert_eq!(filter(&network, "R1.eth0").is_some(), A::LEN == 16);
 }

@@ -5,6 +5,7 @@ use hpim_sim::for_both_families;
 use super::*;
 
 for_both_families!(
+    a_mass_move_takes_two_messages_for_each_tree,
     retransmission_backs_off_and_gives_up_after_twelve_seconds,
     a_newer_statement_replaces_one_that_is_unacknowledged,
     a_burst_stays_within_the_window,
@@ -139,4 +140,19 @@ fn a_restart_anywhere_in_a_chain_loses_nothing<A: Address>() {
             network.run_for(millis(pause));
         }
     }
+}
+
+fn a_mass_move_takes_two_messages_for_each_tree<A: Address>() {
+    let mut network =
+        streaming::<A>("src: Source R1.up; a: R1.a R2.a; b: R1.b R2.b=20; c: R2.down Host");
+    (1..1000).for_each(|group| _ = network.send("Source", A::group(group)));
+    network.settle();
+    network.log.clear();
+    network.set_cost("R2.b", 5);
+    network.reroute();
+    network.settle();
+    assert!((1000..1200).contains(&statements(&network, "R2.b").len()));
+    let upstream_on_b =
+        |group| network.tree("R1", network.sg("Source", A::group(group))).unwrap().branches[2].best;
+    assert!((0..1000).all(|group| upstream_on_b(group).is_none()));
 }

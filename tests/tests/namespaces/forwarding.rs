@@ -226,3 +226,54 @@ fn a_clean_stop_says_goodbye_and_leaves_nothing() {
         assert_eq!(receiver.take(), [0; 0]);
     }
 }
+
+#[test]
+fn flows_with_more_output_sets_than_xdp_has_all_arrive_where_they_should() {
+    const OUTPUTS: u32 = 13;
+    const FLOWS: u32 = 4500;
+    let links: String = (0..OUTPUTS).map(|n| format!("l{n}: R1.out{n} H{n};")).collect();
+    let lab = Lab::new(&format!("src: S R1.in; {links}"), Xdp);
+    // The bits of a flow's number say which outputs want it.
+    let wanted_by =
+        |output: u32| (1..=FLOWS).filter(move |flow| flow >> output & 1 == 1).map(Ipv4Addr::group);
+    for output in 0..OUTPUTS {
+        let groups: Vec<_> = wanted_by(output).map(|group| group.to_string()).collect();
+        lab["R1"].set(&format!("out{output}"), &format!("static-groups = {groups:?}"));
+    }
+    lab.start();
+    let (source, mut wires) =
+        (lab.wire("S"), Vec::from_iter((0..OUTPUTS).map(|n| lab.wire(&format!("H{n}")))));
+    for round in 0..2 {
+        (1..=FLOWS).for_each(|flow| {
+            source.send(&frames::udp(lab.address("S"), Ipv4Addr::group(flow), 8, &[round; 22]))
+        });
+        for (output, wire) in (0..).zip(&mut wires) {
+            let mac = lab.node("R1").mac(&format!("out{output}"));
+            let is_data = |frame: &&Vec<u8>| {
+                frame[23] == 17 && frame[6..12] == mac && frame.ends_with(&[round; 22])
+            };
+            until("each wanted flow once", || {
+                let mut groups: Vec<_> = wire
+                    .frames()
+                    .iter()
+                    .filter(is_data)
+                    .map(|f| Ipv4Addr::new(f[30], f[31], f[32], f[33]))
+                    .collect();
+                groups.sort_unstable();
+                if groups == Vec::from_iter(wanted_by(output)) {
+                    Ok(())
+                } else {
+                    Err((output, groups.len()))
+                }
+            });
+        }
+        eventually(
+            || {
+                (4036..=4096).contains(
+                    &lab["R1"].show("flows").iter().filter(|flow| flow["path"] == "xdp").count(),
+                )
+            },
+            true,
+        );
+    }
+}

@@ -364,3 +364,30 @@ fn what_cannot_be_routed_on_is_named_with_the_reason() {
         );
     }
 }
+
+#[test]
+fn an_ingress_qdisc_is_worked_with_or_named_and_holds_up_no_other_interface() {
+    let lab = Lab::new(FORK, Auto);
+    lab.node("R1").run("tc", &["qdisc", "add", "dev", "side", "ingress"], "");
+    lab.node("R1").ip("link delete dev out");
+    lab["R1"].start();
+    lab.rewire("lan");
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    receiver.expect(stream.stop());
+    let side = lab["R1"].interface("side");
+    if side["state"] == "up" {
+        lab.sender("H2", G).send(0..5);
+        receiver.expect(0..5);
+    } else {
+        assert!(side["state_reason"].as_str().unwrap().contains("use `clsact` instead"), "{side}");
+    }
+}
+
+#[test]
+fn what_an_outputs_qdisc_drops_is_counted() {
+    let lab = Lab::started(SINGLE, Auto);
+    let _receiver = lab.receiver("H", G);
+    lab.node("R1").run("tc", &["qdisc", "add", "dev", "out", "root", "pfifo", "limit", "0"], "");
+    lab.sender("S", G).send(0..50);
+    eventually(|| lab["R1"].drops("device_queue") >= 50, true);
+}

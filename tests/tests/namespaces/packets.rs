@@ -274,3 +274,14 @@ fn an_interface_that_is_not_ours_is_left_alone() {
         0
     );
 }
+
+#[test]
+fn a_frame_with_only_a_priority_tag_is_forwarded_without_it() {
+    let lab = Lab::started(SINGLE, Auto);
+    let (mut receiver, wire) = (lab.receiver("H", G), lab.wire("S"));
+    for (number, vlan) in [(0, 0), (9, 99), (1, 0), (2, 0)] {
+        let frame = frames::udp(lab.address::<Ipv4Addr>("S"), G, 8, &Sender::payload(number, 100));
+        wire.send(&[&frame[..12], &[0x81, 0, 0xa0, vlan], &frame[12..]].concat());
+        receiver.expect((vlan == 0).then_some(number));
+    }
+}

@@ -205,3 +205,27 @@ fn what_a_restart_no_longer_names_is_detached() {
     assert!(!lab.node("R1").ip("link show dev side").contains("xdp"));
     receiver.expect(stream.stop());
 }
+
+#[test]
+fn a_device_that_filters_multicast_stays_open_through_a_restart() {
+    let lab = Lab::new(SINGLE, Auto);
+    // A macvlan filters as a NIC does, and a veth does not.
+    lab.node("R1").ip(&format!(
+        "address flush dev in; link add name mv link in type macvlan; {}",
+        addresses("mv", 1, 1)
+    ));
+    lab["R1"].edit_config(|text| text.replace("\"in\"", "\"mv\""));
+    lab.node("R1").ip("link set dev out allmulticast on");
+    lab["R1"].start();
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    lab["R1"].end(Signal::SIGKILL);
+    stream.let_pass(100);
+    lab["R1"].start();
+    receiver.expect(stream.stop());
+    lab["R1"].stop();
+    assert_eq!(
+        ["mv", "out"]
+            .map(|name| lab.node("R1").ip(&format!("link show dev {name}")).contains("ALLMULTI")),
+        [false, true]
+    );
+}

@@ -60,6 +60,10 @@ fn routes_to_one_prefix_rank_as_in_the_kernel<A: Address>() {
             Some("a"),
         );
         probe.after("route delete NET via @A metric 20", Some("c"));
+        // These two differ only in their preferred source.
+        probe.after("route replace NET via @C metric 20 src 10.3.3.1; route append NET via @C metric 20 src 10.1.1.1", Some("c"));
+        probe.after("route delete NET via @B metric 20; route delete NET via @C metric 20 src 10.3.3.1; route add 10.50.50.1 via @B", Some("b"));
+        probe.after("route delete 10.50.50.1", Some("c"));
         probe.after("route replace NET metric 20 via inet6 fe80::2:64 dev b", Some("b"));
     } else {
         probe.after("route delete NET via @C metric 20", Some("b"));

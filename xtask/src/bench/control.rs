@@ -1,4 +1,5 @@
-//! The controller at scale: three routers in a line, the last two joined by two links.
+//! The controller at scale: three routers in a line, and a second link between the last two
+//! for routes to move to.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -14,8 +15,9 @@ use serde_json::{Map, Value, json};
 use super::{Summary, field, load};
 
 const LINE: &str = "src: S R1.in; l12: R1.out R2.in; a: R2.a R3.a; b: R2.b R3.b=20; lan: R3.out H";
-/// New flows a second. The routers fall behind this, and what they miss is sent again.
-const NEW_FLOW_RATE: u32 = 100_000;
+/// Each new flow sends one packet. The source stays within what the routers can hold of them.
+const NEW_FLOW_BATCH: usize = 1000;
+const MOST_AHEAD: u64 = 8000;
 const PROBES: u32 = 200;
 const PROBE_PERIOD: Duration = Duration::from_micros(50);
 /// Three passes over the counters, at the default Source Active Timer.
@@ -48,16 +50,20 @@ fn measure(trees: u32, everything: bool) -> Value {
         lab.node(router).ip(&format!("route add {} {way}", load::sources::<Ipv4Addr>()));
         lab[router].set("timers", "query-interval = \"8h\"");
     }
+    let groups: Vec<_> =
+        (0..load::GROUPS).map(|group| format!("\"{}\"", Ipv4Addr::group(group))).collect();
+    lab["R3"].set("out", &format!("static-groups = [{}]", groups.join(",")));
     lab.start();
-    load::join_all::<Ipv4Addr>(&lab, "H");
     let (frames, source) =
         (load::flow_frames::<Ipv4Addr>(trees, 64), Wire::for_sending(lab.node("S"), "eth0"));
     let mut bench = Bench { lab, trees, frames, source, next_group: 1000, results: Map::new() };
+    bench.use_second_link(false);
     bench.build_trees();
-    bench.latencies("");
     bench.show_flows();
-    bench.move_all();
     bench.restart();
+    bench.use_second_link(true);
+    bench.latencies("");
+    bench.move_all();
     if everything {
         bench.steady();
         bench.million_routes();
@@ -116,22 +122,33 @@ impl Bench {
         rows.iter().filter(|row| row[key] == value).count() as u32
     }
 
+    fn use_second_link(&self, on: bool) {
+        self.lab["R3"].reconfigure("b", &format!("hpim = {on}"));
+        eventually(|| self.lab["R2"].synced_neighbors(), if on { 6 } else { 4 });
+        eventually(|| self.count("R2", "flows --interface b", "input", "in"), 0);
+    }
+
     fn build_trees(&mut self) {
         let (memory, empty_maps): (Vec<_>, _) =
             (self.lab.routers().map(|r| r.memory("RssAnon")).collect(), map_bytes(&self.lab["R2"]));
         let (goal, start) =
             (statements(&self.lab["R3"], "a") + u64::from(self.trees), Instant::now());
-        let known_at_first = || statements(&self.lab["R1"], "out") > u64::from(self.trees);
-        let mut seconds = 0.0;
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                while !known_at_first() && start.elapsed() < Duration::from_secs(30) {
-                    load::pace(&self.source, &self.frames, NEW_FLOW_RATE);
-                    std::thread::sleep(Duration::from_millis(200));
-                }
+        let neighbors_lost = || {
+            self.lab.routers().map(|router| router.log().matches("is lost").count()).sum::<usize>()
+        };
+        let lost_before = neighbors_lost();
+        let arrived_before = self.lab.node("H").received("eth0");
+        for (number, batch) in (0..).zip(self.frames.chunks(NEW_FLOW_BATCH)) {
+            let is_caught_up = || {
+                self.lab.node("H").received("eth0") + MOST_AHEAD
+                    >= arrived_before + number * NEW_FLOW_BATCH as u64
+            };
+            until("the new flows' packets", || {
+                is_caught_up().then_some(()).ok_or("some are missing")
             });
-            seconds = seconds_until(start, || statements(&self.lab["R3"], "a") >= goal);
-        });
+            batch.iter().for_each(|frame| self.source.send(frame));
+        }
+        let seconds = seconds_until(start, || statements(&self.lab["R3"], "a") >= goal);
         let grown = self
             .lab
             .routers()
@@ -140,7 +157,7 @@ impl Bench {
             .max()
             .unwrap_or(0);
         assert_eq!(self.count("R3", "trees", "state", "active"), self.trees);
-        assert!(self.lab.routers().all(|router| !router.log().contains("is lost")));
+        assert_eq!(neighbors_lost(), lost_before);
         self.record("all new flows ACTIVE at the last router, s", seconds);
         self.record("controller memory for each tree, bytes", grown as f64 / f64::from(self.trees));
         self.record("maps without flows, MiB", empty_maps / 1_048_576.0);
@@ -254,11 +271,10 @@ impl Bench {
     }
 
     fn move_all(&mut self) {
-        // On the new link R3 withdraws each tree and then asks for it. On the old one it offers each.
-        let goals = [("b", 2), ("a", 1)].map(|(link, each)| {
-            (link, statements(&self.lab["R3"], link) + each * u64::from(self.trees))
-        });
-        let start = Instant::now();
+        // R3 asks for each tree on the new link, and offers each on the old one.
+        let goals = ["a", "b"]
+            .map(|link| (link, statements(&self.lab["R3"], link) + u64::from(self.trees)));
+        let (upstream, start) = (statements(&self.lab["R2"], "in"), Instant::now());
         self.lab
             .node("R3")
             .ip(&format!("route replace {} via 10.4.4.2", load::sources::<Ipv4Addr>()));
@@ -267,18 +283,23 @@ impl Bench {
         });
         assert_eq!(self.count("R2", "flows --interface b", "input", "in"), self.trees);
         self.record("a route change moves all trees, s", seconds);
+        self.record(
+            "needless messages to the first router meanwhile",
+            (statements(&self.lab["R2"], "in") - upstream) as f64,
+        );
     }
 
     fn restart(&mut self) {
         self.lab["R3"].stop();
-        eventually(|| self.count("R2", "flows --interface b", "input", "in"), 0);
+        eventually(|| self.count("R1", "flows --interface out", "input", "in"), 0);
         let start = Instant::now();
         self.lab["R3"].start();
+        let synced = seconds_until(start, || self.lab["R3"].synced_neighbors() == 2);
         let seconds =
-            seconds_until(start, || statements(&self.lab["R3"], "b") > u64::from(self.trees));
+            seconds_until(start, || statements(&self.lab["R3"], "a") > u64::from(self.trees));
         assert_eq!(self.count("R3", "trees", "state", "active"), self.trees);
-        self.record("a restarted neighbor has them all, s", seconds);
-        load::join_all::<Ipv4Addr>(&self.lab, "H");
+        self.record("a neighbor started afresh is synchronized, s", synced);
+        self.record("and has installed and asked for them all, s", seconds);
         eventually(|| self.count("R1", "flows --interface out", "input", "in"), self.trees);
     }
 
@@ -320,7 +341,6 @@ impl Bench {
         let start = Instant::now();
         self.lab["R3"].start();
         self.record("start with a million routes, s", start.elapsed().as_secs_f64());
-        load::join_all::<Ipv4Addr>(&self.lab, "H");
         eventually(|| self.count("R1", "flows --interface out", "input", "in"), self.trees);
         self.latencies(" with them");
     }

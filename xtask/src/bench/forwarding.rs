@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::rig::{self, Contender, Rig, Sample};
 use super::{Summary, load};
 
-const TURN: Duration = Duration::from_millis(150);
+const TURN: Duration = Duration::from_millis(60);
 
 #[derive(Serialize)]
 pub struct Results {

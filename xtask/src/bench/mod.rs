@@ -21,7 +21,7 @@ pub struct Options {
     #[arg(long)]
     quick: bool,
     /// How often each contender is measured in each case
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
 }
 

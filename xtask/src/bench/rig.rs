@@ -128,7 +128,13 @@ impl Rig {
                     .ports_of("R1")
                     .map(|port| format!("link set dev {} master br;", port.interface))
                     .collect();
-                // While the bridge device itself has no address, it takes no copy further than a lookup.
+                // Bridge netfilter, where the kernel has it, would slow the bridge unfairly.
+                for table in ["arp", "ip", "ip6"]
+                    .into_iter()
+                    .filter(|_| fs::exists("/proc/sys/net/bridge").unwrap_or(false))
+                {
+                    router.sysctl(&format!("bridge/bridge-nf-call-{table}tables"), "0");
+                }
                 router.ip(&format!("link add name br type bridge mcast_snooping 0; link set dev br addrgenmode none up; {ports}"));
             }
             Contender::Smcroute => smcroute = Some(start_smcroute::<A>(&lab, &output_names)?),
@@ -178,13 +184,7 @@ impl Rig {
 
     /// What has arrived at all sinks.
     fn copies(&self) -> u64 {
-        let received = |host: &String| {
-            let table = self.lab.node(host).proc_net("dev");
-            table.lines().find_map(|line| {
-                line.trim().strip_prefix("eth0:")?.split_whitespace().nth(1)?.parse::<u64>().ok()
-            })
-        };
-        self.hosts.iter().filter_map(received).sum()
+        self.hosts.iter().map(|host| self.lab.node(host).received("eth0")).sum()
     }
 
     fn cpu_nanoseconds(&self) -> f64 {

@@ -1,0 +1,41 @@
+//! The queueing disciplines of all links, read when asked.
+
+use std::io;
+
+use hpim_proto::InterfaceId;
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
+
+use super::raw::{self, attribute, u32_of};
+
+/// `struct tcmsg`, with the offsets of its interface and its parent.
+const HEADER_LEN: usize = 20;
+const INDEX: usize = 4;
+const PARENT: usize = 12;
+const ROOT: u32 = u32::MAX;
+/// The offset of the drops in `struct tc_stats`.
+const DROPS: usize = 12;
+
+pub struct Qdisc {
+    pub interface: InterfaceId,
+    pub is_root: bool,
+    /// The plain `ingress` qdisc, which keeps `clsact` out and has no hook for egress.
+    pub is_ingress_only: bool,
+    pub drops: u32,
+}
+
+pub fn qdiscs() -> io::Result<Vec<Qdisc>> {
+    let parse = |message: &Vec<u8>| {
+        Some(Qdisc {
+            interface: InterfaceId(u32_of(message.get(INDEX..)?)?),
+            is_root: u32_of(message.get(PARENT..)?)? == ROOT,
+            is_ingress_only: attribute(message, HEADER_LEN, libc::TCA_KIND)? == b"ingress\0",
+            drops: attribute(message, HEADER_LEN, libc::TCA_STATS)
+                .and_then(|stats| u32_of(stats.get(DROPS..)?))
+                .unwrap_or(0),
+        })
+    };
+    Ok(raw::request(NETLINK_ROUTE, libc::RTM_GETQDISC, true, &[0; HEADER_LEN])?
+        .iter()
+        .filter_map(parse)
+        .collect())
+}
