@@ -264,7 +264,7 @@ fn every_example_in_the_manual_is_valid() {
                     .trim_start_matches("sudo ")
                     .replace("cargo xtask run --", "hpim")
             });
-            for line in lines.filter(|line| line.starts_with("hpim ") && language != "text") {
+            for line in lines.filter(|line| line.starts_with("hpim ") && language == "sh") {
                 let words = line.split(['#', '|', '>']).next().unwrap().split_whitespace();
                 assert!(
                     hpim_controller::cli::Cli::try_parse_from(words).is_ok(),

@@ -17,7 +17,7 @@ pub fn look_up(key: &FlowKey) -> Option<Known> {
     let slot = *found(FLOWS.get_ptr_mut(key))?;
     // SAFETY: the helper takes no arguments.
     let (block, index) = Counters::block_and_index(slot, unsafe { bpf_get_smp_processor_id() });
-    let counters = found(COUNTERS.get_value_ptr_mut(block, &index))?;
+    let counters = found(COUNTERS.get_value_ptr_mut(block, &index).map(<*mut _>::cast))?;
     let state = found(STATES.get_ptr_mut(slot))?;
     // SAFETY: the pointer comes from a reference. The read is volatile because the controller may
     // store another plan at any time, and one packet must follow only one.

@@ -13,6 +13,9 @@ const SHARED: usize = BPF_F_MMAPABLE as usize;
 const ANY_SIZE: usize = BPF_F_INNER_MAP as usize;
 const INTERFACES: usize = MAX_INTERFACES as usize;
 
+/// Linux 6.1 takes a block without BTF only if the template's values are no struct.
+type CounterWords = [u64; size_of::<Counters>() / 8];
+
 #[btf_map]
 pub static CONTROL: Array<Control, 1, SHARED> = Array::new();
 
@@ -21,7 +24,7 @@ pub static FLOWS: HashMap<FlowKey, u32, 1, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
 pub static COUNTERS: ArrayOfMaps<
-    Array<Counters, 1, { SHARED | ANY_SIZE }>,
+    Array<CounterWords, 1, { SHARED | ANY_SIZE }>,
     { Counters::MOST_BLOCKS as usize },
 > = ArrayOfMaps::new();
 

@@ -49,6 +49,8 @@ fn vlans_of_one_trunk_are_routed_between<A: Address>() {
             "link add name t.99 link eth0 type vlan id 99; {}",
             addresses("t.99", 99, 100)
         ));
+        // T receives what it has sent itself.
+        lab.node("T").sysctl("ipv4/conf/all/accept_local", "1");
         name_interfaces(&lab["R1"], &["t", "t.*", "out"]);
         lab["R1"].start();
         let (trunk, mut beyond) = (lab.node("T"), lab.receiver("H", group));

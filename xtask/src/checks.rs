@@ -12,6 +12,9 @@ use crate::{apt, deb, emulator, setup};
 
 /// Namespace tests mostly wait, so more of them than there are cores can run at once.
 const TEST_THREADS: &str = "--test-threads=4";
+/// These try the controller, not the kernel, and take very long under emulation. Naming them runs them.
+const NOT_EMULATED: [&str; 6] =
+    ["cli::", "paper::", "ospf::", "overload::", "metrics", "dissector"];
 
 fn prepare_tests() -> Result<()> {
     setup::build()?;
@@ -58,7 +61,9 @@ pub fn test_on_kernel(series: &str, names: &[String]) -> Result<()> {
     apt::install(&["ethtool", "wireguard-tools"], "for the tests of VLANs and WireGuard")?;
     let mut programs = test_programs("--package hpim-controller --lib")?;
     programs.extend(test_programs("--package hpim-lab --test devices --test namespaces")?);
-    run_emulated(series, &programs, names)
+    let skips =
+        NOT_EMULATED.iter().filter(|_| names.is_empty()).map(|name| format!("--skip {name}"));
+    run_emulated(series, &programs, &Vec::from_iter(skips.chain(names.iter().cloned())))
 }
 
 pub fn interop(names: &[String]) -> Result<()> {

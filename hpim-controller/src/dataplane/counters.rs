@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use aya::maps::MapData;
 use hpim_ebpf_common::Counters;
 
@@ -38,7 +38,7 @@ impl CounterBlocks {
         while let Some(Ok(block)) = this.next_pin().map(MapData::from_pin) {
             this.blocks.push(Shared::new(&block)?);
         }
-        this.make_room(0)?;
+        this.make_room(0).context("cannot install a block of counters")?;
         Ok(this)
     }
 

@@ -93,7 +93,8 @@ impl DataPlane {
                 cpus,
             )?,
         })?;
-        let sets = OutputSets::new(RawMap::new(map("OUTPUT_SETS")?)?, copy_program)?;
+        let outer = RawMap::new(map("OUTPUT_SETS")?)?;
+        let sets = |occupied: &_| OutputSets::new(outer, copy_program, occupied);
         let plans = Plans::new(
             Shared::new(&map("PLANS")?)?,
             RawMap::new(map("OUTPUTS")?)?,

@@ -4,6 +4,7 @@
 //! installed. Filling a spare takes microseconds.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
@@ -56,15 +57,18 @@ fn class_of(outputs: usize) -> usize {
 }
 
 impl OutputSets {
-    /// Also gives the indexes that an earlier controller left occupied.
-    pub fn new(outer: RawMap, copy_program: ProgramFd) -> Result<(Self, Vec<u32>)> {
-        let occupied: BTreeSet<u32> =
-            (0..MAX_OUTPUT_SETS).filter(|index| outer.get(index, &mut [0_u32]).is_ok()).collect();
+    /// Leaves the `occupied` indexes alone. An earlier controller's other sets are replaced as their
+    /// indexes come into use: on Linux 6.1 even looking one up blocks.
+    pub fn new(
+        outer: RawMap,
+        copy_program: ProgramFd,
+        occupied: &BTreeSet<u32>,
+    ) -> io::Result<Self> {
         let ((orders, inbox), (outbox, receipts)) = (channel(), channel());
         let work =
             move || inbox.into_iter().try_for_each(|order| outbox.send(carry_out(&outer, order)));
         std::thread::Builder::new().name("output-sets".into()).spawn(work)?;
-        let indexes = Indexes::new(MAX_OUTPUT_SETS, &occupied);
+        let indexes = Indexes::new(MAX_OUTPUT_SETS, occupied);
         let sets = Self {
             copy_program,
             indexes,
@@ -74,7 +78,7 @@ impl OutputSets {
             receipts,
             open_orders: 0,
         };
-        Ok((sets, occupied.into_iter().collect()))
+        Ok(sets)
     }
 
     /// Notes that a set for so many outputs will be wanted.
@@ -100,7 +104,7 @@ impl OutputSets {
 
     /// Every entry has the program. The kernel queues frames by device, and runs the program of
     /// the first on all of them.
-    pub fn fill(&self, set: &OutputSet, outputs: &[InterfaceId]) -> std::io::Result<()> {
+    pub fn fill(&self, set: &OutputSet, outputs: &[InterfaceId]) -> io::Result<()> {
         let program = self.copy_program.as_fd().as_raw_fd() as u32;
         (0_u32..).zip(outputs).try_for_each(|(key, output)| set.map.set(&key, &[output.0, program]))
     }

@@ -74,10 +74,16 @@ impl Plans {
     pub fn new(
         array: Shared<Plan>,
         outputs: RawMap,
-        (sets, inherited_sets): (OutputSets, Vec<u32>),
+        make_sets: impl FnOnce(&BTreeSet<u32>) -> io::Result<OutputSets>,
         in_use: &BTreeMap<PlanId, usize>,
     ) -> io::Result<Self> {
         let now = Instant::now();
+        let inherited_sets = in_use
+            .keys()
+            .map(|id| array.get(id.0).output_set)
+            .filter(|&set| set != Plan::NO_SET)
+            .collect();
+        let (sets, inherited_sets) = (make_sets(&inherited_sets)?, Vec::from_iter(inherited_sets));
         let mut plans = Self {
             indexes: Indexes::new(MAX_PLANS, &in_use.keys().map(|id| id.0).collect()),
             array,

@@ -1,5 +1,7 @@
 //! A socket buffer as TC sees it.
 
+use core::ffi::c_void;
+use core::hint::black_box;
 use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM};
@@ -39,16 +41,25 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
     #[inline(always)]
     fn load<T>(&self, offset: u32) -> Option<T> {
         let mut value = MaybeUninit::<T>::uninit();
-        let (skb, to, size) = (self.raw().cast(), value.as_mut_ptr().cast(), size_of::<T>() as u32);
-        // SAFETY: the helpers fill all `size` bytes or fail, and any bytes make valid integers.
-        unsafe {
-            let status = if ETHERNET {
+        // SAFETY: the value has that size, and once it is filled any bytes make valid integers.
+        unsafe { self.load_bytes(offset, value.as_mut_ptr().cast(), size_of::<T>() as u32).then(|| value.assume_init()) }
+    }
+
+    /// # Safety
+    ///
+    /// `to` must have room for `size` bytes.
+    #[inline(always)]
+    unsafe fn load_bytes(&self, offset: u32, to: *mut c_void, size: u32) -> bool {
+        let skb = self.raw().cast();
+        // SAFETY: the context is valid, and the caller answers for `to`.
+        let status = unsafe {
+            if ETHERNET {
                 bpf_skb_load_bytes(skb, Self::LINK_HEADER_LEN + offset, to, size)
             } else {
                 bpf_skb_load_bytes_relative(skb, offset, to, size, FROM_NETWORK_HEADER)
-            };
-            (status == 0).then(|| value.assume_init())
-        }
+            }
+        };
+        status == 0
     }
 
     #[inline(always)]
@@ -78,11 +89,11 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
 
     #[inline(always)]
     fn sum_options(&self, words: u32) -> Option<u64> {
-        let mut sum = 0;
-        for word in 0..words.min(10) {
-            sum += u64::from(self.load::<u32>(20 + 4 * word)?);
-        }
-        Some(sum)
+        let mut options = [0_u32; 16];
+        // The verifier must see the bound, which the compiler would drop as known.
+        let size = 4 * ((black_box(words - 1) & 15) + 1);
+        // SAFETY: `size` is at most the array's.
+        unsafe { self.load_bytes(20, options.as_mut_ptr().cast(), size) }.then(|| packet::sum(&options[..10]))
     }
 
     #[inline(always)]

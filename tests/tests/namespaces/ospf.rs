@@ -1,25 +1,19 @@
 //! Unicast routes from FRR's real OSPF, which all have the same metric.
 
 use std::fs;
+use std::io::Write;
+use std::net::TcpStream;
 use std::process::Stdio;
 
 use nix::mount::{MsFlags, mount};
 
 use super::*;
 
-fn frr(lab: &Lab, router: &str, program: &str) -> std::process::Command {
-    let folder = &lab[router].folder;
-    let mut command = lab.node(router).command(tools().join(program));
-    command
-        .env("LD_LIBRARY_PATH", unpacked_libraries())
-        .arg("--vty_socket")
-        .arg(folder)
-        .stdout(Stdio::null());
-    command
-}
+/// ospfd's command line, on the loopback of its router's namespace.
+const VTY_PORT: u16 = 2604;
 
 fn start_ospf(lab: &Lab, router: &str) -> [Process; 2] {
-    let mut config = String::new();
+    let mut config = String::from("line vty\n no login\n");
     for port in lab.topology.ports_of(router) {
         let lines = [
             "area 0",
@@ -39,17 +33,19 @@ fn start_ospf(lab: &Lab, router: &str) -> [Process; 2] {
         &router[1..]
     );
     let folder = &lab[router].folder;
-    [("zebra", String::new()), ("ospfd", config)].map(|(daemon, config)| {
+    [("zebra", String::new(), 0), ("ospfd", config, VTY_PORT)].map(|(daemon, config, port)| {
         let file = folder.join(daemon);
         fs::write(&file, config).unwrap();
-        let mut command = frr(lab, router, &format!("usr/lib/frr/{daemon}"));
+        let mut command = lab.node(router).command(tools().join("usr/lib/frr").join(daemon));
         command
-            .args(["-u", "root", "-g", "root", "-P", "0", "-f"])
-            .arg(&file)
-            .arg("-i")
-            .arg(file.with_extension("pid"));
-        let process =
-            Process::spawn(command.arg("-z").arg(folder.join("zserv")).stderr(Stdio::null()));
+            .env("LD_LIBRARY_PATH", unpacked_libraries())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
+        command
+            .args(["-u", "root", "-g", "root", "-A", "127.0.0.1", "-P", &port.to_string(), "-f"])
+            .arg(&file);
+        command.arg("-i").arg(file.with_extension("pid")).arg("--vty_socket").arg(folder);
+        let process = Process::spawn(command.arg("-z").arg(folder.join("zserv")));
         eventually(|| file.with_extension("vty").exists(), true);
         process
     })
@@ -72,15 +68,10 @@ fn a_cost_change_in_ospf_moves_the_tree() {
     eventually(tree, json!(["active", "left", 188, 21]));
     receiver.expect_flowing(&stream);
 
-    let mut vtysh = frr(&lab, "R4", "usr/bin/vtysh");
-    assert!(
-        vtysh
-            .args(["-c", "configure", "-c", "interface left", "-c", "ip ospf cost 100"])
-            .stderr(Stdio::null())
-            .status()
-            .unwrap()
-            .success()
-    );
+    let mut vty =
+        lab.node("R4").enter(|| TcpStream::connect((Ipv4Addr::LOCALHOST, VTY_PORT))).unwrap();
+    vty.write_all(b"enable\r\nconfigure terminal\r\ninterface left\r\nip ospf cost 100\r\nend\r\n")
+        .unwrap();
     eventually(tree, json!(["active", "right", 188, 21]));
     eventually(|| lab["R1"].flow(G)["outputs"].clone(), json!(["right"]));
     receiver.expect_flowing(&stream);
