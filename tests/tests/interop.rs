@@ -43,7 +43,7 @@ signed_and_plain!(each_is_the_others_upstream_through_restarts, both_assert_on_a
 
 const SECRET: &str = "interop";
 /// Python's trees. It is set to put one into each Sync.
-const TREES: u32 = 4;
+const TREES: u32 = 3;
 
 /// Runs hpim-dm in the foreground, and keeps its tables in a file, since its CLI takes seconds.
 const LAUNCHER: &str = "
@@ -155,58 +155,58 @@ fn fragments<A: Address>(
 
 /// R1 is hpim and R2 is Python. Each has a source, and a receiver for the other's.
 fn each_is_the_others_upstream_through_restarts<A: Address>(signed: bool) {
-    // The higher address is master whenever both claim to be, so each gets its turn at that.
-    for (ours, python_outranks) in [(1, true), (3, false)] {
-        let lab =
-            network(&format!("a: A R1.host; link: R1.link#{ours} R2.link; b: B R2.host"), signed);
-        lab["R1"].start();
-        let mut python = Python::start::<A>(&lab, "R2", signed);
-        eventually(|| lab["R1"].synced_neighbors(), 1);
-        let (from_a, from_b) =
-            (lab.address::<A>("A").to_string(), lab.address::<A>("B").to_string());
-        let streams =
-            [lab.sender("A", A::group(0)).stream(), lab.sender("B", A::group(1000)).stream()];
-        // Enough of ours to need three full fragments.
-        let our_trees = 2 * (1500 / (2 * A::LEN as u32 + 8));
-        let announce = |host, groups: std::ops::Range<u32>| {
-            groups.for_each(|group| lab.sender(host, A::group(group)).send(0..1))
-        };
-        let expect_all_well = |python: &Python| {
-            announce("A", 1..our_trees);
-            announce("B", 1001..1000 + TREES);
-            python.expect_rows(our_trees, &[&from_a, "Active", "link", "root"]);
-            python.expect_rows(TREES, &[&from_b, "Active", "host", "root"]);
-            expect_active::<A>(&lab, "R1", "B", TREES);
-            for (host, group, stream) in [("B", 0, &streams[0]), ("A", 1000, &streams[1])] {
-                Receiver::join(lab.node(host), "eth0", A::group(group).into())
-                    .expect_flowing(stream);
-            }
-        };
-        expect_all_well(&python);
-        // The receivers have left, and each side prunes for the other.
-        eventually(|| lab["R1"].flow(A::group(0))["outputs"].clone(), json!([]));
-        python.expect_rows(TREES, &[&from_b, "link", "False"]);
+    // Whoever hears the other start is master.
+    let lab = network("a: A R1.host; link: R1.link#3 R2.link; b: B R2.host; c: C R1.far", signed);
+    // Python takes seconds for each tree that it has a route for. So C's trees, for which it has
+    // none, fill our Syncs, and the smallest MTU makes fragments out of few.
+    lab.node("R2").ip(&format!("route delete {}/{}", A::on_link(4, 0), A::PREFIX_LENGTH));
+    let mtu = if A::LEN == 4 { 128 } else { 1280 };
+    lab.node("R1").ip(&format!("link set dev link mtu {mtu}"));
+    lab["R1"].start();
+    let mut python = Python::start::<A>(&lab, "R2", signed);
+    eventually(|| lab["R1"].synced_neighbors(), 1);
+    let [from_a, from_b, from_c] = ["A", "B", "C"].map(|host| lab.address::<A>(host).to_string());
+    let streams = [lab.sender("A", A::group(0)).stream(), lab.sender("B", A::group(1000)).stream()];
+    // Enough of ours to need three fragments.
+    let our_trees = 1 + 2 * ((mtu - A::HEADER_LEN as u32 - 24) / (2 * A::LEN as u32 + 8));
+    let announce = |host, groups: std::ops::Range<u32>| {
+        groups.for_each(|group| lab.sender(host, A::group(group)).send(0..1))
+    };
+    let expect_all_well = |python: &Python| {
+        announce("C", 0..our_trees);
+        announce("B", 1001..1000 + TREES);
+        python.expect_rows(1, &[&from_a, "Active", "link", "root"]);
+        python.expect_rows(our_trees, &[&from_c, "Unsure", "link"]);
+        python.expect_rows(TREES, &[&from_b, "Active", "host", "root"]);
+        expect_active::<A>(&lab, "R1", "B", TREES);
+        for (host, group, stream) in [("B", 0, &streams[0]), ("A", 1000, &streams[1])] {
+            Receiver::join(lab.node(host), "eth0", A::group(group).into()).expect_flowing(stream);
+        }
+    };
+    expect_all_well(&python);
+    // The receivers have left, and each side prunes for the other.
+    eventually(|| lab["R1"].flow(A::group(0))["outputs"].clone(), json!([]));
+    python.expect_rows(TREES, &[&from_b, "link", "False"]);
 
-        let mut wire = lab.wire("R1.link");
-        lab["R1"].end(Signal::SIGKILL);
-        lab["R1"].start();
-        eventually(|| lab["R1"].synced_neighbors(), 1);
-        expect_all_well(&python);
-        let (mut ours, theirs) = (
-            fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed),
-            fragments::<A>(&lab, &mut wire, ("R2.link", "R1.link"), signed),
-        );
-        assert!(
-            ours[0] >= 3 && theirs[1] >= TREES as usize,
-            "Python is master after our restart: {ours:?}, {theirs:?}"
-        );
+    let mut wire = lab.wire("R1.link");
+    lab["R1"].end(Signal::SIGKILL);
+    lab["R1"].start();
+    eventually(|| lab["R1"].synced_neighbors(), 1);
+    expect_all_well(&python);
+    let (mut ours, theirs) = (
+        fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed),
+        fragments::<A>(&lab, &mut wire, ("R2.link", "R1.link"), signed),
+    );
+    assert!(
+        ours[0] >= 3 && theirs[1] >= TREES as usize,
+        "Python is master after our restart: {ours:?}, {theirs:?}"
+    );
 
-        drop(python);
-        python = Python::start::<A>(&lab, "R2", signed);
-        expect_all_well(&python);
-        ours = fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed);
-        assert!(ours[1] >= 3 || python_outranks, "we are master after its restart: {ours:?}");
-    }
+    drop(python);
+    python = Python::start::<A>(&lab, "R2", signed);
+    expect_all_well(&python);
+    ours = fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed);
+    assert!(ours[1] >= 3, "we are master after its restart: {ours:?}");
 }
 
 /// R2 is Python, between hpim routers with a lower and a higher address.

@@ -25,7 +25,7 @@ fn prepare_tests() -> Result<()> {
 
 pub fn test(names: &[String]) -> Result<()> {
     prepare_tests()?;
-    let mut test = cargo("test --workspace --locked --no-fail-fast");
+    let mut test = cargo("test --workspace --exclude hpim-fuzz --locked --no-fail-fast");
     if !is_root() {
         test.args(["--config", r#"target.'cfg(all())'.runner = "sudo --preserve-env""#]);
     }
@@ -109,18 +109,15 @@ pub fn test_installation() -> Result<()> {
 
 pub fn lint() -> Result<()> {
     let toolchain = setup::ebpf_toolchain()?;
+    apt::install(&["g++"], "to build libFuzzer for the fuzz targets")?;
     if toolchain == Toolchain::System {
         apt::install(&["rust-web-clippy"], "to lint the eBPF programs")?;
     }
-    for manifest in ["Cargo.toml", "hpim-ebpf/Cargo.toml", "fuzz/Cargo.toml"] {
+    for manifest in ["Cargo.toml", "hpim-ebpf/Cargo.toml"] {
         cargo(&format!("fmt --all --check --manifest-path {manifest}")).run()?;
     }
     // `--test *` takes in the tests that have commands of their own.
     cargo("clippy --workspace --all-targets --test * --locked -- -D warnings").run()?;
-    cargo("clippy --manifest-path fuzz/Cargo.toml --locked --target-dir")
-        .arg(target_dir())
-        .args(["--", "-D", "warnings"])
-        .run()?;
     let mut ebpf =
         toolchain.cargo("clippy", &workspace().join("hpim-ebpf"), &target_dir().join("ebpf"));
     ebpf.args(["--", "-D", "warnings"]).run()
@@ -128,6 +125,7 @@ pub fn lint() -> Result<()> {
 
 pub fn fuzz(seconds: u64, mut targets: Vec<String>) -> Result<()> {
     setup::ebpf_toolchain()?;
+    apt::install(&["g++"], "to build libFuzzer")?;
     if !cargo("--list").read()?.lines().any(|line| line.trim_start().starts_with("fuzz")) {
         eprintln!("xtask: installing cargo-fuzz");
         cargo("install cargo-fuzz --locked").run()?;

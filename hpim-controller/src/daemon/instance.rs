@@ -1,6 +1,7 @@
 //! The protocol for one address family, joined to its sockets and to the forwarding plane.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::AsFd;
@@ -95,10 +96,10 @@ impl<A: Address> Instance<A> {
                 EpollEvent::new(EpollFlags::EPOLLIN, Token(id, A::FAMILY, protocol).pack()),
             )
         };
-        if !self.membership.contains_key(&id) {
+        if let Entry::Vacant(place) = self.membership.entry(id) {
             let socket = MembershipSocket::open(id)?;
             watch(&socket, Protocol::Membership)?;
-            self.membership.insert(id, socket);
+            place.insert(socket);
         }
         if runs_hpim && !self.hpim.contains_key(&id) {
             let socket = HpimSocket::open(id)?;

@@ -29,20 +29,17 @@ pub async fn run(updates: Updates) -> Result<()> {
             rung = netdev.changes.ring() => rung.map(|_| None)?,
         };
         while let Some(message) = next {
-            match message.payload {
-                NetlinkPayload::InnerMessage(change) => {
-                    // A flap must be seen even if the link is back in the same batch.
-                    if apply(&mut links, change) {
-                        break;
-                    }
-                }
-                NetlinkPayload::Overrun(_) => {
-                    warn!("link notifications were lost; reading all links again");
-                    // What is still queued is older than the dump will be.
-                    messages = notifications(&groups)?;
-                    links = read_all(&handle).await?;
-                }
-                _ => {}
+            if let NetlinkPayload::Overrun(_) = message.payload {
+                warn!("link notifications were lost; reading all links again");
+                // What is still queued is older than the dump will be.
+                messages = notifications(&groups)?;
+                links = read_all(&handle).await?;
+            }
+            // A flap must be seen even if the link is back in the same batch.
+            if let NetlinkPayload::InnerMessage(change) = message.payload
+                && apply(&mut links, change)
+            {
+                break;
             }
             next = messages.next().now_or_never().flatten();
         }

@@ -69,7 +69,7 @@ fn current_opening(key: &FlowKey) -> Option<&'static mut Opening> {
 #[inline(always)]
 pub fn hold(ctx: &TcContext, offset: u32, report: &Report) -> Result<(), DropReason> {
     let opening = current_opening(&report.key).or_else(|| {
-        OPENINGS.insert(&report.key, Opening { since: now(), held: 0, released: 0 }, 0).ok()?;
+        OPENINGS.insert(report.key, Opening { since: now(), held: 0, released: 0 }, 0).ok()?;
         current_opening(&report.key)
     });
     let opening =
@@ -99,7 +99,7 @@ pub fn queue_behind_held(
             return true;
         }
         // Either all are back, or the hold is full and losing the order beats losing packets.
-        _ = OPENINGS.remove(&report.key);
+        _ = OPENINGS.remove(report.key);
     }
     flow.state.opening = 0;
     false

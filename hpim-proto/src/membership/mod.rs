@@ -61,10 +61,6 @@ impl<A: Address> Membership<A> {
         if cx.interface.owns(from) {
             return;
         }
-        // A host may report before it has an address.
-        if from != A::UNSPECIFIED && !cx.interface.is_on_link(from) {
-            return cx.reject(from, Rejection::OffLink);
-        }
         match message {
             Message::Query(query) => self.handle_query(cx, from, query),
             Message::Report(version, records) => {

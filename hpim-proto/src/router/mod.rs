@@ -20,7 +20,8 @@ use crate::time::earliest;
 use crate::tree::Restored;
 use crate::wire::{self, Envelope};
 use crate::{
-    Address, Event, Forwarding, Instant, InterfaceId, Prefix, Rejection, Settings, Sg, Transmit,
+    Address, Event, Family, Forwarding, Instant, InterfaceId, Prefix, Rejection, Settings, Sg,
+    Transmit,
 };
 
 /// HPIM-DM with IGMP or MLD.
@@ -85,9 +86,18 @@ impl<A: Address> Router<A> {
         ip: Envelope<A>,
         payload: &[u8],
     ) {
+        // Real links carry hosts from subnets that the router is not in, and hosts with no address
+        // yet. No router forwards IGMP to a group, so only a source from another of our links is false.
+        let belongs_elsewhere =
+            self.interfaces.values().any(|i| i.settings.is_attached_to(ip.source));
+        let is_stray_host = ip.destination.into().is_multicast()
+            && (ip.source == A::UNSPECIFIED || (A::FAMILY == Family::V4 && !belongs_elsewhere));
         self.with_membership(now, id, |membership, cx| match membership::decode(payload, ip) {
-            Ok(Some(message)) => membership.handle_message(cx, ip.source, message),
             Ok(None) => {}
+            Ok(Some(message)) if is_stray_host || cx.interface.is_on_link(ip.source) => {
+                membership.handle_message(cx, ip.source, message);
+            }
+            Ok(Some(_)) => cx.reject(ip.source, Rejection::OffLink),
             Err(why) => cx.reject(ip.source, why),
         });
     }

@@ -7,6 +7,7 @@ use hpim_sim::for_both_families;
 use super::*;
 
 for_both_families!(
+    a_report_may_come_from_a_foreign_subnet_but_not_from_another_link,
     a_specific_query_from_no_address_counts_only_where_hosts_answer_it,
     a_specific_query_does_not_put_off_the_takeover,
     records_combine_as_the_rfc_tables_say,
@@ -43,7 +44,8 @@ fn records_combine_as_the_rfc_tables_say<A: Address>() {
     use FilterMode::{Exclude, Include};
     // From INCLUDE {1, 2}, or from EXCLUDE with 1 and 2 requested and 4 and 5 excluded. Then the
     // filter right after the record, and once the queries that it causes have gone unanswered.
-    let table: [(_, _, &[u8], (_, &[u8]), (_, &[u8])); 12] = [
+    type Filter = (FilterMode, &'static [u8]);
+    let table: [(_, _, &[u8], Filter, Filter); 12] = [
         (Include, IsInclude, &[2, 3], (Include, &[1, 2, 3]), (Include, &[1, 2, 3])),
         (Include, Allow, &[2, 3], (Include, &[1, 2, 3]), (Include, &[1, 2, 3])),
         (Include, Block, &[2, 3], (Include, &[1, 2]), (Include, &[1])),
@@ -192,4 +194,23 @@ fn a_specific_query_from_no_address_counts_only_where_hosts_answer_it<A: Address
     );
     network.run_for(secs(3));
     assert_eq!(filter(&network, "R1.eth0").is_some(), A::LEN == 16);
+}
+
+fn a_report_may_come_from_a_foreign_subnet_but_not_from_another_link<A: Address>() {
+    // MLD always comes from a link-local address.
+    for (source, counts) in
+        [(A::UNSPECIFIED, true), (A::on_link(77, 5), A::LEN == 4), (A::on_link(2, 5), false)]
+    {
+        let mut network =
+            Network::<A>::synced("lan: R1.eth0 Host; other: R1.eth1", Metrics::Growing);
+        let record =
+            membership::Record { kind: IsExclude, group: A::group(0), sources: Vec::new() };
+        network.send_membership(
+            network.topology().port("Host").id,
+            source,
+            &Message::Report(Version::Leaves, vec![record]),
+        );
+        network.settle();
+        assert_eq!(filter(&network, "R1.eth0").is_some(), counts, "{source}");
+    }
 }

@@ -29,16 +29,16 @@ fn pair_with_recording<A: Address>() -> (Network<A>, Vec<Sent<A>>) {
     let mut network = Network::stopped(topology, Metrics::Growing, 0);
     network.configure_all_ports(|port| (port.keys, port.mtu) = (vec![key()], 150));
     network.start_all();
-    let steps: [&dyn Fn(&mut Network<A>); 9] = [
-        &|n| n.join("Host", A::group(0)),
-        &|n| n.stop("R2"),
-        &|n| n.start("R2"),
-        &|n| _ = n.deaf.insert(n.topology().port("R1.down").id),
-        &|n| n.deaf.clear(),
-        &|n| n.set_route("R1", "src", None),
-        &|n| n.reroute(),
-        &|n| n.leave("Host", A::group(0)),
-        &|n| n.join("Host", A::group(0)),
+    let steps: [fn(&mut Network<A>); 9] = [
+        |n| n.join("Host", A::group(0)),
+        |n| n.stop("R2"),
+        |n| n.start("R2"),
+        |n| _ = n.deaf.insert(n.topology().port("R1.down").id),
+        |n| n.deaf.clear(),
+        |n| n.set_route("R1", "src", None),
+        |n| n.reroute(),
+        |n| n.leave("Host", A::group(0)),
+        |n| n.join("Host", A::group(0)),
     ];
     for step in steps {
         step(&mut network);
