@@ -162,18 +162,20 @@ fn each_is_the_others_upstream_through_restarts<A: Address>(signed: bool) {
     lab.node("R2").ip(&format!("route delete {}/{}", A::on_link(4, 0), A::PREFIX_LENGTH));
     let mtu = if A::LEN == 4 { 128 } else { 1280 };
     lab.node("R1").ip(&format!("link set dev link mtu {mtu}"));
+    // Data without a route ends one of Python's threads.
+    lab["R1"].set("link", "initial-flood = false");
     lab["R1"].start();
-    let mut python = Python::start::<A>(&lab, "R2", signed);
-    eventually(|| lab["R1"].synced_neighbors(), 1);
-    let [from_a, from_b, from_c] = ["A", "B", "C"].map(|host| lab.address::<A>(host).to_string());
-    let streams = [lab.sender("A", A::group(0)).stream(), lab.sender("B", A::group(1000)).stream()];
     // Enough of ours to need three fragments.
     let our_trees = 1 + 2 * ((mtu - A::HEADER_LEN as u32 - 24) / (2 * A::LEN as u32 + 8));
     let announce = |host, groups: std::ops::Range<u32>| {
         groups.for_each(|group| lab.sender(host, A::group(group)).send(0..1))
     };
+    announce("C", 0..our_trees);
+    let mut python = Python::start::<A>(&lab, "R2", signed);
+    eventually(|| lab["R1"].synced_neighbors(), 1);
+    let [from_a, from_b, from_c] = ["A", "B", "C"].map(|host| lab.address::<A>(host).to_string());
+    let streams = [lab.sender("A", A::group(0)).stream(), lab.sender("B", A::group(1000)).stream()];
     let expect_all_well = |python: &Python| {
-        announce("C", 0..our_trees);
         announce("B", 1001..1000 + TREES);
         python.expect_rows(1, &[&from_a, "Active", "link", "root"]);
         python.expect_rows(our_trees, &[&from_c, "Unsure", "link"]);

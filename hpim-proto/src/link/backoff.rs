@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::Instant;
 
 pub const FIRST_RETRY: Duration = Duration::from_millis(50);
-const LONGEST_RETRY: Duration = Duration::from_secs(3);
+pub const LONGEST_RETRY: Duration = Duration::from_secs(3);
 
 /// hpim-dm (Python) can be silent for nearly this long and still be alive.
 pub const PATIENCE: Duration = Duration::from_secs(12);

@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::backoff::{Backoff, FIRST_RETRY, PATIENCE};
+use super::backoff::{Backoff, FIRST_RETRY, LONGEST_RETRY, PATIENCE};
 use crate::time::earliest;
 use crate::wire::Statement;
 use crate::{Address, Instant, Sg, Sn};
 
 /// Unacknowledged messages for one neighbor. A socket of Linux's default size holds 256.
 const WINDOW: usize = 128;
+/// A neighbor that is merely slow must not be buried in copies.
+const RESENT_AT_ONCE: usize = 32;
 
 /// A neighbor that has been silent this long no longer holds back the others on its link.
 const LAGGING: Duration = Duration::from_secs(1);
@@ -93,7 +95,7 @@ impl<A: Address> Outbox<A> {
     pub fn confirm(&mut self, now: Instant, neighbor: A) -> Vec<(Sn, Letter<A>)> {
         let Some(recipient) = self.recipients.get_mut(&neighbor) else { return Vec::new() };
         (recipient.confirmed, recipient.retry, recipient.heard) = (true, Backoff::start(now), now);
-        resend(&mut self.in_flight, recipient, now, Duration::ZERO)
+        resend(&mut self.in_flight, recipient, now, WINDOW, |_| true)
     }
 
     pub fn remove(&mut self, neighbor: A) {
@@ -249,11 +251,16 @@ impl<A: Address> Outbox<A> {
 
     /// The letters that are due again, with their original SNs.
     pub fn retransmit(&mut self, now: Instant) -> Vec<(Sn, Letter<A>)> {
+        // Each letter backs off too, or a slow neighbor would get them all again after every ACK.
+        let is_due = |sent: &InFlight<A>| {
+            sent.last_sent + (sent.last_sent - sent.first_sent).clamp(FIRST_RETRY, LONGEST_RETRY)
+                <= now
+        };
         let mut letters = Vec::new();
         for recipient in self.recipients.values_mut().filter(|to| to.owes_acks()) {
             if recipient.retry.fire(now) {
                 recipient.lagging = now - recipient.heard >= LAGGING;
-                letters.extend(resend(&mut self.in_flight, recipient, now, FIRST_RETRY));
+                letters.extend(resend(&mut self.in_flight, recipient, now, RESENT_AT_ONCE, is_due));
             }
         }
         letters
@@ -275,17 +282,18 @@ impl Recipient {
     }
 }
 
-/// A window of the oldest letters that `recipient` lacks, less those sent within `pause`.
+/// Those of the `most` oldest letters that `recipient` lacks which are due.
 fn resend<A: Address>(
     in_flight: &mut BTreeMap<Sn, InFlight<A>>,
     recipient: &Recipient,
     now: Instant,
-    pause: Duration,
+    most: usize,
+    is_due: impl Fn(&InFlight<A>) -> bool,
 ) -> Vec<(Sn, Letter<A>)> {
     let resend_one = |&sn: &Sn| {
-        let sent = in_flight.get_mut(&sn).filter(|sent| sent.last_sent + pause <= now)?;
+        let sent = in_flight.get_mut(&sn).filter(|sent| is_due(sent))?;
         sent.last_sent = now;
         Some((sn, sent.letter))
     };
-    recipient.unacknowledged.iter().take(WINDOW).filter_map(resend_one).collect()
+    recipient.unacknowledged.iter().take(most).filter_map(resend_one).collect()
 }

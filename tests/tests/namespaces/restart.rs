@@ -29,7 +29,8 @@ fn a_restart_of_any_router_loses_and_duplicates_nothing<A: Address>(path: Datapa
     {
         let old_program = program(router);
         lab[router].end(signal);
-        if router == "R3" {
+        let is_last = (signal, router) == (Signal::SIGUSR2, "R3");
+        if is_last {
             leaver.take();
         }
         stream.let_pass(100);
@@ -39,10 +40,12 @@ fn a_restart_of_any_router_loses_and_duplicates_nothing<A: Address>(path: Datapa
             path == Xdp,
             "the new binary's programs take over"
         );
-        assert_eq!(lab[router].flow(group)["path"], path.name());
+        let flow = lab[router].flow(group);
+        assert_eq!(flow["path"], path.name());
+        // The receiver that left meanwhile is kept until hosts have had time to answer.
+        assert!(!is_last || flow["outputs"] == json!(["out", "side"]));
         lab.wait_for_neighbors();
     }
-    assert_eq!(lab["R3"].flow(group)["outputs"], json!(["out", "side"]));
     eventually(|| lab["R3"].flow(group)["outputs"].clone(), json!(["out"]));
     stream.let_pass(100);
     let sent = stream.stop();
