@@ -157,16 +157,17 @@ fn fragments<A: Address>(
 fn each_is_the_others_upstream_through_restarts<A: Address>(signed: bool) {
     // Whoever hears the other start is master.
     let lab = network("a: A R1.host; link: R1.link#3 R2.link; b: B R2.host; c: C R1.far", signed);
-    // Python takes seconds for each tree that it has a route for. So C's trees, for which it has
-    // none, fill our Syncs, and the smallest MTU makes fragments out of few.
+    // Under emulation Python takes most of a second for each tree, and longer if it has a route.
+    // So C's trees, for which it has none, fill our Syncs, and a small MTU makes fragments of few.
+    // IPv6 allows no such MTU, and enough trees would keep Python from acknowledging in time.
     lab.node("R2").ip(&format!("route delete {}/{}", A::on_link(4, 0), A::PREFIX_LENGTH));
-    let mtu = if A::LEN == 4 { 128 } else { 1280 };
+    let (mtu, our_trees, our_fragments) = if A::LEN == 4 { (128, 11, 3) } else { (1280, 2, 1) };
     lab.node("R1").ip(&format!("link set dev link mtu {mtu}"));
+    // Python must not hear a Hello of ours before we hear its first.
+    lab["R1"].set("timers", "hello = \"1h\"");
     // Data without a route ends one of Python's threads.
     lab["R1"].set("link", "initial-flood = false");
     lab["R1"].start();
-    // Enough of ours to need three fragments.
-    let our_trees = 1 + 2 * ((mtu - A::HEADER_LEN as u32 - 24) / (2 * A::LEN as u32 + 8));
     let announce = |host, groups: std::ops::Range<u32>| {
         groups.for_each(|group| lab.sender(host, A::group(group)).send(0..1))
     };
@@ -200,7 +201,7 @@ fn each_is_the_others_upstream_through_restarts<A: Address>(signed: bool) {
         fragments::<A>(&lab, &mut wire, ("R2.link", "R1.link"), signed),
     );
     assert!(
-        ours[0] >= 3 && theirs[1] >= TREES as usize,
+        ours[0] >= our_fragments && theirs[1] >= TREES as usize,
         "Python is master after our restart: {ours:?}, {theirs:?}"
     );
 
@@ -208,7 +209,7 @@ fn each_is_the_others_upstream_through_restarts<A: Address>(signed: bool) {
     python = Python::start::<A>(&lab, "R2", signed);
     expect_all_well(&python);
     ours = fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed);
-    assert!(ours[1] >= 3, "we are master after its restart: {ours:?}");
+    assert!(ours[1] >= our_fragments, "we are master after its restart: {ours:?}");
 }
 
 /// R2 is Python, between hpim routers with a lower and a higher address.

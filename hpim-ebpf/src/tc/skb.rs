@@ -42,7 +42,10 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
     fn load<T>(&self, offset: u32) -> Option<T> {
         let mut value = MaybeUninit::<T>::uninit();
         // SAFETY: the value has that size, and once it is filled any bytes make valid integers.
-        unsafe { self.load_bytes(offset, value.as_mut_ptr().cast(), size_of::<T>() as u32).then(|| value.assume_init()) }
+        unsafe {
+            self.load_bytes(offset, value.as_mut_ptr().cast(), size_of::<T>() as u32)
+                .then(|| value.assume_init())
+        }
     }
 
     /// # Safety
@@ -93,7 +96,8 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
         // The verifier must see the bound, which the compiler would drop as known.
         let size = 4 * ((black_box(words - 1) & 15) + 1);
         // SAFETY: `size` is at most the array's.
-        unsafe { self.load_bytes(20, options.as_mut_ptr().cast(), size) }.then(|| packet::sum(&options[..10]))
+        unsafe { self.load_bytes(20, options.as_mut_ptr().cast(), size) }
+            .then(|| packet::sum(&options[..10]))
     }
 
     #[inline(always)]
