@@ -262,7 +262,7 @@ fn every_example_in_the_manual_is_valid() {
             let lines = body.lines().map(|line| {
                 line.trim_start_matches("$ ")
                     .trim_start_matches("sudo ")
-                    .replace("cargo xtask run --", "hpim")
+                    .replace("cargo xtask run --", "hpim run")
             });
             for line in lines.filter(|line| line.starts_with("hpim ") && language == "sh") {
                 let words = line.split(['#', '|', '>']).next().unwrap().split_whitespace();
