@@ -11,7 +11,7 @@ use crate::control::{
 };
 use crate::text::printable;
 
-pub fn render(answers: Vec<Answer>, json: bool) -> Result<String> {
+pub fn render(answer: Answer, json: bool) -> Result<String> {
     fn list<T: Serialize>(
         rows: Vec<T>,
         json: bool,
@@ -25,7 +25,7 @@ pub fn render(answers: Vec<Answer>, json: bool) -> Result<String> {
         Ok(if lines.is_empty() { "[]\n".into() } else { format!("[\n{}\n]\n", lines.join(",\n")) })
     }
 
-    Ok(match answers.into_iter().reduce(Answer::join).unwrap_or(Answer::Done) {
+    Ok(match answer {
         Answer::Flows(rows) => list(rows, json, flows)?,
         Answer::Trees(rows) => list(rows, json, trees)?,
         Answer::Neighbors(rows) => list(rows, json, neighbors)?,

@@ -12,7 +12,8 @@ use super::{Answer, Request};
 /// A router that is still starting answers once it has attached to every interface.
 const PATIENCE: Duration = Duration::from_secs(120);
 
-pub fn ask(socket: &Path, request: &Request) -> Result<Vec<Answer>> {
+/// Gives the whole answer, however many pages it came in.
+pub fn ask(socket: &Path, request: &Request) -> Result<Answer> {
     let path = socket.display();
     let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
         ErrorKind::PermissionDenied => {
@@ -29,7 +30,9 @@ pub fn ask(socket: &Path, request: &Request) -> Result<Vec<Answer>> {
         match serde_json::from_str(&line)
             .context("the answer is not understood; is the router another version?")?
         {
-            Answer::Done => return Ok(answers),
+            Answer::Done => {
+                return Ok(answers.into_iter().reduce(Answer::join).unwrap_or(Answer::Done));
+            }
             Answer::Error(message) => bail!(message),
             answer => answers.push(answer),
         }

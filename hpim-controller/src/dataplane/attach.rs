@@ -186,7 +186,10 @@ fn attach_filter(
 }
 
 pub fn detach_filter(id: InterfaceId, hook: Hook) {
-    let Some(name) = name_of(id).ok().filter(|_| !has_tcx()) else { return };
+    if has_tcx() {
+        return;
+    }
+    let Ok(name) = name_of(id) else { return };
     for priority in FILTER_PRIORITIES {
         if let Ok(filter) =
             SchedClassifierLink::attached(&name, direction(hook), priority, FILTER_HANDLE, None)

@@ -12,7 +12,7 @@ use hpim_lab::{Datapath, Lab, Numbering, Router, Wire, eventually, frames, until
 use hpim_proto::Address;
 use serde_json::{Map, Value, json};
 
-use super::{Summary, field, load};
+use super::{Summary, cpu_nanoseconds, field, load};
 
 const LINE: &str = "src: S R1.in; l12: R1.out R2.in; a: R2.a R3.a; b: R2.b R3.b=20; lan: R3.out H";
 /// Each new flow sends one packet. The source stays within what the routers can hold of them.
@@ -91,15 +91,7 @@ fn seconds_until(start: Instant, mut done: impl FnMut() -> bool) -> f64 {
 
 fn cpu_seconds(router: &Router) -> f64 {
     let tasks = fs::read_dir(router.proc("task")).expect("listing threads").flatten();
-    let times = tasks.filter_map(|task| {
-        fs::read_to_string(task.path().join("schedstat"))
-            .ok()?
-            .split(' ')
-            .next()?
-            .parse::<f64>()
-            .ok()
-    });
-    times.sum::<f64>() / 1e9
+    tasks.filter_map(|task| cpu_nanoseconds(&task.path())).sum::<f64>() / 1e9
 }
 
 fn map_bytes(router: &Router) -> f64 {

@@ -7,6 +7,7 @@ mod load;
 mod rig;
 
 use std::fs;
+use std::path::Path;
 
 use anyhow::Result;
 use hpim_lab::target_dir;
@@ -56,6 +57,11 @@ impl Summary {
 /// A number from a descriptor's `fdinfo`.
 fn field(info: &str, name: &str) -> Option<u64> {
     info.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok())
+}
+
+/// The CPU time of a thread, given its folder in `/proc`.
+fn cpu_nanoseconds(thread: &Path) -> Option<f64> {
+    fs::read_to_string(thread.join("schedstat")).ok()?.split(' ').next()?.parse().ok()
 }
 
 pub fn run(options: &Options) -> Result<()> {

@@ -14,7 +14,7 @@ use hpim_proto::Address;
 use nix::unistd::Pid;
 use serde::Serialize;
 
-use super::{field, load};
+use super::{cpu_nanoseconds, field, load};
 
 const ROUTER_CPU: usize = 1;
 const SENDER_CPU: usize = 0;
@@ -188,10 +188,9 @@ impl Rig {
     }
 
     fn cpu_nanoseconds(&self) -> f64 {
-        let schedstat = self
-            .thread
-            .and_then(|thread| fs::read_to_string(format!("/proc/{thread}/schedstat")).ok());
-        schedstat.and_then(|text| text.split(' ').next()?.parse().ok()).unwrap_or(0.0)
+        self.thread
+            .and_then(|thread| cpu_nanoseconds(format!("/proc/{thread}").as_ref()))
+            .unwrap_or(0.0)
     }
 
     pub fn measure(&self, frames: &[Vec<u8>], senders: usize, duration: Duration) -> Sample {

@@ -28,8 +28,8 @@ pub fn run(socket: PathBuf, filter: Filter) -> Result<()> {
     let request = Request::Show(List::Flows, filter);
     let sample = move || -> Sample {
         let taken = Instant::now();
-        match client::ask(&socket, &request)?.into_iter().reduce(Answer::join) {
-            Some(Answer::Flows(rows)) => Ok((taken, rows)),
+        match client::ask(&socket, &request)? {
+            Answer::Flows(rows) => Ok((taken, rows)),
             _ => Ok((taken, Vec::new())),
         }
     };
