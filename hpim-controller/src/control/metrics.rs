@@ -17,7 +17,7 @@ use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry, TEXT_FORMAT, TextEn
 use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, JoinSet};
 
-use super::server::{Queries, fetch};
+use super::server::{Pages, Queries};
 use super::{Answer, Filter, List, Request};
 
 const MOST_CLIENTS: usize = 16;
@@ -125,9 +125,8 @@ async fn scrape(queries: &Queries, max_flows: u32) -> Result<String> {
 
     let (omitted, mut room) = (omitted.get_metric_with_label_values::<&str>(&[])?, max_flows);
     for list in [List::Flows, List::Neighbors, List::Groups, List::Interfaces, List::Drops] {
-        let (request, mut cursor) = (Request::Show(list, Filter::default()), None);
-        loop {
-            let (answer, next) = fetch(queries, &request, cursor).await?;
+        let mut pages = Pages::new(queries, Request::Show(list, Filter::default()));
+        while let Some(answer) = pages.next().await? {
             match answer {
                 Answer::Flows(rows) => {
                     for row in rows {
@@ -166,10 +165,6 @@ async fn scrape(queries: &Queries, max_flows: u32) -> Result<String> {
                     }
                 }
                 _ => {}
-            }
-            cursor = next;
-            if cursor.is_none() {
-                break;
             }
         }
     }

@@ -41,14 +41,27 @@ pub struct Query {
 
 pub type Queries = mpsc::Sender<Query>;
 
-pub async fn fetch(queries: &Queries, request: &Request, cursor: Option<Cursor>) -> Result<Page> {
-    let (reply, page) = oneshot::channel();
-    queries
-        .send(Query { request: request.clone(), cursor, reply })
-        .await
-        .ok()
-        .context("the router is stopping")?;
-    Ok(page.await?)
+/// The pages of one answer.
+pub struct Pages<'a> {
+    queries: &'a Queries,
+    /// What to ask for, and from where on, until the last page has come.
+    next: Option<(Request, Option<Cursor>)>,
+}
+
+impl<'a> Pages<'a> {
+    pub fn new(queries: &'a Queries, request: Request) -> Self {
+        Self { queries, next: Some((request, None)) }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Answer>> {
+        let Some((request, cursor)) = self.next.take() else { return Ok(None) };
+        let (reply, page) = oneshot::channel();
+        let query = Query { request: request.clone(), cursor, reply };
+        self.queries.send(query).await.ok().context("the router is stopping")?;
+        let (answer, cursor) = page.await?;
+        self.next = cursor.is_some().then_some((request, cursor));
+        Ok(Some(answer))
+    }
 }
 
 pub struct Server {
@@ -147,15 +160,11 @@ async fn serve(stream: &mut UnixStream, queries: &Queries) -> Result<()> {
         "the request exceeds the limit of {LONGEST_REQUEST} bytes"
     );
     let request = Request::parse(&line).map_err(anyhow::Error::msg)?;
-    let mut cursor = None;
-    loop {
-        let (answer, next) = fetch(queries, &request, cursor).await?;
+    let mut pages = Pages::new(queries, request);
+    while let Some(answer) = pages.next().await? {
         send(stream, &answer).await?;
-        if next.is_none() {
-            return Ok(());
-        }
-        cursor = next;
     }
+    Ok(())
 }
 
 async fn send(stream: &mut UnixStream, answer: &Answer) -> Result<()> {

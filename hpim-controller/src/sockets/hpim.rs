@@ -10,7 +10,7 @@ use std::num::NonZeroU32;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use etherparse::Ipv4Slice;
-use hpim_proto::wire::{Envelope, IP_PROTOCOL};
+use hpim_proto::wire::IP_PROTOCOL;
 use hpim_proto::{Address, Family, InterfaceId, Transmit};
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, SockaddrIn6, recv, recvmsg, setsockopt, sockopt,
@@ -87,21 +87,6 @@ impl<A: Address> HpimSocket<A> {
         Ok(received.and_then(|(source, payload)| {
             Datagram::new(source.ip().into(), destination.into(), ttl, payload)
         }))
-    }
-}
-
-impl<'a, A: Address> Datagram<'a, A> {
-    pub(super) fn new(
-        source: IpAddr,
-        destination: IpAddr,
-        ttl: u8,
-        payload: &'a [u8],
-    ) -> Option<Self> {
-        Some(Self {
-            ip: Envelope { source: A::from_ip(source)?, destination: A::from_ip(destination)? },
-            ttl,
-            payload,
-        })
     }
 }
 

@@ -7,9 +7,11 @@ mod membership;
 mod raw;
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 pub use hpim::HpimSocket;
+use hpim_proto::Address;
 use hpim_proto::wire::Envelope;
 pub use inject::Injector;
 pub use listeners::local_listeners;
@@ -22,6 +24,16 @@ pub struct Datagram<'a, A> {
     pub ip: Envelope<A>,
     pub ttl: u8,
     pub payload: &'a [u8],
+}
+
+impl<'a, A: Address> Datagram<'a, A> {
+    fn new(source: IpAddr, destination: IpAddr, ttl: u8, payload: &'a [u8]) -> Option<Self> {
+        Some(Self {
+            ip: Envelope { source: A::from_ip(source)?, destination: A::from_ip(destination)? },
+            ttl,
+            payload,
+        })
+    }
 }
 
 /// Goes past the system's maximum where that is permitted. A smaller buffer still works.
