@@ -109,7 +109,6 @@ pub fn test_installation() -> Result<()> {
 
 pub fn lint() -> Result<()> {
     let toolchain = setup::ebpf_toolchain()?;
-    apt::install(&["g++"], "to build libFuzzer for the fuzz targets")?;
     if toolchain == Toolchain::System {
         apt::install(&["rust-web-clippy"], "to lint the eBPF programs")?;
     }
@@ -135,7 +134,7 @@ pub fn fuzz(seconds: u64, mut targets: Vec<String>) -> Result<()> {
     }
     // The code under test is safe Rust, and without a sanitizer the stable compiler will do.
     let run = |target| {
-        cargo(&format!("fuzz run --sanitizer none {target} -- -max_total_time={seconds} -timeout=10 -verbosity=0 -print_final_stats=1")).run()
+        cargo(&format!("fuzz run --features link --sanitizer none {target} -- -max_total_time={seconds} -timeout=10 -verbosity=0 -print_final_stats=1")).run()
     };
     targets.iter().try_for_each(run)
 }
