@@ -14,6 +14,7 @@ for_both_families!(
     a_source_that_is_not_allowed_builds_no_tree,
     originate_stands_in_for_a_connected_source,
     a_static_group_draws_the_tree,
+    a_pruned_branch_is_never_flooded_again,
     a_route_without_a_gateway_into_a_tunnel_has_a_parent,
 );
 
@@ -136,6 +137,16 @@ fn a_static_group_draws_the_tree<A: Address>() {
     (0..2).for_each(|group| _ = network.send("Source", A::group(group)));
     network.settle();
     assert_eq!([0, 1].map(|group| network.send("Source", A::group(group)).links.len()), [4, 1]);
+}
+
+fn a_pruned_branch_is_never_flooded_again<A: Address>() {
+    let mut network = streaming::<A>(&format!("{CHAIN}; d: R1.side R4.up; e: R4.down Idle"));
+    for _ in 0..600 {
+        network.run_for(secs(1));
+        let links = network.send("Source", A::group(0)).links;
+        assert_eq!(Vec::from_iter(links.keys()), ["a", "b", "c", "src"]);
+    }
+    assert_eq!([statements(&network, "R1.side"), statements(&network, "R4.up")], [[], []]);
 }
 
 fn a_route_without_a_gateway_into_a_tunnel_has_a_parent<A: Address>() {

@@ -327,6 +327,27 @@ fn control_clients_that_never_read_or_never_stop_talking() {
 }
 
 #[test]
+fn an_interface_past_the_limit_is_named_and_harms_no_other() {
+    let lab = Lab::new(SINGLE, Auto);
+    lab["R1"].edit_config(|text| text + "[[interface]]\nname = \"d*\"\n");
+    lab["R1"].start();
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    // With `in` and `out`, that makes 1,025.
+    let pair = |n| {
+        format!("link add name d{n} type veth peer name {}{n};", if n == 0 { "x" } else { "dp" })
+    };
+    lab.node("R1").ip(&(0..512).map(pair).collect::<String>());
+    let refused = || {
+        let rows = lab["R1"].show("interfaces").into_iter().filter(|row| row["state"] == "error");
+        rows.map(|row| row["state_reason"].clone()).collect::<Vec<_>>()
+    };
+    eventually(refused, ["the limit of 1024 interfaces is reached"]);
+    receiver.expect(stream.stop());
+    lab.node("R1").ip("link delete dev d0");
+    eventually(|| refused().len(), 0);
+}
+
+#[test]
 fn a_full_disk_stops_nothing() {
     let lab = Lab::new(SINGLE, Auto);
     let disk = lab.folder.join("disk");
