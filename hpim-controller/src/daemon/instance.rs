@@ -235,7 +235,10 @@ fn carry_out<A: Address>(host: &mut Host, event: Event<A>) {
     match event {
         Event::Flow(sg, forwarding) => {
             debug!("flow {sg}: {forwarding:?}");
-            host.dataplane.set_flow(now, sg.to_ip(), forwarding);
+            // The log hears only of a write that keeps failing.
+            if host.dataplane.set_flow(now, sg.to_ip(), forwarding).is_err() {
+                host.journal.tally(now, None, Trouble::MapWriteFailed);
+            }
         }
         Event::BootTimeRaised(boot_time) => host.boot_times.store(boot_time),
         Event::NeighborSynced(id, address) => info!("{}: neighbor {address} is synced", named(id)),

@@ -57,7 +57,7 @@ pub struct Journal {
 }
 
 impl Journal {
-    fn tally(&mut self, now: Instant, id: Option<InterfaceId>, trouble: Trouble) -> &mut Tally {
+    pub fn tally(&mut self, now: Instant, id: Option<InterfaceId>, trouble: Trouble) -> &mut Tally {
         let tally = self.tallies.entry((id, trouble)).or_insert(Tally {
             count: 0,
             last: now,

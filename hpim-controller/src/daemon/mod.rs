@@ -25,7 +25,7 @@ use boot_time::BootTimes;
 use host::{Clock, Host};
 use hpim_proto::InterfaceId;
 use instance::Instance;
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use nix::sys::epoll::{Epoll, EpollCreateFlags};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 pub use reload::Source;
 use reload::{Services, flow_capacity, protocol_settings};
@@ -33,7 +33,7 @@ use sd_notify::NotifyState;
 use slow_path::SlowPath;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
-use tracing::{info, warn};
+use tracing::info;
 
 use crate::config::Config;
 use crate::control::server::Server;
@@ -169,17 +169,7 @@ impl Daemon {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         let dataplane = DataPlane::open(flow_capacity(&config), paths.pin_dir)?;
         dataplane.keep_alive(config.timers.restart_grace.0);
-        for ring in dataplane.reports.fds() {
-            epoll.add(ring, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
-        }
-        let capacity = dataplane.flow_capacity();
-        if capacity < flow_capacity(&config) {
-            warn!(
-                "the maps taken over hold {} flows in each family; limits.flows applies after a stop",
-                capacity / 2
-            );
-        }
-        let (settings, clock) = (protocol_settings(&config, capacity), Clock::start());
+        let (settings, clock) = (protocol_settings(&config), Clock::start());
         let now = clock.now;
         let mut daemon = Self {
             source,
@@ -208,6 +198,9 @@ impl Daemon {
             sweep_due: now,
             sweep_position: None,
         };
+        if !daemon.host.make_room(&daemon.config)? {
+            daemon.host.watch_reports()?;
+        }
         daemon.reconcile(usize::MAX);
         daemon.restore();
         for row in daemon.interface_rows().filter(|row| row.index.is_none()) {

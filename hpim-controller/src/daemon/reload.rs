@@ -3,11 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result};
 use hpim_proto::{Limits, Settings, Timers};
+use nix::sys::epoll::{EpollEvent, EpollFlags};
 use tracing::{info, warn};
 
 use super::Daemon;
+use super::host::Host;
 use crate::config::{Config, InterfaceName, Secrets};
 use crate::control::metrics::MetricsServer;
 use crate::control::server::Server;
@@ -42,7 +44,7 @@ pub fn flow_capacity(config: &Config) -> u32 {
     2 * config.limits.flows.0
 }
 
-pub fn protocol_settings(config: &Config, capacity: u32) -> Settings {
+pub fn protocol_settings(config: &Config) -> Settings {
     let (timers, limits) = (&config.timers, &config.limits);
     Settings {
         timers: Timers {
@@ -53,7 +55,7 @@ pub fn protocol_settings(config: &Config, capacity: u32) -> Settings {
             query_interval: timers.query_interval.0,
         },
         limits: Limits {
-            flows: limits.flows.0.min(capacity / 2) as usize,
+            flows: limits.flows.0 as usize,
             neighbors_per_link: limits.neighbors_per_link.0 as usize,
             groups_per_interface: limits.groups_per_interface.0 as usize,
             sources_per_interface: limits.sources_per_interface.0 as usize,
@@ -88,6 +90,23 @@ impl Services {
     }
 }
 
+impl Host {
+    /// Enlarges the maps if `config` needs that, and returns whether it did.
+    pub fn make_room(&mut self, config: &Config) -> Result<bool> {
+        let grown =
+            self.dataplane.grow(flow_capacity(config)).context("cannot raise limits.flows")?;
+        if grown {
+            self.watch_reports()?;
+        }
+        Ok(grown)
+    }
+
+    pub fn watch_reports(&self) -> nix::Result<()> {
+        let watch = |ring| self.epoll.add(ring, EpollEvent::new(EpollFlags::EPOLLIN, 0));
+        self.dataplane.reports.fds().into_iter().try_for_each(watch)
+    }
+}
+
 impl Daemon {
     pub(super) fn reload(&mut self) -> Result<String> {
         let outcome =
@@ -100,15 +119,14 @@ impl Daemon {
     }
 
     fn try_reload(&mut self) -> Result<String> {
-        let (config, capacity) = (self.source.load()?, self.host.dataplane.flow_capacity());
-        ensure!(
-            flow_capacity(&config) <= capacity || config.limits.flows == self.config.limits.flows,
-            "limits.flows can go above {} only when the maps are made anew; stop the router and start it",
-            capacity / 2
-        );
+        let config = self.source.load()?;
+        // The links must be set again at once. Should the rest fail, larger maps do no harm.
+        if self.host.make_room(&config)? {
+            self.unreconciled = self.reconcile(usize::MAX);
+        }
         self.services.configure(&config)?;
 
-        let (now, settings) = (self.host.clock.protocol(), protocol_settings(&config, capacity));
+        let (now, settings) = (self.host.clock.protocol(), protocol_settings(&config));
         self.v4.router.set_settings(now, settings.clone());
         self.v6.router.set_settings(now, settings);
         let table = config.route_table.0;

@@ -8,7 +8,6 @@ use hpim_proto::{Address, InterfaceId, Join, Sg};
 use super::host::Host;
 use super::instance::Instance;
 use super::interfaces::{Interface, State, control_address};
-use super::journal::Trouble;
 use super::{Daemon, device_drops};
 use crate::control::server::{Cursor, Page};
 use crate::control::{
@@ -231,19 +230,9 @@ impl Daemon {
                 "the device or its qdisc dropped it on the way out; this counts all its traffic";
             rows.push(row(Some(id), ("device", "device_queue", meaning.into()), packets));
         }
-        for (id, trouble, tally) in self
-            .host
-            .journal
-            .tallies()
-            .filter(|(_, trouble, _)| *trouble != Trouble::MapWriteFailed)
-        {
+        for (id, trouble, tally) in self.host.journal.tallies() {
             rows.push(row(id, trouble.describe(), tally.count));
         }
-        rows.push(row(
-            None,
-            Trouble::MapWriteFailed.describe(),
-            self.host.dataplane.write_failures,
-        ));
         rows
     }
 }

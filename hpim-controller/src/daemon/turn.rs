@@ -13,7 +13,7 @@ use super::reload::sweep_period;
 use super::{Daemon, repack};
 use crate::control::server::Query;
 use crate::control::{Answer, Request};
-use crate::dataplane::Report;
+use crate::dataplane::{Report, TRACE_BUDGET};
 use crate::netlink::Update;
 
 const REPORTS_PER_TURN: usize = 256;
@@ -190,11 +190,11 @@ impl Daemon {
                 self.host.dataplane.set_trace(on.then_some(Sg { source, group }));
                 self.heartbeat_due = self.host.clock.now;
                 let notice = if on {
-                    "tracing up to 100 packets a second into the router's log"
+                    format!("tracing up to {TRACE_BUDGET} packets a second into the router's log")
                 } else {
-                    "tracing is off"
+                    "tracing is off".into()
                 };
-                single(Ok(Answer::Notice(notice.into())))
+                single(Ok(Answer::Notice(notice)))
             }
         };
         // The client may have gone.

@@ -5,12 +5,15 @@ use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
+use aya::Ebpf;
 use foldhash::HashMap;
 use hpim_ebpf_common::{Advertisement, Counters, FlowKey, FlowState};
 use hpim_proto::{Arrival, Forwarding, Rpc, Sg};
 
 use super::counters::CounterBlocks;
 use super::indexes::Indexes;
+use super::object;
 use super::plans::PlanId;
 use super::shared::Shared;
 use super::sys::RawMap;
@@ -18,6 +21,8 @@ use super::sys::RawMap;
 /// For so long after a flow is installed, held packets may still be on their way back.
 const OPENING: Duration = Duration::from_millis(100);
 const SWEEP_BATCH: usize = 1024;
+/// Many insertions in a row can empty the kernel's pool of entries, for less time than this.
+const POOL_REFILL: Duration = Duration::from_millis(20);
 
 pub fn key_of(sg: Sg<IpAddr>) -> FlowKey {
     let words = |address: IpAddr| match address {
@@ -49,14 +54,24 @@ struct Entry {
 }
 
 pub struct Maps {
-    pub table: RawMap,
-    pub states: Shared<FlowState>,
-    pub advertised: Shared<Advertisement>,
-    pub counters: CounterBlocks,
+    table: RawMap,
+    states: Shared<FlowState>,
+    advertised: Shared<Advertisement>,
+}
+
+impl Maps {
+    pub fn of(ebpf: &Ebpf) -> Result<Self> {
+        Ok(Self {
+            table: RawMap::new(object::map(ebpf, "FLOWS")?)?,
+            states: Shared::new(&object::map(ebpf, "STATES")?)?,
+            advertised: Shared::new(&object::map(ebpf, "ADVERTISED")?)?,
+        })
+    }
 }
 
 pub struct Flows {
     maps: Maps,
+    counters: CounterBlocks,
     free_slots: Indexes,
     slots: HashMap<Sg<IpAddr>, u32>,
     /// By slot, which is how a sweep reads the counters fastest.
@@ -65,21 +80,41 @@ pub struct Flows {
 
 impl Flows {
     /// Takes over what the maps hold.
-    pub fn new(maps: Maps) -> io::Result<Self> {
+    pub fn new(maps: Maps, counters: CounterBlocks) -> io::Result<Self> {
         let (mut entries, now) = (BTreeMap::new(), Instant::now());
         let installed = now.checked_sub(OPENING).unwrap_or(now);
         maps.table.read_all(|key: FlowKey, slot: u32| {
             let (plan, activity) =
-                (PlanId(maps.states.get(slot).plan), activity(maps.counters.total(slot)));
+                (PlanId(maps.states.get(slot).plan), activity(counters.total(slot)));
             entries.insert(slot, Entry { sg: sg_of(&key), plan, installed, activity });
         })?;
         let free_slots = Indexes::new(maps.states.len(), &entries.keys().copied().collect());
         let slots = entries.iter().map(|(&slot, entry)| (entry.sg, slot)).collect();
-        Ok(Self { maps, free_slots, slots, entries })
+        Ok(Self { maps, counters, free_slots, slots, entries })
     }
 
     pub fn capacity(&self) -> u32 {
         self.maps.states.len()
+    }
+
+    /// Gives each flow the same slot in `larger`.
+    pub fn copy_to(&self, larger: &Maps) -> io::Result<()> {
+        for (&slot, entry) in &self.entries {
+            larger.states.set(slot, self.maps.states.get(slot));
+            larger.advertised.set(slot, self.maps.advertised.get(slot));
+            let insert = || larger.table.set(&key_of(entry.sg), &[slot]);
+            insert().or_else(|_| {
+                std::thread::sleep(POOL_REFILL);
+                insert()
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Goes on with maps that [`Self::copy_to`] has filled.
+    pub fn move_to(&mut self, larger: Maps) {
+        self.maps = larger;
+        self.free_slots.extend_to(self.capacity());
     }
 
     pub fn contains(&self, sg: Sg<IpAddr>) -> bool {
@@ -88,7 +123,7 @@ impl Flows {
 
     pub fn get(&self, sg: Sg<IpAddr>) -> Option<(PlanId, Counters)> {
         let slot = *self.slots.get(&sg)?;
-        Some((self.entries.get(&slot)?.plan, self.maps.counters.total(slot)))
+        Some((self.entries.get(&slot)?.plan, self.counters.total(slot)))
     }
 
     pub fn flows_by_plan(&self) -> BTreeMap<PlanId, usize> {
@@ -114,7 +149,7 @@ impl Flows {
         plan: PlanId,
         forwarding: &Forwarding,
     ) -> io::Result<Option<PlanId>> {
-        let Maps { table, states, advertised, counters } = &mut self.maps;
+        let Maps { table, states, advertised } = &self.maps;
         let write = |slot, opening: bool| {
             let Rpc { preference, metric } = forwarding.advertised.unwrap_or_default();
             let active = forwarding.advertised.is_some().into();
@@ -140,7 +175,7 @@ impl Flows {
         let slot =
             self.free_slots.take(now).ok_or_else(|| io::Error::other("the flow table is full"))?;
         write(slot, true);
-        let inserted = counters.reset(slot).and_then(|()| table.set(&key_of(sg), &[slot]));
+        let inserted = self.counters.reset(slot).and_then(|()| table.set(&key_of(sg), &[slot]));
         inserted.inspect_err(|_| self.free_slots.free(now, slot))?;
         self.slots.insert(sg, slot);
         self.entries.insert(slot, Entry { sg, plan, installed: now, activity: (0, 0) });
@@ -167,7 +202,7 @@ impl Flows {
     ) -> Option<u32> {
         let mut entries = self.entries.range_mut(slot..);
         for (&slot, entry) in entries.by_ref().take(SWEEP_BATCH) {
-            let now = activity(self.maps.counters.total(slot));
+            let now = activity(self.counters.total(slot));
             let before = std::mem::replace(&mut entry.activity, now);
             if now != before {
                 visit(

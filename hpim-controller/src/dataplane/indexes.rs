@@ -19,6 +19,10 @@ impl Indexes {
         Self { never_used: end..len, freed: gaps.map(|index| (now, index)).collect() }
     }
 
+    pub fn extend_to(&mut self, len: u32) {
+        self.never_used.end = len;
+    }
+
     pub fn take(&mut self, now: Instant) -> Option<u32> {
         let rested = self.freed.pop_front_if(|(ready, _)| *ready <= now);
         rested.map(|(_, index)| index).or_else(|| self.never_used.next())

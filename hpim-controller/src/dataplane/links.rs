@@ -98,6 +98,12 @@ impl Links {
         Ok(Self { attachments, addresses, slots, drops, cpus, setups: BTreeMap::new(), inherited })
     }
 
+    /// Treats every link as an earlier controller's, so that setting it replaces its programs.
+    pub fn start_over(&mut self, attachments: Attachments) {
+        self.attachments = attachments;
+        self.inherited.extend(std::mem::take(&mut self.setups).into_keys());
+    }
+
     pub fn setup(&self, id: InterfaceId) -> Option<&LinkSetup> {
         self.setups.get(&id).map(|(setup, _)| setup)
     }

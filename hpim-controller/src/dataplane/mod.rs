@@ -42,7 +42,7 @@ use tracing::warn;
 /// The kernel refills its pools within milliseconds, and a full table may take much longer.
 const RETRY: std::ops::Range<Duration> = Duration::from_millis(2)..Duration::from_millis(500);
 /// Packets traced from one heartbeat to the next.
-const TRACE_BUDGET: u64 = 100;
+pub const TRACE_BUDGET: u64 = 100;
 
 pub struct FlowStatus<'a> {
     pub input: Option<InterfaceId>,
@@ -61,7 +61,6 @@ pub struct DataPlane {
     /// What the protocol wants and the maps have yet to take.
     unwritten: BTreeMap<Sg<IpAddr>, Option<Forwarding>>,
     retry: (Instant, Duration),
-    pub write_failures: u64,
     tracing: bool,
 }
 
@@ -76,23 +75,17 @@ impl DataPlane {
                 pin_dir.display()
             ),
         }
-        let mut ebpf = object::load(flow_capacity, pins.as_ref().map(Pins::layout).as_deref())?;
+        let mut ebpf =
+            object::load(flow_capacity, &pins.as_ref().map(Pins::maps).unwrap_or_default())?;
         let copy_program = object::xdp(&mut ebpf, "hpim_xdp_copy")?.fd()?.try_clone()?;
         let (reports, cpus) = (Reports::new(&mut ebpf)?, sys::possible_cpus()?);
         let map = |name| object::map(&ebpf, name);
 
         let control = Shared::<Control>::new(&map("CONTROL")?)?;
         control.set(0, Control { namespace, trace_budget: 0, ..control.get(0) });
-        let flows = Flows::new(flows::Maps {
-            table: RawMap::new(map("FLOWS")?)?,
-            states: Shared::new(&map("STATES")?)?,
-            advertised: Shared::new(&map("ADVERTISED")?)?,
-            counters: CounterBlocks::new(
-                RawMap::new(map("COUNTERS")?)?,
-                pins.as_ref().map(Pins::layout),
-                cpus,
-            )?,
-        })?;
+        let blocks = RawMap::new(map("COUNTERS")?)?;
+        let counters = CounterBlocks::new(blocks, pins.as_ref().map(Pins::layout), cpus)?;
+        let flows = Flows::new(flows::Maps::of(&ebpf)?, counters)?;
         let outer = RawMap::new(map("OUTPUT_SETS")?)?;
         let sets = |occupied: &_| OutputSets::new(outer, copy_program, occupied);
         let plans = Plans::new(
@@ -110,18 +103,7 @@ impl DataPlane {
             cpus,
         )?;
         let (unwritten, retry) = (BTreeMap::new(), (Instant::now(), RETRY.start));
-        Ok(Self {
-            pins,
-            control,
-            links,
-            plans,
-            flows,
-            reports,
-            unwritten,
-            retry,
-            write_failures: 0,
-            tracing: false,
-        })
+        Ok(Self { pins, control, links, plans, flows, reports, unwritten, retry, tracing: false })
     }
 
     /// Detaches everything and removes the pins.
@@ -142,8 +124,22 @@ impl DataPlane {
         Ok(found)
     }
 
-    pub fn flow_capacity(&self) -> u32 {
-        self.flows.capacity()
+    /// Makes room for so many flows. Returns whether that took new maps. If so, there are new
+    /// [`Self::reports`], and every link must be set again before any flow changes: until then the
+    /// old programs go on with the old maps.
+    pub fn grow(&mut self, flow_capacity: u32) -> Result<bool> {
+        if flow_capacity <= self.flows.capacity() {
+            return Ok(false);
+        }
+        let pins = self.pins.as_ref().context("where nothing is pinned, that takes a restart")?;
+        let mut ebpf = object::load(flow_capacity, &pins.next_maps())?;
+        let (larger, reports) = (flows::Maps::of(&ebpf)?, Reports::new(&mut ebpf)?);
+        self.flows.copy_to(&larger)?;
+        pins.promote_next()?;
+        self.flows.move_to(larger);
+        self.reports = reports;
+        self.links.start_over(Attachments::new(ebpf, Some(pins.links())));
+        Ok(true)
     }
 
     /// The flows that the maps hold, in the protocol's terms.
@@ -201,16 +197,22 @@ impl DataPlane {
     }
 
     /// A write that fails is tried again until it succeeds or is superseded.
-    pub fn set_flow(&mut self, now: Instant, sg: Sg<IpAddr>, forwarding: Option<Forwarding>) {
-        if self.write_flow(now, sg, forwarding.as_ref()).is_ok() {
+    pub fn set_flow(
+        &mut self,
+        now: Instant,
+        sg: Sg<IpAddr>,
+        forwarding: Option<Forwarding>,
+    ) -> io::Result<()> {
+        let written = self.write_flow(now, sg, forwarding.as_ref());
+        if written.is_ok() {
             self.unwritten.remove(&sg);
-            return;
+            return written;
         }
-        self.write_failures += 1;
         if self.unwritten.is_empty() {
             self.retry = (now + RETRY.start, RETRY.start);
         }
         self.unwritten.insert(sg, forwarding);
+        written
     }
 
     fn write_flow(

@@ -1,7 +1,8 @@
 //! Loading the embedded eBPF object.
 
+use std::collections::BTreeMap;
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::{Map, MapData};
@@ -10,7 +11,7 @@ use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
 use tracing::debug;
 
-use super::pins::MAPS;
+use super::pins::FLOW_MAPS;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/hpim-ebpf.o"));
 
@@ -34,8 +35,8 @@ pub fn check_privileges() -> Result<()> {
     Ok(())
 }
 
-/// Loads the programs. Maps that are pinned in `pins` are taken over, and the rest are pinned there.
-pub fn load(flow_capacity: u32, pins: Option<&Path>) -> Result<Ebpf> {
+/// Loads the programs. A map that is pinned at its path in `pins` is taken over, or else pinned there.
+pub fn load(flow_capacity: u32, pins: &BTreeMap<&str, PathBuf>) -> Result<Ebpf> {
     try_load(flow_capacity, pins).map_err(|error| {
         debug!("{error:#}");
         anyhow!(explain(&format!("{error:#}"), KernelVersion::current().ok()))
@@ -59,14 +60,14 @@ fn explain(error: &str, kernel: Option<KernelVersion>) -> String {
     }
 }
 
-fn try_load(flow_capacity: u32, pins: Option<&Path>) -> Result<Ebpf> {
+fn try_load(flow_capacity: u32, pins: &BTreeMap<&str, PathBuf>) -> Result<Ebpf> {
     let mut loader = EbpfLoader::new();
     loader.btf(None);
-    for name in ["FLOWS", "STATES", "ADVERTISED"] {
+    for name in FLOW_MAPS {
         loader.map_max_entries(name, flow_capacity);
     }
-    for (folder, (name, ..)) in pins.into_iter().flat_map(|folder| MAPS.map(|map| (folder, map))) {
-        loader.map_pin_path(name, folder.join(name));
+    for (name, path) in pins {
+        loader.map_pin_path(name, path);
     }
     let mut ebpf = loader.load(OBJECT)?;
     // These show at once whether the kernel will do. The rest load when an interface needs them.

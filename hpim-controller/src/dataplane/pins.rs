@@ -2,10 +2,12 @@
 //!
 //! ```text
 //! PIN_DIR/layout-N/FLOWS, ...         the maps
+//! PIN_DIR/layout-N/FLOWS-next, ...    larger flow maps, until they are filled
 //! PIN_DIR/layout-N/COUNTERS-BLOCK     the blocks of counters
 //! PIN_DIR/layout-N/links/HOOK-INDEX   the attachments
 //! ```
 
+use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -28,7 +30,7 @@ const fn sizes<K, V>(name: &str) -> (&str, usize, usize) {
 }
 
 /// Each map with the sizes of its keys and values.
-pub const MAPS: [(&str, usize, usize); 14] = [
+const MAPS: [(&str, usize, usize); 14] = [
     sizes::<u32, Control>("CONTROL"),
     sizes::<FlowKey, u32>("FLOWS"),
     sizes::<u32, u32>("COUNTERS"),
@@ -44,6 +46,9 @@ pub const MAPS: [(&str, usize, usize); 14] = [
     sizes::<(), ()>("UNKNOWN"),
     sizes::<(), ()>("OVERSIZE"),
 ];
+
+/// The maps whose size follows `limits.flows`. The last one's size counts, so it grows last.
+pub const FLOW_MAPS: [&str; 3] = ["FLOWS", "ADVERTISED", "STATES"];
 
 const LAYOUT_PREFIX: &str = "layout-";
 
@@ -81,6 +86,31 @@ impl Pins {
 
     pub fn links(&self) -> PathBuf {
         self.layout().join("links")
+    }
+
+    /// Where each map is pinned.
+    pub fn maps(&self) -> BTreeMap<&'static str, PathBuf> {
+        MAPS.into_iter().map(|(name, ..)| (name, self.layout().join(name))).collect()
+    }
+
+    fn next(&self, name: &str) -> PathBuf {
+        self.layout().join(format!("{name}-next"))
+    }
+
+    /// Like [`Self::maps`], but with empty places for larger flow maps.
+    pub fn next_maps(&self) -> BTreeMap<&'static str, PathBuf> {
+        let mut maps = self.maps();
+        for name in FLOW_MAPS {
+            // It is there only if an earlier attempt failed.
+            _ = fs::remove_file(self.next(name));
+            maps.insert(name, self.next(name));
+        }
+        maps
+    }
+
+    /// Puts the larger flow maps in the place of the old ones.
+    pub fn promote_next(&self) -> std::io::Result<()> {
+        FLOW_MAPS.iter().try_for_each(|name| fs::rename(self.next(name), self.layout().join(name)))
     }
 
     pub fn layouts(&self) -> Vec<PathBuf> {

@@ -74,10 +74,10 @@ pub struct RawMap {
 
 impl RawMap {
     pub fn new(data: MapData) -> anyhow::Result<Self> {
-        use aya::maps::MapType::{PerCpuArray, PerCpuHash};
+        use aya::maps::MapType::PerCpuHash;
         let info = data.info()?;
         let value_size = match (info.map_type()?, info.value_size() as usize) {
-            (PerCpuHash | PerCpuArray, size) => size.next_multiple_of(8) * possible_cpus()?,
+            (PerCpuHash, size) => size.next_multiple_of(8) * possible_cpus()?,
             (_, size) => size,
         };
         Ok(Self { data, key_size: info.key_size() as usize, value_size })

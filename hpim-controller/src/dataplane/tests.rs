@@ -73,14 +73,14 @@ fn with_flows() -> DataPlane {
     for (now, ipv6) in
         [Instant::now(), long_after].into_iter().flat_map(|now| [(now, false), (now, true)])
     {
-        plane.set_flow(now, sg(ipv6, FORWARDED), Some(forwarding(INPUT, &[OUTPUT], None)));
-        plane.set_flow(now, sg(ipv6, PRUNED), Some(forwarding(INPUT, &[], None)));
-        plane.set_flow(
-            now,
-            sg(ipv6, REFUSED),
-            Some(forwarding(INPUT, &[], Some(Refusal::Boundary))),
-        );
-        plane.set_flow(now, sg(ipv6, ELSEWHERE), Some(forwarding(OUTPUT, &[INPUT], None)));
+        for (kind, forwarding) in [
+            (FORWARDED, forwarding(INPUT, &[OUTPUT], None)),
+            (PRUNED, forwarding(INPUT, &[], None)),
+            (REFUSED, forwarding(INPUT, &[], Some(Refusal::Boundary))),
+            (ELSEWHERE, forwarding(OUTPUT, &[INPUT], None)),
+        ] {
+            plane.set_flow(now, sg(ipv6, kind), Some(forwarding)).unwrap();
+        }
     }
     plane
 }
@@ -324,13 +324,13 @@ fn both_programs_stop_when_the_controller_has_been_gone_too_long() {
 fn a_flow_that_a_full_map_refused_is_written_once_there_is_room() {
     let (mut plane, now) = (data_plane(2), Instant::now());
     let flows = [0, 1, 2, 3].map(|kind| sg(false, kind));
-    flows.iter().for_each(|&sg| plane.set_flow(now, sg, Some(forwarding(INPUT, &[OUTPUT], None))));
-    assert_eq!(
-        (flows.map(|sg| plane.has_flow(sg)), plane.write_failures),
-        ([true, true, false, false], 2)
-    );
+    let written =
+        flows.map(|sg| plane.set_flow(now, sg, Some(forwarding(INPUT, &[OUTPUT], None))).is_ok());
+    assert_eq!([written, flows.map(|sg| plane.has_flow(sg))], [[true, true, false, false]; 2]);
     // The last is withdrawn before it was ever written, and must not turn up later.
-    [flows[0], flows[1], flows[3]].into_iter().for_each(|sg| plane.set_flow(now, sg, None));
+    [flows[0], flows[1], flows[3]]
+        .into_iter()
+        .for_each(|sg| plane.set_flow(now, sg, None).unwrap());
     plane.maintain(now + Duration::from_secs(1)).unwrap();
     assert_eq!(flows.map(|sg| plane.flow(sg).is_some()), [false, false, true, false]);
     assert_eq!(run(&mut plane, false, &udp_frame(flows[2], 8, 50)).0, TC_REDIRECT);

@@ -6,7 +6,8 @@ use super::*;
 
 in_every_way!(
     a_restart_of_any_router_loses_and_duplicates_nothing,
-    without_a_controller_forwarding_stops_by_itself
+    without_a_controller_forwarding_stops_by_itself,
+    the_flow_limit_rises_without_a_loss
 );
 for_both_families!(a_reload_changes_interfaces_and_keys_and_loses_nothing);
 
@@ -67,6 +68,36 @@ fn without_a_controller_forwarding_stops_by_itself<A: Address>(path: Datapath) {
     lab["R1"].start();
     receiver.expect_flowing(&stream);
     assert!(lab["R1"].drops("no_controller") >= 40);
+}
+
+fn the_flow_limit_rises_without_a_loss<A: Address>(path: Datapath) {
+    let (lab, group) = (Lab::new(FORK, path), A::group(0));
+    let router = &lab["R1"];
+    router.set("limits", "flows = 16");
+    lab.start();
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    // Each step brings more flows than the maps of the step before could hold.
+    let expect_room = |groups: std::ops::Range<u32>| {
+        groups.clone().for_each(|number| lab.sender("S", A::group(number)).send(0..1));
+        eventually(|| router.show("flows").len(), groups.end as usize);
+        let last = A::group(groups.end - 1);
+        let mut newcomer = lab.receiver("H2", last);
+        lab.sender("S", last).send(1..3);
+        newcomer.expect(1..3);
+    };
+    router.reconfigure("limits", "flows = 48");
+    expect_room(1..40);
+    router.end(Signal::SIGKILL);
+    router.set("limits", "flows = 200");
+    router.start();
+    expect_room(40..110);
+    lab.receiver("H2", group).expect_flowing(&stream);
+
+    let sent = stream.stop();
+    receiver.expect(sent.clone());
+    let flow = router.flow(group);
+    assert_eq!((&flow["packets"], &flow["path"]), (&json!(sent.end), &json!(path.name())));
+    assert_eq!(router.drops("map_write_failed"), 0);
 }
 
 fn a_reload_changes_interfaces_and_keys_and_loses_nothing<A: Address>() {
