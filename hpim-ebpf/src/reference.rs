@@ -3,7 +3,7 @@
 #![no_std]
 #![no_main]
 
-use aya_ebpf::bindings::xdp_action::XDP_DROP;
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::bindings::{BPF_F_BROADCAST, TC_ACT_SHOT};
 use aya_ebpf::btf_maps::DevMap;
 use aya_ebpf::macros::{btf_map, classifier, xdp};
@@ -16,6 +16,12 @@ static OUTPUTS: DevMap<1> = DevMap::new();
 #[xdp]
 fn broadcast(_: XdpContext) -> u32 {
     OUTPUTS.redirect(0, BPF_F_BROADCAST.into()).unwrap_or(XDP_DROP)
+}
+
+/// Costs what it costs to run any program on each copy.
+#[xdp(map = "devmap")]
+fn empty_copy(_: XdpContext) -> u32 {
+    XDP_PASS
 }
 
 #[xdp]

@@ -1,5 +1,6 @@
 //! The README's bar chart, as SVG.
 
+use super::contenders::Contender;
 use super::forwarding::Case;
 
 const COLORS: [&str; 5] = ["#c4c9d1", "#1f6feb", "#79b8ff", "#e3a008", "#8b5cf6"];
@@ -50,13 +51,11 @@ pub fn draw(cases: &[Case]) -> String {
             13,
             &format!("{} output{}", case.outputs, if case.outputs == 1 { "" } else { "s" }),
         );
-        for (number, ((contender, figures), color)) in
-            case.contenders.iter().zip(COLORS).enumerate()
-        {
-            let (rate, left) = (
-                figures.copies_per_second.median,
-                middle + BAR * (number as f64 - case.contenders.len() as f64 / 2.0),
-            );
+        let shown = case.contenders.iter().filter(|(one, _)| **one != Contender::HookedLimit);
+        let bars = shown.clone().count() as f64;
+        for (number, ((contender, figures), color)) in shown.zip(COLORS).enumerate() {
+            let (rate, left) =
+                (figures.copies_per_second.median, middle + BAR * (number as f64 - bars / 2.0));
             let height = TALLEST * rate / highest;
             svg += &rectangle(left + 1.0, BASELINE - height, BAR - 2.0, height, color);
             svg += &text(

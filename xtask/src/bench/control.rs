@@ -109,6 +109,15 @@ impl Bench {
         self.results.insert(name.into(), json!(value));
     }
 
+    /// What each router's controller has used so far.
+    fn cpu_seconds(&self) -> Vec<f64> {
+        self.lab.routers().map(cpu_seconds).collect()
+    }
+
+    fn most_cpu_since(&self, before: &[f64]) -> f64 {
+        self.cpu_seconds().iter().zip(before).map(|(now, before)| now - before).fold(0.0, f64::max)
+    }
+
     fn count(&self, router: &str, words: &str, key: &str, value: &str) -> u32 {
         let rows = self.lab[router].show(&format!("{words} --source 172.16.0.0/13"));
         rows.iter().filter(|row| row[key] == value).count() as u32
@@ -129,7 +138,7 @@ impl Bench {
             self.lab.routers().map(|router| router.log().matches("is lost").count()).sum::<usize>()
         };
         let lost_before = neighbors_lost();
-        let arrived_before = self.lab.node("H").received("eth0");
+        let (arrived_before, cpu) = (self.lab.node("H").received("eth0"), self.cpu_seconds());
         for (number, batch) in (0..).zip(self.frames.chunks(NEW_FLOW_BATCH)) {
             let is_caught_up = || {
                 self.lab.node("H").received("eth0") + MOST_AHEAD
@@ -141,6 +150,7 @@ impl Bench {
             batch.iter().for_each(|frame| self.source.send(frame));
         }
         let seconds = seconds_until(start, || statements(&self.lab["R3"], "a") >= goal);
+        let busiest = self.most_cpu_since(&cpu);
         let grown = self
             .lab
             .routers()
@@ -151,6 +161,7 @@ impl Bench {
         assert_eq!(self.count("R3", "trees", "state", "active"), self.trees);
         assert_eq!(neighbors_lost(), lost_before);
         self.record("all new flows ACTIVE at the last router, s", seconds);
+        self.record("new flows, CPU of the busiest router, s", busiest);
         self.record("controller memory for each tree, bytes", grown as f64 / f64::from(self.trees));
         self.record("maps without flows, MiB", empty_maps / 1_048_576.0);
         self.record(
@@ -266,6 +277,7 @@ impl Bench {
         // R3 asks for each tree on the new link, and offers each on the old one.
         let goals = ["a", "b"]
             .map(|link| (link, statements(&self.lab["R3"], link) + u64::from(self.trees)));
+        let cpu = self.cpu_seconds();
         let (upstream, start) = (statements(&self.lab["R2"], "in"), Instant::now());
         self.lab
             .node("R3")
@@ -273,8 +285,10 @@ impl Bench {
         let seconds = seconds_until(start, || {
             goals.iter().all(|&(link, goal)| statements(&self.lab["R3"], link) >= goal)
         });
+        let busiest = self.most_cpu_since(&cpu);
         assert_eq!(self.count("R2", "flows --interface b", "input", "in"), self.trees);
         self.record("a route change moves all trees, s", seconds);
+        self.record("moving, CPU of the busiest router, s", busiest);
         self.record(
             "needless messages to the first router meanwhile",
             (statements(&self.lab["R2"], "in") - upstream) as f64,
@@ -296,8 +310,7 @@ impl Bench {
     }
 
     fn steady(&mut self) {
-        let (before, start): (Vec<_>, _) =
-            (self.lab.routers().map(cpu_seconds).collect(), Instant::now());
+        let (before, start) = (self.cpu_seconds(), Instant::now());
         (0..10).for_each(|_| {
             load::pace(
                 &self.source,
@@ -305,15 +318,9 @@ impl Bench {
                 (f64::from(10 * self.trees) / STEADY.as_secs_f64()) as u32,
             )
         });
-        let busiest = self
-            .lab
-            .routers()
-            .zip(before)
-            .map(|(router, before)| cpu_seconds(router) - before)
-            .fold(0.0, f64::max);
         self.record(
             "CPU while all flows are steady, % of a core",
-            100.0 * busiest / start.elapsed().as_secs_f64(),
+            100.0 * self.most_cpu_since(&before) / start.elapsed().as_secs_f64(),
         );
     }
 

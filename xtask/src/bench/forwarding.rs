@@ -8,8 +8,9 @@ use anyhow::Result;
 use hpim_proto::Address;
 use serde::Serialize;
 
-use super::rig::{self, Contender, Rig, Sample};
-use super::{Summary, load};
+use super::contenders::{Contender, has_kernel_routing};
+use super::rig::{Rig, Sample};
+use super::{Options, Summary, load};
 
 const TURN: Duration = Duration::from_millis(60);
 
@@ -30,6 +31,7 @@ pub struct Case {
     pub frame_size: usize,
     pub contenders: BTreeMap<Contender, Figures>,
     pub xdp_over_limit: Summary,
+    pub xdp_over_hooked_limit: Summary,
     pub xdp_over_bridge: Summary,
     pub tc_over_bridge: Summary,
 }
@@ -42,22 +44,24 @@ pub struct Figures {
     pub program_nanoseconds_per_packet: Option<f64>,
 }
 
-pub fn run(quick: bool, rounds: usize) -> Result<Results> {
-    if !rig::has_kernel_routing() {
+pub fn run(options: &Options) -> Result<Results> {
+    let (quick, rounds) = (options.quick, options.rounds.into());
+    let output_counts = || options.outputs.iter().copied().map(usize::from);
+    if !has_kernel_routing() {
         println!("This kernel has no multicast routing, so smcroute is left out.");
     }
     let (flows, sizes): (&[u32], &[usize]) =
         if quick { (&[1], &[64]) } else { (&[1, 1000, 100_000], &[64, 1358]) };
     let (mut cases, mut cases_with_xdp_sinks) = (Vec::new(), Vec::new());
     print_heading("Millions of copies that arrive each second, with half the spread");
-    for outputs in [1, 4, 8, 32] {
+    for outputs in output_counts() {
         cases.extend(compare::<Ipv4Addr>(outputs, flows, sizes, rounds, false)?);
         if !quick {
             cases.extend(compare::<Ipv6Addr>(outputs, flows, sizes, rounds, false)?);
         }
     }
     print_heading("The same with XDP sinks for every contender");
-    for outputs in [1, 4, 8, 32] {
+    for outputs in output_counts() {
         cases_with_xdp_sinks.extend(compare::<Ipv4Addr>(outputs, &[1], &[64], rounds, true)?);
     }
     Ok(Results { cases, cases_with_xdp_sinks, two_queue_gain: two_queues(rounds)? })
@@ -113,6 +117,7 @@ fn compare<A: Address>(
                 frame_size,
                 contenders: rigs.iter().map(figures).collect::<Result<_>>()?,
                 xdp_over_limit: ratio(Contender::Xdp, Contender::Limit),
+                xdp_over_hooked_limit: ratio(Contender::Xdp, Contender::HookedLimit),
                 xdp_over_bridge: ratio(Contender::Xdp, Contender::Bridge),
                 tc_over_bridge: ratio(Contender::Tc, Contender::Bridge),
             };
@@ -148,7 +153,7 @@ fn print_heading(title: &str) {
         Contender::all(1).iter().map(|contender| format!("{:>14}", contender.label())).collect();
     println!("\n{title}. * marks a figure that the sender, not the router, limited.");
     println!(
-        "      outputs   flows  bytes{contenders}  XDP/limit  XDP/bridge  TC/bridge  XDP program ns"
+        "      outputs   flows  bytes{contenders}  XDP/limit  XDP/hooked  XDP/bridge  TC/bridge  XDP program ns"
     );
 }
 
@@ -169,7 +174,10 @@ fn print_case(case: &Case) {
     let program =
         case.contenders[&Contender::Xdp].program_nanoseconds_per_packet.unwrap_or(f64::NAN);
     println!(
-        "{:>11.2}{:>12.2}{:>11.2}{program:>16.0}",
-        case.xdp_over_limit.median, case.xdp_over_bridge.median, case.tc_over_bridge.median
+        "{:>11.2}{:>12.2}{:>12.2}{:>11.2}{program:>16.0}",
+        case.xdp_over_limit.median,
+        case.xdp_over_hooked_limit.median,
+        case.xdp_over_bridge.median,
+        case.tc_over_bridge.median
     );
 }

@@ -53,33 +53,29 @@ pub fn join_all<A: Address>(lab: &Lab, host: &str) {
         .for_each(|groups| wire.send(&report::<A>(lab, host, groups)));
 }
 
-/// Sends the frames in turn, as fast as it can, and gives how many it offered.
-pub fn blast(wire: &Wire, frames: &[Vec<u8>], duration: Duration) -> u64 {
-    let slices: Vec<_> = frames
-        .iter()
-        .cycle()
-        .take(frames.len().next_multiple_of(BATCH))
-        .map(|frame| [IoSlice::new(frame)])
-        .collect();
-    let (mut headers, end, mut offered) =
-        (MultiHeaders::<()>::preallocate(BATCH, None), Instant::now() + duration, 0);
-    for mut batch in slices.chunks(BATCH).cycle().take_while(|_| Instant::now() < end) {
+#[derive(Clone, Copy)]
+pub struct Blast {
+    pub began: Instant,
+    pub sent: usize,
+    /// How often the router's queue was full.
+    pub refused: usize,
+}
+
+/// Sends the frames in turn from `position` on, as fast as it can.
+pub fn blast(wire: &Wire, frames: &[Vec<u8>], position: usize, duration: Duration) -> Blast {
+    let slices = frames.iter().cycle().take(frames.len() + BATCH);
+    let slices: Vec<_> = slices.map(|frame| [IoSlice::new(frame)]).collect();
+    let (fd, mut headers) = (wire.socket.as_raw_fd(), MultiHeaders::<()>::preallocate(BATCH, None));
+    let mut blast = Blast { began: Instant::now(), sent: 0, refused: 0 };
+    while blast.began.elapsed() < duration {
         // A full queue ends a call at the frame that it refused, and the next call begins with that.
-        while !batch.is_empty() && Instant::now() < end {
-            let sent = sendmmsg(
-                wire.socket.as_raw_fd(),
-                &mut headers,
-                batch,
-                [None; BATCH],
-                [],
-                MsgFlags::empty(),
-            );
-            let sent = sent.map_or(0, Iterator::count);
-            offered += (sent + usize::from(sent < batch.len())) as u64;
-            batch = &batch[sent..];
-        }
+        let batch = &slices[(position + blast.sent) % frames.len()..][..BATCH];
+        let sent = sendmmsg(fd, &mut headers, batch, [None; BATCH], [], MsgFlags::empty());
+        let sent = sent.map_or(0, Iterator::count);
+        blast.sent += sent;
+        blast.refused += usize::from(sent < BATCH);
     }
-    offered
+    blast
 }
 
 /// Sends each frame once, at no more than `rate` a second.

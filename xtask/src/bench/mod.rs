@@ -1,6 +1,7 @@
 //! The benchmarks. `docs/performance.md` has the method.
 
 mod chart;
+mod contenders;
 mod control;
 mod forwarding;
 mod load;
@@ -21,6 +22,9 @@ pub struct Options {
     /// Only 64-byte IPv4 frames of one flow, and only 10,000 trees
     #[arg(long)]
     quick: bool,
+    /// The numbers of outputs to compare at
+    #[arg(long, value_delimiter = ',', default_value = "1,4,8,32", value_parser = clap::value_parser!(u8).range(1..=200))]
+    outputs: Vec<u8>,
     /// How often each contender is measured in each case
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
@@ -34,7 +38,7 @@ enum Part {
 }
 
 pub fn packages() -> &'static [&'static str] {
-    if rig::has_kernel_routing() { &["ethtool", "smcroute"] } else { &["ethtool"] }
+    if contenders::has_kernel_routing() { &["ethtool", "smcroute"] } else { &["ethtool"] }
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -80,7 +84,7 @@ pub fn run(options: &Options) -> Result<()> {
         )
     };
     if options.part != Part::Control {
-        let results = forwarding::run(options.quick, options.rounds.into())?;
+        let results = forwarding::run(options)?;
         fs::write(folder.join("forwarding.svg"), chart::draw(&results.cases))?;
         save("forwarding.json", json!(results))?;
     }

@@ -1,63 +1,22 @@
 //! One contender between a sender and its sinks.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::fs;
-use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use aya::maps::DevMap;
-use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode, tc};
 use aya::{Ebpf, EbpfLoader};
-use hpim_lab::{Datapath, Lab, Numbering, Process, Wire, eventually, target_dir, until};
+use hpim_lab::{Datapath, Lab, Process, Wire, target_dir, until};
 use hpim_proto::Address;
 use nix::unistd::Pid;
-use serde::Serialize;
 
+use super::contenders::{Contender, attach, broadcast, make_bridge, start_hpim, start_smcroute};
 use super::{cpu_nanoseconds, field, load};
 
 const ROUTER_CPU: usize = 1;
 const SENDER_CPU: usize = 0;
-/// The kernel's multicast routing has 32 interfaces, and one is the input.
-const MOST_KERNEL_OUTPUTS: usize = 31;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Contender {
-    Limit,
-    Xdp,
-    Tc,
-    Bridge,
-    Smcroute,
-}
-
-pub fn has_kernel_routing() -> bool {
-    ["/proc/net/ip_mr_vif", "/proc/net/ip6_mr_vif"]
-        .iter()
-        .all(|file| fs::exists(file).unwrap_or(false))
-}
-
-impl Contender {
-    pub fn all(outputs: usize) -> Vec<Self> {
-        let kernel =
-            (has_kernel_routing() && outputs <= MOST_KERNEL_OUTPUTS).then_some(Self::Smcroute);
-        [Self::Limit, Self::Xdp, Self::Tc, Self::Bridge].into_iter().chain(kernel).collect()
-    }
-
-    pub fn label(self) -> &'static str {
-        match self {
-            Self::Limit => "XDP limit",
-            Self::Xdp => "hpim on XDP",
-            Self::Tc => "hpim on TC",
-            Self::Bridge => "Linux bridge",
-            Self::Smcroute => "smcroute",
-        }
-    }
-
-    fn is_xdp(self) -> bool {
-        matches!(self, Self::Limit | Self::Xdp)
-    }
-}
+const LONGEST_DRAIN: Duration = Duration::from_secs(1);
 
 pub struct Sample {
     pub copies_per_second: f64,
@@ -73,6 +32,8 @@ pub struct Rig {
     hosts: Vec<String>,
     /// The kernel thread that does the router's work, unless the senders do it themselves.
     thread: Option<Pid>,
+    /// Each turn goes on with the flows where the last one ended.
+    position: Cell<usize>,
     _programs: Ebpf,
     _smcroute: Option<Process>,
 }
@@ -113,44 +74,27 @@ impl Rig {
             .try_for_each(|host| lab.node(host).enter(|| attach(&mut programs, sink, "eth0")))?;
         let mut smcroute = None;
         match contender {
-            Contender::Limit => {
-                let mut map: DevMap<_> =
-                    programs.map_mut("OUTPUTS").context("no devmap")?.try_into()?;
+            Contender::Limit | Contender::HookedLimit => {
                 let indexes: Vec<_> = output_names.iter().map(|name| router.index(name)).collect();
                 router.enter(|| {
-                    (0..).zip(indexes).try_for_each(|(key, index)| map.set(key, index, None, 0))
+                    broadcast(&mut programs, &indexes, contender == Contender::HookedLimit)
                 })?;
-                router.enter(|| attach(&mut programs, "broadcast", "in"))?;
             }
-            Contender::Bridge => {
-                let ports: String = lab
-                    .topology
-                    .ports_of("R1")
-                    .map(|port| format!("link set dev {} master br;", port.interface))
-                    .collect();
-                // Bridge netfilter, where the kernel has it, would slow the bridge unfairly.
-                for table in ["arp", "ip", "ip6"]
-                    .into_iter()
-                    .filter(|_| fs::exists("/proc/sys/net/bridge").unwrap_or(false))
-                {
-                    router.sysctl(&format!("bridge/bridge-nf-call-{table}tables"), "0");
-                }
-                router.ip(&format!("link add name br type bridge mcast_snooping 0; link set dev br addrgenmode none up; {ports}"));
-            }
+            Contender::Bridge => make_bridge(&lab),
             Contender::Smcroute => smcroute = Some(start_smcroute::<A>(&lab, &output_names)?),
-            Contender::Xdp | Contender::Tc => {
-                let datapath = if contender == Contender::Xdp { "xdp" } else { "tc" };
-                lab["R1"].edit_config(|text| text.replace("auto", datapath));
-                ["source-active = \"24h\"", "query-interval = \"8h\""]
-                    .iter()
-                    .for_each(|timer| lab["R1"].set("timers", timer));
-                lab.start();
-                hosts.iter().for_each(|host| load::join_all::<A>(&lab, host));
-                eventually(|| lab["R1"].show("groups").len(), outputs * load::GROUPS as usize);
-            }
+            Contender::Xdp => start_hpim::<A>(&lab, "xdp", &hosts),
+            Contender::Tc => start_hpim::<A>(&lab, "tc", &hosts),
         }
         let thread = (queues == 1).then(|| start_thread(&lab)).transpose()?;
-        Ok(Self { contender, lab, hosts, thread, _programs: programs, _smcroute: smcroute })
+        Ok(Self {
+            contender,
+            lab,
+            hosts,
+            thread,
+            position: Cell::new(0),
+            _programs: programs,
+            _smcroute: smcroute,
+        })
     }
 
     fn wire(&self) -> Wire {
@@ -173,6 +117,8 @@ impl Rig {
                 Err((self.contender, copies))
             }
         });
+        // The first packet after a flow's held ones still takes TC.
+        load::pace(&self.wire(), frames, 100_000);
         if self.lab["R1"].is_running() {
             let flows = self.lab["R1"].show("flows");
             assert!(
@@ -195,18 +141,24 @@ impl Rig {
 
     pub fn measure(&self, frames: &[Vec<u8>], senders: usize, duration: Duration) -> Sample {
         let wires: Vec<_> = (0..senders).map(|_| self.wire()).collect();
-        let (copies, cpu, start) = (self.copies(), self.cpu_nanoseconds(), Instant::now());
-        let offered: u64 = std::thread::scope(|scope| {
+        let (copies, cpu) = (self.copies(), self.cpu_nanoseconds());
+        let (position, thread) = (self.position.get(), self.thread);
+        let blasts: Vec<_> = std::thread::scope(|scope| {
             let send = |(cpu, wire)| {
                 scope.spawn(move || {
                     load::pin(Pid::from_raw(0), cpu);
-                    load::blast(wire, frames, duration)
+                    let blast = load::blast(wire, frames, position, duration);
+                    // What still waits in the receive queue is counted, so its time must be too.
+                    thread.into_iter().for_each(wait_until_idle);
+                    (blast, blast.began.elapsed())
                 })
             };
             let threads: Vec<_> = (SENDER_CPU..).zip(&wires).map(send).collect();
-            threads.into_iter().map(|thread| thread.join().expect("a sender")).sum()
+            threads.into_iter().map(|thread| thread.join().expect("a sender")).collect()
         });
-        let seconds = duration.min(start.elapsed()).as_secs_f64();
+        self.position.set(position + blasts[0].0.sent);
+        let offered: usize = blasts.iter().map(|(blast, _)| blast.sent + blast.refused).sum();
+        let seconds = blasts.iter().map(|(_, taken)| taken.as_secs_f64()).fold(0.0, f64::max);
         let copies = (self.copies() - copies) as f64;
         let forwarded = copies / self.hosts.len() as f64;
         Sample {
@@ -242,35 +194,12 @@ impl Rig {
     }
 }
 
-fn attach(programs: &mut Ebpf, name: &str, interface: &str) -> Result<()> {
-    let program = programs.program_mut(name).context("no such program")?;
-    let loaded = program.fd().is_ok();
-    if name == "tc_sink" {
-        let program: &mut SchedClassifier = program.try_into()?;
-        (!loaded).then(|| program.load()).transpose()?;
-        tc::qdisc_add_clsact(interface)?;
-        program.attach(interface, TcAttachType::Ingress)?;
-    } else {
-        let program: &mut Xdp = program.try_into()?;
-        (!loaded).then(|| program.load()).transpose()?;
-        program.attach(interface, XdpMode::Driver)?;
-    }
-    Ok(())
-}
-
-fn start_smcroute<A: Address>(lab: &Lab, outputs: &[String]) -> Result<Process> {
-    let (folder, outputs) = (&lab["R1"].folder, outputs.join(" "));
-    let routes: String = (0..load::GROUPS)
-        .map(|group| format!("mroute from in group {} to {outputs}\n", A::group(group)))
-        .collect();
-    fs::write(folder.join("smcroute.conf"), routes)?;
-    let mut command = lab.node("R1").command("smcrouted");
-    command
-        .args(["-n", "-c", "0", "-l", "err"])
-        .current_dir(folder)
-        .args(["-f", "smcroute.conf", "-P"])
-        .arg(folder.join("pid"));
-    Ok(Process::spawn(command.arg("-u").arg(folder.join("smcroute.sock")).stdout(Stdio::null())))
+fn wait_until_idle(thread: Pid) {
+    let is_running = || {
+        fs::read_to_string(format!("/proc/{thread}/stat")).is_ok_and(|stat| stat.contains(") R "))
+    };
+    let end = Instant::now() + LONGEST_DRAIN;
+    while is_running() && Instant::now() < end {}
 }
 
 /// Moves the work on the router's input into a kernel thread, on the router's CPU.

@@ -1,0 +1,128 @@
+//! What is compared, and how each is made to forward from `in` to all outputs.
+
+use std::fs;
+use std::process::Stdio;
+
+use anyhow::{Context, Result};
+use aya::Ebpf;
+use aya::maps::DevMap;
+use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode, tc};
+use hpim_lab::{Lab, Numbering, Process, eventually};
+use hpim_proto::Address;
+use serde::Serialize;
+
+use super::load;
+
+/// The kernel's multicast routing has 32 interfaces, and one is the input.
+const MOST_KERNEL_OUTPUTS: usize = 31;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Contender {
+    Limit,
+    /// The limit, with a program on each copy that does nothing.
+    HookedLimit,
+    Xdp,
+    Tc,
+    Bridge,
+    Smcroute,
+}
+
+pub fn has_kernel_routing() -> bool {
+    ["/proc/net/ip_mr_vif", "/proc/net/ip6_mr_vif"]
+        .iter()
+        .all(|file| fs::exists(file).unwrap_or(false))
+}
+
+impl Contender {
+    pub fn all(outputs: usize) -> Vec<Self> {
+        let kernel =
+            (has_kernel_routing() && outputs <= MOST_KERNEL_OUTPUTS).then_some(Self::Smcroute);
+        [Self::Limit, Self::HookedLimit, Self::Xdp, Self::Tc, Self::Bridge]
+            .into_iter()
+            .chain(kernel)
+            .collect()
+    }
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Limit => "XDP limit",
+            Self::HookedLimit => "Hooked limit",
+            Self::Xdp => "hpim on XDP",
+            Self::Tc => "hpim on TC",
+            Self::Bridge => "Linux bridge",
+            Self::Smcroute => "smcroute",
+        }
+    }
+
+    pub fn is_xdp(self) -> bool {
+        matches!(self, Self::Limit | Self::HookedLimit | Self::Xdp)
+    }
+}
+
+pub fn attach(programs: &mut Ebpf, name: &str, interface: &str) -> Result<()> {
+    let program = programs.program_mut(name).context("no such program")?;
+    let loaded = program.fd().is_ok();
+    if name == "tc_sink" {
+        let program: &mut SchedClassifier = program.try_into()?;
+        (!loaded).then(|| program.load()).transpose()?;
+        tc::qdisc_add_clsact(interface)?;
+        program.attach(interface, TcAttachType::Ingress)?;
+    } else {
+        let program: &mut Xdp = program.try_into()?;
+        (!loaded).then(|| program.load()).transpose()?;
+        program.attach(interface, XdpMode::Driver)?;
+    }
+    Ok(())
+}
+
+pub fn start_smcroute<A: Address>(lab: &Lab, outputs: &[String]) -> Result<Process> {
+    let (folder, outputs) = (&lab["R1"].folder, outputs.join(" "));
+    let routes: String = (0..load::GROUPS)
+        .map(|group| format!("mroute from in group {} to {outputs}\n", A::group(group)))
+        .collect();
+    fs::write(folder.join("smcroute.conf"), routes)?;
+    let mut command = lab.node("R1").command("smcrouted");
+    command
+        .args(["-n", "-c", "0", "-l", "err"])
+        .current_dir(folder)
+        .args(["-f", "smcroute.conf", "-P"])
+        .arg(folder.join("pid"));
+    Ok(Process::spawn(command.arg("-u").arg(folder.join("smcroute.sock")).stdout(Stdio::null())))
+}
+
+/// Runs in the router's namespace.
+pub fn broadcast(programs: &mut Ebpf, outputs: &[u32], hooked: bool) -> Result<()> {
+    let empty: &mut Xdp =
+        programs.program_mut("empty_copy").context("no such program")?.try_into()?;
+    empty.load()?;
+    let hook = Some(empty.fd()?.try_clone()?).filter(|_| hooked);
+    let mut map: DevMap<_> = programs.map_mut("OUTPUTS").context("no devmap")?.try_into()?;
+    (0..).zip(outputs).try_for_each(|(key, &index)| map.set(key, index, hook.as_ref(), 0))?;
+    attach(programs, "broadcast", "in")
+}
+
+pub fn make_bridge(lab: &Lab) {
+    let router = lab.node("R1");
+    // Bridge netfilter, where the kernel has it, would slow the bridge unfairly.
+    if fs::exists("/proc/sys/net/bridge").unwrap_or(false) {
+        for table in ["arp", "ip", "ip6"] {
+            router.sysctl(&format!("bridge/bridge-nf-call-{table}tables"), "0");
+        }
+    }
+    router.ip("link add name br type bridge mcast_snooping 0; link set dev br addrgenmode none up");
+    let ports = lab.topology.ports_of("R1");
+    router.ip(&String::from_iter(
+        ports.map(|port| format!("link set dev {} master br;", port.interface)),
+    ));
+}
+
+pub fn start_hpim<A: Address>(lab: &Lab, datapath: &str, hosts: &[String]) {
+    let router = &lab["R1"];
+    router.edit_config(|text| text.replace("auto", datapath));
+    router.set("timers", "source-active = \"24h\"");
+    router.set("timers", "query-interval = \"8h\"");
+    lab.start();
+    hosts.iter().for_each(|host| load::join_all::<A>(lab, host));
+    eventually(|| router.show("groups").len(), hosts.len() * load::GROUPS as usize);
+}
