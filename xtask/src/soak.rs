@@ -101,8 +101,10 @@ impl Soak {
             self.members.values_mut().for_each(|receiver| _ = receiver.take());
             actions += 1;
         }
+        // Resources are compared on the same configuration.
         for port in self.lab.topology.ports.clone().into_iter().filter(|port| port.is_router) {
             self.set_loss(&port.node, 0);
+            self.lab[&port.node].reconfigure(&port.interface, "datapath = \"xdp\"");
             if !port.up {
                 self.set_up(&port.name(), true);
             }
