@@ -46,7 +46,6 @@ pub fn tools() -> PathBuf {
 pub fn unpacked_libraries() -> std::ffi::OsString {
     let parents = ["usr/lib", "lib"].map(|parent| std::fs::read_dir(tools().join(parent)));
     let folders = parents.into_iter().flatten().flatten().flatten().map(|entry| entry.path());
-    let with_private =
-        folders.flat_map(|folder| [folder.join("frr"), folder.join("systemd"), folder]);
+    let with_private = folders.flat_map(|folder| [folder.join("frr"), folder]);
     std::env::join_paths(with_private).expect("paths without colons")
 }

@@ -76,20 +76,6 @@ fn the_package_routes_with_only_the_capabilities_of_its_unit() {
         root.join("usr/bin/hpim"),
         std::fs::read_to_string(root.join("lib/systemd/system/hpim.service")).unwrap(),
     );
-    let moved_unit = lab.folder.join("hpim.service");
-    std::fs::write(&moved_unit, unit.replace("/usr/bin/hpim", binary.to_str().unwrap())).unwrap();
-    let mut verify = node.command(tools().join("usr/bin/systemd-analyze"));
-    let verdict = verify
-        .env("LD_LIBRARY_PATH", unpacked_libraries())
-        .args(["verify", "--man=no"])
-        .arg(moved_unit)
-        .output()
-        .unwrap();
-    assert_eq!(
-        (verdict.status.success(), String::from_utf8_lossy(&verdict.stderr).as_ref()),
-        (true, "")
-    );
-
     hide(workspace());
     let granted =
         unit.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();

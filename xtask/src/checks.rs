@@ -15,6 +15,7 @@ const TEST_THREADS: &str = "--test-threads=4";
 /// These try the controller, not the kernel, and take very long under emulation. Naming them runs them.
 const NOT_EMULATED: [&str; 6] =
     ["cli::", "paper::", "ospf::", "overload::", "metrics", "dissector"];
+const KERNELS: [&str; 2] = ["6.1", "6.12"];
 
 fn prepare_tests() -> Result<()> {
     setup::build()?;
@@ -85,7 +86,7 @@ pub fn interop(names: &[String]) -> Result<()> {
 
 pub fn test_installation() -> Result<()> {
     apt::install(&["iproute2", "git"], "for the installation tests")?;
-    apt::unpack("systemd", &tools(), "to check the unit with systemd-analyze")?;
+    apt::unpack("systemd", &tools().join("systemd"), "to run the unit under emulation")?;
     let (package, scratch) = (deb::build()?, target_dir().join("install"));
     let clone = scratch.join("clone");
     _ = std::fs::remove_dir_all(&clone);
@@ -95,16 +96,26 @@ pub fn test_installation() -> Result<()> {
         .arg(format!("file://{}", clone.display()))
         .arg("--root")
         .arg(&scratch)
-        .env_remove("CARGO_TARGET_DIR")
+        .env("CARGO_TARGET_DIR", scratch.join("build"))
         .run()?;
     std::fs::remove_dir_all(clone)?;
-    let program = test_programs("--package hpim-lab --test installation")?
-        .pop()
-        .context("no test was built")?;
+    let program = |name| {
+        test_programs(&format!("--package hpim-lab --test {name}"))?
+            .pop()
+            .context("no test was built")
+    };
     let mut test = as_root("env");
     test.arg(format!("HPIM_PACKAGE={}", package.display()))
         .arg(format!("HPIM_INSTALLED={}", scratch.join("bin/hpim").display()));
-    test.arg(format!("CARGO_TARGET_DIR={}", target_dir().display())).arg(program).run()
+    test.arg(format!("CARGO_TARGET_DIR={}", target_dir().display()))
+        .arg(program("installation")?)
+        .run()?;
+    let script = format!(
+        "HPIM_EMULATED_PACKAGE='{}' '{}'",
+        package.display(),
+        program("systemd")?.display()
+    );
+    KERNELS.iter().try_for_each(|series| emulator::run(series, &script))
 }
 
 pub fn lint() -> Result<()> {
