@@ -126,7 +126,8 @@ impl Daemon {
             .filter_map(|(&id, link)| Some((id, link, self.config.interface(&link.name)?)))
             .collect();
         // Those that work keep their place under the limit.
-        named.sort_by_key(|&(id, ..)| self.host.dataplane.links().setup(id).is_none());
+        let attached = BTreeSet::from_iter(self.host.dataplane.links().ids());
+        named.sort_by_key(|(id, ..)| !attached.contains(id));
 
         let (mut wanted, mut setups) = (BTreeMap::new(), BTreeMap::new());
         for (id, link, section) in named {

@@ -100,7 +100,7 @@ async fn serve(source: Source, config: Config, paths: &Paths<'_>) -> Result<()> 
     let (queries, mut asked) = mpsc::channel(16);
     let mut services =
         Services { server: Server::start(paths.socket, queries.clone())?, metrics: None, queries };
-    services.configure(&config)?;
+    services.configure(&config, || Ok(()))?;
     let (route_table, followed) = watch::channel(config.route_table.0);
     let mut updates = netlink::follow(followed)?;
     let system = first_picture(&mut updates).await?;

@@ -71,7 +71,8 @@ pub struct Services {
 }
 
 impl Services {
-    pub fn configure(&mut self, config: &Config) -> Result<()> {
+    /// Does `first` once the services are known to be possible, and changes them only if it succeeds.
+    pub fn configure(&mut self, config: &Config, first: impl FnOnce() -> Result<()>) -> Result<()> {
         let group = Server::find_group(config.control_group.as_deref())?;
         let address = config.metrics.as_ref().and_then(|metrics| metrics.listen);
         let moved = address != self.metrics.as_ref().map(|server| server.address);
@@ -79,6 +80,7 @@ impl Services {
             .filter(|_| moved)
             .map(|address| MetricsServer::start(address, self.queries.clone()))
             .transpose()?;
+        first()?;
         self.server.admit(group)?;
         if moved {
             self.metrics = started;
@@ -120,11 +122,13 @@ impl Daemon {
 
     fn try_reload(&mut self) -> Result<String> {
         let config = self.source.load()?;
-        // The links must be set again at once. Should the rest fail, larger maps do no harm.
-        if self.host.make_room(&config)? {
+        let mut grown = false;
+        let grow = || self.host.make_room(&config).map(|did| grown = did);
+        let configured = self.services.configure(&config, grow);
+        if grown {
             self.unreconciled = self.reconcile(usize::MAX);
         }
-        self.services.configure(&config)?;
+        configured?;
 
         let (now, settings) = (self.host.clock.protocol(), protocol_settings(&config));
         self.v4.router.set_settings(now, settings.clone());

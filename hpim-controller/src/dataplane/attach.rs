@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
@@ -158,31 +158,23 @@ fn attach_filter(
 ) -> Result<()> {
     // The qdisc may be there already. If it is not, attaching says so.
     _ = tc::qdisc_add_clsact(interface);
-    let mut outcome = Err(anyhow!("no priority is free"));
+    let replace = |priority| {
+        let old =
+            SchedClassifierLink::attached(interface, direction, priority, FILTER_HANDLE, None);
+        program.attach_to_link(old.ok()?).ok()
+    };
+    // An earlier filter of ours must go, even if a better priority has come free since.
+    let mut outcome =
+        FILTER_PRIORITIES.into_iter().find_map(replace).context("no priority is free");
     for priority in FILTER_PRIORITIES {
-        let options = NlOptions { priority, handle: FILTER_HANDLE, classid: None };
-        let attached = program
-            .attach_with_options(interface, direction, TcAttachOptions::Netlink(options))
-            .or_else(|_| {
-                let old = SchedClassifierLink::attached(
-                    interface,
-                    direction,
-                    priority,
-                    FILTER_HANDLE,
-                    None,
-                )?;
-                program.attach_to_link(old)
-            });
-        // Dropping the link would detach the filter, which is to outlive this process.
-        outcome = attached
-            .and_then(|link| program.take_link(link))
-            .map(std::mem::forget)
-            .map_err(Into::into);
-        if outcome.is_ok() {
-            break;
-        }
+        let options =
+            TcAttachOptions::Netlink(NlOptions { priority, handle: FILTER_HANDLE, classid: None });
+        outcome =
+            outcome.or_else(|_| Ok(program.attach_with_options(interface, direction, options)?));
     }
-    outcome
+    // Dropping the link would detach the filter, which is to outlive this process.
+    std::mem::forget(program.take_link(outcome?)?);
+    Ok(())
 }
 
 pub fn detach_filter(id: InterfaceId, hook: Hook) {

@@ -41,6 +41,8 @@ use tracing::warn;
 
 /// The kernel refills its pools within milliseconds, and a full table may take much longer.
 const RETRY: std::ops::Range<Duration> = Duration::from_millis(2)..Duration::from_millis(500);
+/// No heartbeat comes while the maps grow.
+const LONGEST_GROWTH: Duration = Duration::from_secs(60);
 /// Packets traced from one heartbeat to the next.
 pub const TRACE_BUDGET: u64 = 100;
 
@@ -67,14 +69,15 @@ pub struct DataPlane {
 impl DataPlane {
     /// Loads the programs, and takes over what an earlier controller pinned in `pin_dir`.
     pub fn open(flow_capacity: u32, pin_dir: &Path) -> Result<Self> {
-        let (pins, namespace) = (Pins::claim(pin_dir)?, pins::namespace()?);
-        match &pins {
-            Some(pins) => pins.prepare()?,
-            None => warn!(
-                "nothing can be pinned in {}, so a restart will interrupt forwarding; mount a bpf file system there",
+        let can_pin = pins::make_folder(pin_dir).inspect_err(|why| {
+            warn!(
+                "nothing can be pinned in {}, so a restart will interrupt forwarding: {why}",
                 pin_dir.display()
-            ),
-        }
+            )
+        });
+        let pins = can_pin.is_ok().then(|| Pins::claim(pin_dir)).transpose()?;
+        let namespace = pins::namespace()?;
+        pins.iter().try_for_each(Pins::prepare)?;
         let mut ebpf =
             object::load(flow_capacity, &pins.as_ref().map(Pins::maps).unwrap_or_default())?;
         let copy_program = object::xdp(&mut ebpf, "hpim_xdp_copy")?.fd()?.try_clone()?;
@@ -115,10 +118,12 @@ impl DataPlane {
 
     /// Removes what a controller left in `pin_dir`. Returns whether there was anything.
     pub fn unload(pin_dir: &Path) -> Result<bool> {
-        let Some(pins) = pin_dir.exists().then(|| Pins::claim(pin_dir)).transpose()?.flatten()
-        else {
+        if !pin_dir.exists() {
             return Ok(false);
-        };
+        }
+        pins::make_folder(pin_dir)
+            .with_context(|| format!("cannot unload from {}", pin_dir.display()))?;
+        let pins = Pins::claim(pin_dir)?;
         let found = !pins.layouts().is_empty();
         pins.remove().context("cannot unload the forwarding plane")?;
         Ok(found)
@@ -132,10 +137,16 @@ impl DataPlane {
             return Ok(false);
         }
         let pins = self.pins.as_ref().context("where nothing is pinned, that takes a restart")?;
-        let mut ebpf = object::load(flow_capacity, &pins.next_maps())?;
-        let (larger, reports) = (flows::Maps::of(&ebpf)?, Reports::new(&mut ebpf)?);
-        self.flows.copy_to(&larger)?;
-        pins.promote_next()?;
+        self.keep_alive(LONGEST_GROWTH);
+        let prepare = || {
+            let mut ebpf = object::load(flow_capacity, &pins.next_maps())?;
+            object::load_the_rest(&mut ebpf)?;
+            let (larger, reports) = (flows::Maps::of(&ebpf)?, Reports::new(&mut ebpf)?);
+            self.flows.copy_to(&larger)?;
+            pins.promote_next()?;
+            anyhow::Ok((ebpf, larger, reports))
+        };
+        let (ebpf, larger, reports) = prepare().inspect_err(|_| pins.discard_next())?;
         self.flows.move_to(larger);
         self.reports = reports;
         self.links.start_over(Attachments::new(ebpf, Some(pins.links())));

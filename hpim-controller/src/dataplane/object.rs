@@ -76,6 +76,14 @@ fn try_load(flow_capacity: u32, pins: &BTreeMap<&str, PathBuf>) -> Result<Ebpf> 
     Ok(ebpf)
 }
 
+/// Loads the programs that would otherwise wait until an interface needs them.
+pub fn load_the_rest(ebpf: &mut Ebpf) -> Result<()> {
+    xdp(ebpf, "hpim_xdp")?;
+    ["hpim_eth_out", "hpim_ip_in", "hpim_ip_out"]
+        .iter()
+        .try_for_each(|name| classifier(ebpf, name).map(drop))
+}
+
 /// The object keeps its own descriptor, which programs that load later refer to.
 pub fn map(ebpf: &Ebpf, name: &str) -> Result<MapData> {
     match ebpf.map(name) {

@@ -19,6 +19,7 @@ use hpim_ebpf_common::{
     Opening, Output, OutputKey, Plan,
 };
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use nix::sys::statvfs::FsFlags;
 use tracing::warn;
 
 use super::links;
@@ -57,16 +58,19 @@ pub struct Pins {
     _lock: File,
 }
 
+/// Makes the folder, or says why nothing can be pinned there.
+pub fn make_folder(root: &Path) -> Result<()> {
+    let existing = std::path::absolute(root)?.ancestors().find_map(|folder| statfs(folder).ok());
+    let file_system = existing
+        .filter(|fs| fs.filesystem_type() == BPF_FS_MAGIC)
+        .context("no bpf file system is mounted there")?;
+    ensure!(!file_system.flags().contains(FsFlags::ST_RDONLY), "it is mounted read-only");
+    Ok(fs::create_dir_all(root)?)
+}
+
 impl Pins {
-    /// Takes the folder for this process. Gives `None` where nothing can be pinned.
-    pub fn claim(root: &Path) -> Result<Option<Self>> {
-        let existing =
-            std::path::absolute(root)?.ancestors().find_map(|folder| statfs(folder).ok());
-        if existing.is_none_or(|fs| fs.filesystem_type() != BPF_FS_MAGIC)
-            || fs::create_dir_all(root).is_err()
-        {
-            return Ok(None);
-        }
+    /// Takes the folder for this process.
+    pub fn claim(root: &Path) -> Result<Self> {
         let lock = File::open(root).with_context(|| format!("cannot open {}", root.display()))?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => {
@@ -77,7 +81,7 @@ impl Pins {
             }
             locked => locked.with_context(|| format!("cannot lock {}", root.display()))?,
         }
-        Ok(Some(Self { root: root.into(), _lock: lock }))
+        Ok(Self { root: root.into(), _lock: lock })
     }
 
     pub fn layout(&self) -> PathBuf {
@@ -97,15 +101,16 @@ impl Pins {
         self.layout().join(format!("{name}-next"))
     }
 
-    /// Like [`Self::maps`], but with empty places for larger flow maps.
+    /// Like [`Self::maps`], but with other places for larger flow maps.
     pub fn next_maps(&self) -> BTreeMap<&'static str, PathBuf> {
         let mut maps = self.maps();
-        for name in FLOW_MAPS {
-            // It is there only if an earlier attempt failed.
-            _ = fs::remove_file(self.next(name));
-            maps.insert(name, self.next(name));
-        }
+        maps.extend(FLOW_MAPS.map(|name| (name, self.next(name))));
         maps
+    }
+
+    /// Frees the larger flow maps of an attempt that failed.
+    pub fn discard_next(&self) {
+        FLOW_MAPS.iter().for_each(|name| _ = fs::remove_file(self.next(name)));
     }
 
     /// Puts the larger flow maps in the place of the old ones.
@@ -132,6 +137,7 @@ impl Pins {
                 remove_layout(&layout)?;
             }
         }
+        self.discard_next();
         fs::create_dir_all(self.links())
             .with_context(|| format!("cannot make {}", self.links().display()))
     }

@@ -85,7 +85,13 @@ fn the_flow_limit_rises_without_a_loss<A: Address>(path: Datapath) {
         lab.sender("S", last).send(1..3);
         newcomer.expect(1..3);
     };
-    router.reconfigure("limits", "flows = 48");
+    let programs =
+        || router.descriptors().into_iter().filter(|info| info.contains("prog_id")).count();
+    let before = programs();
+    router.set("limits", "flows = 48");
+    router.set("", "control-group = \"no-such-group\"");
+    assert!(router.try_ask("reload").is_err() && programs() == before, "a bad file loads nothing");
+    router.reconfigure("", "control-group = \"root\"");
     expect_room(1..40);
     router.end(Signal::SIGKILL);
     router.set("limits", "flows = 200");
@@ -219,12 +225,18 @@ fn pins_of_another_layout_are_rebuilt_and_never_read() {
 #[test]
 fn where_nothing_can_be_pinned_the_router_warns_and_runs() {
     let lab = Lab::new(SINGLE, Xdp);
-    let mut router = lab.second_router("R1", "plain");
-    router.pin_dir = lab.folder.join("no-bpf");
-    router.spawn(router.command("run --interface in --interface out"));
-    router.wait_until_ready();
-    assert!(router.log().contains("WARN nothing can be pinned"));
-    Receiver::join(lab.node("H"), "eth0", G.into()).expect_flowing(&lab.sender("S", G).stream());
+    let bpf = lab.folder.join("bpf");
+    lab.node("R1").run("mount", &["-o", "remount,ro,bind", bpf.to_str().unwrap()], "");
+    for (folder, why) in [("plain", "no bpf file system"), ("bpf", "read-only")] {
+        let mut router = lab.second_router("R1", &format!("in-{folder}"));
+        router.pin_dir = lab.folder.join(folder).join("pins");
+        router.spawn(router.command("run --interface in --interface out"));
+        router.wait_until_ready();
+        assert!(router.log().contains("WARN nothing can be pinned") && router.log().contains(why));
+        Receiver::join(lab.node("H"), "eth0", G.into())
+            .expect_flowing(&lab.sender("S", G).stream());
+        router.stop();
+    }
 }
 
 #[test]
@@ -238,6 +250,25 @@ fn what_a_restart_no_longer_names_is_detached() {
     assert_eq!(lab["R1"].flow(G)["outputs"], json!(["out"]));
     assert!(!lab.node("R1").ip("link show dev side").contains("xdp"));
     receiver.expect(stream.stop());
+}
+
+#[test]
+fn a_restart_replaces_the_programs_after_another_filter_has_left() {
+    let lab = Lab::new(SINGLE, Auto);
+    let tc = |words: &str| lab.node("R1").run("tc", &Vec::from_iter(words.split(' ')), "");
+    // Before Linux 6.6 this keeps hpim's own filter from the first priority.
+    tc("qdisc add dev in clsact");
+    tc("filter add dev in egress prio 1 protocol arp bpf bytecode 1,6\t0\t0\t0");
+    lab.start();
+    let mut receiver = lab.receiver("H", G);
+    tc("filter delete dev in egress prio 1");
+    lab["R1"].end(Signal::SIGUSR2);
+    lab["R1"].start();
+    for numbers in [0..5, 5..10] {
+        lab.sender("R1.in", G).send(numbers.clone());
+        receiver.expect(numbers);
+    }
+    assert_eq!(lab["R1"].flow(G)["packets"], 10);
 }
 
 #[test]
