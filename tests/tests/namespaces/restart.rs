@@ -261,13 +261,15 @@ fn a_restart_replaces_the_programs_after_another_filter_has_left() {
     tc("filter add dev in egress prio 1 protocol arp bpf bytecode 1,6\t0\t0\t0");
     lab.start();
     let mut receiver = lab.receiver("H", G);
+    let mut expect_once = |numbers: std::ops::Range<u64>| {
+        lab.sender("R1.in", G).send(numbers.clone());
+        receiver.expect(numbers);
+    };
+    expect_once(0..5);
     tc("filter delete dev in egress prio 1");
     lab["R1"].end(Signal::SIGUSR2);
     lab["R1"].start();
-    for numbers in [0..5, 5..10] {
-        lab.sender("R1.in", G).send(numbers.clone());
-        receiver.expect(numbers);
-    }
+    expect_once(5..10);
     assert_eq!(lab["R1"].flow(G)["packets"], 10);
 }
 
