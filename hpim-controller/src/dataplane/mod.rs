@@ -10,6 +10,8 @@ mod object;
 mod output_sets;
 mod pins;
 mod plans;
+#[cfg(test)]
+mod probe_tests;
 mod reports;
 mod shared;
 mod sys;

@@ -13,12 +13,12 @@ use super::*;
 const XDP_DROP: u32 = 1;
 const XDP_PASS: u32 = 2;
 const XDP_REDIRECT: u32 = 4;
-const TC_GO_ON: u32 = u32::MAX;
-const TC_REDIRECT: u32 = 7;
+pub(super) const TC_GO_ON: u32 = u32::MAX;
+pub(super) const TC_REDIRECT: u32 = 7;
 
 const MTU: usize = 300;
 const OUTPUT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 9];
-const INPUT: InterfaceId = InterfaceId(10);
+pub(super) const INPUT: InterfaceId = InterfaceId(10);
 const OUTPUT: InterfaceId = InterfaceId(11);
 /// The groups' last bytes say how their flows are set up.
 const FORWARDED: u8 = 0;
@@ -46,7 +46,7 @@ fn forwarding(input: InterfaceId, outputs: &[InterfaceId], refusal: Option<Refus
 }
 
 /// A forwarding plane on a veth pair, in a namespace that only this thread is in.
-fn data_plane(capacity: u32) -> DataPlane {
+pub(super) fn data_plane(capacity: u32) -> DataPlane {
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("these tests need root");
     let pair = format!("link add name in index {INPUT} type veth peer name out index {OUTPUT}");
     for command in [pair.as_str(), "link set in up", "link set out up"] {
@@ -134,7 +134,7 @@ fn group_mac(group: IpAddr) -> [u8; 6] {
     }
 }
 
-fn mend_checksum(frame: &mut [u8]) {
+pub(super) fn mend_checksum(frame: &mut [u8]) {
     if let Some(header) =
         Ipv4HeaderSlice::from_slice(&frame[14..]).ok().filter(|_| frame[12..14] == [8, 0])
     {

@@ -2,6 +2,7 @@
 //!
 //! What is not forwarded goes on to other programs and the stack, as if hpim were not there.
 
+mod probe;
 mod replicate;
 mod report;
 mod skb;
@@ -20,6 +21,7 @@ use crate::packet::{Packet, Parsed};
 /// Lets the next program, and then the stack, have the packet.
 const GO_ON: i32 = TC_ACT_UNSPEC;
 
+const PACKET_HOST: u32 = 0;
 const PACKET_MULTICAST: u32 = 2;
 const PACKET_OTHERHOST: u32 = 3;
 const PACKET_LOOPBACK: u32 = 5;
@@ -62,6 +64,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
     let mut packet = Packet::default();
     match skb.parse(&mut packet) {
         Parsed::Multicast => {}
+        Parsed::NotOurs if !is_copy => return probe::answer(skb),
         Parsed::NotOurs | Parsed::Membership => return leave,
         Parsed::Invalid(reason) => {
             count_drop(input, reason);

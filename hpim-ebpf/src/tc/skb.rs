@@ -39,7 +39,7 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
 
     /// Reads integers at an offset from the IP header.
     #[inline(always)]
-    fn load<T>(&self, offset: u32) -> Option<T> {
+    pub fn load<T>(&self, offset: u32) -> Option<T> {
         let mut value = MaybeUninit::<T>::uninit();
         // SAFETY: the value has that size, and once it is filled any bytes make valid integers.
         unsafe {
@@ -65,10 +65,15 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
         status == 0
     }
 
+    /// A tagged frame belongs to a VLAN device, where it comes by again. VLAN 0 is only a priority.
+    #[inline(always)]
+    pub fn is_for_a_vlan(&self) -> bool {
+        self.fields().vlan_present != 0 && self.fields().vlan_tci & VLAN_ID != 0
+    }
+
     #[inline(always)]
     pub fn parse(&self, packet: &mut Packet) -> Parsed {
-        // A tagged frame belongs to a VLAN device, where it comes by again. VLAN 0 is only a priority.
-        if self.fields().vlan_present != 0 && self.fields().vlan_tci & VLAN_ID != 0 {
+        if self.is_for_a_vlan() {
             return Parsed::NotOurs;
         }
         let available = self.0.len() - Self::LINK_HEADER_LEN;
