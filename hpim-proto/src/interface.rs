@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use crate::link::Link;
 use crate::membership::Membership;
-use crate::{Address, InterfaceSettings, Join, Sg};
+use crate::{Address, InterfaceOptions, InterfaceSettings, Join, Sg};
 
 /// Names an interface. The controller uses the kernel's index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -25,6 +25,7 @@ pub type Interfaces = SmallVec<[InterfaceId; 4]>;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Interface<A: Address> {
     pub settings: InterfaceSettings<A>,
+    pub options: InterfaceOptions,
     /// HPIM-DM, if it runs here.
     pub link: Option<Link<A>>,
     /// IGMP or MLD, if it runs here.
@@ -34,6 +35,10 @@ pub(crate) struct Interface<A: Address> {
 }
 
 impl<A: Address> Interface<A> {
+    pub fn new(settings: InterfaceSettings<A>, options: InterfaceOptions) -> Self {
+        Self { settings, options, link: None, membership: None, listeners: BTreeSet::new() }
+    }
+
     pub fn has_listener(&self, sg: Sg<A>) -> bool {
         is_joined(&self.listeners, sg)
     }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
 
+use crate::membership::MembershipNotice;
 use crate::{Address, BootTime, InterfaceId, Interfaces, Rpc, Sg};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -60,6 +61,19 @@ pub enum Event<A> {
     Querier(InterfaceId, A),
     /// Input from this sender was ignored, wholly or in part.
     Rejected(InterfaceId, A, Rejection),
+}
+
+/// News for the operator that changes nothing in the forwarding plane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Notice<A> {
+    /// The first synchronization with this router did not finish, so it is no neighbor.
+    SyncFailed(A),
+    /// This neighbor answers no probe. [`Event::NeighborLost`] comes too, and says
+    /// [`Departure::NoAcknowledgment`].
+    ProbesUnanswered(A),
+    /// News of IGMP or MLD.
+    Membership(MembershipNotice<A>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
@@ -127,6 +141,7 @@ impl Rejection {
 pub(crate) struct Outputs<A> {
     pub transmits: VecDeque<Transmit<A>>,
     pub events: VecDeque<Event<A>>,
+    pub notices: VecDeque<(InterfaceId, Notice<A>)>,
     /// Trees to derive again. They go before those in `bulk`, so a join overtakes a mass change.
     pub touched: BTreeSet<Sg<A>>,
     pub bulk: BTreeSet<Sg<A>>,
@@ -143,6 +158,7 @@ impl<A: Address> Outputs<A> {
         Self {
             transmits: VecDeque::new(),
             events: VecDeque::new(),
+            notices: VecDeque::new(),
             touched: BTreeSet::new(),
             bulk: BTreeSet::new(),
             bulk_cursor: None,

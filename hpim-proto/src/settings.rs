@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::membership::MembershipOptions;
 use crate::wire::Key;
 use crate::{Address, Family, Prefix};
 
@@ -40,11 +41,6 @@ impl Timers {
     /// The Query Response Interval, which must stay below the Query Interval.
     pub(crate) fn query_response(&self) -> Duration {
         Duration::from_secs(10).min(self.query_interval / 2)
-    }
-
-    /// How long a restarted router needs to hear from every neighbor and member again.
-    pub(crate) fn recovery(&self) -> Duration {
-        self.query_response() + Duration::from_secs(5)
     }
 }
 
@@ -133,6 +129,19 @@ impl<A: Address> InterfaceSettings<A> {
             Family::V6 => sender.to_u128() >> 118 == 0xfe80 >> 6,
         }
     }
+}
+
+/// Further settings of an interface, beside [`InterfaceSettings`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct InterfaceOptions {
+    /// Whether to offer the extensions of HPIM-DM. The caller's forwarding plane must then answer
+    /// probes, as [`crate::wire::echo`] does.
+    pub extensions: bool,
+    /// How often to probe the neighbors. Without this they are probed only on suspicion.
+    pub liveness: Option<Duration>,
+    /// How IGMP or MLD runs.
+    pub membership: MembershipOptions,
 }
 
 pub(crate) fn covers<A: Address>(prefixes: &[Prefix<A>], address: A) -> bool {

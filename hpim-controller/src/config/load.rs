@@ -65,6 +65,15 @@ impl Config {
 
     /// Checks what spans several values, and reads the secrets.
     fn finish(&mut self, folder: &Path, secrets: Secrets) -> Result<(), Mistake> {
+        let interval = self.timers.query_interval;
+        if let Some(response) = &self.timers.query_response
+            && response.get_ref().0 >= interval.0
+        {
+            let message =
+                format!("query-response must be shorter than query-interval, which is {interval}");
+            return Err((Some(response.span().start), message));
+        }
+        self.timers = self.timers.clone().resolved();
         let mut names = std::collections::HashSet::new();
         for section in &mut self.interfaces {
             let start = Some(section.span().start);

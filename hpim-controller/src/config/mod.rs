@@ -9,11 +9,14 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use hpim_proto::membership::MembershipOptions;
 use hpim_proto::wire::{Algorithm, Key};
 pub use load::{Secrets, read_text};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
-pub use values::{Datapath, GroupPrefix, InterfaceName, SourcePrefix, StaticGroup};
+pub use values::{
+    ControlAddresses, Datapath, GroupPrefix, InterfaceName, SourcePrefix, StaticGroup,
+};
 use values::{Flag, Number, Period, Word};
 
 pub const DEFAULT_PATH: &str = "/etc/hpim/hpim.toml";
@@ -46,6 +49,12 @@ pub struct Timers {
     pub restart_grace: Period<0, { 24 * HOUR_MS }>,
     /// The most that a query can carry.
     pub query_interval: Period<1000, 31_744_000>,
+    /// Up to the most that an IGMPv3 query can carry. Its default follows `query_interval`.
+    query_response: Option<Spanned<Period<100, 3_174_400>>>,
+    /// Up to the most that an IGMPv2 query can carry.
+    pub last_member: Period<100, 25_500>,
+    /// A query has three bits for it.
+    pub robustness: Number<1, 7>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -77,6 +86,18 @@ pub struct Interface {
     pub membership: Flag,
     #[serde(default = "on")]
     pub initial_flood: Flag,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<ControlAddresses>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub liveness: Option<Period<10, 60_000>>,
+    #[serde(default = "on")]
+    pub querier: Flag,
+    #[serde(default = "newest")]
+    pub igmp_version: Number<1, 3>,
+    #[serde(default = "newest")]
+    pub mld_version: Number<1, 2>,
+    #[serde(default)]
+    pub fast_leave: Flag,
     #[serde(default)]
     pub static_groups: Vec<StaticGroup>,
     #[serde(default)]
@@ -108,6 +129,10 @@ fn on() -> Flag {
     Flag(true)
 }
 
+fn newest<const NEWEST: u32>() -> Number<1, NEWEST> {
+    Number(NEWEST)
+}
+
 fn one() -> Number<1, 255> {
     Number(1)
 }
@@ -118,7 +143,7 @@ impl Default for Config {
             version: Number(FORMAT_VERSION),
             route_table: Number(libc::RT_TABLE_MAIN.into()),
             control_group: None,
-            timers: Timers::default(),
+            timers: Timers::default().resolved(),
             limits: Limits::default(),
             metrics: None,
             interfaces: Vec::new(),
@@ -128,14 +153,31 @@ impl Default for Config {
 
 impl Default for Timers {
     fn default() -> Self {
-        let protocol = hpim_proto::Timers::default();
+        let (protocol, membership) = (hpim_proto::Timers::default(), MembershipOptions::default());
         Self {
             hello: Period(protocol.hello),
             source_active: Period(protocol.source_active),
             assert_hold: Period(protocol.assert_hold),
             restart_grace: Period(Duration::from_secs(40)),
             query_interval: Period(protocol.query_interval),
+            query_response: None,
+            last_member: Period(membership.last_member),
+            robustness: Number(membership.robustness.into()),
         }
+    }
+}
+
+impl Timers {
+    pub fn query_response(&self) -> Duration {
+        match &self.query_response {
+            Some(set) => set.get_ref().0,
+            None => Duration::from_secs(10).min(self.query_interval.0 / 2),
+        }
+    }
+
+    /// Writes the default in, so that `hpim show config` prints it.
+    fn resolved(self) -> Self {
+        Self { query_response: Some(Spanned::new(0..0, Period(self.query_response()))), ..self }
     }
 }
 
@@ -165,6 +207,12 @@ impl Interface {
             hpim: on(),
             membership: on(),
             initial_flood: on(),
+            address: None,
+            liveness: None,
+            querier: on(),
+            igmp_version: newest(),
+            mld_version: newest(),
+            fast_leave: Flag(false),
             static_groups: Vec::new(),
             boundary: Vec::new(),
             allowed_sources: SourcePrefix::all(),

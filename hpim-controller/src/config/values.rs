@@ -70,12 +70,13 @@ written_as_text!(
     [const MIN_MS: u64, const MAX_MS: u64] Period<MIN_MS, MAX_MS>,
     [T: FromStr + VariantNames + Display] Word<T>,
     [] InterfaceName,
+    [] ControlAddresses,
     [] StaticGroup,
     [] GroupPrefix,
     [] SourcePrefix,
 );
 
-#[derive(Clone, Copy, Debug, Serialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Flag(pub bool);
 
 impl FromStr for Flag {
@@ -214,6 +215,50 @@ impl FromStr for InterfaceName {
 impl Display for InterfaceName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+/// The sources of control messages on an interface: at most one for each family.
+#[derive(Clone, Debug)]
+pub struct ControlAddresses(Vec<IpAddr>);
+
+impl ControlAddresses {
+    pub fn of_family<A: Address>(&self) -> Option<A> {
+        self.0.iter().copied().find_map(A::from_ip)
+    }
+}
+
+impl FromStr for ControlAddresses {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut addresses = Vec::<IpAddr>::new();
+        for word in text.split(',').map(str::trim) {
+            let address: IpAddr = word.parse().map_err(|_| {
+                format!(
+                    r#"`{word}` is no address; write "10.0.0.1", "fe80::1" or "10.0.0.1,fe80::1""#
+                )
+            })?;
+            match address {
+                IpAddr::V4(v4) if !(v4.is_routable_source() || v4.is_link_local()) => {
+                    return Err(format!("{v4} cannot be the source of a message"));
+                }
+                IpAddr::V6(v6) if !v6.is_unicast_link_local() => {
+                    return Err(format!("{v6} is not link-local, as MLD and HPIM-DM require"));
+                }
+                _ if addresses.iter().any(|other| other.is_ipv4() == address.is_ipv4()) => {
+                    return Err(format!("{address} is a second address of its family; give one"));
+                }
+                _ => addresses.push(address),
+            }
+        }
+        Ok(Self(addresses))
+    }
+}
+
+impl Display for ControlAddresses {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.0.iter().map(IpAddr::to_string)).join(","))
     }
 }
 

@@ -8,11 +8,11 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
 use hpim_proto::{
-    Address, Arrival, BootTime, Event, Family, Forwarding, InterfaceId, InterfaceSettings,
-    Protocol, Rejection, Router, Settings, Sg,
+    Address, Arrival, BootTime, Event, Family, Forwarding, InterfaceId, InterfaceOptions,
+    InterfaceSettings, Notice, Protocol, Rejection, Router, Settings, Sg,
 };
 use nix::sys::epoll::{EpollEvent, EpollFlags};
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 
 use super::host::{Host, Named};
 use super::journal::Trouble;
@@ -67,19 +67,21 @@ impl<A: Address> Instance<A> {
         &mut self,
         host: &mut Host,
         id: InterfaceId,
-        settings: Option<InterfaceSettings<A>>,
+        settings: Option<(InterfaceSettings<A>, InterfaceOptions)>,
         boot_time: &mut Option<BootTime>,
     ) -> Result<()> {
-        let runs_hpim =
-            settings.as_ref().is_some_and(|settings| settings.hpim && settings.address.is_some());
+        let runs_hpim = settings
+            .as_ref()
+            .is_some_and(|(settings, _)| settings.hpim && settings.address.is_some());
         match settings {
-            Some(settings) => {
+            Some((settings, options)) => {
                 self.open_sockets(host, id, runs_hpim)
                     .with_context(|| format!("cannot open {} sockets", A::FAMILY))?;
                 let draw = || *boot_time.get_or_insert_with(|| host.boot_times.next());
-                self.router.set_interface(host.clock.protocol(), id, settings, draw);
+                let now = host.clock.protocol();
+                self.router.set_interface_with_options(now, id, settings, options, draw);
             }
-            None => self.router.remove_interface(host.clock.protocol(), id),
+            None => self.router.suspend_interface(host.clock.protocol(), id),
         }
         // A goodbye must leave before its socket closes.
         self.flush(host);
@@ -112,6 +114,7 @@ impl<A: Address> Instance<A> {
     pub fn remove_interface(&mut self, host: &mut Host, id: InterfaceId) {
         // Only opening a socket can fail.
         _ = self.set_interface(host, id, None, &mut None);
+        self.router.remove_interface(host.clock.protocol(), id);
         if let Some(socket) = self.membership.remove(&id) {
             _ = host.epoll.delete(&socket);
             // Closing a packet socket blocks for a grace period of the kernel's.
@@ -188,6 +191,9 @@ impl<A: Address> Instance<A> {
         while let Some(event) = self.router.poll_event() {
             carry_out(host, event);
         }
+        while let Some((id, notice)) = self.router.poll_notice() {
+            log_notice(Named(&host.links, id), notice);
+        }
         while let Some(transmit) = self.router.poll_transmit() {
             let id = transmit.interface;
             let sent = match transmit.protocol {
@@ -249,5 +255,18 @@ fn carry_out<A: Address>(host: &mut Host, event: Event<A>) {
         Event::Rejected(id, sender, why) => {
             host.journal.rejected(now, (id, named(id)), sender.into(), why)
         }
+    }
+}
+
+fn log_notice<A: Address>(interface: Named<'_>, notice: Notice<A>) {
+    match notice {
+        Notice::SyncFailed(address) => warn!(
+            "{interface}: cannot synchronize with {address}; check that both ends have the same MTU and keys, and that unicast passes both ways"
+        ),
+        Notice::ProbesUnanswered(address) => {
+            warn!("{interface}: neighbor {address} answers no probe")
+        }
+        Notice::Membership(notice) => warn!("{interface}: {notice}"),
+        _ => {}
     }
 }

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use hpim_ebpf_common::MAX_INTERFACES;
-use hpim_proto::{Address, Family, InterfaceId, InterfaceSettings, Prefix};
+use hpim_proto::membership::Version;
+use hpim_proto::{Address, Family, InterfaceId, InterfaceOptions, InterfaceSettings, Prefix};
 use tracing::{info, warn};
 
 use super::Daemon;
@@ -96,7 +97,13 @@ impl Daemon {
                 self.config.interface(&interface.name).filter(|_| interface.state == State::Up);
             let running = section.zip(self.host.links.get(&id));
             let (v4, v6) = running
-                .map(|(section, link)| (settings(section, link), settings(section, link)))
+                .map(|(section, link)| {
+                    let timers = &self.config.timers;
+                    (
+                        (settings(section, link), options(Family::V4, section, timers)),
+                        (settings(section, link), options(Family::V6, section, timers)),
+                    )
+                })
                 .unzip();
             let started = self.v4.set_interface(&mut self.host, id, v4, &mut boot_time);
             if let Err(error) =
@@ -244,4 +251,25 @@ fn settings<A: Address>(section: &config::Interface, link: &Link) -> InterfaceSe
         originate: SourcePrefix::of_family(&section.originate),
         keys: section.keys.clone(),
     }
+}
+
+fn options(
+    family: Family,
+    section: &config::Interface,
+    timers: &config::Timers,
+) -> InterfaceOptions {
+    let mut options = InterfaceOptions::default();
+    options.liveness = section.liveness.map(|period| period.0);
+    let membership = &mut options.membership;
+    membership.querier = section.querier.0;
+    membership.version = match (family, section.igmp_version.0, section.mld_version.0) {
+        (Family::V4, 1, _) => Version::Joins,
+        (Family::V4, 2, _) | (Family::V6, _, 1) => Version::Leaves,
+        _ => Version::SourceFilters,
+    };
+    membership.fast_leave = section.fast_leave.0;
+    membership.query_response = Some(timers.query_response());
+    membership.last_member = timers.last_member.0;
+    membership.robustness = timers.robustness.0 as u8;
+    options
 }

@@ -3,6 +3,8 @@
 mod codec;
 mod group;
 mod message;
+mod notice;
+mod options;
 mod querier;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,6 +14,8 @@ pub use codec::{decode, encode, ip_protocol, sealed};
 use group::Group;
 pub use group::{FilterMode, GroupStatus};
 pub use message::{Message, Query, Record, RecordKind, Version};
+pub use notice::MembershipNotice;
+pub use options::MembershipOptions;
 use querier::Querier;
 
 use crate::router::Context;
@@ -46,6 +50,24 @@ impl<A: Address> Membership<A> {
 
     pub fn wants(&self, sg: Sg<A>) -> bool {
         self.groups.get(&sg.group).is_some_and(|group| group.wants(sg.source))
+    }
+
+    /// Whether a router that began to listen at `since` has heard that `sg` is wanted.
+    pub fn has_reported_since(&self, sg: Sg<A>, _since: Instant) -> bool {
+        self.wants(sg)
+    }
+
+    /// The link has lost its carrier.
+    pub fn suspend(&mut self) {}
+
+    /// The carrier is back.
+    pub fn resume(&mut self, cx: &mut Context<'_, A>) {
+        self.restart_election(cx);
+    }
+
+    /// The timers, the limits or the options have changed.
+    pub fn reconfigure(&mut self, cx: &mut Context<'_, A>) {
+        self.query_now(cx);
     }
 
     pub fn other_querier(&self) -> Option<A> {

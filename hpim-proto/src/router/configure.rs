@@ -6,17 +6,22 @@ use super::{Context, Router};
 use crate::interface::Interface;
 use crate::link::Link;
 use crate::membership::Membership;
-use crate::{Address, BootTime, Instant, InterfaceId, InterfaceSettings, Join, Settings, Sn};
+use crate::{
+    Address, BootTime, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Join, Settings,
+    Sn,
+};
 
 impl<A: Address> Router<A> {
     pub fn set_settings(&mut self, now: Instant, settings: Settings) {
-        let old = std::mem::replace(&mut self.settings, settings).timers;
+        let old = std::mem::replace(&mut self.settings, settings);
+        // What a limit has turned away speaks up again when it is asked.
+        let new_limits = old.limits != self.settings.limits;
         for id in self.interface_ids() {
-            if old.hello != self.settings.timers.hello {
+            if new_limits || old.timers.hello != self.settings.timers.hello {
                 self.with_link(now, id, |link, cx, _| link.send_hello(cx));
             }
-            if old.query_interval != self.settings.timers.query_interval {
-                self.with_membership(now, id, |membership, cx| membership.query_now(cx));
+            if new_limits || old.timers.query_interval != self.settings.timers.query_interval {
+                self.with_membership(now, id, |membership, cx| membership.reconfigure(cx));
             }
         }
     }
@@ -32,22 +37,37 @@ impl<A: Address> Router<A> {
         settings: InterfaceSettings<A>,
         boot_time: impl FnOnce() -> BootTime,
     ) {
-        if self.interfaces.get(&id).is_some_and(|known| known.settings == settings) {
+        let known = self.interfaces.get(&id).or(self.suspended.get(&id));
+        let options = known.map(|interface| interface.options.clone()).unwrap_or_default();
+        self.set_interface_with_options(now, id, settings, options, boot_time);
+    }
+
+    /// Like [`Self::set_interface`], which leaves the options as they are.
+    pub fn set_interface_with_options(
+        &mut self,
+        now: Instant,
+        id: InterfaceId,
+        settings: InterfaceSettings<A>,
+        options: InterfaceOptions,
+        boot_time: impl FnOnce() -> BootTime,
+    ) {
+        let is_same = |known: &Interface<A>| known.settings == settings && known.options == options;
+        if self.interfaces.get(&id).is_some_and(is_same) {
             return;
         }
         self.out.touched_all = true;
-        let interface = self.interfaces.entry(id).or_insert_with(|| Interface {
-            settings: settings.clone(),
-            link: None,
-            membership: None,
-            listeners: BTreeSet::new(),
+        let suspended = self.suspended.remove(&id);
+        let resumed = suspended.is_some();
+        let interface = self.interfaces.entry(id).or_insert_with(|| {
+            suspended.unwrap_or_else(|| Interface::new(settings.clone(), options.clone()))
         });
         let old = std::mem::replace(&mut interface.settings, settings);
-        let new = &interface.settings;
+        let old_options = std::mem::replace(&mut interface.options, options);
+        let (new, options) = (&interface.settings, &interface.options);
         let readdressed = old.address != new.address;
 
         let (settings, out) = (&self.settings, &mut self.out);
-        let mut cx = Context { now, id, interface: &old, settings, out };
+        let mut cx = Context { now, id, interface: &old, options, settings, out };
         if let Some(link) = interface.link.take_if(|_| readdressed || !new.hpim) {
             link.stop(&mut cx);
         }
@@ -57,22 +77,36 @@ impl<A: Address> Router<A> {
         }
         match &mut interface.membership {
             membership if !new.membership => *membership = None,
+            Some(membership) if resumed => membership.resume(&mut cx),
             Some(membership) if readdressed => membership.restart_election(&mut cx),
+            Some(membership) if old_options.membership != options.membership => {
+                membership.reconfigure(&mut cx)
+            }
             Some(_) => {}
             membership => *membership = Some(Membership::start(&mut cx)),
         }
     }
 
+    /// Takes an interface out of all trees because it has lost its carrier. Its hosts may not have
+    /// noticed, so their memberships stay for [`Self::set_interface`] to take up again.
+    pub fn suspend_interface(&mut self, now: Instant, id: InterfaceId) {
+        let Some(mut interface) = self.interfaces.remove(&id) else { return };
+        self.out.touched_all = true;
+        if let Some(link) = interface.link.take() {
+            let Interface { settings: interface, options, .. } = &interface;
+            let (settings, out) = (&self.settings, &mut self.out);
+            link.stop(&mut Context { now, id, interface, options, settings, out });
+        }
+        if let Some(membership) = &mut interface.membership {
+            membership.suspend();
+        }
+        self.suspended.insert(id, interface);
+    }
+
     /// Removes an interface, after a goodbye on it.
     pub fn remove_interface(&mut self, now: Instant, id: InterfaceId) {
-        let Some(Interface { settings: interface, link, .. }) = self.interfaces.remove(&id) else {
-            return;
-        };
-        self.out.touched_all = true;
-        if let Some(link) = link {
-            let (settings, out) = (&self.settings, &mut self.out);
-            link.stop(&mut Context { now, id, interface: &interface, settings, out });
-        }
+        self.suspend_interface(now, id);
+        self.suspended.remove(&id);
     }
 
     /// Says what programs on the router itself have joined on an interface.

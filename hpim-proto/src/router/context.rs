@@ -2,14 +2,18 @@
 
 use crate::output::Outputs;
 use crate::{
-    Address, Event, Instant, InterfaceId, InterfaceSettings, Protocol, Rejection, Settings,
-    Transmit,
+    Address, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Notice, Protocol,
+    Rejection, Settings, Transmit,
 };
+
+/// A caller that never polls for notices loses those past this many.
+const MOST_NOTICES: usize = 1024;
 
 pub(crate) struct Context<'a, A> {
     pub now: Instant,
     pub id: InterfaceId,
     pub interface: &'a InterfaceSettings<A>,
+    pub options: &'a InterfaceOptions,
     pub settings: &'a Settings,
     pub out: &'a mut Outputs<A>,
 }
@@ -32,6 +36,12 @@ impl<A: Address> Context<'_, A> {
 
     pub fn report(&mut self, event: Event<A>) {
         self.out.events.push_back(event);
+    }
+
+    pub fn notify(&mut self, notice: Notice<A>) {
+        if self.out.notices.len() < MOST_NOTICES {
+            self.out.notices.push_back((self.id, notice));
+        }
     }
 
     pub fn reject(&mut self, sender: A, rejection: Rejection) {

@@ -16,6 +16,9 @@ impl<A: Address> Router<A> {
             self.with_link(now, id, |link, cx, _| link.handle_timeout(cx));
             self.with_membership(now, id, |membership, cx| membership.handle_timeout(cx));
         }
+        for id in Vec::from_iter(self.suspended.keys().copied()) {
+            self.with_membership(now, id, |membership, cx| membership.handle_timeout(cx));
+        }
         let due = std::iter::from_fn(|| self.forest.alarms.pop_due(now));
         self.out.bulk.extend(due.take(TREES_PER_CALL));
         if std::mem::take(&mut self.out.touched_all) {

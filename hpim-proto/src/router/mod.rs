@@ -4,6 +4,7 @@ mod configure;
 mod context;
 mod evaluate;
 mod forest;
+mod membership;
 mod status;
 
 use std::collections::BTreeMap;
@@ -14,13 +15,13 @@ pub use status::TreeStatus;
 
 use crate::interface::Interface;
 use crate::link::{Link, Snapshot};
-use crate::membership::{self, Membership};
+use crate::membership::Membership;
 use crate::output::Outputs;
 use crate::time::earliest;
 use crate::tree::Restored;
 use crate::wire::{self, Envelope};
 use crate::{
-    Address, Event, Family, Forwarding, Instant, InterfaceId, Prefix, Rejection, Settings, Sg,
+    Address, Event, Forwarding, Instant, InterfaceId, Notice, Prefix, Rejection, Settings, Sg,
     Transmit,
 };
 
@@ -33,6 +34,8 @@ use crate::{
 pub struct Router<A: Address> {
     settings: Settings,
     interfaces: BTreeMap<InterfaceId, Interface<A>>,
+    /// Interfaces without a carrier. They are in no tree, and keep their members.
+    suspended: BTreeMap<InterfaceId, Interface<A>>,
     forest: Forest<A>,
     out: Outputs<A>,
 }
@@ -47,7 +50,13 @@ pub enum Arrival {
 
 impl<A: Address> Router<A> {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, interfaces: BTreeMap::new(), forest: Forest::new(), out: Outputs::new() }
+        Self {
+            settings,
+            interfaces: BTreeMap::new(),
+            suspended: BTreeMap::new(),
+            forest: Forest::new(),
+            out: Outputs::new(),
+        }
     }
 
     /// Handles the payload of a packet of IP protocol 103.
@@ -76,30 +85,6 @@ impl<A: Address> Router<A> {
                 tree.said.restate_to(id, ip.source);
             }
         }
-    }
-
-    /// Handles an IGMP or MLD message.
-    pub fn handle_membership(
-        &mut self,
-        now: Instant,
-        id: InterfaceId,
-        ip: Envelope<A>,
-        payload: &[u8],
-    ) {
-        // Real links carry hosts from subnets that the router is not in, and hosts with no address
-        // yet. No router forwards IGMP to a group, so only a source from another of our links is false.
-        let belongs_elsewhere =
-            self.interfaces.values().any(|i| i.settings.is_attached_to(ip.source));
-        let is_stray_host = ip.destination.into().is_multicast()
-            && (ip.source == A::UNSPECIFIED || (A::FAMILY == Family::V4 && !belongs_elsewhere));
-        self.with_membership(now, id, |membership, cx| match membership::decode(payload, ip) {
-            Ok(None) => {}
-            Ok(Some(message)) if is_stray_host || cx.interface.is_on_link(ip.source) => {
-                membership.handle_message(cx, ip.source, message);
-            }
-            Ok(Some(_)) => cx.reject(ip.source, Rejection::OffLink),
-            Err(why) => cx.reject(ip.source, why),
-        });
     }
 
     /// Notes that data has arrived. Once for each part of the Source Active Timer is enough.
@@ -141,7 +126,7 @@ impl<A: Address> Router<A> {
     /// Adopts a flow from before a restart. It goes on as it was until neighbors and members have
     /// had time to speak again.
     pub fn restore(&mut self, now: Instant, sg: Sg<A>, forwarding: Forwarding) {
-        let until = now + self.settings.timers.recovery();
+        let until = now + self.recovery();
         let Forwarding { input, advertised, .. } = forwarding;
         let restored = Restored { input, outputs: forwarding.outputs.clone(), advertised, until };
         let tree = self.forest.plant(sg, input.unwrap_or(InterfaceId(0)));
@@ -154,6 +139,11 @@ impl<A: Address> Router<A> {
         self.out.events.pop_front()
     }
 
+    /// The next thing to tell the operator, with the interface that it is about.
+    pub fn poll_notice(&mut self) -> Option<(InterfaceId, Notice<A>)> {
+        self.out.notices.pop_front()
+    }
+
     pub fn poll_transmit(&mut self) -> Option<Transmit<A>> {
         self.out.transmits.pop_front()
     }
@@ -163,13 +153,20 @@ impl<A: Address> Router<A> {
         if self.has_trees_to_derive() {
             return Some(Instant::START);
         }
-        let of_interfaces = self.interfaces.values().flat_map(|interface| {
-            [
-                interface.link.as_ref().and_then(Link::deadline),
-                interface.membership.as_ref().and_then(Membership::deadline),
-            ]
-        });
+        let of_interfaces =
+            self.interfaces.values().chain(self.suspended.values()).flat_map(|interface| {
+                [
+                    interface.link.as_ref().and_then(Link::deadline),
+                    interface.membership.as_ref().and_then(Membership::deadline),
+                ]
+            });
         earliest(of_interfaces.chain([self.forest.alarms.next()]))
+    }
+
+    fn recovery(&self) -> std::time::Duration {
+        let each =
+            self.interfaces.values().map(|i| i.options.membership.recovery(&self.settings.timers));
+        each.max().unwrap_or_default()
     }
 
     fn admits(&mut self, sg: Sg<A>, id: InterfaceId) -> bool {
@@ -186,24 +183,11 @@ impl<A: Address> Router<A> {
         id: InterfaceId,
         act: impl FnOnce(&mut Link<A>, &mut Context<'_, A>, Snapshot<'_, A>) -> T,
     ) -> Option<T> {
-        let Interface { settings: interface, link, .. } = self.interfaces.get_mut(&id)?;
+        let Interface { settings: interface, options, link, .. } = self.interfaces.get_mut(&id)?;
         let size = wire::entries_per_sync::<A>(interface.mtu, interface.keys.first());
         let snapshot = |last| self.forest.upstream_on(id, last).take(size).collect();
-        let mut cx = Context { now, id, interface, settings: &self.settings, out: &mut self.out };
+        let mut cx =
+            Context { now, id, interface, options, settings: &self.settings, out: &mut self.out };
         Some(act(link.as_mut()?, &mut cx, &snapshot))
-    }
-
-    fn with_membership(
-        &mut self,
-        now: Instant,
-        id: InterfaceId,
-        act: impl FnOnce(&mut Membership<A>, &mut Context<'_, A>),
-    ) {
-        if let Some(Interface { settings: interface, membership: Some(membership), .. }) =
-            self.interfaces.get_mut(&id)
-        {
-            let (settings, out) = (&self.settings, &mut self.out);
-            act(membership, &mut Context { now, id, interface, settings, out });
-        }
     }
 }

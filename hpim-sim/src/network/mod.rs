@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 pub use data::Trace;
 use hpim_proto::{
-    Address, Instant, InterfaceSettings, NextHop, Prefix, Rejection, Route, Router, Settings, Sg,
-    Sn, TreeStatus,
+    Address, Instant, InterfaceOptions, InterfaceSettings, NextHop, Notice, Prefix, Rejection,
+    Route, Router, Settings, Sg, Sn, TreeStatus,
 };
 pub use medium::{Faults, Frame, Sent};
 use node::Node;
@@ -99,6 +99,10 @@ impl<A: Address> Network<A> {
         &self.nodes[name].rejections
     }
 
+    pub fn notices(&self, name: &str) -> &[Notice<A>] {
+        &self.nodes[name].notices
+    }
+
     pub fn neighbors_lost(&self) -> usize {
         self.nodes.values().map(|node| node.neighbors_lost).sum()
     }
@@ -171,6 +175,14 @@ impl<A: Address> Network<A> {
         let port = self.topology.port(name).clone();
         self.act(&port.node, |node, now| {
             change(node.interfaces.get_mut(&port.id).expect("a router's port"));
+            node.set_port(now, port.id, port.up);
+        });
+    }
+
+    pub fn configure_options(&mut self, name: &str, change: impl FnOnce(&mut InterfaceOptions)) {
+        let port = self.topology.port(name).clone();
+        self.act(&port.node, |node, now| {
+            change(node.options.entry(port.id).or_default());
             node.set_port(now, port.id, port.up);
         });
     }

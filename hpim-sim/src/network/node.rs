@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use hpim_proto::{
-    Address, BootTime, Event, Forwarding, Instant, InterfaceSettings, Prefix, Rejection, Rib,
-    Route, Router, Settings, Sg, Transmit,
+    Address, BootTime, Event, Forwarding, Instant, InterfaceOptions, InterfaceSettings, Notice,
+    Prefix, Rejection, Rib, Route, Router, Settings, Sg, Transmit,
 };
 
 use crate::{Numbering, PortId};
@@ -26,11 +26,14 @@ pub struct Node<A: Address> {
     pub router: Option<Router<A>>,
     pub settings: Settings,
     pub interfaces: BTreeMap<PortId, InterfaceSettings<A>>,
+    /// A port that is missing here has the defaults.
+    pub options: BTreeMap<PortId, InterfaceOptions>,
     pub routes: Routes<A>,
     pub flows: BTreeMap<Sg<A>, Forwarding>,
     pub boot_time: BootTime,
     pub deadline: Option<Instant>,
     pub rejections: Vec<Rejection>,
+    pub notices: Vec<Notice<A>>,
     pub neighbors_lost: usize,
 }
 
@@ -45,6 +48,8 @@ impl<A: Address> Node<A> {
             boot_time: BootTime(1_800_000_000),
             deadline: None,
             rejections: Vec::new(),
+            options: BTreeMap::new(),
+            notices: Vec::new(),
             neighbors_lost: 0,
         }
     }
@@ -52,12 +57,20 @@ impl<A: Address> Node<A> {
     pub fn set_port(&mut self, now: Instant, port: PortId, up: bool) {
         let Some(router) = &mut self.router else { return };
         if !up {
-            return router.remove_interface(now, port.interface());
+            return router.suspend_interface(now, port.interface());
         }
-        router.set_interface(now, port.interface(), self.interfaces[&port].clone(), || {
-            self.boot_time = self.boot_time.next();
-            self.boot_time
-        });
+        let (settings, options) =
+            (self.interfaces[&port].clone(), self.options.get(&port).cloned());
+        router.set_interface_with_options(
+            now,
+            port.interface(),
+            settings,
+            options.unwrap_or_default(),
+            || {
+                self.boot_time = self.boot_time.next();
+                self.boot_time
+            },
+        );
     }
 
     /// Lets the protocol finish all that is due, and gives what it sends.
@@ -81,6 +94,7 @@ impl<A: Address> Node<A> {
                 Event::NeighborSynced(..) | Event::Querier(..) => {}
             }
         }
+        self.notices.extend(std::iter::from_fn(|| router.poll_notice()).map(|(_, notice)| notice));
         std::iter::from_fn(|| router.poll_transmit()).collect()
     }
 }

@@ -1,0 +1,44 @@
+//! What the operator can set about IGMP or MLD on one interface.
+
+use std::time::Duration;
+
+use super::Version;
+use crate::Timers;
+
+/// How IGMP or MLD runs on one interface. The defaults are those of the RFCs.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct MembershipOptions {
+    /// Whether this router may send queries. If not, it only listens.
+    pub querier: bool,
+    /// The newest version that this router speaks.
+    pub version: Version,
+    /// Stop at once when the last known host leaves.
+    pub fast_leave: bool,
+    /// The Query Response Interval. Without one it is 10 s, or half of a short Query Interval.
+    pub query_response: Option<Duration>,
+    /// The Last Member Query Interval.
+    pub last_member: Duration,
+    /// The Robustness Variable: one more than the number of lost messages that does no harm.
+    pub robustness: u8,
+}
+
+impl Default for MembershipOptions {
+    fn default() -> Self {
+        Self {
+            querier: true,
+            version: Version::SourceFilters,
+            fast_leave: false,
+            query_response: None,
+            last_member: Duration::from_secs(1),
+            robustness: 2,
+        }
+    }
+}
+
+impl MembershipOptions {
+    /// How long a restarted router needs to hear from every member again.
+    pub(crate) fn recovery(&self, timers: &Timers) -> Duration {
+        self.query_response.unwrap_or(timers.query_response()) + Duration::from_secs(5)
+    }
+}

@@ -1,0 +1,50 @@
+//! How IGMP and MLD messages reach an interface's memberships.
+
+use super::{Context, Router};
+use crate::interface::Interface;
+use crate::membership::{self, Membership};
+use crate::wire::Envelope;
+use crate::{Address, Family, Instant, InterfaceId, Rejection};
+
+impl<A: Address> Router<A> {
+    /// Handles an IGMP or MLD message.
+    pub fn handle_membership(
+        &mut self,
+        now: Instant,
+        id: InterfaceId,
+        ip: Envelope<A>,
+        payload: &[u8],
+    ) {
+        // Real links carry hosts from subnets that the router is not in, and hosts with no address
+        // yet. No router forwards IGMP to a group, so only a source from another of our links is false.
+        let belongs_elsewhere =
+            self.interfaces.values().any(|i| i.settings.is_attached_to(ip.source));
+        let is_stray_host = ip.destination.into().is_multicast()
+            && (ip.source == A::UNSPECIFIED || (A::FAMILY == Family::V4 && !belongs_elsewhere));
+        self.with_membership(now, id, |membership, cx| match membership::decode(payload, ip) {
+            Ok(None) => {}
+            Ok(Some(message)) if is_stray_host || cx.interface.is_on_link(ip.source) => {
+                membership.handle_message(cx, ip.source, message);
+            }
+            Ok(Some(_)) => cx.reject(ip.source, Rejection::OffLink),
+            Err(why) => cx.reject(ip.source, why),
+        });
+    }
+
+    /// Also serves a suspended interface: Linux may deliver a report before it announces the carrier.
+    pub(super) fn with_membership(
+        &mut self,
+        now: Instant,
+        id: InterfaceId,
+        act: impl FnOnce(&mut Membership<A>, &mut Context<'_, A>),
+    ) {
+        let found = self.interfaces.get_mut(&id).or(self.suspended.get_mut(&id));
+        if let Some(Interface {
+            settings: interface, options, membership: Some(membership), ..
+        }) = found
+        {
+            let (settings, out) = (&self.settings, &mut self.out);
+            act(membership, &mut Context { now, id, interface, options, settings, out });
+        }
+    }
+}
