@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use hpim_proto::InterfaceId;
+use hpim_proto::{Address, Family, InterfaceId};
 use ipnetwork::IpNetwork;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use rtnetlink::packet_route::link::{
-    InfoKind, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage, LinkXdp,
+    InfoKind, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage, LinkXdp, Prop,
 };
 
 use super::xdp_features::XdpFeatures;
@@ -39,11 +39,14 @@ pub struct LinkAddress {
     pub subnet: IpNetwork,
     /// Neither a secondary address, nor one that duplicate address detection has yet to pass.
     pub can_be_source: bool,
+    /// As the kernel counts: 0 is global, and a higher number is narrower.
+    pub scope: u8,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     pub name: String,
+    pub alternative_names: Vec<String>,
     pub kind: LinkKind,
     pub framing: Framing,
     pub mtu: u32,
@@ -57,6 +60,8 @@ pub struct Link {
     pub lower: Option<InterfaceId>,
     pub xdp_program: Option<u32>,
     pub xdp_features: Option<XdpFeatures>,
+    /// Within a family and a scope, in the kernel's order: IPv4 lists the oldest first, and IPv6
+    /// the newest.
     pub addresses: Vec<LinkAddress>,
 }
 
@@ -76,11 +81,30 @@ const ARPHRD_IP6GRE: u16 = 823;
 const ARPHRD_RAWIP: u16 = 519;
 
 impl Link {
+    /// The default source of control messages. Neighbors know a router by it, so it depends only on
+    /// what the kernel keeps through our restart, and a newer address of the same rank leaves it be.
+    pub fn control_address<A: Address>(&self) -> Option<A> {
+        let mut usable = self.addresses.iter().filter(|address| address.can_be_source);
+        let chosen = if A::FAMILY == Family::V4 {
+            let rank = |address: &&LinkAddress| {
+                // 169.254/16 reaches no further than the link, whatever scope it was given.
+                let automatic = matches!(address.own, IpAddr::V4(own) if own.is_link_local());
+                let least = if automatic { libc::RT_SCOPE_LINK } else { 0 };
+                (address.scope.max(least), automatic, address.scope)
+            };
+            usable.filter(|address| address.own.is_ipv4()).min_by_key(rank)
+        } else {
+            usable.rfind(|a| matches!(a.own, IpAddr::V6(own) if own.is_unicast_link_local()))
+        };
+        A::from_ip(chosen?.own)
+    }
+
     pub(super) fn parse(message: &LinkMessage) -> Self {
         let (flags, hardware) = (message.header.flags, u16::from(message.header.link_layer_type));
         let bare = BARE_IP.contains(&hardware);
         let mut link = Self {
             name: String::new(),
+            alternative_names: Vec::new(),
             kind: LinkKind::Nic { virtual_machine: true },
             framing: if bare { Framing::Ip } else { Framing::Unsupported },
             mtu: 0,
@@ -99,6 +123,13 @@ impl Link {
         for attribute in &message.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name.clone_from(name),
+                LinkAttribute::PropList(properties) => {
+                    for property in properties {
+                        if let Prop::AltIfName(name) = property {
+                            link.alternative_names.push(name.clone());
+                        }
+                    }
+                }
                 LinkAttribute::Mtu(mtu) => link.mtu = *mtu,
                 LinkAttribute::Link(index) => link.lower = Some(InterfaceId(*index)),
                 LinkAttribute::ParentDevBusName(bus) => on_pci = bus == "pci",
@@ -157,12 +188,14 @@ impl Link {
         let unusable = AddressHeaderFlags::Secondary
             | AddressHeaderFlags::Tentative
             | AddressHeaderFlags::Dadfailed;
-        let address =
-            LinkAddress { own, subnet, can_be_source: !message.header.flags.intersects(unusable) };
-        match self.addresses.iter_mut().find(|known| (known.own, known.subnet) == (own, subnet)) {
-            Some(known) => *known = address,
-            None => self.addresses.push(address),
+        let can_be_source = !message.header.flags.intersects(unusable);
+        let address = LinkAddress { own, subnet, can_be_source, scope: message.header.scope.into() };
+        let known = self.addresses.iter().position(|a| (a.own, a.subnet) == (own, subnet));
+        match known {
+            Some(index) if !present => _ = self.addresses.remove(index),
+            Some(index) => self.addresses[index] = address,
+            None if present => self.addresses.push(address),
+            None => {}
         }
-        self.addresses.retain(|known| present || *known != address);
     }
 }
