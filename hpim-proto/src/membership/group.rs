@@ -29,6 +29,8 @@ pub struct GroupStatus<A> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Timer {
     until: Instant,
+    /// When a report last wanted what the timer stands for.
+    reported: Instant,
     queries_left: u8,
 }
 
@@ -57,6 +59,18 @@ impl<A: Address> Group<A> {
 
     pub fn wants(&self, source: A) -> bool {
         self.sources.get(&source).map_or(self.timer.is_some(), Option::is_some)
+    }
+
+    /// When a report last wanted the source, if it is still wanted.
+    pub fn reported(&self, source: A) -> Option<Instant> {
+        self.sources.get(&source).unwrap_or(&self.timer).map(|timer| timer.reported)
+    }
+
+    /// The sources that no report has wanted since `since`. `None` stands for all unlisted ones.
+    pub fn unreported(&self, since: Instant) -> Vec<Option<A>> {
+        let timers = self.sources.iter().map(|(&source, timer)| (Some(source), timer));
+        let is_old = |timer: &Option<Timer>| timer.is_some_and(|timer| timer.reported < since);
+        timers.chain([(None, &self.timer)]).filter(|t| is_old(t.1)).map(|t| t.0).collect()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -99,17 +113,24 @@ impl<A: Address> Group<A> {
         if version < Version::SourceFilters && kind == RecordKind::IsExclude {
             self.older_hosts.insert(version, now + timing.older_host_present());
         }
+        let mut reported = now;
         // Older hosts cannot answer for single sources, and the oldest not quickly at all.
         match (self.version(), kind) {
             (Version::SourceFilters, _) => {}
             (_, RecordKind::Block) | (Version::Joins, RecordKind::ToInclude) => return,
-            (_, RecordKind::ToExclude) => listed.clear(),
+            // A router that has not heard the older host takes this record at its word.
+            (_, RecordKind::ToExclude) if !listed.is_empty() => {
+                reported = self.timer.map_or(now, |timer| timer.reported);
+                listed.clear();
+            }
             _ => {}
         }
         let group_timer = self.timer.map(|timer| Timer { queries_left: 0, ..timer });
         match kind {
             RecordKind::IsInclude | RecordKind::Allow | RecordKind::ToInclude => {
-                listed.iter().for_each(|&s| restart(self.sources.entry(s).or_default(), fresh));
+                for &source in &listed {
+                    restart(self.sources.entry(source).or_default(), fresh, now);
+                }
             }
             RecordKind::Block if group_timer.is_none() => {}
             RecordKind::Block => self.add_missing(&listed, group_timer),
@@ -118,7 +139,7 @@ impl<A: Address> Group<A> {
                     |timer: Timer| if kind == RecordKind::IsExclude { fresh } else { timer.until };
                 self.sources.retain(|source, _| listed.contains(source));
                 self.add_missing(&listed, group_timer.map(|t| Timer { until: until(t), ..t }));
-                restart(&mut self.timer, fresh);
+                restart(&mut self.timer, fresh, reported);
             }
         }
         if querier {
@@ -156,7 +177,7 @@ impl<A: Address> Group<A> {
         let until = now + timing.last_member_query_time();
         let mut asked = false;
         for timer in self.timers(of_group, of_source).filter(|timer| timer.until > until) {
-            *timer = Timer { until, queries_left: timing.robustness };
+            *timer = Timer { until, queries_left: timing.robustness, ..*timer };
             asked = true;
         }
         if asked {
@@ -218,6 +239,7 @@ impl<A: Address> Group<A> {
     }
 }
 
-fn restart(timer: &mut Option<Timer>, until: Instant) {
-    *timer = Some(Timer { until, queries_left: timer.map_or(0, |timer| timer.queries_left) });
+fn restart(timer: &mut Option<Timer>, until: Instant, reported: Instant) {
+    let queries_left = timer.map_or(0, |timer| timer.queries_left);
+    *timer = Some(Timer { until, reported, queries_left });
 }

@@ -32,12 +32,20 @@ pub(crate) struct Membership<A> {
     groups: BTreeMap<A, Group<A>>,
     source_count: usize,
     alarms: Alarms<A>,
+    /// When the newest neighbor began to listen.
+    watched_since: Instant,
 }
 
 impl<A: Address> Membership<A> {
     pub fn start(cx: &mut Context<'_, A>) -> Self {
         let querier = Querier::start(cx);
-        Self { querier, groups: BTreeMap::new(), source_count: 0, alarms: Alarms::new() }
+        Self {
+            querier,
+            groups: BTreeMap::new(),
+            source_count: 0,
+            alarms: Alarms::new(),
+            watched_since: Instant::START,
+        }
     }
 
     pub fn restart_election(&mut self, cx: &mut Context<'_, A>) {
@@ -53,8 +61,16 @@ impl<A: Address> Membership<A> {
     }
 
     /// Whether a router that began to listen at `since` has heard that `sg` is wanted.
-    pub fn has_reported_since(&self, sg: Sg<A>, _since: Instant) -> bool {
-        self.wants(sg)
+    pub fn has_reported_since(&self, sg: Sg<A>, since: Instant) -> bool {
+        let reported = self.groups.get(&sg.group).and_then(|group| group.reported(sg.source));
+        reported.is_some_and(|reported| reported >= since)
+    }
+
+    /// Another router began to listen at `since`. Asks the hosts for its sake, and touches each
+    /// group as [`Self::has_reported_since`] changes for it.
+    pub fn watch_reports(&mut self, since: Instant) {
+        self.watched_since = self.watched_since.max(since);
+        self.querier.query_soon(since);
     }
 
     /// The link has lost its carrier.
@@ -148,12 +164,13 @@ impl<A: Address> Membership<A> {
     /// Changes a group, runs its timers, and keeps the books about it.
     fn update(&mut self, cx: &mut Context<'_, A>, address: A, change: impl FnOnce(&mut Group<A>)) {
         let Some(group) = self.groups.get_mut(&address) else { return };
-        let before = group.status(address);
+        let view = |group: &Group<A>| (group.status(address), group.unreported(self.watched_since));
+        let before = view(group);
         self.source_count -= group.source_count();
         change(group);
         group.handle_timeout(cx, self.querier.timing(&cx.settings.timers), address);
         self.source_count += group.source_count();
-        if group.status(address) != before {
+        if view(group) != before {
             cx.out.touched_groups.insert(address);
         }
         let deadline = group.deadline().filter(|_| !group.is_empty());

@@ -41,7 +41,7 @@ impl Timing {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Querier<A> {
-    Us { next_query: Option<Instant>, startup_queries: u8 },
+    Us { last_query: Instant, next_query: Option<Instant>, startup_queries: u8 },
     Other { address: A, until: Instant, robustness: u8, interval: Duration, advertise: Instant },
 }
 
@@ -53,7 +53,7 @@ impl<A: Address> Querier<A> {
     fn take_over(cx: &mut Context<'_, A>, startup_queries: u8) -> Self {
         let next_query = cx.interface.address.map(|_| cx.now);
         cx.out.events.extend(cx.interface.address.map(|own| Event::Querier(cx.id, own)));
-        let mut querier = Self::Us { next_query, startup_queries };
+        let mut querier = Self::Us { last_query: cx.now, next_query, startup_queries };
         querier.handle_timeout(cx);
         querier
     }
@@ -107,6 +107,13 @@ impl<A: Address> Querier<A> {
         }
     }
 
+    /// Brings the next General Query forward, though not to within a second of the last.
+    pub fn query_soon(&mut self, now: Instant) {
+        if let Self::Us { last_query, next_query: Some(next_query), .. } = self {
+            *next_query = now.max(*last_query + Duration::from_secs(1)).min(*next_query);
+        }
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         match *self {
             Self::Us { next_query, .. } => next_query,
@@ -117,7 +124,10 @@ impl<A: Address> Querier<A> {
     pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>) {
         let timing = self.timing(&cx.settings.timers);
         match self {
-            Self::Us { next_query: Some(next_query), startup_queries } if *next_query <= cx.now => {
+            Self::Us { last_query, next_query: Some(next_query), startup_queries }
+                if *next_query <= cx.now =>
+            {
+                *last_query = cx.now;
                 *startup_queries = startup_queries.saturating_sub(1);
                 *next_query =
                     cx.now + timing.query_interval / if *startup_queries > 0 { 4 } else { 1 };
