@@ -8,7 +8,7 @@ pub const ETHERTYPE_IPV6: u16 = 0x86dd_u16.to_be();
 
 pub const HOP_BY_HOP: u8 = 0;
 const IGMP: u8 = 2;
-pub const UDP: u8 = 17;
+const UDP: u8 = 17;
 pub const ICMPV6: u8 = 58;
 
 const MAPPED: u32 = 0xffff_u32.to_be();
@@ -149,6 +149,16 @@ impl Packet {
     pub fn ipv4_ttl_word(&self, ttl: u8) -> [u16; 2] {
         let [old, new] = [self.ttl, ttl].map(|ttl| u16::from_ne_bytes([ttl, self.protocol]));
         [new, !fold(u64::from(!self.checksum) + u64::from(!old) + u64::from(new))]
+    }
+
+    /// Checksum offload leaves just the pseudo-header's sum in the UDP header.
+    #[inline(always)]
+    pub fn awaits_checksum(&self, [_, _, length, checksum]: [u16; 4]) -> bool {
+        // The word that marks a mapped IPv4 address is zero in ones' complement.
+        let addresses = sum(&self.key.source) + sum(&self.key.group);
+        let protocol = u16::from(UDP).to_be();
+        self.protocol == UDP
+            && fold(addresses + u64::from(protocol) + u64::from(length)) == checksum
     }
 
     /// The group's Ethernet address (RFC 1112, RFC 2464).

@@ -95,18 +95,10 @@ fn forward(
     Some(verdict)
 }
 
-/// Checksum offload leaves just the pseudo-header's sum in the UDP checksum field. One finished
-/// checksum in 65,536 looks the same, and merely takes the slower path.
+/// One finished checksum in 65,536 looks unfinished, and merely takes the slower path.
 #[inline(always)]
 fn awaits_checksum(ctx: &XdpContext, packet: &Packet, header_len: usize) -> bool {
-    let Some(&mut [_, _, length, checksum]) = at::<[u16; 4]>(ctx, ETHERNET_LEN + header_len) else {
-        return false;
-    };
-    // The word that marks a mapped IPv4 address is zero in ones' complement.
-    let addresses = packet::sum(&packet.key.source) + packet::sum(&packet.key.group);
-    let protocol = u16::from(packet::UDP).to_be();
-    packet.protocol == packet::UDP
-        && packet::fold(addresses + u64::from(protocol) + u64::from(length)) == checksum
+    at(ctx, ETHERNET_LEN + header_len).is_some_and(|udp| packet.awaits_checksum(*udp))
 }
 
 /// Runs on each copy, and gives it the source address of its output.

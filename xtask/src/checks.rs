@@ -19,7 +19,7 @@ const KERNELS: [&str; 2] = ["6.1", "6.12"];
 
 fn prepare_tests() -> Result<()> {
     setup::build()?;
-    apt::install(&["iproute2", "nftables", "tshark"], "for the namespace tests")?;
+    apt::install(&["ethtool", "iproute2", "nftables", "tshark"], "for the namespace tests")?;
     apt::unpack("frr", &tools(), "for the test with real OSPF")?;
     apt::unpack("prometheus", &tools(), "to check the metrics with promtool")
 }
@@ -59,7 +59,7 @@ fn run_emulated(series: &str, programs: &[PathBuf], names: &[String]) -> Result<
 
 pub fn test_on_kernel(series: &str, names: &[String]) -> Result<()> {
     prepare_tests()?;
-    apt::install(&["ethtool", "wireguard-tools"], "for the tests of VLANs and WireGuard")?;
+    apt::install(&["wireguard-tools"], "for the test of WireGuard")?;
     let mut programs = test_programs("--package hpim-controller --lib")?;
     programs.extend(test_programs("--package hpim-lab --test devices --test namespaces")?);
     let skips =

@@ -60,9 +60,18 @@ fn explain(error: &str, kernel: Option<KernelVersion>) -> String {
     }
 }
 
+/// Other kernels crash when they segment an `rx-gro-list` batch that was flattened (CVE-2024-49978).
+fn may_flatten(kernel: KernelVersion) -> bool {
+    let mended = |minor, patch| {
+        (KernelVersion::new(6, minor, patch)..KernelVersion::new(6, minor + 1, 0)).contains(&kernel)
+    };
+    mended(1, 113) || mended(6, 55) || kernel >= KernelVersion::new(6, 11, 3)
+}
+
 fn try_load(flow_capacity: u32, pins: &BTreeMap<&str, PathBuf>) -> Result<Ebpf> {
+    let may_flatten = u8::from(KernelVersion::current().is_ok_and(may_flatten));
     let mut loader = EbpfLoader::new();
-    loader.btf(None);
+    loader.btf(None).override_global("MAY_FLATTEN", &may_flatten, true);
     for name in FLOW_MAPS {
         loader.map_max_entries(name, flow_capacity);
     }
@@ -118,6 +127,13 @@ pub fn classifier<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut SchedCla
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_mended_kernels_flatten_batches() {
+        let flattens = |(minor, patch)| may_flatten(KernelVersion::new(6, minor, patch));
+        assert_eq!([(1, 113), (6, 55), (11, 3), (12, 0)].map(flattens), [true; 4]);
+        assert_eq!([(1, 112), (2, 0), (6, 54), (8, 200), (11, 2)].map(flattens), [false; 5]);
+    }
 
     #[test]
     fn a_failed_load_is_one_line_that_blames_an_old_kernel() {

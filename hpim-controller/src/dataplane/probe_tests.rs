@@ -3,10 +3,10 @@
 use aya::programs::{TestRun, TestRunOptions};
 use etherparse::{IpNumber, PacketBuilder};
 
-use super::tests::{INPUT, TC_GO_ON, TC_REDIRECT, data_plane, mend_checksum};
+use super::tests::{INPUT, TC_GO_ON, TC_SHOT, data_plane, mend_checksum};
 use super::*;
 
-const TC_SHOT: u32 = 2;
+const TC_REDIRECT: u32 = 7;
 const TC_PRIO_CONTROL: u32 = 7;
 const PROBE: u8 = 7;
 const ANSWER: u8 = 8;

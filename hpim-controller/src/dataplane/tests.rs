@@ -14,7 +14,7 @@ const XDP_DROP: u32 = 1;
 const XDP_PASS: u32 = 2;
 const XDP_REDIRECT: u32 = 4;
 pub(super) const TC_GO_ON: u32 = u32::MAX;
-pub(super) const TC_REDIRECT: u32 = 7;
+pub(super) const TC_SHOT: u32 = 2;
 
 const MTU: usize = 300;
 const OUTPUT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 9];
@@ -45,11 +45,21 @@ fn forwarding(input: InterfaceId, outputs: &[InterfaceId], refusal: Option<Refus
     }
 }
 
-/// A forwarding plane on a veth pair, in a namespace that only this thread is in.
+/// A forwarding plane on two veths, in a namespace that only this thread is in.
 pub(super) fn data_plane(capacity: u32) -> DataPlane {
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("these tests need root");
-    let pair = format!("link add name in index {INPUT} type veth peer name out index {OUTPUT}");
-    for command in [pair.as_str(), "link set in up", "link set out up"] {
+    // The links stay silent, so that only the programs send on them.
+    std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").unwrap();
+    let cable = |name, id: InterfaceId| {
+        let far = id.0 + 10;
+        [
+            format!(
+                "link add name {name} index {id} up type veth peer name far-{name} index {far}"
+            ),
+            format!("link set far-{name} up"),
+        ]
+    };
+    for command in [cable("in", INPUT), cable("out", OUTPUT)].concat() {
         assert!(
             std::process::Command::new("ip").args(command.split(' ')).status().unwrap().success()
         );
@@ -87,11 +97,11 @@ fn with_flows() -> DataPlane {
 
 /// Gives the verdict and the frame as the program left it.
 fn run(plane: &mut DataPlane, xdp: bool, frame: &[u8]) -> (u32, Vec<u8>) {
-    // `data_end` and `ingress_ifindex` of `xdp_md`, and `ifindex` of `__sk_buff`.
+    // `data_end` and `ingress_ifindex` of `xdp_md`, and both indexes of `__sk_buff`.
     let context: &[u32] = if xdp {
         &[0, frame.len() as u32, 0, INPUT.0, 0, 0]
     } else {
-        &[0, 0, 0, 0, 0, 0, 0, 0, 0, 0, INPUT.0]
+        &[0, 0, 0, 0, 0, 0, 0, 0, 0, INPUT.0, INPUT.0]
     };
     let (mut after, ebpf) = (vec![0; 2048], plane.links.attachments.ebpf());
     let options = TestRunOptions {
@@ -216,10 +226,17 @@ fn drops(plane: &DataPlane) -> BTreeMap<&'static str, u64> {
     totals
 }
 
+/// The frames and bytes that have left by the output.
+fn sent() -> [usize; 2] {
+    let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap();
+    let row = table.lines().find_map(|line| line.trim().strip_prefix("out:")).unwrap();
+    [9, 8].map(|column| row.split_whitespace().nth(column).unwrap().parse().unwrap())
+}
+
 /// Runs a frame through TC, or through XDP and then TC, and reads its fate from the outside.
 /// Also returns whether XDP finished it.
 fn observe(plane: &mut DataPlane, xdp: bool, frame: &[u8]) -> (Fate, bool) {
-    let before = drops(plane);
+    let (before, [frames, bytes]) = (drops(plane), sent());
     let (mut verdict, mut after) =
         if xdp { run(plane, true, frame) } else { (XDP_PASS, frame.to_vec()) };
     let on_xdp = verdict != XDP_PASS;
@@ -241,7 +258,9 @@ fn observe(plane: &mut DataPlane, xdp: bool, frame: &[u8]) -> (Fate, bool) {
     assert!(verdict != TC_GO_ON || after == frame, "what goes on to the stack is untouched");
     let fate = match (&counted[..], &reports[..], verdict) {
         ([], [], TC_GO_ON) => Fate::NotOurs,
-        ([], [], XDP_REDIRECT | TC_REDIRECT) => Fate::Forwarded(after),
+        ([], [], XDP_REDIRECT) => Fate::Forwarded(after),
+        // The run gives each packet a socket, so TC sends a copy and drops the original.
+        ([], [], TC_SHOT) if sent() == [frames + 1, bytes + after.len()] => Fate::Forwarded(after),
         ([], [Report::Held(held)], TC_GO_ON) if frame[14..].starts_with(&held.bytes) => Fate::Held,
         ([("hold_full", _)], [], TC_GO_ON) => Fate::Held,
         ([], [Report::TooBig(_, OUTPUT)], _) => Fate::Oversize,
@@ -333,7 +352,8 @@ fn a_flow_that_a_full_map_refused_is_written_once_there_is_room() {
         .for_each(|sg| plane.set_flow(now, sg, None).unwrap());
     plane.maintain(now + Duration::from_secs(1)).unwrap();
     assert_eq!(flows.map(|sg| plane.flow(sg).is_some()), [false, false, true, false]);
-    assert_eq!(run(&mut plane, false, &udp_frame(flows[2], 8, 50)).0, TC_REDIRECT);
+    let (fate, _) = observe(&mut plane, false, &udp_frame(flows[2], 8, 50));
+    assert!(matches!(fate, Fate::Forwarded(_)));
 }
 
 #[test]

@@ -162,6 +162,11 @@ impl<'a> Arrival<'a> {
             flow.counters.ttl_expired += segments;
             return Err(dropped(DropReason::TtlExpired));
         }
+        if segments > 1 && flow.plan.output_count != 0 && !skb.share_one_header(self.packet) {
+            // The controller cuts the batch up, and its datagrams are counted when they come back.
+            let sent = report::send(&UNKNOWN, &skb.0, offset, &self.report);
+            return Err(if sent { Fate::Held } else { dropped(DropReason::RingFull) });
+        }
         flow.counters.packets += segments;
         flow.counters.tc_packets += segments;
         flow.counters.bytes += u64::from(self.bytes);
@@ -187,11 +192,12 @@ impl<'a> Arrival<'a> {
             count_drops(self.report.input, DropReason::OutputFailed as u8, self.segments);
             return TC_ACT_SHOT;
         }
+        let only_copies = to_stack || skb.has_socket();
         let replication = Replication {
             ctx: TcContext::new(skb.raw()),
             report: &mut self.report,
             plan: flow.plan_index,
-            last: if to_stack { u32::MAX } else { u32::from(outputs) - 1 },
+            last: if only_copies { u32::MAX } else { u32::from(outputs) - 1 },
             segments: self.segments,
             segment_length: self.segment_length,
             ttl,

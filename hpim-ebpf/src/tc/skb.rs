@@ -4,10 +4,11 @@ use core::ffi::c_void;
 use core::hint::black_box;
 use core::mem::MaybeUninit;
 
-use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM};
+use aya_ebpf::Global;
+use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_QUERY, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::{
-    bpf_redirect, bpf_skb_change_head, bpf_skb_load_bytes, bpf_skb_load_bytes_relative,
-    bpf_skb_vlan_pop,
+    bpf_csum_level, bpf_csum_update, bpf_redirect, bpf_skb_change_head, bpf_skb_load_bytes,
+    bpf_skb_load_bytes_relative, bpf_skb_vlan_pop,
 };
 use aya_ebpf::programs::TcContext;
 use hpim_ebpf_common::DropReason;
@@ -19,6 +20,10 @@ use crate::packet::{
 /// `BPF_HDR_START_NET`.
 const FROM_NETWORK_HEADER: u32 = 1;
 const VLAN_ID: u32 = 0xfff;
+
+/// The controller sets this where the kernel can segment a chain of datagrams that was flattened.
+#[unsafe(no_mangle)]
+static MAY_FLATTEN: Global<u8> = Global::new(0);
 
 /// `ETHERNET` says whether the device's frames have an Ethernet header.
 pub struct Skb<const ETHERNET: bool>(pub TcContext);
@@ -113,6 +118,33 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
             (protocol, offset) = (next, offset + 8 + 8 * u32::from(length));
         }
         protocol == ICMPV6 && matches!(self.load::<u8>(offset), Some(130..=132 | 143))
+    }
+
+    /// Whether the packet still belongs to its sender's socket, as it does across a veth. If it left
+    /// again, that socket would get a second send timestamp and wait for our queue. A copy has none.
+    #[inline(always)]
+    pub fn has_socket(&self) -> bool {
+        // SAFETY: both members of the union are plain data, and the pointer is not followed.
+        unsafe { !self.fields().__bindgen_anon_2.sk.is_null() }
+    }
+
+    /// Makes all datagrams of a batch take their headers from the first, which is all we can edit.
+    ///
+    /// `rx-gro-list` chains whole datagrams instead, each with its own TTL. Any other batch awaits
+    /// one checksum for its whole length.
+    #[inline(never)]
+    pub fn share_one_header(&self, packet: &Packet) -> bool {
+        // SAFETY: the context is valid, and neither a query nor adding zero changes anything.
+        let was_checked = unsafe {
+            bpf_csum_level(self.raw(), BPF_CSUM_LEVEL_QUERY.into()) >= 0
+                || bpf_csum_update(self.raw(), 0) >= 0
+        };
+        let mut udp = [0; 4];
+        // SAFETY: that is the array's size.
+        let is_plain = unsafe { self.load_bytes(packet.header_len, udp.as_mut_ptr().cast(), 8) }
+            && !was_checked
+            && packet.awaits_checksum(udp);
+        is_plain || (MAY_FLATTEN.load() != 0 && self.0.pull_data(self.0.len()).is_ok())
     }
 
     /// Writes a TTL. The Ethernet header must be there.

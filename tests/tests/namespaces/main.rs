@@ -43,6 +43,7 @@ mod forwarding;
 mod interfaces;
 mod membership;
 mod observing;
+mod offloads;
 mod ospf;
 mod overload;
 mod packets;
