@@ -16,6 +16,7 @@ pub struct Router {
     pub namespace: Namespace,
     pub folder: PathBuf,
     pub pin_dir: PathBuf,
+    program: Mutex<PathBuf>,
     process: Mutex<Option<Process>>,
 }
 
@@ -23,7 +24,13 @@ impl Router {
     pub(crate) fn new(name: &str, namespace: Namespace, lab_folder: &Path) -> Self {
         let (folder, pin_dir) = (lab_folder.join(name), lab_folder.join("bpf").join(name));
         fs::create_dir_all(&folder).expect("making a router's folder");
-        Self { name: name.into(), namespace, folder, pin_dir, process: Mutex::new(None) }
+        let (program, process) = (Mutex::new(binary()), Mutex::new(None));
+        Self { name: name.into(), namespace, folder, pin_dir, program, process }
+    }
+
+    /// Uses another binary for every later command, as after an installation.
+    pub fn install(&self, program: &Path) {
+        *self.program.lock().expect("a router's binary") = program.into();
     }
 
     pub fn config_file(&self) -> PathBuf {
@@ -79,7 +86,8 @@ impl Router {
     }
 
     pub fn command(&self, words: &str) -> Command {
-        self.with_arguments(self.namespace.command(binary()), words)
+        let program = self.program.lock().expect("a router's binary").clone();
+        self.with_arguments(self.namespace.command(program), words)
     }
 
     pub fn run_words(&self) -> String {
@@ -126,8 +134,14 @@ impl Router {
     /// Sends a signal that ends the process, and waits for that.
     #[track_caller]
     pub fn end(&self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
+        self.wait()
+    }
+
+    /// Waits until the process ends.
+    #[track_caller]
+    pub fn wait(&self) -> ExitStatus {
         let mut process = self.process().take().expect("a running router");
-        process.signal(signal);
         process.wait()
     }
 
@@ -148,9 +162,13 @@ impl Router {
         self.process().is_some()
     }
 
+    pub fn pid(&self) -> u32 {
+        self.process().as_ref().expect("a running router").id()
+    }
+
     /// A file or folder under the process's `/proc`.
     pub fn proc(&self, name: &str) -> PathBuf {
-        format!("/proc/{}/{name}", self.process().as_ref().expect("a running router").id()).into()
+        format!("/proc/{}/{name}", self.pid()).into()
     }
 
     /// A line of `/proc/PID/status`, in bytes. `RssAnon` leaves out the mapped BPF maps.

@@ -97,13 +97,15 @@ async fn serve(source: Source, config: Config, paths: &Paths<'_>) -> Result<()> 
     .map(signal);
     let (mut terminate, mut interrupt, mut hangup, mut handover) =
         (terminate?, interrupt?, hangup?, handover?);
+    let (route_table, followed) = watch::channel(config.route_table.0);
+    let mut updates = netlink::follow(followed)?;
+    let system = first_picture(&mut updates).await?;
+    let named = system.0.iter().filter(|(_, link)| config.interface(&link.name).is_some());
+    DataPlane::ensure_free(named.map(|(&id, link)| (id, link.name.as_str())), paths.pin_dir)?;
     let (queries, mut asked) = mpsc::channel(16);
     let mut services =
         Services { server: Server::start(paths.socket, queries.clone())?, metrics: None, queries };
     services.configure(&config, || Ok(()))?;
-    let (route_table, followed) = watch::channel(config.route_table.0);
-    let mut updates = netlink::follow(followed)?;
-    let system = first_picture(&mut updates).await?;
     let mut daemon = Daemon::start(source, config, services, route_table, system, paths)?;
     _ = sd_notify::notify(&[NotifyState::Ready]);
 

@@ -16,7 +16,7 @@ use super::{object, pins};
 use crate::netlink::qdiscs;
 
 /// Before Linux 6.6 the programs are filters on a clsact qdisc, and known by this handle.
-const FILTER_HANDLE: TcHandle = TcHandle::new(0x6870, 0x696d);
+pub const FILTER_HANDLE: TcHandle = TcHandle::new(0x6870, 0x696d);
 /// A priority that holds another kind of filter cannot be shared, so several are tried.
 const FILTER_PRIORITIES: std::ops::RangeInclusive<u16> = 1..=4;
 
@@ -35,12 +35,17 @@ pub struct Attachments {
     attached: BTreeMap<(InterfaceId, Hook), Option<FdLink>>,
 }
 
-fn has_tcx() -> bool {
+pub fn has_tcx() -> bool {
     KernelVersion::current().is_ok_and(|kernel| kernel >= KernelVersion::new(6, 6, 0))
 }
 
-fn name_of(id: InterfaceId) -> Result<String> {
+pub fn name_of(id: InterfaceId) -> Result<String> {
     Ok(if_indextoname(id.0).context("the interface is gone")?.into_string()?)
+}
+
+/// The name of a link's pin.
+pub fn link_name(id: InterfaceId, hook: Hook) -> String {
+    format!("{hook}-{id}")
 }
 
 impl Attachments {
@@ -62,7 +67,7 @@ impl Attachments {
     }
 
     fn pin_path(&self, id: InterfaceId, hook: Hook) -> Option<PathBuf> {
-        self.pins.as_ref().map(|folder| folder.join(format!("{hook}-{id}")))
+        self.pins.as_ref().map(|folder| folder.join(link_name(id, hook)))
     }
 
     pub fn attach(&mut self, id: InterfaceId, hook: Hook, ethernet: bool) -> Result<()> {

@@ -61,7 +61,7 @@ pub struct Links {
     inherited: BTreeSet<InterfaceId>,
 }
 
-fn stored_ids(addresses: &RawMap) -> io::Result<BTreeSet<InterfaceId>> {
+pub fn stored_ids(addresses: &RawMap) -> io::Result<BTreeSet<InterfaceId>> {
     let mut ids = BTreeSet::new();
     addresses.read_all(|index: u32, _: LinkRecord| _ = ids.insert(InterfaceId(index)))?;
     Ok(ids)
@@ -110,6 +110,10 @@ impl Links {
 
     pub fn ids(&self) -> Vec<InterfaceId> {
         self.setups.keys().chain(&self.inherited).copied().collect()
+    }
+
+    pub fn has(&self, id: InterfaceId) -> bool {
+        self.setups.contains_key(&id) || self.inherited.contains(&id)
     }
 
     pub fn receives_on_xdp(&self, id: InterfaceId) -> bool {

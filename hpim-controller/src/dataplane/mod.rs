@@ -13,6 +13,7 @@ mod plans;
 #[cfg(test)]
 mod probe_tests;
 mod reports;
+mod rivals;
 mod shared;
 mod sys;
 #[cfg(test)]
@@ -111,6 +112,20 @@ impl DataPlane {
         Ok(Self { pins, control, links, plans, flows, reports, unwritten, retry, tracing: false })
     }
 
+    /// Fails if another router serves one of these interfaces. A router that left a forwarding plane
+    /// in `pin_dir` must start all the same, for the sake of its flows, and goes without that one.
+    pub fn ensure_free<'a>(
+        mut interfaces: impl Iterator<Item = (InterfaceId, &'a str)>,
+        pin_dir: &Path,
+    ) -> Result<()> {
+        if !pins::layouts(pin_dir).is_empty() {
+            return Ok(());
+        }
+        interfaces.try_for_each(|(id, name)| {
+            rivals::ensure_none(id).with_context(|| format!("cannot use {name}"))
+        })
+    }
+
     /// Detaches everything and removes the pins.
     pub fn close(mut self) -> Result<()> {
         self.links.ids().into_iter().for_each(|id| self.links.remove(id));
@@ -126,7 +141,7 @@ impl DataPlane {
         pins::make_folder(pin_dir)
             .with_context(|| format!("cannot unload from {}", pin_dir.display()))?;
         let pins = Pins::claim(pin_dir)?;
-        let found = !pins.layouts().is_empty();
+        let found = !pins::layouts(pin_dir).is_empty();
         pins.remove().context("cannot unload the forwarding plane")?;
         Ok(found)
     }
@@ -198,6 +213,14 @@ impl DataPlane {
     ) -> Vec<(InterfaceId, anyhow::Error)> {
         let mut failures = Vec::new();
         for &(id, setup) in changes {
+            if setup.is_some()
+                && !self.links.has(id)
+                && let Err(refusal) = rivals::ensure_none(id)
+            {
+                // Removing the link would take the other router's filters away.
+                failures.push((id, refusal));
+                continue;
+            }
             let failure = setup.and_then(|setup| self.links.set(id, setup).err());
             if setup.is_none() || failure.is_some() {
                 self.links.remove(id);

@@ -7,7 +7,7 @@
 //! PIN_DIR/layout-N/links/HOOK-INDEX   the attachments
 //! ```
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -18,6 +18,7 @@ use hpim_ebpf_common::{
     Advertisement, Control, DropCounters, FlowKey, FlowState, LAYOUT_VERSION, Link, LinkRecord,
     Opening, Output, OutputKey, Plan,
 };
+use hpim_proto::InterfaceId;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use nix::sys::statvfs::FsFlags;
 use tracing::warn;
@@ -89,7 +90,7 @@ impl Pins {
     }
 
     pub fn links(&self) -> PathBuf {
-        self.layout().join("links")
+        links_folder(&self.root)
     }
 
     /// Where each map is pinned.
@@ -118,17 +119,9 @@ impl Pins {
         FLOW_MAPS.iter().try_for_each(|name| fs::rename(self.next(name), self.layout().join(name)))
     }
 
-    pub fn layouts(&self) -> Vec<PathBuf> {
-        let is_layout = |path: &PathBuf| {
-            path.file_name()
-                .is_some_and(|n| n.as_encoded_bytes().starts_with(LAYOUT_PREFIX.as_bytes()))
-        };
-        entries(&self.root).filter(is_layout).collect()
-    }
-
     /// Removes whatever cannot be taken over, and makes the folders.
     pub fn prepare(&self) -> Result<()> {
-        for layout in self.layouts() {
+        for layout in layouts(&self.root) {
             if let Err(why) = check(&layout) {
                 warn!(
                     "rebuilding the forwarding plane, since {} cannot be taken over: {why:#}",
@@ -144,7 +137,7 @@ impl Pins {
 
     /// Detaches and unpins everything.
     pub fn remove(self) -> Result<()> {
-        self.layouts().iter().try_for_each(|layout| remove_layout(layout))?;
+        layouts(&self.root).iter().try_for_each(|layout| remove_layout(layout))?;
         // The folder may hold other people's pins.
         _ = fs::remove_dir(&self.root);
         Ok(())
@@ -172,7 +165,26 @@ fn check(layout: &Path) -> Result<()> {
     Ok(())
 }
 
-fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+/// The interfaces that the forwarding plane in `root` serves in this namespace.
+pub fn stored_links(root: &Path) -> Result<BTreeSet<InterfaceId>> {
+    let layout = root.join(layout_name());
+    check(&layout)?;
+    Ok(links::stored_ids(&RawMap::new(MapData::from_pin(layout.join("LINKS"))?)?)?)
+}
+
+/// The folders of all layouts, also of those that this hpim cannot take over.
+pub fn layouts(root: &Path) -> Vec<PathBuf> {
+    let is_layout = |path: &PathBuf| {
+        path.file_name().is_some_and(|n| n.as_encoded_bytes().starts_with(LAYOUT_PREFIX.as_bytes()))
+    };
+    entries(root).filter(is_layout).collect()
+}
+
+pub fn links_folder(root: &Path) -> PathBuf {
+    root.join(layout_name()).join("links")
+}
+
+pub fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 

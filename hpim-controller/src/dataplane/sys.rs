@@ -14,12 +14,14 @@ const MAP_LOOKUP_ELEM: i32 = 1;
 const MAP_UPDATE_ELEM: i32 = 2;
 const MAP_DELETE_ELEM: i32 = 3;
 const OBJ_GET: i32 = 7;
+const PROG_QUERY: i32 = 16;
 const MAP_LOOKUP_BATCH: i32 = 24;
 const MAP_UPDATE_BATCH: i32 = 26;
 const MAP_DELETE_BATCH: i32 = 27;
 const LINK_DETACH: i32 = 34;
 const MAP_TYPE_ARRAY: u32 = 2;
 const MAP_TYPE_DEVMAP: u32 = 14;
+const TCX_INGRESS: u32 = 46;
 const F_MMAPABLE: u32 = 1 << 10;
 const F_INNER_MAP: u32 = 1 << 12;
 
@@ -43,6 +45,18 @@ struct Batch {
     count: u32,
     map: u32,
     flags: [u64; 2],
+}
+
+#[repr(C)]
+#[derive(Default)]
+struct Query {
+    interface: u32,
+    hook: u32,
+    flags: [u32; 2],
+    ids: u64,
+    count: u32,
+    /// The kernel writes a revision here, whatever size it is told.
+    rest: [u32; 9],
 }
 
 /// # Safety
@@ -200,6 +214,18 @@ pub fn create_shared_array<T>(entries: u32) -> anyhow::Result<MapData> {
 
 pub fn possible_cpus() -> anyhow::Result<usize> {
     aya::util::nr_cpus().map_err(|(path, error)| anyhow::anyhow!("cannot read {path}: {error}"))
+}
+
+/// The ids of the programs on an interface's TCX ingress. Unlike aya's query, this works without
+/// `CAP_SYS_ADMIN`.
+pub fn ingress_programs(interface: u32) -> io::Result<Vec<u32>> {
+    // A hook takes no more programs than this.
+    let mut ids = [0_u32; 64];
+    let (to, count) = (address(ids.as_mut_ptr()), ids.len() as u32);
+    let mut query = Query { interface, hook: TCX_INGRESS, ids: to, count, ..Query::default() };
+    // SAFETY: `ids` has room for `count` numbers, and the other addresses are null.
+    unsafe { bpf(PROG_QUERY, &mut query) }?;
+    Ok(ids.into_iter().take(query.count as usize).collect())
 }
 
 /// Detaches a pinned link now. Removing the pin alone would do it some time later.

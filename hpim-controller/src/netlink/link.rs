@@ -189,7 +189,8 @@ impl Link {
             | AddressHeaderFlags::Tentative
             | AddressHeaderFlags::Dadfailed;
         let can_be_source = !message.header.flags.intersects(unusable);
-        let address = LinkAddress { own, subnet, can_be_source, scope: message.header.scope.into() };
+        let address =
+            LinkAddress { own, subnet, can_be_source, scope: message.header.scope.into() };
         let known = self.addresses.iter().position(|a| (a.own, a.subnet) == (own, subnet));
         match known {
             Some(index) if !present => _ = self.addresses.remove(index),

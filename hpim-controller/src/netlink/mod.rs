@@ -2,6 +2,7 @@
 //!
 //! Each of the two monitors has a thread, so that reading a large table delays nothing else.
 
+mod filters;
 mod link;
 mod link_monitor;
 mod next_hops;
@@ -12,6 +13,7 @@ mod route_table;
 mod xdp_features;
 
 use anyhow::{Context, Result};
+pub use filters::ingress_filter_programs;
 pub use link::{Framing, Link, LinkAddress, LinkKind, Links};
 pub use qdiscs::qdiscs;
 pub use route_table::{RouteChange, RouteTable, Routes};

@@ -49,6 +49,7 @@ mod overload;
 mod packets;
 mod paper;
 mod restart;
+mod rivals;
 mod routes;
 
 const SINGLE: &str = "src: S R1.in; lan: R1.out H";
