@@ -6,6 +6,7 @@
 pub mod frames;
 mod lab;
 mod namespace;
+pub mod promises;
 mod router;
 mod sandbox;
 mod traffic;

@@ -13,8 +13,8 @@ use crate::{apt, deb, emulator, setup};
 /// Namespace tests mostly wait, so more of them than there are cores can run at once.
 const TEST_THREADS: &str = "--test-threads=4";
 /// These try the controller, not the kernel, and take very long under emulation. Naming them runs them.
-const NOT_EMULATED: [&str; 6] =
-    ["cli::", "paper::", "ospf::", "overload::", "metrics", "dissector"];
+const NOT_EMULATED: [&str; 7] =
+    ["cli::", "compatibility::", "paper::", "ospf::", "overload::", "metrics", "dissector"];
 const KERNELS: [&str; 2] = ["6.1", "6.12"];
 
 fn prepare_tests() -> Result<()> {
@@ -26,11 +26,17 @@ fn prepare_tests() -> Result<()> {
 
 pub fn test(names: &[String]) -> Result<()> {
     prepare_tests()?;
-    let mut test = cargo("test --workspace --exclude hpim-fuzz --locked --no-fail-fast");
+    cargo_test("--workspace --exclude hpim-fuzz").args(names).run()
+}
+
+/// Builds tests as the user, and runs them as root. Further arguments go to the tests.
+pub fn cargo_test(selection: &str) -> Command {
+    let mut test = cargo(&format!("test {selection} --locked --no-fail-fast"));
     if !is_root() {
         test.args(["--config", r#"target.'cfg(all())'.runner = "sudo --preserve-env""#]);
     }
-    test.args(["--", TEST_THREADS]).args(names).run()
+    test.args(["--", TEST_THREADS]);
+    test
 }
 
 /// Builds tests, and gives their programs.

@@ -6,6 +6,7 @@ mod checks;
 mod deb;
 mod demo;
 mod emulator;
+mod released;
 mod setup;
 mod shell;
 mod soak;
@@ -42,6 +43,9 @@ enum Task {
         /// Instead install from the package and from a git clone, and route with each
         #[arg(long, conflicts_with = "kernel")]
         install: bool,
+        /// Instead upgrade from the release under a running stream, and run beside it
+        #[arg(long, conflicts_with_all = ["kernel", "install"])]
+        released: bool,
         /// Run only the tests whose names contain one of these
         names: Vec<String>,
     },
@@ -89,6 +93,7 @@ fn execute(task: Task) -> Result<()> {
         }),
         Task::Test { kernel: Some(version), names, .. } => checks::test_on_kernel(&version, &names),
         Task::Test { install: true, .. } => checks::test_installation(),
+        Task::Test { released: true, names, .. } => released::test(&names),
         Task::Test { names, .. } => checks::test(&names),
         Task::Lint => checks::lint(),
         Task::Bench(options) => in_lab(bench::packages(), || bench::run(&options)),

@@ -39,6 +39,7 @@ macro_rules! in_every_way {
     )*};
 }
 
+mod compatibility;
 mod forwarding;
 mod interfaces;
 mod membership;
