@@ -3,7 +3,6 @@
 use std::io;
 
 use hpim_proto::InterfaceId;
-use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
 use super::raw::{self, attribute, u32_of};
 
@@ -22,6 +21,6 @@ pub fn ingress_filter_programs(interface: InterfaceId, handle: u32) -> io::Resul
         let options = attribute(message, HEADER_LEN, libc::TCA_OPTIONS).filter(|_| is_wanted)?;
         u32_of(attribute(options, 0, TCA_BPF_ID)?)
     };
-    let filters = raw::request(NETLINK_ROUTE, libc::RTM_GETTFILTER, true, &header)?;
+    let filters = raw::dump(libc::RTM_GETTFILTER, &header)?;
     Ok(filters.iter().filter_map(program).collect())
 }

@@ -3,27 +3,30 @@
 //! Each of the two monitors has a thread, so that reading a large table delays nothing else.
 
 mod filters;
+mod carrier;
+mod coverage;
+mod drops;
 mod link;
+mod link_message;
 mod link_monitor;
 mod next_hops;
 mod qdiscs;
 mod raw;
+mod route_message;
 mod route_monitor;
+mod route_reading;
 mod route_table;
+#[cfg(test)]
+mod tests;
 mod xdp_features;
 
 use anyhow::{Context, Result};
 pub use filters::ingress_filter_programs;
+pub use drops::transmit_drops;
 pub use link::{Framing, Link, LinkAddress, LinkKind, Links};
 pub use qdiscs::qdiscs;
 pub use route_table::{RouteChange, RouteTable, Routes};
-use rtnetlink::packet_core::NetlinkMessage;
-use rtnetlink::packet_route::RouteNetlinkMessage;
-use rtnetlink::sys::AsyncSocket;
-use rtnetlink::{Handle, MulticastGroup};
 use tokio::sync::{mpsc, watch};
-
-const RECEIVE_BUFFER: usize = 8 << 20;
 
 pub enum Update {
     Links(Links),
@@ -59,23 +62,14 @@ fn spawn<F: Future<Output = Result<()>>>(
     Ok(())
 }
 
-/// A handle for requests, which have a socket of their own so that a dump overruns no notification.
-fn requests() -> Result<Handle> {
-    let (connection, handle, _) = rtnetlink::new_connection().context("cannot open rtnetlink")?;
-    tokio::spawn(connection);
-    Ok(handle)
-}
-
-fn notifications(
-    groups: &[MulticastGroup],
-) -> Result<impl futures_util::Stream<Item = NetlinkMessage<RouteNetlinkMessage>> + Unpin + use<>> {
-    use futures_util::StreamExt;
-    let (mut connection, _, messages) = rtnetlink::new_multicast_connection(groups)?;
-    crate::sockets::enlarge_receive_buffer(connection.socket_mut().socket_mut(), RECEIVE_BUFFER);
-    tokio::spawn(connection);
-    Ok(messages.map(|(message, _)| message))
-}
-
 async fn publish(updates: &Updates, update: Update) -> Result<()> {
     updates.send(update).await.ok().context("the router has stopped")
+}
+
+/// Without a deadline, it sleeps for ever.
+async fn sleep_until(deadline: Option<std::time::Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
+    }
 }

@@ -1,9 +1,10 @@
 //! The queueing disciplines of all links, read when asked.
+//!
+//! rtnetlink would drop a qdisc whose options it cannot decode, and its drops with it.
 
 use std::io;
 
 use hpim_proto::InterfaceId;
-use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
 use super::raw::{self, attribute, u32_of};
 
@@ -34,8 +35,5 @@ pub fn qdiscs() -> io::Result<Vec<Qdisc>> {
                 .unwrap_or(0),
         })
     };
-    Ok(raw::request(NETLINK_ROUTE, libc::RTM_GETQDISC, true, &[0; HEADER_LEN])?
-        .iter()
-        .filter_map(parse)
-        .collect())
+    Ok(raw::dump(libc::RTM_GETQDISC, &[0; HEADER_LEN])?.iter().filter_map(parse).collect())
 }

@@ -4,233 +4,196 @@
 //! such event, and after lost notifications, the table is read again while the old copy serves on.
 
 use std::collections::HashMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-use futures_util::{FutureExt, StreamExt, TryStreamExt};
-use hpim_proto::{InterfaceId, Rpc};
-use ipnetwork::IpNetwork;
-use rtnetlink::packet_core::{NLM_F_APPEND, NLM_F_REPLACE, NetlinkMessage, NetlinkPayload};
+use anyhow::Result;
+use hpim_proto::InterfaceId;
 use rtnetlink::packet_route::link::LinkFlags;
-use rtnetlink::packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteNextHopFlags, RouteType, RouteVia,
-};
-use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
-use rtnetlink::{Handle, MulticastGroup, RouteMessageBuilder};
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use tokio::sync::watch;
-use tokio::task::JoinSet;
-use tracing::warn;
+use tracing::{debug, warn};
 
-use super::route_table::{Entry, Hop, Hops, Operation, Target};
-use super::{
-    RouteChange, RouteTable, Update, Updates, next_hops, notifications, publish, requests,
-};
+use super::next_hops::{NextHops, Objects, RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTNLGRP_NEXTHOP};
+use super::raw::{self, Message, Notifications, Received, Requests};
+use super::route_reading::Reading;
+use super::{RouteChange, Update, Updates, link_message, publish, route_message, sleep_until};
 
-const GROUPS: [MulticastGroup; 4] = [
-    MulticastGroup::Ipv4Route,
-    MulticastGroup::Ipv6Route,
-    MulticastGroup::Link,
-    MulticastGroup::Ipv4Ifaddr,
+/// On one socket, so that their order is known.
+const GROUPS: [u32; 5] = [
+    libc::RTNLGRP_IPV4_ROUTE,
+    libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_LINK,
+    libc::RTNLGRP_IPV4_IFADDR,
+    RTNLGRP_NEXTHOP,
 ];
 const CHANGES_PER_UPDATE: usize = 512;
+/// How long a table that could not be proven whole serves before it is read again.
+const DOUBT_PAUSE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 struct Monitor {
-    table: u32,
+    /// The table of which the router has a copy.
+    served: Option<u32>,
+    reading: Option<Reading>,
     /// The table must be read again.
     stale: bool,
-    overrun: bool,
-    /// A dead next hop comes back to life without notice, too.
+    next_reading: Option<Instant>,
+    /// A dead next hop comes back to life without notice, or takes its route along when its link goes.
     has_dead_hops: bool,
-    /// A link or an address has come back since the last reading began.
-    revived: bool,
-    has_objects: bool,
-    link_flags: HashMap<u32, LinkFlags>,
+    /// Something that can do so has happened since the last reading began.
+    dead_hops_touched: bool,
+    link_flags: HashMap<InterfaceId, LinkFlags>,
+    objects: Objects,
+    /// Just dumped. They take over once the notifications have caught up.
+    new_objects: Option<Objects>,
+    objects_changed: bool,
+    published_objects: NextHops,
+    changes: Vec<RouteChange>,
 }
 
 pub async fn run(updates: Updates, mut table: watch::Receiver<u32>) -> Result<()> {
-    let (handle, mut messages, mut objects) =
-        (requests()?, notifications(&GROUPS)?, next_hops::changes()?);
-    let mut monitor = Monitor { table: *table.borrow(), stale: true, ..Monitor::default() };
-    let mut reading = JoinSet::new();
-    // What changed since the reading began, and so may be missing from it.
-    let mut meanwhile = Vec::new();
+    let mut notifications = Notifications::open(NETLINK_ROUTE, &GROUPS)?;
+    let mut requests = Requests::open(NETLINK_ROUTE)?;
+    let mut monitor = Monitor::default();
     loop {
-        if std::mem::take(&mut monitor.overrun) {
-            warn!("route notifications were lost; reading the table again");
-            // What is still queued lacks its sequel, and must not be applied to the new copy.
-            (messages, monitor.stale) = (notifications(&GROUPS)?, true);
-        }
-        monitor.stale |= monitor.revived && monitor.has_dead_hops;
-        if monitor.stale && reading.is_empty() {
-            (monitor.stale, monitor.revived, meanwhile) = (false, false, Vec::new());
-            reading.spawn(read_table(handle.clone(), monitor.table));
-        }
-        let update = tokio::select! {
-            first = messages.next() => {
-                let queued = std::iter::from_fn(|| messages.next().now_or_never().flatten());
-                let batch = [first.context("rtnetlink has closed")?].into_iter().chain(queued);
-                let changes: Vec<_> = batch.take(CHANGES_PER_UPDATE).filter_map(|m| monitor.handle(m)).collect();
-                if !reading.is_empty() {
-                    meanwhile.extend_from_slice(&changes);
-                }
-                Update::Routes(changes)
+        monitor.catch_up(&mut notifications, &updates).await?;
+        let wanted = *table.borrow_and_update();
+        if let Some(reading) = monitor.reading.as_mut().filter(|reading| reading.id == wanted) {
+            if reading.step()? {
+                monitor.finish_reading(&updates).await?;
             }
-            kinds = objects.ring() => {
-                monitor.stale |= kinds?.iter().any(|&kind| kind != next_hops::RTM_NEWNEXTHOP);
-                monitor.has_objects = true;
-                Update::NextHops(next_hops::read()?)
+        } else if monitor.must_read(wanted) {
+            (monitor.stale, monitor.dead_hops_touched, monitor.next_reading) = (false, false, None);
+            requests.wait_for_kernel()?;
+            monitor.new_objects = Some(Objects::read(&mut requests)?);
+            monitor.reading = Some(Reading::new(wanted));
+        } else {
+            tokio::select! {
+                arrival = notifications.arrival() => arrival?,
+                changed = table.changed() => changed?,
+                () = sleep_until(monitor.next_reading) => monitor.stale = true,
             }
-            Some(read) = reading.join_next() => {
-                let (mut fresh, has_dead_hops) = read??;
-                std::mem::take(&mut meanwhile).into_iter().for_each(|change| fresh.apply(change));
-                fresh.next_hops = next_hops::read()?;
-                (monitor.has_dead_hops, monitor.has_objects) = (has_dead_hops, !fresh.next_hops.is_empty());
-                Update::Table(fresh)
-            }
-            changed = table.changed() => {
-                changed?;
-                (monitor.table, monitor.stale) = (*table.borrow(), true);
-                continue;
-            }
-        };
-        publish(&updates, update).await?;
-    }
-}
-
-/// Also returns whether any next hop was dead.
-async fn read_table(handle: Handle, id: u32) -> Result<(Box<RouteTable>, bool)> {
-    let (mut table, mut has_dead_hops) = (Box::<RouteTable>::default(), false);
-    // Linux announces a change first, and then drops its routes under a lock that a dump does not
-    // take. Asking for a link does take it.
-    _ = handle.link().get().match_index(1).execute().try_next().await;
-    for request in [
-        RouteMessageBuilder::<Ipv4Addr>::new().build(),
-        RouteMessageBuilder::<Ipv6Addr>::new().build(),
-    ] {
-        let mut routes = handle.route().get(request).execute();
-        while let Some(route) = routes.try_next().await? {
-            parse(&route, id, Operation::Append, &mut has_dead_hops)
-                .into_iter()
-                .for_each(|c| table.apply(c));
         }
     }
-    Ok((table, has_dead_hops))
 }
 
 impl Monitor {
-    fn handle(&mut self, message: NetlinkMessage<RouteNetlinkMessage>) -> Option<RouteChange> {
-        use RouteNetlinkMessage::{DelAddress, DelLink, DelRoute, NewAddress, NewLink, NewRoute};
-        let NetlinkPayload::InnerMessage(change) = message.payload else {
-            self.overrun |= matches!(message.payload, NetlinkPayload::Overrun(_));
-            return None;
-        };
-        let operation = match message.header.flags {
-            _ if matches!(change, DelRoute(_)) => Operation::Delete,
-            flags if flags & NLM_F_REPLACE != 0 => Operation::Replace,
-            flags if flags & NLM_F_APPEND != 0 => Operation::Append,
-            _ => Operation::Prepend,
-        };
-        match change {
-            NewRoute(route) | DelRoute(route) => {
-                return parse(&route, self.table, operation, &mut self.has_dead_hops);
-            }
-            NewLink(link) => {
-                let now = link.header.flags;
-                let before =
-                    self.link_flags.insert(link.header.index, now).unwrap_or(LinkFlags::all());
-                let lost = before.difference(now);
-                self.stale |= lost.contains(LinkFlags::Up)
-                    || (lost.contains(LinkFlags::LowerUp) && self.has_objects);
-                self.revived |= now != before;
-            }
-            DelLink(link) => {
-                self.stale |= self
-                    .link_flags
-                    .remove(&link.header.index)
-                    .is_none_or(|f| f.contains(LinkFlags::Up))
-            }
-            NewAddress(_) => self.revived = true,
-            DelAddress(_) => self.stale = true,
-            _ => {}
-        }
-        None
+    fn must_read(&self, wanted: u32) -> bool {
+        let other_table = self.served != Some(wanted) || self.reading.is_some();
+        other_table || self.stale || (self.has_dead_hops && self.dead_hops_touched)
     }
-}
 
-/// None for a route that cannot lead to a source, or that is in another table.
-fn parse(
-    route: &RouteMessage,
-    table: u32,
-    operation: Operation,
-    has_dead_hops: &mut bool,
-) -> Option<RouteChange> {
-    let header = &route.header;
-    let mut destination: IpAddr = match header.address_family {
-        AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
-        AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
-        _ => return None,
-    };
-    let (mut its_table, mut metric, mut object, mut hops) =
-        (u32::from(header.table), 0, None, Hops::new());
-    let mut details = DefaultHasher::new();
-    (u8::from(header.scope), header.flags.contains(RouteFlags::Onlink)).hash(&mut details);
-    for attribute in &route.attributes {
-        match attribute {
-            RouteAttribute::PrefSource(address) => ip(address).hash(&mut details),
-            RouteAttribute::Metrics(_) | RouteAttribute::Realm(_) => {
-                format!("{attribute:?}").hash(&mut details)
+    /// Takes in and passes on all notifications that have come.
+    async fn catch_up(&mut self, source: &mut Notifications, updates: &Updates) -> Result<()> {
+        loop {
+            match source.receive()? {
+                Received::Datagram(datagram) => {
+                    raw::messages(datagram).for_each(|m| self.handle(m))
+                }
+                Received::Overrun => {
+                    warn!("route notifications were lost; reading the table again");
+                    (self.stale, self.reading, self.new_objects) = (true, None, None);
+                    self.link_flags.clear();
+                }
+                Received::Nothing => break,
             }
-            RouteAttribute::Table(id) => its_table = *id,
-            RouteAttribute::Destination(address) => destination = ip(address)?,
-            RouteAttribute::Priority(priority) => metric = *priority,
-            RouteAttribute::NhId(id) => object = Some(next_hops::NextHopId(*id)),
-            RouteAttribute::Oif(index) => hops.push(hop(*index, &route.attributes)),
-            RouteAttribute::MultiPath(paths) => {
-                let alive =
-                    paths.iter().filter(|path| !path.flags.contains(RouteNextHopFlags::Dead));
-                hops.extend(alive.map(|path| hop(path.interface_index, &path.attributes)));
-                *has_dead_hops |= hops.len() < paths.len();
+            if self.changes.len() >= CHANGES_PER_UPDATE {
+                self.publish_changes(updates).await?;
+            }
+        }
+        if let Some(objects) = self.new_objects.take() {
+            (self.objects, self.objects_changed) = (objects, true);
+        }
+        self.publish_changes(updates).await
+    }
+
+    fn handle(&mut self, message: Message<'_>) {
+        let mut family = None;
+        match message.kind {
+            libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
+                family = route_message::family(message);
+                self.handle_route(message);
+            }
+            libc::RTM_NEWLINK | libc::RTM_DELLINK => self.handle_link(message),
+            libc::RTM_NEWADDR => self.dead_hops_touched = true,
+            libc::RTM_DELADDR => self.stale = true,
+            RTM_NEWNEXTHOP | RTM_DELNEXTHOP => {
+                self.objects.apply(message.kind, message.payload);
+                if let Some(objects) = &mut self.new_objects {
+                    objects.apply(message.kind, message.payload);
+                }
+                self.objects_changed = true;
+                self.stale |= message.kind == RTM_DELNEXTHOP;
             }
             _ => {}
         }
+        if let Some(reading) = &mut self.reading {
+            reading.disturb(family);
+        }
     }
-    let link_local = matches!(destination, IpAddr::V6(address) if address.is_unicast_link_local());
-    let conditional = header.tos != 0 || header.source_prefix_length != 0;
-    if its_table != table || link_local || conditional || header.flags.contains(RouteFlags::Cloned)
-    {
-        return None;
+
+    fn handle_route(&mut self, message: Message<'_>) {
+        let Some(route) = route_message::parse(message).filter(|route| !route.ignored) else {
+            return;
+        };
+        if let Some(reading) = self.reading.as_mut().filter(|reading| reading.id == route.table) {
+            reading.apply(&route);
+        }
+        if self.served == Some(route.table) {
+            self.has_dead_hops |= route.has_dead_hops;
+            self.changes.push(route.change);
+        }
     }
-    let target = match (header.kind, object) {
-        (RouteType::Unicast | RouteType::BlackHole, Some(id)) => Target::Object(id),
-        (RouteType::Unicast, None) => Target::Hops(hops),
-        (
-            RouteType::BlackHole | RouteType::Unreachable | RouteType::Prohibit | RouteType::Throw,
-            _,
-        ) => Target::Nowhere,
-        _ => return None,
-    };
-    let destination = IpNetwork::new(destination, header.destination_prefix_length).ok()?;
-    let rpc = Rpc::new(u8::from(header.protocol).into(), metric);
-    let details = if destination.is_ipv4() { details.finish() } else { 0 };
-    Some(RouteChange { destination, operation, entry: Entry { rpc, target, details } })
-}
 
-fn hop(index: u32, attributes: &[RouteAttribute]) -> Hop {
-    let gateway = attributes.iter().find_map(|attribute| match attribute {
-        RouteAttribute::Gateway(address) => ip(address),
-        RouteAttribute::Via(RouteVia::Inet(address)) => Some((*address).into()),
-        RouteAttribute::Via(RouteVia::Inet6(address)) => Some((*address).into()),
-        _ => None,
-    });
-    Hop { interface: InterfaceId(index), gateway }
-}
+    fn handle_link(&mut self, message: Message<'_>) {
+        let Some((id, mut now)) = link_message::header(message.payload) else { return };
+        let before = self.link_flags.remove(&id).unwrap_or(LinkFlags::all());
+        if message.kind == libc::RTM_DELLINK {
+            now = LinkFlags::empty();
+        } else {
+            self.link_flags.insert(id, now);
+        }
+        let lost = before.difference(now);
+        // Nexthop objects go with the carrier.
+        let has_objects = !self.objects.is_empty() || self.new_objects.is_some();
+        self.stale |= lost.contains(LinkFlags::Up)
+            || (has_objects && lost.intersects(LinkFlags::LowerUp | LinkFlags::Running));
+        self.dead_hops_touched |= now != before;
+    }
 
-fn ip(address: &RouteAddress) -> Option<IpAddr> {
-    match *address {
-        RouteAddress::Inet(address) => Some(address.into()),
-        RouteAddress::Inet6(address) => Some(address.into()),
-        _ => None,
+    /// New objects go before the routes and deleted ones after, so that no route names a missing one.
+    async fn publish_changes(&mut self, updates: &Updates) -> Result<()> {
+        let objects = std::mem::take(&mut self.objects_changed).then(|| self.objects.resolve());
+        if !self.changes.is_empty() {
+            if let Some(objects) = &objects {
+                let mut both = self.published_objects.clone();
+                both.extend(objects.clone());
+                self.publish_objects(both, updates).await?;
+            }
+            publish(updates, Update::Routes(std::mem::take(&mut self.changes))).await?;
+        }
+        match objects {
+            Some(objects) => self.publish_objects(objects, updates).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn publish_objects(&mut self, objects: NextHops, updates: &Updates) -> Result<()> {
+        if objects != self.published_objects {
+            self.published_objects = objects.clone();
+            publish(updates, Update::NextHops(objects)).await?;
+        }
+        Ok(())
+    }
+
+    async fn finish_reading(&mut self, updates: &Updates) -> Result<()> {
+        let Some(mut reading) = self.reading.take() else { return Ok(()) };
+        if reading.in_doubt {
+            debug!("some routes changed in every dump; the table will be read again");
+            self.next_reading = Some(Instant::now() + DOUBT_PAUSE);
+        }
+        (self.served, self.has_dead_hops) = (Some(reading.id), reading.has_dead_hops);
+        reading.table.next_hops = self.published_objects.clone();
+        publish(updates, Update::Table(reading.table)).await
     }
 }

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::Links;
 use super::next_hops::{NextHopId, NextHops};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Hop {
     pub interface: InterfaceId,
     pub gateway: Option<IpAddr>,
@@ -24,19 +24,34 @@ pub enum Target {
     Object(NextHopId),
     /// A blackhole, unreachable, prohibit or throw route. It hides shorter prefixes.
     Nowhere,
+    /// A local, broadcast or multicast route. It leads to no source, but can replace a route that did.
+    Unused,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub rpc: Rpc,
     pub target: Target,
-    /// A hash of whatever else tells two IPv4 routes apart, such as the preferred source.
-    pub details: u64,
+    /// A hash of what tells two routes with one cost apart. Unlike the target, it stays the same
+    /// when a next hop dies.
+    pub identity: u64,
+}
+
+impl Entry {
+    /// The hops of an IPv6 route that the kernel would join with others of its metric.
+    pub(super) fn siblings(&self) -> Option<&Hops> {
+        match &self.target {
+            Target::Hops(hops) if hops.iter().all(|hop| hop.gateway.is_some()) => Some(hops),
+            _ => None,
+        }
+    }
 }
 
 /// Where a route goes among those with its prefix and metric.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
+    /// There are no others.
+    Create,
     Prepend,
     Append,
     Replace,
@@ -55,10 +70,60 @@ impl RouteChange {
         A::from_ip(self.destination.ip())
             .map(|address| Prefix::new(address, self.destination.prefix()))
     }
+
+    /// Does to a prefix's routes what the kernel did. Doing it twice in a row changes nothing more.
+    pub(super) fn apply_to(&self, entries: &mut Entries) {
+        let (entry, ipv6) = (&self.entry, self.destination.is_ipv6());
+        if self.operation == Operation::Create {
+            entries.retain(|known| known.rpc.metric != entry.rpc.metric);
+        }
+        let first = entries.partition_point(|known| known.rpc.metric < entry.rpc.metric);
+        let end = entries.partition_point(|known| known.rpc.metric <= entry.rpc.metric);
+        let find = |wanted: &dyn Fn(&Entry) -> bool| {
+            (first..end).find(|&index| entries.get(index).is_some_and(wanted))
+        };
+        let hops = entry.siblings().filter(|_| ipv6);
+        let same = match hops {
+            Some(_) => find(&|known| known.siblings().is_some()),
+            None => find(&|known| (known.rpc, known.identity) == (entry.rpc, entry.identity)),
+        };
+        let place = match (self.operation, same, hops) {
+            (Operation::Replace, ..) => {
+                // IPv6 would rather replace a route of the same kind.
+                let alike = find(&|known| ipv6 && known.siblings().is_none());
+                let replaced = same.or(alike.filter(|_| hops.is_none())).unwrap_or(first);
+                if replaced < end {
+                    entries.remove(replaced);
+                }
+                replaced
+            }
+            (_, Some(index), Some(hops)) => return self.edit_siblings(entries, index, hops),
+            (Operation::Delete, Some(index), _) => return drop(entries.remove(index)),
+            (Operation::Delete, None, _) | (_, Some(_), _) => return,
+            (Operation::Prepend, ..) if !ipv6 => first,
+            _ => end,
+        };
+        entries.insert(place, entry.clone());
+    }
+
+    /// IPv6 keeps equal-cost next hops as routes of their own, and announces them together or singly.
+    fn edit_siblings(&self, entries: &mut Entries, index: usize, hops: &Hops) {
+        let Some(Entry { target: Target::Hops(siblings), .. }) = entries.get_mut(index) else {
+            return;
+        };
+        siblings.retain(|hop| !hops.contains(hop));
+        if self.operation != Operation::Delete {
+            siblings.extend(hops.iter().copied());
+            siblings.sort_unstable();
+        }
+        if siblings.is_empty() {
+            entries.remove(index);
+        }
+    }
 }
 
 /// The routes to one prefix, in the order in which the kernel tries them.
-type Entries = SmallVec<[Entry; 1]>;
+pub type Entries = SmallVec<[Entry; 1]>;
 
 #[derive(Default)]
 pub struct RouteTable {
@@ -69,12 +134,25 @@ pub struct RouteTable {
 
 impl RouteTable {
     pub fn apply(&mut self, change: RouteChange) {
-        match change.destination {
+        self.edit(change.destination, |entries| change.apply_to(entries));
+    }
+
+    #[cfg(test)]
+    pub(super) fn entries(&self, destination: IpNetwork) -> &[Entry] {
+        let entries = match destination {
+            IpNetwork::V4(net) => self.v4.get(&(net.network().to_bits(), net.prefix())),
+            IpNetwork::V6(net) => self.v6.get(&(net.network().to_bits(), net.prefix())),
+        };
+        entries.map_or(&[], |entries| entries)
+    }
+
+    pub(super) fn edit(&mut self, destination: IpNetwork, change: impl FnOnce(&mut Entries)) {
+        match destination {
             IpNetwork::V4(net) => {
-                edit(&mut self.v4, (net.network().to_bits(), net.prefix()), |e| apply_v4(e, change))
+                edit(&mut self.v4, (net.network().to_bits(), net.prefix()), change)
             }
             IpNetwork::V6(net) => {
-                edit(&mut self.v6, (net.network().to_bits(), net.prefix()), |e| apply_v6(e, change))
+                edit(&mut self.v6, (net.network().to_bits(), net.prefix()), change)
             }
         }
     }
@@ -89,49 +167,6 @@ fn edit<P: prefix_trie::Prefix + Copy>(
     change(entries);
     if entries.is_empty() {
         map.remove(&prefix);
-    }
-}
-
-fn apply_v4(entries: &mut Entries, RouteChange { operation, entry, .. }: RouteChange) {
-    let metric = entry.rpc.metric;
-    let first = entries.partition_point(|known| known.rpc.metric < metric);
-    let end = entries.partition_point(|known| known.rpc.metric <= metric);
-    match (operation, entries.iter().position(|known| *known == entry)) {
-        (Operation::Delete, Some(index)) => _ = entries.remove(index),
-        (Operation::Delete, None) | (_, Some(_)) => {}
-        (Operation::Append, _) => entries.insert(end, entry),
-        (Operation::Replace, _) if first < end => {
-            entries.remove(first);
-            entries.insert(first, entry);
-        }
-        (Operation::Prepend | Operation::Replace, _) => entries.insert(first, entry),
-    }
-}
-
-/// IPv6 keeps equal-cost next hops as routes of their own, and announces them together or singly.
-fn apply_v6(entries: &mut Entries, mut change: RouteChange) {
-    let metric = change.entry.rpc.metric;
-    let has_gateway = |hops: &Hops| hops.iter().all(|hop| hop.gateway.is_some());
-    let siblings = entries.iter_mut().find_map(|known| match &mut known.target {
-        Target::Hops(hops) if known.rpc.metric == metric && has_gateway(hops) => Some(hops),
-        _ => None,
-    });
-    match (siblings, &change.entry.target) {
-        (Some(siblings), Target::Hops(hops))
-            if has_gateway(hops) && change.operation != Operation::Replace =>
-        {
-            siblings.retain(|hop| !hops.contains(hop));
-            if change.operation != Operation::Delete {
-                siblings.extend(hops.iter().copied());
-            }
-            entries.retain(|known| known.target != Target::Hops(Hops::new()));
-        }
-        _ => {
-            if change.operation == Operation::Prepend {
-                change.operation = Operation::Append;
-            }
-            apply_v4(entries, change);
-        }
     }
 }
 
@@ -160,6 +195,7 @@ impl<A: Address> Rib<A> for Routes<'_> {
                     None => continue,
                 },
                 Target::Nowhere => return None,
+                Target::Unused => continue,
             };
             // No data can come over a link without a carrier, whatever the table still says.
             let alive = hops

@@ -1,4 +1,6 @@
 //! What each device can do with XDP, from the netdev family of Linux 6.3 and later.
+//!
+//! The genetlink crate has no types for this family, so it would save only the lookup of its id.
 
 use std::collections::HashMap;
 use std::io;
@@ -6,7 +8,7 @@ use std::io;
 use hpim_proto::InterfaceId;
 use rtnetlink::sys::protocols::NETLINK_GENERIC;
 
-use super::raw::{self, Bell, attribute, attributes, u32_of};
+use super::raw::{Notifications, Received, Requests, attribute, attributes, encode, u32_of};
 
 const GENERIC_HEADER_LEN: usize = 4;
 const NETDEV_CMD_DEV_GET: u8 = 1;
@@ -24,16 +26,16 @@ pub struct XdpFeatures {
 
 pub struct Netdev {
     family: Option<u16>,
-    pub changes: Bell,
+    requests: Requests,
+    changes: Notifications,
 }
 
 impl Netdev {
     pub fn open() -> io::Result<Self> {
+        let mut requests = Requests::open(NETLINK_GENERIC)?;
         let mut request = vec![libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
-        request.extend(11_u16.to_ne_bytes());
-        request.extend((libc::CTRL_ATTR_FAMILY_NAME as u16).to_ne_bytes());
-        request.extend(b"netdev\0\0");
-        let reply = raw::request(NETLINK_GENERIC, libc::GENL_ID_CTRL as u16, false, &request);
+        request.extend(encode(libc::CTRL_ATTR_FAMILY_NAME as u16, b"netdev\0"));
+        let reply = requests.ask(libc::GENL_ID_CTRL as u16, false, &request);
         let reply = reply.ok().and_then(|mut replies| replies.pop()).unwrap_or_default();
         let field = |kind: i32| attribute(&reply, GENERIC_HEADER_LEN, kind as u16);
 
@@ -48,11 +50,19 @@ impl Netdev {
             .and_then(|(_, group)| {
                 u32_of(attribute(group, 0, libc::CTRL_ATTR_MCAST_GRP_ID as u16)?)
             });
-        Ok(Self { family, changes: Bell::new(NETLINK_GENERIC, group)? })
+        let changes = Notifications::open(NETLINK_GENERIC, group.as_slice())?;
+        Ok(Self { family, requests, changes })
+    }
+
+    /// Waits until the features of some device may have changed.
+    pub async fn change(&mut self) -> io::Result<()> {
+        self.changes.arrival().await?;
+        while !matches!(self.changes.receive()?, Received::Nothing) {}
+        Ok(())
     }
 
     /// Empty where the kernel does not tell.
-    pub fn features(&self) -> io::Result<HashMap<InterfaceId, XdpFeatures>> {
+    pub fn features(&mut self) -> io::Result<HashMap<InterfaceId, XdpFeatures>> {
         let Some(family) = self.family else { return Ok(HashMap::new()) };
         let parse = |device: &Vec<u8>| {
             let field = |kind| attribute(device, GENERIC_HEADER_LEN, kind);
@@ -63,7 +73,7 @@ impl Netdev {
             };
             Some((InterfaceId(u32_of(field(NETDEV_A_DEV_IFINDEX)?)?), features))
         };
-        let devices = raw::request(NETLINK_GENERIC, family, true, &[NETDEV_CMD_DEV_GET, 1, 0, 0])?;
+        let devices = self.requests.ask(family, true, &[NETDEV_CMD_DEV_GET, 1, 0, 0])?;
         Ok(devices.iter().filter_map(parse).collect())
     }
 }

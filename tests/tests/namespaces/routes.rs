@@ -5,6 +5,9 @@ use super::*;
 for_both_families!(
     routes_to_one_prefix_rank_as_in_the_kernel,
     nexthop_objects_are_followed,
+    a_route_replaced_during_a_dump_keeps_its_last_value,
+    routes_stay_while_others_are_deleted_during_a_dump,
+    names_that_are_not_utf8_hide_nothing,
     equal_cost_paths_prefer_a_neighbor,
     losing_carrier_or_route_moves_the_tree_at_once,
     a_silent_neighbor_is_replaced_after_its_hold_time,
@@ -110,6 +113,100 @@ fn lost_route_notifications_are_made_up_for() {
     probe.lab["R1"].signal(Signal::SIGCONT);
     probe.after("", Some("b"));
     assert!(probe.lab["R1"].log().contains("route notifications were lost"));
+}
+
+/// The commands that add or delete a route via `A` to each of these hosts.
+fn host_routes<A: Address>(verb: &str, hosts: impl Iterator<Item = u32>) -> String {
+    hosts.map(|number| format!("route {verb} {} via @A;", far_host::<A>(number))).collect()
+}
+
+/// These come before the probe's source in a dump.
+fn far_host<A: Address>(number: u32) -> A {
+    let v4 = IpAddr::from(Ipv4Addr::from_bits(0x0900_0000 + number));
+    let v6 = IpAddr::from(Ipv6Addr::from_bits((0x2001_0db8 << 96) + u128::from(number)));
+    A::from_ip(v4).or(A::from_ip(v6)).unwrap()
+}
+
+impl<A: Address> Probe<A> {
+    /// Runs `commands` while the router reads its table, and waits until the new copy serves.
+    #[track_caller]
+    fn during_a_dump(&self, commands: &str, root: Option<&str>) {
+        let (lab, witness) = (&self.lab, Ipv4Addr::new(10, 60, 0, 1));
+        let witness_root = || lab["R1"].first(&format!("trees --source {witness}"))["root"].clone();
+        lab.node("R1")
+            .ip("address add 10.61.0.1/32 dev c; route add 10.60.0.1 dev c src 10.61.0.1");
+        lab.wire("A").send(&frames::udp(witness, G, 8, &[0; 50]));
+        eventually(witness_root, "c");
+        // The witness's route goes without notice, so only the new copy lacks it.
+        self.after(&format!("address delete 10.61.0.1/32 dev c; {commands}"), root);
+        eventually(witness_root, json!(null));
+        self.after("", root);
+    }
+}
+
+fn a_route_replaced_during_a_dump_keeps_its_last_value<A: Address>() {
+    let probe = Probe::<A>::new();
+    probe.after(&host_routes::<A>("add", 0..30_000), None);
+    for round in 1..=4 {
+        // These take the time that the dump needs to begin.
+        let others = host_routes::<A>("add", round * 100_000..round * 100_100);
+        probe
+            .during_a_dump(&(others + "route add NET via @A; route replace NET via @B"), Some("b"));
+        probe.after("route delete NET", None);
+    }
+}
+
+fn routes_stay_while_others_are_deleted_during_a_dump<A: Address>() {
+    let (probe, watched) = (Probe::<A>::new(), (2000..12_000).step_by(25));
+    let router = &probe.lab["R1"];
+    let rooted = || router.show("trees").iter().filter(|tree| tree["root"] == "a").count();
+    probe.after(&host_routes::<A>("add", 2000..12_000), None);
+    let wire = probe.lab.wire("A");
+    watched.for_each(|host| wire.send(&frames::udp(far_host::<A>(host), A::group(1), 8, &[0; 50])));
+    eventually(rooted, 400);
+    for _ in 0..3 {
+        probe.after(&host_routes::<A>("add", 0..2000), None);
+        // After an addition, an IPv6 dump counts its way back to where it was.
+        let delete =
+            |host| host_routes::<A>("delete", host..host + 10) + "route replace WIDE via @B;";
+        let deletions: String = (0..2000).step_by(10).map(delete).collect();
+        probe.during_a_dump(&(deletions + "route delete WIDE"), None);
+        assert_eq!(rooted(), 400);
+    }
+}
+
+fn names_that_are_not_utf8_hide_nothing<A: Address>() {
+    use std::os::unix::ffi::OsStrExt;
+    let lab = Lab::new(SINGLE, Auto);
+    let latin1 = |command: &str| {
+        let bytes: Vec<_> = command.chars().map(|letter| letter as u8).collect();
+        let words = bytes.split(|&byte| byte == b' ').map(std::ffi::OsStr::from_bytes);
+        assert!(lab.node("R1").command("ip").args(words).status().unwrap().success(), "{command}");
+    };
+    latin1("link set dev in alias café");
+    latin1("link property add dev out altname büro");
+    latin1("address delete 10.1.1.1/24 dev in");
+    latin1("address add 10.1.1.1/24 dev in label in:é");
+    lab.start();
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    receiver.expect_flowing(&stream);
+
+    // The same in notifications.
+    let address = || lab["R1"].interface("out").to_string().contains("10.2.2.7");
+    latin1("address delete 10.2.2.1/24 dev out");
+    latin1("address add 10.2.2.7/24 dev out label out:é");
+    eventually(address, true);
+    latin1("link set dev in down");
+    eventually(|| lab["R1"].interface("in")["state"].clone(), "down");
+
+    // A route over a link with such a name counts, though the router does not serve that link.
+    let source = lab.address::<A>("S");
+    lab.node("R1").ip(&format!("route add {source} dev out metric 20"));
+    eventually(|| lab["R1"].tree(A::group(0))["root"].clone(), "out");
+    latin1("link add name é up type veth peer name è");
+    latin1("link set dev è up");
+    latin1(&format!("route add {source} dev é metric 10"));
+    eventually(|| lab["R1"].tree(A::group(0))["root"] == "out", false);
 }
 
 fn equal_cost_paths_prefer_a_neighbor<A: Address>() {
