@@ -165,14 +165,19 @@ HPIM-DM:
       ipv4: {enabled: true, security: {identifier: 0, algorithm: sha1, key: hush}}
       ipv6: {enabled: True, security: {identifier: 0, algorithm: sha1, key: hush}}
 IGMP:
-  Settings: {QUERY_INTERVAL: 60, ROBUSTNESS_VARIABLE: 3}
+  Settings: {QUERY_INTERVAL: 60, ROBUSTNESS_VARIABLE: 3, LAST_MEMBER_QUERY_INTERVAL: 0.5}
   Interfaces: {eth1: {enabled: true}, eth2: {enabled: false}}
+MLD:
+  Settings: {QUERY_RESPONSE_INTERVAL: 4, LAST_LISTENER_QUERY_INTERVAL: 2, STARTUP_QUERY_COUNT: 3}
 ";
     let toml = r#"route-table = 10
 
 [timers]
 hello = "5s"
 query-interval = "60s"
+query-response = "4s"
+last-member = "0.5s"
+robustness = 3
 
 [[interface]]
 name = "eth0"
@@ -185,11 +190,12 @@ name = "eth1"
 hpim = false
 initial-flood = false
 
+# MLD.Settings.LAST_LISTENER_QUERY_INTERVAL differs from IGMP's, which now serves both.
 # Write HPIM-DM.Interfaces.eth0.ipv4.security.key into /etc/hpim/eth0-ipv4.key.
 # eth1: `membership` was on for one family, and now is for each that has an address.
 # eth2 is left out: nothing is enabled on it.
 # HPIM-DM.DefaultTimers.INITIAL_FLOOD_TIME has no counterpart.
-# IGMP.Settings.ROBUSTNESS_VARIABLE has no counterpart.
+# MLD.Settings.STARTUP_QUERY_COUNT has no counterpart.
 # MulticastVRF has no counterpart.
 "#;
     assert_eq!(hpim("import", yaml.as_bytes()).unwrap(), toml);
@@ -200,6 +206,7 @@ initial-flood = false
     );
     for (bad, why) in [
         (yaml.replace("sha1", "rot13"), "one of md5"),
+        (yaml.replace("INTERVAL: 4", "INTERVAL: 60"), "shorter than QUERY_INTERVAL"),
         ("a: [".into(), "not valid YAML"),
         (SAMPLE.into(), "hpim: FILE: "),
     ] {

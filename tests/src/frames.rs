@@ -75,15 +75,25 @@ pub fn hpim<A: Address>(source: A, message: &wire::Message<A>, key: Option<&Key>
     control(ip, wire::IP_PROTOCOL, &wire::encode(message, ip, key))
 }
 
+/// IGMP without the Router Alert option, or MLD with it.
 pub fn membership<A: Address>(source: A, message: &Message<A>) -> Vec<u8> {
+    let router_alert: &[u8] = if A::LEN == 4 { &[] } else { &[5, 2, 0, 0, 1, 0] };
+    membership_with_options(source, message, router_alert)
+}
+
+/// With six bytes of IPv6 Hop-by-Hop options, or with none.
+pub fn membership_with_options<A: Address>(
+    source: A,
+    message: &Message<A>,
+    options: &[u8],
+) -> Vec<u8> {
     let (ip, protocol) =
         (Envelope { source, destination: A::ALL_NODES }, membership::ip_protocol::<A>());
     let payload = membership::encode(message, ip);
-    if A::LEN == 4 {
+    if options.is_empty() {
         return control(ip, protocol, &payload);
     }
-    let mut frame =
-        control(ip, protocol, &[&[protocol, 0, 5, 2, 0, 0, 1, 0], &payload[..]].concat());
+    let mut frame = control(ip, protocol, &[&[protocol, 0], options, &payload].concat());
     frame[20] = libc::IPPROTO_HOPOPTS as u8;
     frame
 }

@@ -37,8 +37,12 @@ pub fn convert(yaml: &str) -> Result<String> {
     for name in import.leaves.interface_names() {
         toml += &import.interface(&name, flood)?;
     }
-    toml::from_str::<Config>(&toml)
+    let Config { timers, .. } = toml::from_str(&toml)
         .map_err(|error| anyhow!("a value cannot be carried over: {}", error.message()))?;
+    ensure!(
+        timers.query_response() < timers.query_interval.0,
+        "QUERY_RESPONSE_INTERVAL must be shorter than QUERY_INTERVAL"
+    );
 
     let left = import.leaves.0.keys().map(|path| format!("{} has no counterpart.", path.join(".")));
     let notes: Vec<_> = import.notes.into_iter().chain(left).collect();
@@ -63,17 +67,15 @@ impl Import {
                 table.parse::<u32>().context("UnicastVRF should be a number")?
             )?;
         }
-        let [igmp, mld] = ["IGMP", "MLD"]
-            .map(|section| self.leaves.take(&[section, "Settings", "QUERY_INTERVAL"]));
-        if igmp.is_some() && mld.is_some() && igmp != mld {
-            self.notes.push(
-                "MLD.Settings.QUERY_INTERVAL differs from IGMP's, which now serves both.".into(),
-            );
-        }
         let timers = [
             ("hello", self.leaves.take(&["HPIM-DM", "DefaultTimers", "HELLO_PERIOD"])),
             ("source-active", self.leaves.take(&["HPIM-DM", "DefaultTimers", "SOURCE_LIFETIME"])),
-            ("query-interval", igmp.or(mld)),
+            ("query-interval", self.shared("QUERY_INTERVAL", "QUERY_INTERVAL")),
+            ("query-response", self.shared("QUERY_RESPONSE_INTERVAL", "QUERY_RESPONSE_INTERVAL")),
+            (
+                "last-member",
+                self.shared("LAST_MEMBER_QUERY_INTERVAL", "LAST_LISTENER_QUERY_INTERVAL"),
+            ),
         ];
         toml += "\n[timers]\n";
         for (key, seconds) in timers {
@@ -81,7 +83,24 @@ impl Import {
                 writeln!(toml, "{key} = {}", quoted(&format!("{seconds}s")))
             })?;
         }
+        if let Some(robustness) = self.shared("ROBUSTNESS_VARIABLE", "ROBUSTNESS_VARIABLE") {
+            let number: u32 =
+                robustness.parse().context("ROBUSTNESS_VARIABLE should be a number")?;
+            writeln!(toml, "robustness = {number}")?;
+        }
         Ok(toml)
+    }
+
+    /// A setting that hpim-dm has once for IGMP and once for MLD.
+    fn shared(&mut self, igmp_key: &str, mld_key: &str) -> Option<String> {
+        let igmp = self.leaves.take(&["IGMP", "Settings", igmp_key]);
+        let mld = self.leaves.take(&["MLD", "Settings", mld_key]);
+        if igmp.is_some() && mld.is_some() && igmp != mld {
+            self.notes.push(format!(
+                "MLD.Settings.{mld_key} differs from IGMP's, which now serves both."
+            ));
+        }
+        igmp.or(mld)
     }
 
     fn interface(&mut self, name: &str, flood: bool) -> Result<String> {

@@ -7,7 +7,7 @@ use std::io;
 use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use etherparse::IpSlice;
+use etherparse::{IpSlice, Ipv6ExtensionSlice, Ipv6Slice};
 use hpim_proto::{Address, Family, InterfaceId, Transmit, membership};
 use nix::sys::socket::{LinkAddr, recvfrom};
 use socket2::{Domain, SockFilter, Socket, Type};
@@ -18,6 +18,10 @@ use super::{Datagram, enlarge_receive_buffer, raw, set_option};
 const RECEIVE_BUFFER: usize = 4 << 20;
 const IPV4_ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
 const IPV6_ROUTER_ALERT: [u8; 8] = [0, 0, 5, 2, 0, 0, 1, 0];
+/// The ICMPv6 types of the query, MLDv1's report and done, and MLDv2's report.
+const MLD_TYPES: [u8; 4] = [130, 131, 132, 143];
+/// Stands in for the hop limit of a message that must count as off-link whatever its own.
+const OFF_LINK: u8 = 0;
 
 /// Receives on one interface. It also opens the device's multicast filter, which data needs too.
 pub struct MembershipSocket<A> {
@@ -29,17 +33,7 @@ pub struct MembershipSocket<A> {
 impl<A: Address> MembershipSocket<A> {
     pub fn open(interface: InterfaceId) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
-        // MLD is the only ICMPv6 that has a Hop-by-Hop header.
-        let (offset, protocol) = match A::FAMILY {
-            Family::V4 => (9, membership::ip_protocol::<A>().into()),
-            Family::V6 => (6, libc::IPPROTO_HOPOPTS as u32),
-        };
-        socket.attach_filter(&[
-            SockFilter::new((libc::BPF_LD | libc::BPF_B | libc::BPF_ABS) as u16, 0, 0, offset),
-            SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K) as u16, 0, 1, protocol),
-            SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, u32::MAX),
-            SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0),
-        ])?;
+        socket.attach_filter(&filter::<A>())?;
         enlarge_receive_buffer(&socket, RECEIVE_BUFFER);
         // Bound to one protocol, it is no tap: forwarded packets never come near it.
         socket.bind(&link_address(interface, A::FAMILY, [0; 6]))?;
@@ -64,17 +58,66 @@ impl<A: Address> MembershipSocket<A> {
     }
 }
 
+/// Lets IGMP or MLD through.
+fn filter<A: Address>() -> Vec<SockFilter> {
+    let load =
+        |offset| SockFilter::new((libc::BPF_LD | libc::BPF_B | libc::BPF_ABS) as u16, 0, 0, offset);
+    // The jumps count the instructions that they skip.
+    let compare = |value: u8, if_equal, if_not| {
+        let code = (libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K) as u16;
+        SockFilter::new(code, if_equal, if_not, value.into())
+    };
+    let keep = |length| SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, length);
+    let (protocol, [query, report, done, filter_report]) =
+        (membership::ip_protocol::<A>(), MLD_TYPES);
+    match A::FAMILY {
+        Family::V4 => vec![load(9), compare(protocol, 0, 1), keep(u32::MAX), keep(0)],
+        // MLD is the only ICMPv6 that has a Hop-by-Hop header. Without one it is only counted.
+        Family::V6 => vec![
+            load(6),
+            compare(libc::IPPROTO_HOPOPTS as u8, 6, 0),
+            compare(protocol, 0, 6),
+            load(40),
+            compare(query, 3, 0),
+            compare(report, 2, 0),
+            compare(done, 1, 0),
+            compare(filter_report, 0, 1),
+            keep(u32::MAX),
+            keep(0),
+        ],
+    }
+}
+
 fn parse<A: Address>(bytes: &[u8]) -> Option<Datagram<'_, A>> {
     let packet = IpSlice::from_slice(bytes).ok()?;
+    let payload = packet.payload();
+    let is_mld = payload.payload.first().is_some_and(|kind| MLD_TYPES.contains(kind));
+    // MLD needs a Router Alert (RFC 9777, 7.4 and 7.6). Real IGMP hosts leave it out, and may.
     let ttl = match &packet {
         IpSlice::Ipv4(packet) => packet.header().ttl(),
+        IpSlice::Ipv6(packet) if is_mld && !has_router_alert(packet) => OFF_LINK,
         IpSlice::Ipv6(packet) => packet.header().hop_limit(),
     };
-    let payload = packet.payload();
     if payload.fragmented || payload.ip_number.0 != membership::ip_protocol::<A>() {
         return None;
     }
     Datagram::new(packet.source_addr(), packet.destination_addr(), ttl, payload.payload)
+}
+
+/// Looks for the Router Alert option with the value for MLD (RFC 2711).
+fn has_router_alert(packet: &Ipv6Slice<'_>) -> bool {
+    let first = packet.extensions().clone().into_iter().next();
+    let Some(Ipv6ExtensionSlice::HopByHop(header)) = first else { return false };
+    let mut options = header.payload();
+    loop {
+        options = match options {
+            [5, 2, 0, 0, ..] => return true,
+            // Pad1 has no length.
+            [0, rest @ ..] => rest,
+            [_, length, rest @ ..] => rest.get(usize::from(*length)..).unwrap_or_default(),
+            _ => return false,
+        };
+    }
 }
 
 impl<A> AsFd for MembershipSocket<A> {

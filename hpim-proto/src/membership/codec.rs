@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 
+use super::timing::IGMPV1_RESPONSE;
 use super::{Message, Query, Record, RecordKind, Version};
 use crate::wire::Envelope;
 use crate::wire::fields::{checksum, get_address, put_address, take};
@@ -113,7 +114,7 @@ fn get_query<A: Address>(code: u8, bytes: &mut &[u8]) -> Result<Query<A>, Reject
         query.sources = get_sources(bytes.try_get_u16()?, bytes)?;
     } else if A::FAMILY == Family::V4 && code == 0 {
         (query.version, query.group) = (Version::Joins, None);
-        query.max_response = Duration::from_secs(10);
+        query.max_response = IGMPV1_RESPONSE;
     }
     Ok(query)
 }
@@ -141,18 +142,23 @@ pub fn encode<A: Address>(message: &Message<A>, ip: Envelope<A>) -> Vec<u8> {
     let mut bytes = Vec::new();
     match message {
         Message::Query(query) => {
-            let code = match query.version {
-                Version::Joins => 0,
-                Version::Leaves => {
-                    query.max_response.div_duration_f64(dialect.response_code.0).round() as u16
-                }
-                Version::SourceFilters => to_code(query.max_response, dialect.response_code),
+            // Rounded down, so that the answers come before the router gives up (RFC 9776, 8.8).
+            let units = query.max_response.as_millis() / dialect.response_code.0.as_millis();
+            let code = match (query.version, A::FAMILY) {
+                (Version::Joins, _) => 0,
+                // A code of zero would make it an IGMPv1 query.
+                (Version::Leaves, Family::V4) => units.clamp(1, u8::MAX.into()) as u16,
+                (Version::Leaves, Family::V6) => units.min(u16::MAX.into()) as u16,
+                (Version::SourceFilters, _) => to_code(units, dialect.response_code.1),
             };
             put_head(&mut bytes, dialect.query, code, query.group.unwrap_or(A::UNSPECIFIED));
             if query.version == Version::SourceFilters {
                 let suppress = if query.suppress { SUPPRESS } else { 0 };
-                bytes.put_u8(suppress | (query.robustness & ROBUSTNESS));
-                bytes.put_u8(to_code(query.interval, INTERVAL_CODE) as u8);
+                // A Robustness Variable that does not fit is sent as zero (RFC 9776, 4.1.6).
+                let robustness = if query.robustness > ROBUSTNESS { 0 } else { query.robustness };
+                bytes.put_u8(suppress | robustness);
+                let seconds = query.interval.as_millis().div_ceil(INTERVAL_CODE.0.as_millis());
+                bytes.put_u8(to_code(seconds, INTERVAL_CODE.1) as u8);
                 bytes.put_u16(query.sources.len() as u16);
                 query.sources.iter().for_each(|&source| put_address(&mut bytes, source));
             }
@@ -223,9 +229,9 @@ fn from_code(code: u16, (unit, bits): (Duration, u32)) -> Duration {
     unit * ((mantissa | 1 << bits) << (exponent + 3))
 }
 
-fn to_code(duration: Duration, (unit, bits): (Duration, u32)) -> u16 {
+fn to_code(units: u128, bits: u32) -> u16 {
     let largest = ((2u128 << bits) - 1) << 10;
-    let value = duration.as_millis().div_ceil(unit.as_millis()).min(largest) as u32;
+    let value = units.min(largest) as u32;
     if value < 8 << bits {
         return value as u16;
     }

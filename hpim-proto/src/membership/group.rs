@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::querier::{LAST_MEMBER_QUERY_INTERVAL, Timing, send_query};
+use super::hosts::{Hosts, Remaining};
+use super::querier::send_query;
+use super::timing::Timing;
 use super::{RecordKind, Version};
 use crate::router::Context;
 use crate::time::earliest;
@@ -25,6 +27,19 @@ pub struct GroupStatus<A> {
     pub version: Version,
 }
 
+/// What a group needs to know of its link.
+#[derive(Clone, Copy, Debug)]
+pub struct Conditions {
+    pub now: Instant,
+    pub timing: Timing,
+    /// Whether this router is the one to ask who is left.
+    pub querier: bool,
+    /// Whether the hosts have had time to answer a General Query since their tracking began.
+    pub answered: bool,
+    /// How many more entries the tracking of hosts may take.
+    pub room: usize,
+}
+
 /// A group or source timer, with the specific queries still to be sent about it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Timer {
@@ -32,6 +47,22 @@ struct Timer {
     /// When a report last wanted what the timer stands for.
     reported: Instant,
     queries_left: u8,
+    wish: Wish,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Wish {
+    Reported,
+    /// The timer was lowered by a query.
+    Doubted,
+    /// Fast leave has stopped the data. The timer runs on for its queries, which other routers
+    /// need, and so do hosts that we never heard.
+    Withdrawn,
+}
+
+/// A timer for which data is forwarded.
+fn live(timer: &Option<Timer>) -> Option<Timer> {
+    timer.filter(|timer| timer.wish != Wish::Withdrawn)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -43,33 +74,32 @@ pub struct Group<A> {
     /// The Older Host Present timers.
     older_hosts: BTreeMap<Version, Instant>,
     next_query: Option<Instant>,
+    /// Only with fast leave.
+    pub hosts: Option<Box<Hosts<A>>>,
     pub alarm: Option<Instant>,
 }
 
 impl<A: Address> Group<A> {
-    pub fn new() -> Self {
+    pub fn new(hosts: Option<Box<Hosts<A>>>) -> Self {
         Self {
             timer: None,
             sources: BTreeMap::new(),
             older_hosts: BTreeMap::new(),
             next_query: None,
+            hosts,
             alarm: None,
         }
     }
 
-    pub fn wants(&self, source: A) -> bool {
-        self.sources.get(&source).map_or(self.timer.is_some(), Option::is_some)
-    }
-
     /// When a report last wanted the source, if it is still wanted.
     pub fn reported(&self, source: A) -> Option<Instant> {
-        self.sources.get(&source).unwrap_or(&self.timer).map(|timer| timer.reported)
+        live(self.sources.get(&source).unwrap_or(&self.timer)).map(|timer| timer.reported)
     }
 
     /// The sources that no report has wanted since `since`. `None` stands for all unlisted ones.
     pub fn unreported(&self, since: Instant) -> Vec<Option<A>> {
         let timers = self.sources.iter().map(|(&source, timer)| (Some(source), timer));
-        let is_old = |timer: &Option<Timer>| timer.is_some_and(|timer| timer.reported < since);
+        let is_old = |timer| live(timer).is_some_and(|timer| timer.reported < since);
         timers.chain([(None, &self.timer)]).filter(|t| is_old(t.1)).map(|t| t.0).collect()
     }
 
@@ -81,51 +111,64 @@ impl<A: Address> Group<A> {
         self.sources.len()
     }
 
+    pub fn host_entries(&self) -> usize {
+        self.hosts.as_ref().map_or(0, |hosts| hosts.entries())
+    }
+
     pub fn knows(&self, source: A) -> bool {
         self.sources.contains_key(&source)
     }
 
     fn version(&self) -> Version {
-        self.older_hosts.keys().next().copied().unwrap_or(Version::SourceFilters)
+        // Older hosts want every source, so fast leave knows that they went with the group timer.
+        let gone = self.hosts.is_some() && live(&self.timer).is_none();
+        let oldest = self.older_hosts.keys().next().filter(|_| !gone);
+        oldest.copied().unwrap_or(Version::SourceFilters)
     }
 
-    pub fn status(&self, group: A) -> GroupStatus<A> {
-        let include = self.timer.is_none();
-        let listed = self.sources.iter().filter(|(_, timer)| timer.is_some() == include);
-        GroupStatus {
+    /// Gives `None` if no source is wanted.
+    pub fn status(&self, group: A) -> Option<GroupStatus<A>> {
+        let include = live(&self.timer).is_none();
+        let listed = self.sources.iter().filter(|(_, timer)| live(timer).is_some() == include);
+        let sources: Vec<_> = listed.map(|(&source, _)| source).collect();
+        (!include || !sources.is_empty()).then(|| GroupStatus {
             group,
             mode: if include { FilterMode::Include } else { FilterMode::Exclude },
-            sources: listed.map(|(&source, _)| source).collect(),
+            sources,
             version: self.version(),
-        }
+        })
     }
 
-    /// Applies a record. Only the `querier` asks whether anyone is left.
+    /// Applies a record from a host.
     pub fn handle_record(
         &mut self,
-        now: Instant,
-        timing: Timing,
-        querier: bool,
+        link: Conditions,
+        from: A,
         (version, kind): (Version, RecordKind),
         mut listed: BTreeSet<A>,
     ) {
+        let (now, timing) = (link.now, link.timing.for_hosts(version));
         let fresh = now + timing.membership_interval();
         if version < Version::SourceFilters && kind == RecordKind::IsExclude {
             self.older_hosts.insert(version, now + timing.older_host_present());
         }
-        let mut reported = now;
         // Older hosts cannot answer for single sources, and the oldest not quickly at all.
-        match (self.version(), kind) {
-            (Version::SourceFilters, _) => {}
-            (_, RecordKind::Block) | (Version::Joins, RecordKind::ToInclude) => return,
+        let mode = self.version().min(timing.version);
+        let mut reported = now;
+        if mode < Version::SourceFilters && kind == RecordKind::ToExclude && !listed.is_empty() {
             // A router that has not heard the older host takes this record at its word.
-            (_, RecordKind::ToExclude) if !listed.is_empty() => {
-                reported = self.timer.map_or(now, |timer| timer.reported);
-                listed.clear();
-            }
-            _ => {}
+            reported = self.timer.map_or(now, |timer| timer.reported);
+            listed.clear();
         }
-        let group_timer = self.timer.map(|timer| Timer { queries_left: 0, ..timer });
+        if let Some(hosts) = &mut self.hosts {
+            hosts.handle_record(now, from, kind, &listed, link.room);
+        }
+        if let (Version::Joins | Version::Leaves, RecordKind::Block)
+        | (Version::Joins, RecordKind::ToInclude) = (mode, kind)
+        {
+            return;
+        }
+        let group_timer = self.inherited_timer();
         match kind {
             RecordKind::IsInclude | RecordKind::Allow | RecordKind::ToInclude => {
                 for &source in &listed {
@@ -142,53 +185,89 @@ impl<A: Address> Group<A> {
                 restart(&mut self.timer, fresh, reported);
             }
         }
-        if querier {
-            match kind {
-                RecordKind::Block | RecordKind::ToExclude => {
-                    self.ask(now, timing, false, |source| listed.contains(source));
-                }
-                RecordKind::ToInclude => self.ask(now, timing, true, |s| !listed.contains(s)),
-                _ => {}
+        match kind {
+            RecordKind::Block | RecordKind::ToExclude => {
+                self.handle_leave(link, false, |source| listed.contains(source));
             }
+            RecordKind::ToInclude => self.handle_leave(link, true, |s| !listed.contains(s)),
+            _ => {}
         }
+    }
+
+    /// The timer of a source that is listed for the first time.
+    fn inherited_timer(&self) -> Option<Timer> {
+        live(&self.timer).map(|timer| Timer { queries_left: 0, ..timer })
     }
 
     fn add_missing(&mut self, sources: &BTreeSet<A>, timer: Option<Timer>) {
         sources.iter().for_each(|&source| _ = self.sources.entry(source).or_insert(timer));
     }
 
-    fn timers(
-        &mut self,
-        of_group: bool,
-        of_source: impl Fn(&A) -> bool,
-    ) -> impl Iterator<Item = &mut Timer> {
-        let sources = self.sources.iter_mut().filter(move |(source, _)| of_source(source));
-        sources.flat_map(|(_, timer)| timer).chain(self.timer.as_mut().filter(|_| of_group))
-    }
-
-    /// The actions "Send Q(G)" and "Send Q(G,A)".
-    fn ask(
-        &mut self,
-        now: Instant,
-        timing: Timing,
-        of_group: bool,
-        of_source: impl Fn(&A) -> bool,
-    ) {
-        let until = now + timing.last_member_query_time();
+    /// The actions "Send Q(G)" and "Send Q(G,A)", and fast leave.
+    fn handle_leave(&mut self, link: Conditions, of_group: bool, of_source: impl Fn(&A) -> bool) {
+        let until = link.now + link.timing.last_member_query_time();
         let mut asked = false;
-        for timer in self.timers(of_group, of_source).filter(|timer| timer.until > until) {
-            *timer = Timer { until, queries_left: timing.robustness, ..*timer };
-            asked = true;
-        }
+        self.doubt(link, of_group, of_source, |timer, remaining| {
+            let withdrawn = remaining == Remaining::Nobody;
+            if timer.until > until && (link.querier || withdrawn) {
+                (timer.until, timer.wish) = (until, timer.wish.max(Wish::Doubted));
+                if link.querier {
+                    (timer.queries_left, asked) = (link.timing.robustness, true);
+                }
+            }
+            if withdrawn {
+                timer.wish = Wish::Withdrawn;
+            }
+        });
         if asked {
-            self.next_query = Some(now);
+            self.next_query = Some(link.now);
         }
     }
 
     /// Follows another router's specific query.
-    pub fn lower_timers(&mut self, until: Instant, sources: &BTreeSet<A>) {
-        let timers = self.timers(sources.is_empty(), |source| sources.contains(source));
-        timers.for_each(|timer| timer.until = timer.until.min(until));
+    pub fn lower_timers(&mut self, link: Conditions, until: Instant, sources: &BTreeSet<A>) {
+        let of_source = |source: &A| sources.contains(source);
+        self.doubt(link, sources.is_empty(), of_source, |timer, _| {
+            (timer.until, timer.wish) = (timer.until.min(until), timer.wish.max(Wish::Doubted));
+        });
+    }
+
+    /// Hands the chosen timers to `lower`, but for those that a tracked host still needs.
+    fn doubt(
+        &mut self,
+        link: Conditions,
+        of_group: bool,
+        of_source: impl Fn(&A) -> bool,
+        mut lower: impl FnMut(&mut Timer, Remaining),
+    ) {
+        // An EXCLUDE record wipes out the sources that other hosts have named. They need their own
+        // timers again before the group timer goes.
+        if let (true, Some(hosts), Some(timer)) = (of_group, &self.hosts, self.inherited_timer()) {
+            self.add_missing(&hosts.named_sources(), Some(timer));
+        }
+        let older = self.version().min(link.timing.version) < Version::SourceFilters;
+        let tracked = self.hosts.as_ref().map(|hosts| hosts.remaining(link.answered, older));
+        let sources = self.sources.iter_mut().filter(|(source, _)| of_source(source));
+        let timers = sources.map(|(&source, timer)| (Some(source), timer));
+        for (source, timer) in timers.chain(of_group.then_some((None, &mut self.timer))) {
+            let Some(timer) = timer else { continue };
+            match tracked.as_ref().map_or(Remaining::Unknown, |remaining| remaining(source)) {
+                Remaining::Somebody => {}
+                remaining => lower(timer, remaining),
+            }
+        }
+    }
+
+    fn timers(&mut self) -> impl Iterator<Item = &mut Option<Timer>> {
+        self.sources.values_mut().chain([&mut self.timer])
+    }
+
+    /// Keeps all that is wanted at least `until` then.
+    pub fn prolong(&mut self, until: Instant) {
+        for timer in self.timers().flatten().filter(|timer| timer.wish != Wish::Withdrawn) {
+            timer.until = timer.until.max(until);
+        }
+        self.older_hosts.values_mut().for_each(|present| *present = until.max(*present));
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -198,9 +277,17 @@ impl<A: Address> Group<A> {
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>, timing: Timing, group: A) {
-        let now = cx.now;
+        let (now, interval) = (cx.now, timing.membership_interval());
         self.older_hosts.retain(|_, until| *until > now);
-        for timer in self.sources.values_mut().chain([&mut self.timer]) {
+        // An older host's report silences the others, so their silence means nothing.
+        if let Some(hosts) = self.hosts.as_mut().filter(|_| self.older_hosts.is_empty()) {
+            hosts.expire(now, interval);
+        }
+        for timer in self.timers() {
+            // The interval may have grown since the report, and the next query is further off.
+            if let Some(timer) = timer.as_mut().filter(|timer| timer.wish == Wish::Reported) {
+                timer.until = timer.until.max(timer.reported + interval);
+            }
             timer.take_if(|timer| timer.until <= now);
         }
         if self.timer.is_none() {
@@ -219,27 +306,32 @@ impl<A: Address> Group<A> {
             timer.queries_left -= 1;
             Some(timer.until > lowered)
         };
-        if let Some(suppress) = take_query(&mut self.timer) {
-            send_query(cx, timing, Some(group), &[], suppress);
-        }
-        let asked: Vec<_> = self
+        let mut of_group = take_query(&mut self.timer);
+        let mut asked: Vec<_> = self
             .sources
             .iter_mut()
             .filter_map(|(&s, timer)| Some((s, take_query(timer)?)))
             .collect();
+        // An older query cannot name sources, so it asks for the whole group.
+        if timing.version < Version::SourceFilters {
+            of_group = asked.drain(..).map(|(_, suppress)| suppress).chain(of_group).min();
+        }
+        if let Some(suppress) = of_group {
+            send_query(cx, timing, Some(group), &[], suppress);
+        }
         for suppress in [true, false] {
             let sources: Vec<_> = asked.iter().filter(|a| a.1 == suppress).map(|a| a.0).collect();
             if !sources.is_empty() {
                 send_query(cx, timing, Some(group), &sources, suppress);
             }
         }
-        if self.timers(true, |_| true).any(|timer| timer.queries_left > 0) {
-            self.next_query = Some(cx.now + LAST_MEMBER_QUERY_INTERVAL);
+        if self.timers().flatten().any(|timer| timer.queries_left > 0) {
+            self.next_query = Some(cx.now + timing.last_member);
         }
     }
 }
 
 fn restart(timer: &mut Option<Timer>, until: Instant, reported: Instant) {
     let queries_left = timer.map_or(0, |timer| timer.queries_left);
-    *timer = Some(Timer { until, reported, queries_left });
+    *timer = Some(Timer { until, reported, queries_left, wish: Wish::Reported });
 }

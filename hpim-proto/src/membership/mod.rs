@@ -1,18 +1,25 @@
-//! The router side of IGMPv3 (RFC 9776) and MLDv2 (RFC 9777), with older hosts.
+//! The router side of IGMPv3 (RFC 9776) and MLDv2 (RFC 9777), with older hosts and routers.
 
 mod codec;
+mod compatibility;
 mod group;
+mod hosts;
 mod message;
 mod notice;
 mod options;
 mod querier;
+#[cfg(test)]
+mod tests;
+mod timing;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
+use std::time::Duration;
 
 pub use codec::{decode, encode, ip_protocol, sealed};
-use group::Group;
+use group::{Conditions, Group};
 pub use group::{FilterMode, GroupStatus};
+use hosts::Hosts;
 pub use message::{Message, Query, Record, RecordKind, Version};
 pub use notice::MembershipNotice;
 pub use options::MembershipOptions;
@@ -20,17 +27,39 @@ use querier::Querier;
 
 use crate::router::Context;
 use crate::time::{Alarms, earliest};
-use crate::{Address, Family, Instant, Rejection, Sg};
+use crate::{Address, Instant, Rejection, Sg};
 
 /// Each record costs a pass over its group's sources, so one group may not have them all.
 const SOURCES_PER_GROUP: usize = 4096;
+/// A link that is down for longer forgets its members.
+const LONGEST_OUTAGE: Duration = Duration::from_secs(600);
+/// By this long after an outage, two queries have passed a port that spanning tree had blocked.
+const QUERIES_AFTER_OUTAGE: Duration = Duration::from_secs(65);
+/// New neighbors cause at most one General Query in this time.
+const NEIGHBOR_QUERY_PAUSE: Duration = Duration::from_secs(1);
+/// Another router's specific query leaves the hosts at least this long, for each time it is sent.
+const SHORTEST_RESPONSE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Carrier {
+    Up,
+    /// No timer runs but this one, which the next timeout starts.
+    Lost {
+        forget: Option<Instant>,
+    },
+}
 
 /// The memberships on one link.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Membership<A> {
     querier: Querier<A>,
+    carrier: Carrier,
     groups: BTreeMap<A, Group<A>>,
     source_count: usize,
+    host_entries: usize,
+    fast_leave: bool,
+    /// The limits that have turned a host away, which must be asked again once there is room.
+    refused: BTreeSet<Rejection>,
     alarms: Alarms<A>,
     /// When the newest neighbor began to listen.
     watched_since: Instant,
@@ -38,26 +67,82 @@ pub(crate) struct Membership<A> {
 
 impl<A: Address> Membership<A> {
     pub fn start(cx: &mut Context<'_, A>) -> Self {
-        let querier = Querier::start(cx);
-        Self {
-            querier,
+        let mut membership = Self {
+            querier: Querier::new(),
+            carrier: Carrier::Up,
             groups: BTreeMap::new(),
             source_count: 0,
+            host_entries: 0,
+            fast_leave: false,
+            refused: BTreeSet::new(),
             alarms: Alarms::new(),
             watched_since: Instant::START,
+        };
+        membership.restart_election(cx);
+        membership
+    }
+
+    /// The interface has another address, and maybe other options.
+    pub fn restart_election(&mut self, cx: &mut Context<'_, A>) {
+        self.follow_fast_leave(cx);
+        self.querier.start(cx);
+        self.handle_timeout(cx);
+    }
+
+    /// The link has lost its carrier.
+    pub fn suspend(&mut self) {
+        self.carrier = Carrier::Lost { forget: None };
+    }
+
+    /// The carrier is back.
+    pub fn resume(&mut self, cx: &mut Context<'_, A>) {
+        // Hosts may have joined meanwhile.
+        self.restart_tracking(cx);
+        self.querier.resume(cx);
+        let timing = self.querier.timing(cx);
+        let mut wait = timing.membership_interval();
+        if self.querier.is_us() {
+            wait = wait.min(QUERIES_AFTER_OUTAGE + timing.query_response);
+        }
+        for (&address, group) in &mut self.groups {
+            group.prolong(cx.now + wait);
+            let deadline = group.deadline();
+            self.alarms.set(address, &mut group.alarm, deadline);
+        }
+        self.carrier = Carrier::Up;
+        self.handle_timeout(cx);
+    }
+
+    /// The timers, the limits or the options have changed.
+    pub fn reconfigure(&mut self, cx: &mut Context<'_, A>) {
+        self.follow_fast_leave(cx);
+        self.querier.reconfigure(cx);
+        if !std::mem::take(&mut self.refused).is_empty() {
+            self.querier.query_soon(cx.now, Duration::ZERO);
         }
     }
 
-    pub fn restart_election(&mut self, cx: &mut Context<'_, A>) {
-        self.querier = Querier::start(cx);
+    fn follow_fast_leave(&mut self, cx: &Context<'_, A>) {
+        if self.fast_leave != cx.options.membership.fast_leave {
+            self.restart_tracking(cx);
+        }
     }
 
-    pub fn query_now(&mut self, cx: &mut Context<'_, A>) {
-        self.querier.query_now(cx);
+    /// Notes that the groups may have hosts that are not tracked yet.
+    fn restart_tracking(&mut self, cx: &Context<'_, A>) {
+        self.fast_leave = cx.options.membership.fast_leave;
+        self.querier.await_answers();
+        for group in self.groups.values_mut() {
+            if self.fast_leave {
+                group.hosts.get_or_insert_with(|| Box::new(Hosts::new(true))).joined_earlier = true;
+            } else {
+                (group.hosts, self.host_entries) = (None, 0);
+            }
+        }
     }
 
     pub fn wants(&self, sg: Sg<A>) -> bool {
-        self.groups.get(&sg.group).is_some_and(|group| group.wants(sg.source))
+        self.has_reported_since(sg, Instant::START)
     }
 
     /// Whether a router that began to listen at `since` has heard that `sg` is wanted.
@@ -70,20 +155,9 @@ impl<A: Address> Membership<A> {
     /// group as [`Self::has_reported_since`] changes for it.
     pub fn watch_reports(&mut self, since: Instant) {
         self.watched_since = self.watched_since.max(since);
-        self.querier.query_soon(since);
-    }
-
-    /// The link has lost its carrier.
-    pub fn suspend(&mut self) {}
-
-    /// The carrier is back.
-    pub fn resume(&mut self, cx: &mut Context<'_, A>) {
-        self.restart_election(cx);
-    }
-
-    /// The timers, the limits or the options have changed.
-    pub fn reconfigure(&mut self, cx: &mut Context<'_, A>) {
-        self.query_now(cx);
+        if self.querier.is_us() {
+            self.querier.query_soon(since, NEIGHBOR_QUERY_PAUSE);
+        }
     }
 
     pub fn other_querier(&self) -> Option<A> {
@@ -92,7 +166,8 @@ impl<A: Address> Membership<A> {
 
     pub fn groups_after(&self, last: Option<A>) -> impl Iterator<Item = GroupStatus<A>> {
         let start = last.map_or(Bound::Unbounded, Bound::Excluded);
-        self.groups.range((start, Bound::Unbounded)).map(|(&address, group)| group.status(address))
+        let groups = self.groups.range((start, Bound::Unbounded));
+        groups.filter_map(|(&address, group)| group.status(address))
     }
 
     pub fn handle_message(&mut self, cx: &mut Context<'_, A>, from: A, message: Message<A>) {
@@ -103,7 +178,7 @@ impl<A: Address> Membership<A> {
             Message::Query(query) => self.handle_query(cx, from, query),
             Message::Report(version, records) => {
                 for record in records.into_iter().filter(|r| r.group.is_routable_group()) {
-                    if let Err(why) = self.handle_record(cx, version, record) {
+                    if let Err(why) = self.handle_record(cx, from, version, record) {
                         cx.reject(from, why);
                     }
                 }
@@ -115,20 +190,20 @@ impl<A: Address> Membership<A> {
         // Only General Queries elect. A specific one would put off the takeover from a dead querier
         // until after the memberships have expired.
         let Some(address) = query.group else { return self.querier.handle_query(cx, from, &query) };
-        // IPv6 hosts do not answer a query from the unspecified address (RFC 9777, 6.2).
-        if query.suppress || (A::FAMILY == Family::V6 && from == A::UNSPECIFIED) {
+        if query.suppress || !can_be_asked(address, query.version) {
             return;
         }
-        let robustness = self.querier.timing(&cx.settings.timers).robustness;
-        let wait = query.max_response.max(querier::LAST_MEMBER_QUERY_INTERVAL / 10);
-        let until = cx.now + wait * robustness.into();
+        let link = self.conditions(cx);
+        let count = if query.robustness > 0 { query.robustness } else { link.timing.robustness };
+        let until = cx.now + query.max_response.max(SHORTEST_RESPONSE) * count.into();
         let sources = query.sources.into_iter().collect();
-        self.update(cx, address, |group| group.lower_timers(until, &sources));
+        self.update(cx, address, |group| group.lower_timers(link, until, &sources));
     }
 
     fn handle_record(
         &mut self,
         cx: &mut Context<'_, A>,
+        from: A,
         version: Version,
         Record { kind, group: address, sources }: Record<A>,
     ) -> Result<(), Rejection> {
@@ -138,8 +213,12 @@ impl<A: Address> Membership<A> {
             return Err(Rejection::SourceRequired);
         }
         let (limits, known) = (&cx.settings.limits, self.groups.get(&address));
+        let wants_nothing = kind == RecordKind::Block || (!excludes && sources.is_empty());
+        if known.is_none() && wants_nothing {
+            return Ok(());
+        }
         if known.is_none() && self.groups.len() >= limits.groups_per_interface {
-            return Err(Rejection::GroupLimit);
+            return self.refuse(Rejection::GroupLimit);
         }
         // Past the limit, the sources already known are still refreshed.
         let mut listed: BTreeSet<A> = sources.into_iter().collect();
@@ -150,44 +229,94 @@ impl<A: Address> Membership<A> {
             known.is_some_and(|group| group.knows(source))
                 || room.checked_sub(1).map(|left| room = left).is_some()
         });
-        let outcome = if listed.len() < named { Err(Rejection::SourceLimit) } else { Ok(()) };
+        let all_fit = listed.len() == named;
 
-        let (now, timing) = (cx.now, self.querier.timing(&cx.settings.timers));
-        let querier = self.querier.other().is_none();
-        self.groups.entry(address).or_insert_with(Group::new);
-        self.update(cx, address, |g| {
-            g.handle_record(now, timing, querier, (version, kind), listed)
-        });
-        outcome
+        // A group that is first heard of in an answer was joined earlier. An older host's answer
+        // looks like its join.
+        let is_answer = version == Version::SourceFilters
+            && matches!(kind, RecordKind::IsInclude | RecordKind::IsExclude);
+        let hosts = || self.fast_leave.then(|| Box::new(Hosts::new(is_answer)));
+        self.groups.entry(address).or_insert_with(|| Group::new(hosts()));
+        let mut link = self.conditions(cx);
+        link.querier &= can_be_asked(address, link.timing.version);
+        self.update(cx, address, |group| group.handle_record(link, from, (version, kind), listed));
+        if all_fit { Ok(()) } else { self.refuse(Rejection::SourceLimit) }
+    }
+
+    fn refuse(&mut self, limit: Rejection) -> Result<(), Rejection> {
+        self.refused.insert(limit);
+        Err(limit)
+    }
+
+    fn conditions(&self, cx: &Context<'_, A>) -> Conditions {
+        Conditions {
+            now: cx.now,
+            timing: self.querier.timing(cx),
+            querier: self.querier.is_us() && self.carrier == Carrier::Up,
+            answered: self.querier.is_answered(cx.now),
+            room: hosts::ENTRIES_PER_INTERFACE.saturating_sub(self.host_entries),
+        }
     }
 
     /// Changes a group, runs its timers, and keeps the books about it.
     fn update(&mut self, cx: &mut Context<'_, A>, address: A, change: impl FnOnce(&mut Group<A>)) {
         let Some(group) = self.groups.get_mut(&address) else { return };
         let view = |group: &Group<A>| (group.status(address), group.unreported(self.watched_since));
-        let before = view(group);
-        self.source_count -= group.source_count();
+        let (before, sources, entries) = (view(group), group.source_count(), group.host_entries());
+        let (timing, was_new) = (self.querier.timing(cx), group.is_empty());
         change(group);
-        group.handle_timeout(cx, self.querier.timing(&cx.settings.timers), address);
-        self.source_count += group.source_count();
+        if self.carrier == Carrier::Up {
+            group.handle_timeout(cx, timing, address);
+        }
         if view(group) != before {
             cx.out.touched_groups.insert(address);
         }
         let deadline = group.deadline().filter(|_| !group.is_empty());
         self.alarms.set(address, &mut group.alarm, deadline);
+        self.source_count = self.source_count - sources + group.source_count();
+        self.host_entries -= entries;
+
+        let mut has_room =
+            group.source_count() < sources && self.refused.remove(&Rejection::SourceLimit);
         if group.is_empty() {
             self.groups.remove(&address);
+            has_room |= !was_new && self.refused.remove(&Rejection::GroupLimit);
+        } else {
+            self.host_entries += group.host_entries();
+        }
+        // Even a non-querier asks: the querier cannot know that it should.
+        if has_room {
+            self.querier.query_soon(cx.now, timing.query_response);
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.querier.deadline(), self.alarms.next()])
+        match self.carrier {
+            Carrier::Up => earliest([self.querier.deadline(), self.alarms.next()]),
+            Carrier::Lost { forget } => forget,
+        }
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>) {
-        self.querier.handle_timeout(cx);
-        while let Some(address) = self.alarms.pop_due(cx.now) {
-            self.update(cx, address, |_| {});
+        let Carrier::Lost { mut forget } = self.carrier else {
+            self.querier.handle_timeout(cx);
+            while let Some(address) = self.alarms.pop_due(cx.now) {
+                self.update(cx, address, |_| {});
+            }
+            return;
+        };
+        if forget.take_if(|forget| *forget <= cx.now).is_some() {
+            (self.groups, self.alarms) = (BTreeMap::new(), Alarms::new());
+            (self.source_count, self.host_entries) = (0, 0);
         }
+        if !self.groups.is_empty() {
+            forget.get_or_insert(cx.now + LONGEST_OUTAGE);
+        }
+        self.carrier = Carrier::Lost { forget };
     }
+}
+
+/// The answer to an older query names no source, so it cannot keep a source-specific group.
+fn can_be_asked<A: Address>(group: A, version: Version) -> bool {
+    version == Version::SourceFilters || !group.is_source_specific()
 }

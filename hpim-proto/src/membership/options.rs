@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Version;
+use super::timing::IGMPV1_RESPONSE;
 use crate::Timers;
 
 /// How IGMP or MLD runs on one interface. The defaults are those of the RFCs.
@@ -37,8 +38,15 @@ impl Default for MembershipOptions {
 }
 
 impl MembershipOptions {
+    pub(crate) fn query_response(&self, timers: &Timers) -> Duration {
+        self.query_response.unwrap_or(timers.query_response())
+    }
+
     /// How long a restarted router needs to hear from every member again.
     pub(crate) fn recovery(&self, timers: &Timers) -> Duration {
-        self.query_response.unwrap_or(timers.query_response()) + Duration::from_secs(5)
+        // A router that only listens must wait for another's next query.
+        let query = if self.querier { Duration::ZERO } else { timers.query_interval };
+        let least = if self.version == Version::Joins { IGMPV1_RESPONSE } else { Duration::ZERO };
+        query + self.query_response(timers).max(least) + Duration::from_secs(5)
     }
 }

@@ -1,152 +1,262 @@
-//! Querier election and General Queries (RFC 9776, 6.6.2 and 8; RFC 9777, 7.6.2 and 9).
+//! Querier election and General Queries (RFC 9776, 6.6.2; RFC 9777, 7.6.2).
 
 use std::time::Duration;
 
-use super::{Message, Query, Version, codec};
+use super::compatibility::Compatibility;
+use super::timing::Timing;
+use super::{MembershipNotice, Message, Query, Version, codec};
 use crate::router::Context;
 use crate::time::earliest;
 use crate::wire::Envelope;
-use crate::{Address, Event, Instant, Protocol, Timers};
+use crate::{Address, Event, Instant, Notice, Protocol};
 
-const DEFAULT_ROBUSTNESS: u8 = 2;
-pub const LAST_MEMBER_QUERY_INTERVAL: Duration = Duration::from_secs(1);
 /// RFC 4286, 3.1.1.
 const ADVERTISEMENT_INTERVAL: Duration = Duration::from_secs(20);
+/// When the carrier is back, the gaps between queries double from the first to the last. Together
+/// they outlast the 30 s for which spanning tree blocks a port.
+const FIRST_GAP: Duration = Duration::from_millis(500);
+const LAST_GAP: Duration = Duration::from_secs(16);
 
-/// The timing in force on a link, which the querier dictates.
-#[derive(Clone, Copy, Debug)]
-pub struct Timing {
-    pub robustness: u8,
-    query_interval: Duration,
-    query_response: Duration,
-}
-
-impl Timing {
-    pub fn membership_interval(&self) -> Duration {
-        self.query_interval * self.robustness.into() + 2 * self.query_response
-    }
-
-    pub fn older_host_present(&self) -> Duration {
-        self.query_interval * self.robustness.into() + self.query_response
-    }
-
-    pub fn last_member_query_time(&self) -> Duration {
-        LAST_MEMBER_QUERY_INTERVAL * self.robustness.into()
-    }
-
-    fn other_querier_present(&self) -> Duration {
-        self.query_interval * self.robustness.into() + self.query_response / 2
-    }
+/// The router that queries in our place, and what its queries say.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct OtherQuerier<A> {
+    address: A,
+    until: Instant,
+    /// Zero if not given.
+    robustness: u8,
+    /// Zero if not given.
+    interval: Duration,
+    response: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Querier<A> {
-    Us { last_query: Instant, next_query: Option<Instant>, startup_queries: u8 },
-    Other { address: A, until: Instant, robustness: u8, interval: Duration, advertise: Instant },
+pub struct Querier<A> {
+    other: Option<OtherQuerier<A>>,
+    compatibility: Compatibility<A>,
+    /// Runs while we are the querier.
+    next_query: Option<Instant>,
+    /// Runs while we are not.
+    next_advertisement: Option<Instant>,
+    /// A General Query outside the schedule.
+    extra_query: Option<Instant>,
+    last_query: Instant,
+    startup_queries: u8,
+    /// The next of the short gaps after an outage.
+    gap: Option<Duration>,
+    /// When a router that only listens says that nobody queries.
+    warning: Option<Instant>,
+    /// When all hosts have had time to answer a General Query. `None` until one is asked.
+    answered: Option<Instant>,
 }
 
 impl<A: Address> Querier<A> {
-    pub fn start(cx: &mut Context<'_, A>) -> Self {
-        Self::take_over(cx, DEFAULT_ROBUSTNESS)
+    pub fn new() -> Self {
+        Self {
+            other: None,
+            compatibility: Compatibility::new(),
+            next_query: None,
+            next_advertisement: None,
+            extra_query: None,
+            last_query: Instant::START,
+            startup_queries: 0,
+            gap: None,
+            warning: None,
+            answered: None,
+        }
     }
 
-    fn take_over(cx: &mut Context<'_, A>, startup_queries: u8) -> Self {
-        let next_query = cx.interface.address.map(|_| cx.now);
-        cx.out.events.extend(cx.interface.address.map(|own| Event::Querier(cx.id, own)));
-        let mut querier = Self::Us { last_query: cx.now, next_query, startup_queries };
-        querier.handle_timeout(cx);
-        querier
+    /// Begins the election, in which every router first takes itself for the querier.
+    pub fn start(&mut self, cx: &mut Context<'_, A>) {
+        self.startup_queries = cx.options.membership.robustness;
+        if may_query(cx) {
+            return self.take_over(cx);
+        }
+        let until = cx.now + self.timing(cx).other_querier_present();
+        if let Some(other) = &mut self.other {
+            other.until = until;
+        }
+        self.warning = (self.other.is_none() && !cx.options.membership.querier).then_some(until);
+        (self.next_query, self.extra_query) = (None, None);
+        self.next_advertisement = cx.interface.address.map(|_| cx.now);
+    }
+
+    fn take_over(&mut self, cx: &mut Context<'_, A>) {
+        cx.report(Event::Querier(cx.id, cx.address()));
+        (self.other, self.next_advertisement, self.warning) = (None, None, None);
+        self.next_query = Some(cx.now);
+    }
+
+    /// Starts after an outage. The switch may not be forwarding yet, so the queries are repeated.
+    pub fn resume(&mut self, cx: &mut Context<'_, A>) {
+        self.gap = Some(FIRST_GAP);
+        self.start(cx);
+    }
+
+    /// Tells the link of new settings.
+    pub fn reconfigure(&mut self, cx: &mut Context<'_, A>) {
+        let outranked = self.other.is_some_and(|other| rank(other.address) < rank(cx.address()));
+        match (self.is_us(), may_query(cx)) {
+            (true, true) => self.next_query = Some(cx.now),
+            (false, true) if outranked => {}
+            _ => self.start(cx),
+        }
+    }
+
+    pub fn is_us(&self) -> bool {
+        self.next_query.is_some()
     }
 
     pub fn other(&self) -> Option<A> {
-        match *self {
-            Self::Us { .. } => None,
-            Self::Other { address, .. } => Some(address),
+        self.other.map(|other| other.address)
+    }
+
+    /// Our own settings, but for what the querier dictates.
+    pub fn timing(&self, cx: &Context<'_, A>) -> Timing {
+        let (options, timers) = (&cx.options.membership, &cx.settings.timers);
+        let mut timing = Timing {
+            version: self.compatibility.version(cx),
+            robustness: options.robustness.max(1),
+            query_interval: timers.query_interval,
+            query_response: options.query_response(timers),
+            last_member: options.last_member,
+        };
+        if let Some(other) = self.other {
+            if other.robustness > 0 {
+                timing.robustness = other.robustness;
+            }
+            if !other.interval.is_zero() {
+                timing.query_interval = other.interval;
+            }
+            timing.query_response = timing.query_response.max(other.response);
+        }
+        timing.for_hosts(timing.version)
+    }
+
+    /// Whether every host has had time to answer a General Query since [`Self::await_answers`].
+    pub fn is_answered(&self, now: Instant) -> bool {
+        self.answered.is_some_and(|answered| answered <= now)
+    }
+
+    pub fn await_answers(&mut self) {
+        self.answered = None;
+    }
+
+    /// A further query may make a host put off its answer to the first.
+    fn note_query(&mut self, now: Instant, max_response: Duration) {
+        if !self.is_answered(now) {
+            self.answered = self.answered.max(Some(now + max_response));
         }
     }
 
-    pub fn timing(&self, timers: &Timers) -> Timing {
-        let (robustness, query_interval) = match *self {
-            Self::Us { .. } => (DEFAULT_ROBUSTNESS, timers.query_interval),
-            Self::Other { robustness, interval, .. } => (robustness, interval),
-        };
-        Timing { robustness, query_interval, query_response: timers.query_response() }
-    }
-
+    /// Handles another sender's General Query.
     pub fn handle_query(&mut self, cx: &mut Context<'_, A>, from: A, query: &Query<A>) {
-        // A snooping switch may query from the unspecified address, and never wins (RFC 4541).
-        if from == A::UNSPECIFIED || from > cx.interface.address.unwrap_or(A::MAX) {
-            return;
+        self.note_query(cx.now, query.max_response);
+        let wins = self.yields_to(cx, from);
+        if wins {
+            if self.other() != Some(from) {
+                cx.report(Event::Querier(cx.id, from));
+            }
+            if self.is_us() || self.gap.is_some() {
+                self.next_advertisement = cx.interface.address.map(|_| cx.now);
+            }
+            (self.next_query, self.gap, self.warning) = (None, None, None);
+            let Query { robustness, interval, max_response: response, .. } = *query;
+            self.other =
+                Some(OtherQuerier { address: from, until: cx.now, robustness, interval, response });
         }
+        // Both timers run out together, so that whoever takes over speaks its own version.
+        let until = cx.now + self.timing(cx).other_querier_present();
+        if let Some(other) = self.other.as_mut().filter(|_| wins) {
+            other.until = until;
+        }
+        self.compatibility.handle_query(cx, from, query.version, until);
+    }
+
+    fn yields_to(&self, cx: &Context<'_, A>, from: A) -> bool {
         // A router that is about to yield does not displace a querier that is still heard.
-        let timers = &cx.settings.timers;
-        if let Self::Other { address, until, interval, .. } = *self
-            && address < from
-            && until > cx.now + interval / 2
-        {
-            return;
-        }
-        let robustness = if query.robustness == 0 { DEFAULT_ROBUSTNESS } else { query.robustness };
-        let interval =
-            if query.interval.is_zero() { timers.query_interval } else { query.interval };
-        let timing = Timing { robustness, query_interval: interval, ..self.timing(timers) };
-        let advertise = match *self {
-            Self::Us { .. } => cx.now,
-            Self::Other { advertise, .. } => advertise,
-        };
-        if self.other() != Some(from) {
-            cx.report(Event::Querier(cx.id, from));
-        }
-        let until = cx.now + timing.other_querier_present();
-        *self = Self::Other { address: from, until, robustness, interval, advertise };
+        let soon = cx.now + self.timing(cx).query_interval / 2;
+        let outranked =
+            self.other.is_some_and(|other| rank(other.address) < rank(from) && other.until > soon);
+        !outranked && (!may_query(cx) || rank(from) < rank(cx.address()))
     }
 
-    pub fn query_now(&mut self, cx: &mut Context<'_, A>) {
-        if let Self::Us { next_query: Some(next_query), .. } = self {
-            *next_query = cx.now;
-        }
-    }
-
-    /// Brings the next General Query forward, though not to within a second of the last.
-    pub fn query_soon(&mut self, now: Instant) {
-        if let Self::Us { last_query, next_query: Some(next_query), .. } = self {
-            *next_query = now.max(*last_query + Duration::from_secs(1)).min(*next_query);
-        }
+    /// Adds a General Query as soon as `pause` has passed since our last.
+    pub fn query_soon(&mut self, now: Instant, pause: Duration) {
+        self.extra_query = earliest([self.extra_query, Some(now.max(self.last_query + pause))]);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        match *self {
-            Self::Us { next_query, .. } => next_query,
-            Self::Other { until, advertise, .. } => earliest([Some(until), Some(advertise)]),
-        }
+        let other = self.other.map(|other| other.until);
+        earliest([other, self.next_query, self.extra_query, self.next_advertisement, self.warning])
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>) {
-        let timing = self.timing(&cx.settings.timers);
-        match self {
-            Self::Us { last_query, next_query: Some(next_query), startup_queries }
-                if *next_query <= cx.now =>
-            {
-                *last_query = cx.now;
-                *startup_queries = startup_queries.saturating_sub(1);
-                *next_query =
-                    cx.now + timing.query_interval / if *startup_queries > 0 { 4 } else { 1 };
-                send_query(cx, timing, None, &[], false);
+        let now = cx.now;
+        let is_due = |at: &mut Instant| *at <= now;
+        if self.other.take_if(|other| other.until <= now).is_some() {
+            self.startup_queries = 0;
+            if may_query(cx) {
+                self.take_over(cx);
+            } else if !cx.options.membership.querier {
+                self.warning = Some(now);
             }
-            Self::Other { until, .. } if *until <= cx.now => *self = Self::take_over(cx, 0),
-            // Snooping switches send all data to the querier's port, and to those that advertise.
-            Self::Other { advertise, robustness, interval, .. } if *advertise <= cx.now => {
-                *advertise = cx.now + ADVERTISEMENT_INTERVAL;
-                if let Some(source) = cx.interface.address {
-                    let ip = Envelope { source, destination: A::ALL_SNOOPERS };
-                    let payload =
-                        codec::advertisement(ADVERTISEMENT_INTERVAL, *interval, *robustness, ip);
-                    cx.transmit(Protocol::Membership, ip.destination, payload);
-                }
-            }
-            _ => {}
+        }
+        if self.warning.take_if(is_due).is_some() {
+            cx.notify(Notice::Membership(MembershipNotice::NoQuerier));
+        }
+        let timing = self.timing(cx);
+        if self.next_query.take_if(is_due).is_some() {
+            self.send_scheduled_query(cx, timing);
+        }
+        if self.extra_query.take_if(is_due).is_some() && may_query(cx) {
+            self.send_general_query(cx, timing);
+        }
+        // Snooping switches send all data to the querier's port, and to those that advertise.
+        if self.next_advertisement.take_if(is_due).is_some() {
+            let gap = self.take_gap(ADVERTISEMENT_INTERVAL);
+            self.next_advertisement = Some(now + gap.unwrap_or(ADVERTISEMENT_INTERVAL));
+            let ip = Envelope { source: cx.address(), destination: A::ALL_SNOOPERS };
+            let Timing { query_interval, robustness, .. } = timing;
+            let payload =
+                codec::advertisement(ADVERTISEMENT_INTERVAL, query_interval, robustness, ip);
+            cx.transmit(Protocol::Membership, ip.destination, payload);
         }
     }
+
+    fn take_gap(&mut self, usual: Duration) -> Option<Duration> {
+        let gap = self.gap.take().filter(|&gap| gap <= LAST_GAP && gap < usual)?;
+        self.gap = Some(2 * gap);
+        Some(gap)
+    }
+
+    fn send_scheduled_query(&mut self, cx: &mut Context<'_, A>, mut timing: Timing) {
+        if let Some(gap) = self.take_gap(timing.query_interval) {
+            // The answers must come before the next query, at which Linux draws its delay afresh.
+            timing.query_response = timing.query_response.min(gap);
+            (self.next_query, self.last_query) = (Some(cx.now + gap), cx.now);
+            return send_query(cx, timing, None, &[], false);
+        }
+        self.startup_queries = self.startup_queries.saturating_sub(1);
+        let parts = if self.startup_queries > 0 { 4 } else { 1 };
+        self.next_query = Some(cx.now + timing.query_interval / parts);
+        self.send_general_query(cx, timing);
+    }
+
+    fn send_general_query(&mut self, cx: &mut Context<'_, A>, timing: Timing) {
+        (self.last_query, self.extra_query) = (cx.now, None);
+        self.note_query(cx.now, timing.query_response);
+        send_query(cx, timing, None, &[], false);
+    }
+}
+
+fn may_query<A: Address>(cx: &Context<'_, A>) -> bool {
+    cx.options.membership.querier && cx.interface.address.is_some()
+}
+
+/// The lowest rank wins. MLD compares interface identifiers, which are the last 64 bits. A snooping
+/// switch may query from the unspecified address, and beats no router (RFC 4541, 2.1.1).
+fn rank<A: Address>(address: A) -> (bool, u64, A) {
+    (address == A::UNSPECIFIED, address.to_u128() as u64, address)
 }
 
 /// Sends a query, in as many messages as its sources need.
@@ -157,17 +267,26 @@ pub fn send_query<A: Address>(
     sources: &[A],
     suppress: bool,
 ) {
-    let Some(source) = cx.interface.address else { return };
-    let ip = Envelope { source, destination: group.unwrap_or(A::ALL_NODES) };
+    // Older queries have no S flag, and IGMPv1 has only General Queries.
+    let can_be_said = match timing.version {
+        Version::Joins => group.is_none(),
+        Version::Leaves => !suppress,
+        Version::SourceFilters => true,
+    };
+    if !(may_query(cx) && can_be_said) {
+        return;
+    }
+    let ip = Envelope { source: cx.address(), destination: group.unwrap_or(A::ALL_NODES) };
+    let max_response = group.map_or(timing.query_response, |_| timing.last_member);
     // The Router Alert option and the fixed fields take at most 20 bytes besides the group.
     let room = cx.interface.mtu.min(u16::MAX.into()).saturating_sub(A::HEADER_LEN + 20 + A::LEN);
     let chunks = sources.chunks((room / A::LEN).max(1));
     for sources in chunks.chain(sources.is_empty().then_some(sources)) {
         let query = Query {
-            version: Version::SourceFilters,
+            version: timing.version,
             group,
             sources: sources.to_vec(),
-            max_response: group.map_or(timing.query_response, |_| LAST_MEMBER_QUERY_INTERVAL),
+            max_response,
             suppress,
             robustness: timing.robustness,
             interval: timing.query_interval,

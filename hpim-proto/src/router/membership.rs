@@ -2,7 +2,7 @@
 
 use super::{Context, Router};
 use crate::interface::Interface;
-use crate::membership::{self, Membership};
+use crate::membership::{self, Membership, Message};
 use crate::wire::Envelope;
 use crate::{Address, Family, Instant, InterfaceId, Rejection};
 
@@ -19,10 +19,15 @@ impl<A: Address> Router<A> {
         // yet. No router forwards IGMP to a group, so only a source from another of our links is false.
         let belongs_elsewhere =
             self.interfaces.values().any(|i| i.settings.is_attached_to(ip.source));
-        let is_stray_host = ip.destination.into().is_multicast()
-            && (ip.source == A::UNSPECIFIED || (A::FAMILY == Family::V4 && !belongs_elsewhere));
+        // MLD counts only from a link-local address (RFC 9777, 7.4 and 7.6).
+        let is_stray_host = A::FAMILY == Family::V4
+            && ip.destination.into().is_multicast()
+            && (ip.source == A::UNSPECIFIED || !belongs_elsewhere);
         self.with_membership(now, id, |membership, cx| match membership::decode(payload, ip) {
             Ok(None) => {}
+            // Every IPv6 host reports link-local groups before it has an address (RFC 3590).
+            Ok(Some(Message::Report(_, records)))
+                if !records.iter().any(|record| record.group.is_routable_group()) => {}
             Ok(Some(message)) if is_stray_host || cx.interface.is_on_link(ip.source) => {
                 membership.handle_message(cx, ip.source, message);
             }

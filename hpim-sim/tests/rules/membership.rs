@@ -1,6 +1,11 @@
+mod fast_leave;
+mod keys;
+mod outages;
+mod versions;
+
 use hpim_proto::Rejection;
 use hpim_proto::membership::RecordKind::*;
-use hpim_proto::membership::{self, FilterMode, Message, Query, Version};
+use hpim_proto::membership::{self, FilterMode, MembershipOptions, Message, Query, Version};
 use hpim_proto::wire::Envelope;
 use hpim_sim::for_both_families;
 
@@ -10,6 +15,8 @@ for_both_families!(
     a_report_may_come_from_a_foreign_subnet_but_not_from_another_link,
     a_specific_query_from_no_address_counts_only_where_hosts_answer_it,
     a_specific_query_does_not_put_off_the_takeover,
+    a_host_without_an_address_may_report_link_local_groups,
+    a_router_that_cannot_ask_does_not_act_on_a_leave,
     records_combine_as_the_rfc_tables_say,
     a_leave_is_queried_twice_and_spares_other_members,
     a_silent_member_expires,
@@ -20,6 +27,80 @@ for_both_families!(
 );
 
 const LAN: &str = "lan: R1.eth0 Host Other";
+
+/// `LAN`, with a router that has just started with these options.
+fn lan<A: Address>(change: impl FnOnce(&mut MembershipOptions)) -> Network<A> {
+    let mut network = Network::stopped(hpim_sim::Topology::parse(LAN), Metrics::Growing, 0);
+    set(&mut network, "R1.eth0", change);
+    network.start_all();
+    network.settle();
+    network
+}
+
+fn set<A: Address>(
+    network: &mut Network<A>,
+    port: &str,
+    change: impl FnOnce(&mut MembershipOptions),
+) {
+    network.configure_options(port, |options| change(&mut options.membership));
+}
+
+/// Delivers a record for group 0, with sources by their host numbers. The host answers no query.
+fn record<A: Address>(
+    network: &mut Network<A>,
+    host: &str,
+    kind: membership::RecordKind,
+    sources: &[u8],
+) {
+    let sources: Vec<_> = sources.iter().map(|&host| A::on_link(9, host)).collect();
+    network.report(host, Version::SourceFilters, kind, A::group(0), &sources);
+    network.run_for(millis(5));
+}
+
+/// Delivers a message from any address.
+fn send<A: Address>(network: &mut Network<A>, source: A, message: Message<A>) {
+    network.send_membership(network.topology().port("Other").id, source, &message);
+    network.run_for(millis(5));
+}
+
+fn general_query<A>(version: Version) -> Query<A> {
+    Query {
+        version,
+        group: None,
+        sources: Vec::new(),
+        max_response: secs(10),
+        suppress: false,
+        robustness: 2,
+        interval: secs(125),
+    }
+}
+
+/// An address on the link of `R1.eth0`, so much above its own.
+fn beside_r1<A: Address>(network: &Network<A>, offset: i128) -> A {
+    let own: A = network.topology().port("R1.eth0").control_address();
+    A::from_u128(own.to_u128().wrapping_add_signed(offset))
+}
+
+/// Takes the queries that a port has sent out of the log.
+fn take_queries<A: Address>(network: &mut Network<A>, port: &str) -> Vec<Query<A>> {
+    let sent = queries(network).into_iter().filter(|(from, ..)| from == port);
+    let sent = sent.map(|(.., query)| query).collect();
+    network.log.clear();
+    sent
+}
+
+fn is_joined<A: Address>(network: &Network<A>) -> bool {
+    filter(network, "R1.eth0").is_some()
+}
+
+/// Expects the membership at a port to end after this time, give or take 20 ms.
+#[track_caller]
+fn expect_end<A: Address>(network: &mut Network<A>, port: &str, after: Duration) {
+    network.run_for(after - millis(20));
+    assert!(filter(network, port).is_some(), "it ended early");
+    network.run_for(millis(40));
+    assert_eq!(filter(network, port), None);
+}
 
 /// The mode and the host numbers of the listed sources.
 fn filter<A: Address>(network: &Network<A>, port: &str) -> Option<(FilterMode, Vec<u8>)> {
@@ -199,7 +280,7 @@ fn a_specific_query_from_no_address_counts_only_where_hosts_answer_it<A: Address
 fn a_report_may_come_from_a_foreign_subnet_but_not_from_another_link<A: Address>() {
     // MLD always comes from a link-local address.
     for (source, counts) in
-        [(A::UNSPECIFIED, true), (A::on_link(77, 5), A::LEN == 4), (A::on_link(2, 5), false)]
+        [(A::UNSPECIFIED, A::LEN == 4), (A::on_link(77, 5), A::LEN == 4), (A::on_link(2, 5), false)]
     {
         let mut network =
             Network::<A>::synced("lan: R1.eth0 Host; other: R1.eth1", Metrics::Growing);
@@ -212,5 +293,31 @@ fn a_report_may_come_from_a_foreign_subnet_but_not_from_another_link<A: Address>
         );
         network.settle();
         assert_eq!(filter(&network, "R1.eth0").is_some(), counts, "{source}");
+        assert_eq!(network.rejections("R1") == [Rejection::OffLink], !counts, "{source}");
     }
+}
+
+fn a_host_without_an_address_may_report_link_local_groups<A: Address>() {
+    let mut network = lan::<A>(|_| {});
+    let record = membership::Record { kind: ToExclude, group: A::ALL_SNOOPERS, sources: vec![] };
+    send(&mut network, A::UNSPECIFIED, Message::Report(Version::SourceFilters, vec![record]));
+    assert_eq!((filter(&network, "R1.eth0"), network.rejections("R1")), (None, &[][..]));
+}
+
+fn a_router_that_cannot_ask_does_not_act_on_a_leave<A: Address>() {
+    let mut network = lan::<A>(|_| {});
+    network.configure_port("R1.eth0", |port| port.address = None);
+    record(&mut network, "Host", ToExclude, &[]);
+    record(&mut network, "Other", ToInclude, &[]);
+    network.run_for(secs(5));
+    assert!(is_joined(&network));
+}
+
+#[test]
+fn mld_elects_by_interface_identifier() {
+    let mut network = lan::<std::net::Ipv6Addr>(|_| {});
+    let lower = "fe80:1::1".parse().unwrap();
+    send(&mut network, lower, Message::Query(general_query(Version::SourceFilters)));
+    let id = network.topology().port("R1.eth0").id.interface();
+    assert_eq!(network.router("R1").unwrap().querier(id), Some(lower));
 }

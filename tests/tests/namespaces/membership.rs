@@ -1,13 +1,56 @@
 //! IGMP and MLD with Linux's own hosts.
 
+use hpim_proto::membership::{self, Message, Query, Record, RecordKind, Version};
+use hpim_proto::wire::Envelope;
+
 use super::*;
 
 in_every_way!(source_filters_choose_among_sources);
 for_both_families!(
     older_hosts_join_and_leave,
     the_next_router_takes_over_as_querier,
-    hpim_and_membership_can_be_switched_off
+    hpim_and_membership_can_be_switched_off,
+    fast_leave_stops_for_a_lone_host,
+    fast_leave_costs_another_host_nothing,
+    a_stream_runs_through_every_version,
+    a_router_that_only_listens_forwards,
+    a_stream_runs_through_the_coming_and_going_of_an_older_querier,
 );
+
+const TWO_HOSTS: &str = "src: S R1.in; lan: R1.out H H2";
+
+/// Makes a host speak one version at most.
+fn force_version<A: Address>(lab: &Lab, host: &str, version: Version) {
+    let knob = match A::LEN {
+        4 => "ipv4/conf/eth0/force_igmp_version",
+        _ => "ipv6/conf/eth0/force_mld_version",
+    };
+    lab.node(host).sysctl(knob, &version.number(A::FAMILY).to_string());
+}
+
+/// The General Queries on a wire, with their senders.
+fn general_queries<A: Address>(wire: &mut Wire) -> Vec<(A, Query<A>)> {
+    let query = |frame: &Vec<u8>| {
+        let packet = etherparse::IpSlice::from_slice(&frame[14..]).ok()?;
+        let ip = Envelope { source: A::from_ip(packet.source_addr())?, destination: A::ALL_NODES };
+        match membership::decode(packet.payload().payload, ip) {
+            Ok(Some(Message::Query(query))) => Some((ip.source, query)),
+            _ => None,
+        }
+    };
+    wire.packets(membership::ip_protocol::<A>(), A::ALL_NODES).iter().filter_map(query).collect()
+}
+
+/// Waits for so many more General Queries of a version from a port.
+#[track_caller]
+fn await_queries<A: Address>(lab: &Lab, port: &str, version: Version, count: usize) {
+    let (mut wire, sender) = (lab.wire("H"), lab.topology.port(port).control_address::<A>());
+    let mut heard = || {
+        let queries = general_queries::<A>(&mut wire);
+        queries.iter().filter(|(from, query)| (*from, query.version) == (sender, version)).count()
+    };
+    eventually(|| heard().min(count), count);
+}
 
 fn source_filters_choose_among_sources<A: Address>(path: Datapath) {
     let lab = Lab::started("src: S1 S2 R1.in; lan: R1.out H", path);
@@ -50,16 +93,13 @@ fn source_filters_choose_among_sources<A: Address>(path: Datapath) {
 
 fn older_hosts_join_and_leave<A: Address>() {
     let (lab, group) = (Lab::started(SINGLE, Xdp), A::group(0));
-    let (knob, versions): (_, &[u8]) = if A::LEN == 4 {
-        ("ipv4/conf/eth0/force_igmp_version", &[2, 1])
-    } else {
-        ("ipv6/conf/eth0/force_mld_version", &[1])
-    };
+    let versions: &[_] =
+        if A::LEN == 4 { &[Version::Leaves, Version::Joins] } else { &[Version::Leaves] };
     for &version in versions {
         lab.wait_for_group("lan", group, false);
-        lab.node("H").sysctl(knob, &version.to_string());
+        force_version::<A>(&lab, "H", version);
         let mut receiver = lab.receiver("H", group);
-        assert_eq!(lab["R1"].first("groups")["version"], version);
+        assert_eq!(lab["R1"].first("groups")["version"], version.number(A::FAMILY));
         lab.sender("S", group).send(0..5);
         receiver.expect(0..5);
     }
@@ -95,7 +135,7 @@ fn hpim_and_membership_can_be_switched_off<A: Address>() {
     let (stream, mut receiver) = streaming::<A>(&lab);
     receiver.expect(stream.stop());
     let heard = |wire: &mut Wire| {
-        let queries = wire.packets(hpim_proto::membership::ip_protocol::<A>(), A::ALL_NODES);
+        let queries = wire.packets(membership::ip_protocol::<A>(), A::ALL_NODES);
         [wire.packets(103, A::ALL_HPIM_ROUTERS), queries, wire.data(group)]
             .map(|frames| !frames.is_empty())
     };
@@ -103,4 +143,156 @@ fn hpim_and_membership_can_be_switched_off<A: Address>() {
         (heard(&mut hosts_only), heard(&mut routers_only)),
         ([false, true, true], [true, false, false])
     );
+}
+
+fn fast_leave_stops_for_a_lone_host<A: Address>() {
+    let lab = Lab::new(SINGLE, Auto);
+    lab["R1"].set("out", "fast-leave = true");
+    // Asking who is left would take longer than this test waits.
+    lab["R1"].set("timers", "last-member = \"25s\"");
+    lab["R1"].set("timers", "robustness = 7");
+    lab.start();
+    for (number, version) in [(0, Version::SourceFilters), (1, Version::Leaves)] {
+        force_version::<A>(&lab, "H", version);
+        let group = A::group(number);
+        let mut receiver = lab.receiver("H", group);
+        let stream = lab.sender("S", group).stream();
+        receiver.expect_flowing(&stream);
+        drop(receiver);
+        lab.wait_for_group("lan", group, false);
+        eventually(|| lab["R1"].flow(group)["outputs"].clone(), json!([]));
+        let mut wire = lab.wire("H");
+        stream.let_pass(100);
+        assert_eq!(wire.data(group).len(), 0);
+    }
+}
+
+fn fast_leave_costs_another_host_nothing<A: Address>() {
+    let lab = Lab::new(TWO_HOSTS, Auto);
+    lab["R1"].set("out", "fast-leave = true");
+    lab.start();
+    let source = lab.address::<A>("S").into();
+    let (newest, older) = (Version::SourceFilters, Version::Leaves);
+    // The versions of the host that stays and of the one that leaves, and whether the first names
+    // the source.
+    let cases = [
+        (newest, newest, false),
+        (newest, newest, true),
+        (newest, older, true),
+        (older, older, false),
+    ];
+    for (number, (stays, leaves, names_source)) in (0..).zip(cases) {
+        force_version::<A>(&lab, "H", stays);
+        force_version::<A>(&lab, "H2", leaves);
+        let (group, host) = (A::group(number), lab.node("H"));
+        let mut receiver = match names_source {
+            true => Receiver::include(host, "eth0", group.into(), source),
+            false => Receiver::join(host, "eth0", group.into()),
+        };
+        lab.wait_for_group("lan", group, true);
+        let stream = lab.sender("S", group).stream();
+        for _ in 0..3 {
+            let mut other = Receiver::join(lab.node("H2"), "eth0", group.into());
+            other.expect_flowing(&stream);
+            stream.let_pass(100);
+            drop(other);
+            stream.let_pass(300);
+        }
+        receiver.expect(stream.stop());
+        drop(receiver);
+        // An older host says nothing if another was the last to report.
+        if stays == newest {
+            lab.wait_for_group("lan", group, false);
+        }
+    }
+}
+
+fn a_stream_runs_through_every_version<A: Address>() {
+    let lab = Lab::new(SINGLE, Auto);
+    lab["R1"].set("timers", &timer("query-interval", 2000));
+    lab["R1"].set("timers", &timer("query-response", 400));
+    lab.start();
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    let (key, versions): (_, &[_]) = match A::LEN {
+        4 => ("igmp-version", &[Version::Leaves, Version::Joins]),
+        _ => ("mld-version", &[Version::Leaves]),
+    };
+    for &version in versions {
+        let number = version.number(A::FAMILY);
+        lab["R1"].reconfigure("out", &format!("{key} = {number}"));
+        // A membership from before would have expired by the third.
+        await_queries::<A>(&lab, "R1.out", version, 3);
+        eventually(|| lab["R1"].first("groups")["version"].clone(), json!(number));
+    }
+    lab["R1"].reconfigure("out", &format!("{key} = {}", Version::SourceFilters.number(A::FAMILY)));
+    await_queries::<A>(&lab, "R1.out", Version::SourceFilters, 1);
+    receiver.expect(stream.stop());
+}
+
+fn a_router_that_only_listens_forwards<A: Address>() {
+    let lab = Lab::new("src: S R1.in; lan: R1.out R2.lan H", Auto);
+    lab["R1"].set("out", "querier = false");
+    lab["R2"].set("timers", &timer("query-interval", 2000));
+    lab["R2"].set("timers", &timer("query-response", 400));
+    lab["R1"].set("timers", &timer("query-response", 400));
+    let mut wire = lab.wire("H");
+    lab.start();
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    await_queries::<A>(&lab, "R2.lan", Version::SourceFilters, 4);
+    receiver.expect(stream.stop());
+    drop(receiver);
+    lab.wait_for_group("lan", A::group(0), false);
+
+    lab["R2"].stop();
+    eventually(|| lab["R1"].log().contains("querier is heard and `querier` is false"), true);
+    let listener: A = lab.topology.port("R1.out").control_address();
+    assert!(general_queries::<A>(&mut wire).iter().all(|(from, _)| *from != listener));
+}
+
+fn a_stream_runs_through_the_coming_and_going_of_an_older_querier<A: Address>() {
+    let lab = Lab::new(TWO_HOSTS, Auto);
+    lab["R1"].set("timers", &timer("query-interval", 2000));
+    lab.start();
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    let query = Message::Query(Query {
+        version: Version::Leaves,
+        group: None,
+        sources: Vec::new(),
+        max_response: Duration::from_secs(1),
+        suppress: false,
+        robustness: 0,
+        interval: Duration::ZERO,
+    });
+    let sender: A = lab.topology.port("H2").control_address();
+    let wire = lab.wire("H2");
+    for _ in 0..2 {
+        wire.send(&frames::membership(sender, &query));
+        await_queries::<A>(&lab, "R1.out", Version::Leaves, 1);
+    }
+    await_queries::<A>(&lab, "R1.out", Version::SourceFilters, 2);
+    receiver.expect(stream.stop());
+    assert_eq!(lab["R1"].log().matches(&format!("out: {sender} sends ")).count(), 1);
+}
+
+#[test]
+fn mld_needs_a_link_local_source_and_a_router_alert() {
+    let lab = Lab::started(SINGLE, Auto);
+    let (wire, host) = (lab.wire("H"), lab.topology.port("H").control_address::<Ipv6Addr>());
+    let cases: [(_, &[u8]); 5] = [
+        (Ipv6Addr::UNSPECIFIED, &[5, 2, 0, 0, 1, 0]),
+        (host, &[]),
+        (host, &[1, 4, 5, 2, 0, 0]),
+        // A Router Alert for RSVP.
+        (host, &[5, 2, 0, 1, 1, 0]),
+        // Only this one counts.
+        (host, &[0, 0, 5, 2, 0, 0]),
+    ];
+    for (number, (source, options)) in (0..).zip(cases) {
+        let group = Ipv6Addr::group(number);
+        let record = Record { kind: RecordKind::ToExclude, group, sources: Vec::new() };
+        let report = Message::Report(Version::SourceFilters, vec![record]);
+        wire.send(&frames::membership_with_options(source, &report, options));
+    }
+    lab.wait_for_group("lan", Ipv6Addr::group(4), true);
+    assert_eq!((lab["R1"].show("groups").len(), lab["R1"].drops("off_link")), (1, 4));
 }
