@@ -165,6 +165,14 @@ impl<A: Address> Prefix<A> {
         (self.first..=self.last).contains(&address)
     }
 
+    pub(crate) fn first(&self) -> A {
+        self.first
+    }
+
+    pub(crate) fn length(&self) -> u8 {
+        (8 * A::LEN as u32 - (self.first.to_u128() ^ self.last.to_u128()).count_ones()) as u8
+    }
+
     pub(crate) fn is_single_address(&self) -> bool {
         self.first == self.last
     }

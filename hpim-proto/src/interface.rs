@@ -5,9 +5,9 @@ use std::fmt;
 
 use smallvec::SmallVec;
 
-use crate::link::Link;
+use crate::link::{Claim, Link, Neighbor};
 use crate::membership::Membership;
-use crate::{Address, InterfaceOptions, InterfaceSettings, Join, Sg};
+use crate::{Address, InterfaceOptions, InterfaceSettings, Join, Rpc, Sg};
 
 /// Names an interface. The controller uses the kernel's index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -28,6 +28,8 @@ pub(crate) struct Interface<A: Address> {
     pub options: InterfaceOptions,
     /// HPIM-DM, if it runs here.
     pub link: Option<Link<A>>,
+    /// How many neighbors it had when it lost its carrier.
+    pub former_peers: usize,
     /// IGMP or MLD, if it runs here.
     pub membership: Option<Membership<A>>,
     /// What programs on the router itself have joined here.
@@ -36,7 +38,14 @@ pub(crate) struct Interface<A: Address> {
 
 impl<A: Address> Interface<A> {
     pub fn new(settings: InterfaceSettings<A>, options: InterfaceOptions) -> Self {
-        Self { settings, options, link: None, membership: None, listeners: BTreeSet::new() }
+        Self {
+            settings,
+            options,
+            link: None,
+            former_peers: 0,
+            membership: None,
+            listeners: BTreeSet::new(),
+        }
     }
 
     pub fn has_listener(&self, sg: Sg<A>) -> bool {
@@ -49,8 +58,45 @@ impl<A: Address> Interface<A> {
             || self.has_listener(sg)
     }
 
-    pub fn has_neighbor(&self, address: A) -> bool {
-        self.link.as_ref().is_some_and(|link| link.peers().any(|(peer, _)| peer == address))
+    /// Whether the data is wanted here for a reason that this neighbor cannot know.
+    pub fn has_member_unknown_to(&self, neighbor: A, sg: Sg<A>) -> bool {
+        let unheard = |(membership, peer): (&Membership<A>, &Neighbor<A>)| {
+            let ignores_hosts = peer.offer.as_ref().is_some_and(|offer| offer.ignores_hosts);
+            membership.wants(sg)
+                && (ignores_hosts || !membership.has_reported_since(sg, peer.since))
+        };
+        is_joined(&self.settings.static_groups, sg)
+            || self.has_listener(sg)
+            || self.membership.as_ref().zip(self.peer(neighbor)).is_some_and(unheard)
+    }
+
+    /// The neighbors that count for trees.
+    pub fn peers(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
+        self.link.iter().flat_map(Link::peers)
+    }
+
+    pub fn has_peers(&self) -> bool {
+        self.peers().next().is_some()
+    }
+
+    pub fn peer(&self, address: A) -> Option<&Neighbor<A>> {
+        self.link.as_ref()?.peer(address)
+    }
+
+    /// The RPC of a neighbor, if it is UPSTREAM.
+    pub fn upstream_rpc(&self, neighbor: A, sg: Sg<A>) -> Option<Rpc> {
+        match self.peer(neighbor)?.claims.get(sg)? {
+            Claim::Upstream(rpc) => Some(rpc),
+            Claim::Interested | Claim::NotInterested => None,
+        }
+    }
+
+    pub fn is_joining(&self) -> bool {
+        self.link.as_ref().is_some_and(Link::is_joining)
+    }
+
+    pub fn is_pending(&self, sg: Sg<A>, neighbor: A) -> bool {
+        self.link.as_ref().is_some_and(|link| link.is_pending(sg, neighbor))
     }
 }
 

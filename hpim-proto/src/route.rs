@@ -22,6 +22,9 @@ impl Rpc {
     /// That of a connected route.
     pub const CONNECTED: Self = Self::new(2, 0);
 
+    /// What an originator asserts on the source's own link. It beats every route's cost.
+    pub(crate) const ON_LINK: Self = Self::new(0, 0);
+
     pub const fn new(preference: u32, metric: u32) -> Self {
         Self { preference: Preference(preference), metric: Metric(metric) }
     }

@@ -13,6 +13,9 @@ use hpim_proto::{NeighborState, TreeState};
 use hpim_sim::{Metrics, Network, Numbering, Topology};
 use stateright::{Checker, Model, Property};
 
+/// Far more steps than any path has. Without a bound, a livelock would fill the memory.
+const DEEPEST: usize = 400;
+
 type Net = Network<Ipv4Addr>;
 type Disturbance = Arc<dyn Fn(&mut Net) + Send + Sync>;
 
@@ -142,7 +145,8 @@ fn deliver_all(network: &mut Net, which: impl Fn(&Body<Ipv4Addr>) -> bool) {
 
 fn explore(mut check: Check) {
     check.start.log.clear();
-    let checker = check.checker().threads(2).spawn_dfs().join();
+    let checker = check.checker().threads(2).target_max_depth(DEEPEST).spawn_dfs().join();
+    assert!(checker.max_depth() < DEEPEST, "messages go on for ever");
     println!("{} states, depth {}", checker.unique_state_count(), checker.max_depth());
     checker.assert_properties();
 }

@@ -3,11 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::Trees;
 use crate::wire::{Statement, SyncEntry};
 use crate::{Address, Instant, Rejection, Rpc, Sg, Sn};
 
 /// How long interest from before a resynchronization stands in for the restatement on its way.
 const CARRY_OVER: Duration = Duration::from_secs(10);
+
+/// However low `limits.flows` is, so many claims are kept for trees that have no room yet.
+const FEWEST_KEPT: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Claim {
@@ -34,6 +38,8 @@ pub struct Claims<A> {
     carried: Option<(Instant, ByTree<A>)>,
     last_sn: BTreeMap<Sg<A>, Sn>,
     pub checkpoint_sn: Sn,
+    /// Something was not stored, and only a synchronization can bring it back.
+    pub overflowed: bool,
 }
 
 impl<A: Address> Claims<A> {
@@ -44,11 +50,16 @@ impl<A: Address> Claims<A> {
             carried: None,
             last_sn: BTreeMap::new(),
             checkpoint_sn: Sn::NONE,
+            overflowed: false,
         }
     }
 
     pub fn get(&self, sg: Sg<A>) -> Option<Claim> {
         self.effective.get(&sg).or_else(|| self.carried.as_ref()?.1.get(&sg)).copied()
+    }
+
+    pub fn trees(&self) -> impl Iterator<Item = Sg<A>> {
+        self.effective.keys().copied()
     }
 
     pub fn forget(&mut self, sg: Sg<A>) {
@@ -61,6 +72,7 @@ impl<A: Address> Claims<A> {
     pub fn begin_sync(&mut self) {
         self.staged = Some(ByTree::new());
         self.last_sn.clear();
+        self.overflowed = false;
         self.checkpoint_sn = Sn::NONE;
     }
 
@@ -100,23 +112,28 @@ impl<A: Address> Claims<A> {
             return Ok(Freshness::Repeated);
         }
         // Between two checkpoints every tree may come and go more than once.
-        if last.is_none() && self.last_sn.len() >= limit.saturating_mul(4) && self.get(sg).is_none()
-        {
+        let most = limit.max(FEWEST_KEPT).saturating_mul(4);
+        if last.is_none() && self.last_sn.len() >= most && self.get(sg).is_none() {
+            self.overflowed = true;
             return Err(Rejection::FlowLimit);
         }
         self.last_sn.insert(sg, sn);
         Ok(Freshness::Fresh)
     }
 
-    pub fn store(&mut self, sg: Sg<A>, said: Statement, limit: usize) -> Result<(), Rejection> {
+    pub fn store(
+        &mut self,
+        sg: Sg<A>,
+        said: Statement,
+        limit: usize,
+        trees: &dyn Trees<A>,
+    ) -> Result<(), Rejection> {
         if !sg.is_routable() {
             return Err(Rejection::MalformedMessage);
         }
         if let Some((_, carried)) = &mut self.carried {
             carried.remove(&sg);
         }
-        // A tree that works keeps its place through a resynchronization.
-        let known = self.effective.contains_key(&sg);
         let claims = self.staged.as_mut().unwrap_or(&mut self.effective);
         let claim = match said {
             Statement::IamUpstream(rpc) => Claim::Upstream(rpc),
@@ -127,7 +144,12 @@ impl<A: Address> Claims<A> {
                 return Ok(());
             }
         };
-        if claims.len() >= limit && !known && !claims.contains_key(&sg) {
+        // A tree that the router holds must know of all its neighbors, or two would forward it.
+        if claims.len() >= limit.max(FEWEST_KEPT)
+            && !claims.contains_key(&sg)
+            && !trees.contains(sg)
+        {
+            self.overflowed = true;
             return Err(Rejection::FlowLimit);
         }
         claims.insert(sg, claim);
@@ -139,11 +161,12 @@ impl<A: Address> Claims<A> {
         &mut self,
         entries: &[SyncEntry<A>],
         limit: usize,
+        trees: &dyn Trees<A>,
     ) -> Result<(), Rejection> {
         let mut outcome = Ok(());
         for &(sg, rpc) in entries {
             if !self.last_sn.contains_key(&sg) {
-                outcome = outcome.and(self.store(sg, Statement::IamUpstream(rpc), limit));
+                outcome = outcome.and(self.store(sg, Statement::IamUpstream(rpc), limit, trees));
             }
         }
         outcome

@@ -3,8 +3,11 @@
 
 mod backoff;
 mod claims;
+mod hello;
+mod liveness;
 mod neighbor;
 mod outbox;
+mod probing;
 mod receive;
 mod sync;
 
@@ -13,36 +16,80 @@ use std::time::Duration;
 
 pub(crate) use claims::Claim;
 use claims::Claims;
+use liveness::Missing;
 pub(crate) use neighbor::{Neighbor, Session};
 pub use neighbor::{NeighborState, NeighborStatus};
 pub(crate) use outbox::Letter;
 use outbox::Outbox;
+pub(crate) use receive::News;
 use sync::Exchange;
-pub(crate) use sync::Snapshot;
+pub(crate) use sync::Trees;
 
 use crate::router::Context;
 use crate::time::earliest;
-use crate::wire::{self, Body, Envelope, Message, Options};
-use crate::{Address, BootTime, Departure, Event, Instant, Protocol, Sg, Sn};
+use crate::wire::{self, Body, Envelope, Message, Options, Packet};
+use crate::{Address, BootTime, Departure, Event, Instant, Notice, Protocol, Sg, Sn};
+
+/// Routers that are on the link answer a first Hello within this time.
+const NEIGHBORS_APPEAR: Duration = Duration::from_millis(250);
+/// Their first synchronization is waited for no longer than this.
+const LONGEST_JOINING: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Link<A> {
     boot_time: BootTime,
+    started: Instant,
+    /// Whether it started because a carrier returned.
+    resumed: bool,
+    /// How many other routers may be on the link, going by its past.
+    expected_neighbors: usize,
+    /// Until then an UPSTREAM neighbor may be there that we do not know of yet.
+    joining_until: Option<Instant>,
     next_hello: Instant,
     neighbors: BTreeMap<A, Neighbor<A>>,
+    missing: BTreeMap<A, Missing>,
     outbox: Outbox<A>,
 }
 
 impl<A: Address> Link<A> {
-    pub fn start(cx: &mut Context<'_, A>, boot_time: BootTime) -> Self {
+    pub fn start(cx: &mut Context<'_, A>, boot_time: BootTime, resumed: bool) -> Self {
         let mut link = Self {
             boot_time,
+            started: cx.now,
+            resumed,
+            expected_neighbors: 0,
+            joining_until: None,
             next_hello: cx.now,
             neighbors: BTreeMap::new(),
+            missing: BTreeMap::new(),
             outbox: Outbox::new(),
         };
         link.send_hello(cx);
         link
+    }
+
+    /// Has the link count as joining until so many neighbors have appeared, or have had time to.
+    pub fn expect_neighbors(&mut self, cx: &mut Context<'_, A>, count: usize) {
+        self.expected_neighbors = count;
+        self.review_joining(cx);
+    }
+
+    /// Whether the link has just started, and has yet to learn which routers forward there.
+    pub fn is_joining(&self) -> bool {
+        self.joining_until.is_some()
+    }
+
+    fn review_joining(&mut self, cx: &mut Context<'_, A>) {
+        let appeared_by = self.started + NEIGHBORS_APPEAR;
+        let is_awaited = |n: &Neighbor<A>| n.session.is_none() && n.since < appeared_by;
+        let until = if self.neighbors.values().any(is_awaited) {
+            Some(self.started + LONGEST_JOINING)
+        } else {
+            (self.neighbors.len() < self.expected_neighbors).then_some(appeared_by)
+        };
+        let until = until.filter(|&until| cx.now < until);
+        cx.out.touched_all |= self.is_joining() && until.is_none();
+        self.joining_until = until;
     }
 
     /// Says goodbye and drops every neighbor.
@@ -58,6 +105,47 @@ impl<A: Address> Link<A> {
     pub fn peers(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
         let neighbors = self.neighbors.iter().map(|(&address, neighbor)| (address, neighbor));
         neighbors.filter(|(_, neighbor)| neighbor.session.is_some())
+    }
+
+    pub fn peer(&self, address: A) -> Option<&Neighbor<A>> {
+        self.neighbor(address).filter(|neighbor| neighbor.session.is_some())
+    }
+
+    pub fn neighbor(&self, address: A) -> Option<&Neighbor<A>> {
+        self.neighbors.get(&address)
+    }
+
+    /// Whether `neighbor` has yet to acknowledge what there is to say about the tree.
+    pub fn is_pending(&self, sg: Sg<A>, neighbor: A) -> bool {
+        self.outbox.is_pending(sg, neighbor)
+    }
+
+    /// A router that has `source` in one of its subnets here, and has said nothing of the tree.
+    pub fn silent_originator(&self, sg: Sg<A>) -> Option<A> {
+        let has_source =
+            |n: &Neighbor<A>| n.offer.as_ref().is_some_and(|offer| offer.has_subnet_of(sg.source));
+        let found =
+            self.neighbors.iter().find(|(_, n)| has_source(n) && n.claims.get(sg).is_none());
+        found.map(|(&address, _)| address)
+    }
+
+    /// Whether other routers are on the link, or may be without our knowing yet.
+    pub fn may_be_shared(&self, now: Instant) -> bool {
+        !self.neighbors.is_empty() || now < self.started + NEIGHBORS_APPEAR
+    }
+
+    pub fn has_overflowed(&self) -> bool {
+        self.neighbors.values().any(|neighbor| neighbor.claims.overflowed)
+    }
+
+    /// Synchronizes again with the neighbors of which a limit has made us miss something.
+    pub fn resync_overflowed(&mut self, cx: &mut Context<'_, A>, trees: &dyn Trees<A>) {
+        let overflowed =
+            self.neighbors.iter().filter(|(_, n)| n.claims.overflowed && n.exchange.is_finished());
+        for (address, boot_time) in Vec::from_iter(overflowed.map(|(&a, n)| (a, n.boot_time))) {
+            self.begin_sync(cx, address, boot_time, trees);
+            self.send_sync(cx, address, trees);
+        }
     }
 
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborStatus<A>> {
@@ -86,35 +174,28 @@ impl<A: Address> Link<A> {
         self.outbox.post(letter);
     }
 
-    /// Whether the next message to leave is an IamUpstream.
-    pub fn announces_next(&self) -> bool {
-        self.outbox
-            .peek()
-            .is_some_and(|letter| matches!(letter.statement, wire::Statement::IamUpstream(_)))
-    }
-
     pub fn skip_to(&mut self, sn: Sn) {
         self.outbox.sn = self.outbox.sn.max(sn);
     }
 
     /// Sends what the window allows.
-    pub fn flush(&mut self, cx: &mut Context<'_, A>, snapshot: Snapshot<'_, A>) {
+    pub fn flush(&mut self, cx: &mut Context<'_, A>, trees: &dyn Trees<A>) {
         if self.outbox.sn.is_nearly_exhausted() {
-            self.restart_sn_space(cx, snapshot);
+            self.restart_sn_space(cx, trees);
         }
         while let Some(numbered) = self.outbox.poll(cx.now) {
             self.send_letters(cx, [numbered]);
         }
     }
 
-    fn restart_sn_space(&mut self, cx: &mut Context<'_, A>, snapshot: Snapshot<'_, A>) {
+    fn restart_sn_space(&mut self, cx: &mut Context<'_, A>, trees: &dyn Trees<A>) {
         self.boot_time = self.boot_time.next();
         cx.report(Event::BootTimeRaised(self.boot_time));
         self.outbox = Outbox::new();
         let known: Vec<_> = self.neighbors.iter().map(|(&a, n)| (a, n.boot_time)).collect();
         for (address, boot_time) in known {
-            self.begin_sync(cx, address, boot_time, snapshot);
-            self.send_sync(cx, address);
+            self.begin_sync(cx, address, boot_time, trees);
+            self.send_sync(cx, address, trees);
         }
     }
 
@@ -125,12 +206,16 @@ impl<A: Address> Link<A> {
                 neighbor.exchange.retry_at(),
                 neighbor.claims.carried_until(),
                 self.outbox.gives_up_at(address),
+                neighbor.prober.as_ref().and_then(|prober| prober.deadline()),
             ]
         });
-        earliest(of_neighbors.chain([Some(self.next_hello), self.outbox.retry_at()]))
+        let own = [Some(self.next_hello), self.outbox.retry_at(), self.joining_until];
+        earliest(
+            of_neighbors.chain(own).chain(self.missing.values().map(|missing| Some(missing.due))),
+        )
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>) {
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>, trees: &dyn Trees<A>) {
         let now = cx.now;
         if self.next_hello <= now {
             self.send_hello(cx);
@@ -149,9 +234,18 @@ impl<A: Address> Link<A> {
             }
         }
         lost.into_iter().for_each(|(address, why)| self.remove(cx, address, why));
-        repeat.into_iter().for_each(|address| self.send_sync(cx, address));
+        repeat.into_iter().for_each(|address| self.send_sync(cx, address, trees));
         let letters = self.outbox.retransmit(now);
+        if !letters.is_empty() {
+            for (&address, neighbor) in &mut self.neighbors {
+                if self.outbox.is_lagging(address) {
+                    neighbor.suspect(now);
+                }
+            }
+        }
         self.send_letters(cx, letters);
+        self.send_probes(cx);
+        self.review_joining(cx);
     }
 
     fn begin_sync(
@@ -159,16 +253,27 @@ impl<A: Address> Link<A> {
         cx: &Context<'_, A>,
         address: A,
         boot_time: BootTime,
-        snapshot: Snapshot<'_, A>,
+        trees: &dyn Trees<A>,
     ) {
-        let exchange =
-            Exchange::start(cx.now, self.outbox.take_snapshot(cx.now, address), snapshot);
-        let (mut claims, session) = match self.neighbors.remove(&address) {
-            Some(known) => (known.claims, known.session),
-            None => (Claims::new(), None),
+        let exchange = Exchange::start(cx.now, self.outbox.take_snapshot(cx.now, address), trees);
+        self.missing.remove(&address);
+        let mut neighbor = match self.neighbors.remove(&address) {
+            Some(known) => Neighbor { exchange, ..known },
+            None => Neighbor {
+                boot_time,
+                exchange,
+                claims: Claims::new(),
+                session: None,
+                alive_until: cx.now,
+                since: cx.now,
+                offer: None,
+                prober: None,
+            },
         };
-        claims.begin_sync();
-        let neighbor = Neighbor { boot_time, exchange, claims, session, alive_until: cx.now };
+        if neighbor.boot_time != boot_time {
+            (neighbor.boot_time, neighbor.since, neighbor.offer) = (boot_time, cx.now, None);
+        }
+        neighbor.claims.begin_sync();
         self.neighbors.insert(address, neighbor);
     }
 
@@ -178,24 +283,20 @@ impl<A: Address> Link<A> {
         if neighbor.session.is_some() {
             cx.out.touched_all = true;
             cx.report(Event::NeighborLost(cx.id, address, why));
+        } else if why == Departure::SyncFailed {
+            cx.notify(Notice::SyncFailed(address));
         }
     }
 
-    pub fn send_hello(&mut self, cx: &mut Context<'_, A>) {
-        self.next_hello = cx.now + cx.settings.timers.hello;
-        let options = Options {
-            hold_time: Some(cx.settings.timers.hold_time()),
-            checkpoint_sn: Some(self.outbox.checkpoint_sn()),
-        };
-        self.send(cx, None, Body::Hello(options));
-    }
-
-    fn send_sync(&self, cx: &mut Context<'_, A>, address: A) {
-        if let Some(neighbor) = self.neighbors.get(&address) {
-            let sync =
-                neighbor.exchange.message(neighbor.boot_time, cx.settings.timers.hold_time());
-            self.send(cx, Some(address), Body::Sync(sync));
-        }
+    fn send_sync(&mut self, cx: &mut Context<'_, A>, address: A, trees: &dyn Trees<A>) {
+        let Some(neighbor) = self.neighbors.get_mut(&address) else { return };
+        let sync =
+            neighbor.exchange.message(neighbor.boot_time, cx.settings.timers.hold_time(), trees);
+        // With a key, hpim-dm (Python) would drop the message for an option that it does not know.
+        let understood = cx.interface.keys.is_empty() || neighbor.offer.is_some();
+        let offer = hello::own_offer(cx).filter(|_| understood);
+        let message = Message { boot_time: self.boot_time, body: Body::Sync(sync) };
+        self.send_packet(cx, Some(address), &Packet::Message(message, offer));
     }
 
     fn send_letters(
@@ -209,10 +310,17 @@ impl<A: Address> Link<A> {
     }
 
     fn send(&self, cx: &mut Context<'_, A>, to: Option<A>, body: Body<A>) {
+        self.send_packet(
+            cx,
+            to,
+            &Packet::Message(Message { boot_time: self.boot_time, body }, None),
+        );
+    }
+
+    fn send_packet(&self, cx: &mut Context<'_, A>, to: Option<A>, packet: &Packet<A>) {
         let destination = to.unwrap_or(A::ALL_HPIM_ROUTERS);
         let envelope = Envelope { source: cx.address(), destination };
-        let message = Message { boot_time: self.boot_time, body };
-        let payload = wire::encode(&message, envelope, cx.interface.keys.first());
+        let payload = wire::encode_packet(packet, envelope, cx.interface.keys.first());
         cx.transmit(Protocol::Hpim, destination, payload);
     }
 }

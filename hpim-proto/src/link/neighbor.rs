@@ -1,7 +1,9 @@
 //! One neighbor on a link.
 
 use super::claims::Claims;
+use super::liveness::Prober;
 use super::sync::Exchange;
+use crate::wire::Offer;
 use crate::{Address, BootTime, Instant, Sn};
 
 /// The neighbor's role in the synchronization with this router.
@@ -39,6 +41,11 @@ pub struct Neighbor<A> {
     pub session: Option<Session>,
     /// The Neighbor Liveness Timer, which runs once it is SYNCED.
     pub alive_until: Instant,
+    /// When we first heard its current BootTime. It knows nothing that hosts said before that.
+    pub since: Instant,
+    pub offer: Option<Offer<A>>,
+    /// Only for a neighbor that has been SYNCED and answers probes.
+    pub prober: Option<Prober>,
 }
 
 impl<A: Address> Neighbor<A> {
@@ -47,6 +54,12 @@ impl<A: Address> Neighbor<A> {
             (true, _) => NeighborState::Synced,
             (false, true) => NeighborState::Slave,
             (false, false) => NeighborState::Master,
+        }
+    }
+
+    pub fn suspect(&mut self, now: Instant) {
+        if let Some(prober) = &mut self.prober {
+            prober.suspect(now);
         }
     }
 

@@ -18,6 +18,9 @@ const RESENT_AT_ONCE: usize = 32;
 /// A neighbor that has been silent this long no longer holds back the others on its link.
 const LAGGING: Duration = Duration::from_secs(1);
 
+/// However steadily a neighbor catches up, no message waits for it longer than this.
+const LONGEST_BACKLOG: Duration = Duration::from_secs(120);
+
 /// A statement and where it goes: to one neighbor, or to all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Letter<A> {
@@ -42,7 +45,12 @@ struct Recipient {
     retry: Backoff,
     /// When it last acknowledged, or began to owe an ACK.
     heard: Instant,
+    /// When it last acknowledged the oldest message that it owed.
+    progressed: Instant,
+    /// It is behind, and catches up at its own pace.
     lagging: bool,
+    /// How far the catching up has sent its backlog again.
+    resent_up_to: Sn,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -85,7 +93,9 @@ impl<A: Address> Outbox<A> {
             confirmed: false,
             retry: Backoff::start(now),
             heard: now,
+            progressed: now,
             lagging: false,
+            resent_up_to: Sn::NONE,
         };
         self.recipients.insert(neighbor, recipient);
         self.sn.advance()
@@ -181,10 +191,6 @@ impl<A: Address> Outbox<A> {
                 .is_some_and(|next| next.iter().any(|next| next.to == Some(lone)))
     }
 
-    pub fn peek(&self) -> Option<&Letter<A>> {
-        self.waiting.get(self.order.front()?)?.first()
-    }
-
     fn pop_waiting(&mut self) -> Option<Letter<A>> {
         let sg = *self.order.front()?;
         let letters = self.waiting.get_mut(&sg)?;
@@ -209,23 +215,57 @@ impl<A: Address> Outbox<A> {
         }
     }
 
-    pub fn acknowledge(&mut self, now: Instant, neighbor: A, sg: Sg<A>, sn: Sn) {
+    /// Whether `neighbor` has yet to acknowledge what there is to say about the tree.
+    pub fn is_pending(&self, sg: Sg<A>, neighbor: A) -> bool {
+        let owes = |to: &Recipient| {
+            self.in_flight_for(sg, Sn(u32::MAX)).iter().any(|sn| to.unacknowledged.contains(sn))
+        };
+        self.waiting.contains_key(&sg) || self.recipients.get(&neighbor).is_some_and(owes)
+    }
+
+    pub fn is_lagging(&self, neighbor: A) -> bool {
+        self.recipients.get(&neighbor).is_some_and(|to| to.lagging)
+    }
+
+    /// Gives the letters to send again, if the neighbor is catching up.
+    pub fn acknowledge(
+        &mut self,
+        now: Instant,
+        neighbor: A,
+        sg: Sg<A>,
+        sn: Sn,
+    ) -> Vec<(Sn, Letter<A>)> {
         let oldest = |outbox: &Self| {
             outbox.recipients.get(&neighbor).and_then(|to| to.unacknowledged.first().copied())
         };
         // An ACK for something never sent settles nothing.
         if !self.by_tree.contains(&(sg, sn)) {
-            return;
+            return Vec::new();
         }
         let oldest_before = oldest(self);
         self.waive(neighbor, sg, sn);
         let progressed = oldest(self) != oldest_before;
-        if let Some(recipient) = self.recipients.get_mut(&neighbor) {
-            (recipient.heard, recipient.lagging) = (now, false);
-            if progressed {
-                recipient.retry = Backoff::start(now);
-            }
+        let Some(recipient) = self.recipients.get_mut(&neighbor) else { return Vec::new() };
+        recipient.heard = now;
+        recipient.lagging &= recipient.unacknowledged.len() >= WINDOW;
+        if !progressed {
+            return Vec::new();
         }
+        (recipient.retry, recipient.progressed) = (Backoff::start(now), now);
+        if !recipient.lagging {
+            return Vec::new();
+        }
+        // What went out while it was silent has overrun its socket. Each ACK makes room for more.
+        let window = recipient.unacknowledged.iter().take(WINDOW);
+        let next = Vec::from_iter(window.copied().filter(|&sn| sn > recipient.resent_up_to));
+        recipient.resent_up_to = next.last().copied().unwrap_or(recipient.resent_up_to);
+        let resend_one = |sn: Sn| {
+            let sent =
+                self.in_flight.get_mut(&sn).filter(|sent| sent.last_sent + FIRST_RETRY <= now)?;
+            sent.last_sent = now;
+            Some((sn, sent.letter))
+        };
+        next.into_iter().filter_map(resend_one).collect()
     }
 
     fn in_flight_for(&self, sg: Sg<A>, up_to: Sn) -> SmallVec<[Sn; 4]> {
@@ -259,7 +299,10 @@ impl<A: Address> Outbox<A> {
         let mut letters = Vec::new();
         for recipient in self.recipients.values_mut().filter(|to| to.owes_acks()) {
             if recipient.retry.fire(now) {
-                recipient.lagging = now - recipient.heard >= LAGGING;
+                let oldest = recipient.unacknowledged.first().and_then(|sn| self.in_flight.get(sn));
+                recipient.lagging |= now - recipient.heard >= LAGGING
+                    || oldest.is_some_and(|sent| now - sent.first_sent >= PATIENCE);
+                recipient.resent_up_to = Sn::NONE;
                 letters.extend(resend(&mut self.in_flight, recipient, now, RESENT_AT_ONCE, is_due));
             }
         }
@@ -267,8 +310,9 @@ impl<A: Address> Outbox<A> {
     }
 
     pub fn gives_up_at(&self, neighbor: A) -> Option<Instant> {
-        let oldest = self.recipients.get(&neighbor)?.unacknowledged.first()?;
-        Some(self.in_flight.get(oldest)?.first_sent + PATIENCE)
+        let recipient = self.recipients.get(&neighbor)?;
+        let first_sent = self.in_flight.get(recipient.unacknowledged.first()?)?.first_sent;
+        Some((first_sent.max(recipient.progressed) + PATIENCE).min(first_sent + LONGEST_BACKLOG))
     }
 
     pub fn retry_at(&self) -> Option<Instant> {

@@ -4,20 +4,29 @@ use std::time::Duration;
 
 use super::claims::Freshness;
 use super::sync::Step;
-use super::{Link, Session, Snapshot};
+use super::{Link, Session, Trees};
 use crate::router::Context;
-use crate::wire::{Ack, Body, Message, Options, Statement, Sync};
-use crate::{Address, Departure, Event, Rejection, Sg, Sn, SyncSn};
+use crate::wire::{Ack, Body, Message, Offer, Options, Statement, Sync};
+use crate::{Address, Departure, Event, Prefix, Rejection, Sg, Sn, SyncSn};
+
+/// What a message means for the rest of the router.
+pub enum News<A> {
+    /// The sender has just started, or we have.
+    Neighbor,
+    Statement(Sg<A>, Statement),
+    Acknowledged(Sg<A>),
+}
 
 impl<A: Address> Link<A> {
-    /// Handles an authentic message. Gives the tree about which it brought news, if any.
+    /// Handles an authentic message.
     pub fn handle_message(
         &mut self,
         cx: &mut Context<'_, A>,
         from: A,
         Message { boot_time, body }: Message<A>,
-        snapshot: Snapshot<'_, A>,
-    ) -> Option<Sg<A>> {
+        offer: Option<Offer<A>>,
+        trees: &dyn Trees<A>,
+    ) -> Option<News<A>> {
         let stored = self.neighbors.get(&from).map(|neighbor| neighbor.boot_time);
         if Some(boot_time) < stored {
             return None;
@@ -25,6 +34,7 @@ impl<A: Address> Link<A> {
         match &body {
             Body::Sync(sync) if sync.neighbor_boot_time != self.boot_time => return None,
             Body::Hello(Options { hold_time: Some(Duration::ZERO), .. }) => {
+                self.missing.remove(&from);
                 self.remove(cx, from, Departure::Goodbye);
                 return None;
             }
@@ -35,25 +45,50 @@ impl<A: Address> Link<A> {
             return None;
         }
         if stored != Some(boot_time) {
-            self.begin_sync(cx, from, boot_time, snapshot);
-            self.open_sync(cx, from, &body, snapshot);
-            return None;
+            self.begin_sync(cx, from, boot_time, trees);
+            self.greet(cx, offer.as_ref());
+            self.note_offer(cx, from, offer);
+            self.open_sync(cx, from, &body, trees);
+            self.review_joining(cx);
+            return Some(News::Neighbor);
         }
+        self.note_offer(cx, from, offer);
         match body {
             Body::Hello(options) => self.handle_hello(cx, from, options),
             Body::Sync(ref sync) => {
-                if self.handle_sync(cx, from, sync, cx.address() > from, snapshot) == Step::Restart
-                {
-                    self.begin_sync(cx, from, boot_time, snapshot);
-                    self.open_sync(cx, from, &body, snapshot);
+                if self.handle_sync(cx, from, sync, cx.address() > from, trees) == Step::Restart {
+                    self.begin_sync(cx, from, boot_time, trees);
+                    self.open_sync(cx, from, &body, trees);
                 }
             }
-            Body::Ack(ack) => self.handle_ack(cx, from, ack),
+            Body::Ack(ack) => {
+                self.handle_ack(cx, from, ack);
+                return Some(News::Acknowledged(ack.sg));
+            }
             Body::Statement { sg, sn, statement } => {
-                return self.handle_statement(cx, from, sg, sn, statement).then_some(sg);
+                let fresh = self.handle_statement(cx, from, sg, sn, statement, trees);
+                return fresh.then_some(News::Statement(sg, statement));
             }
         }
         None
+    }
+
+    /// Also notes that the neighbor is alive.
+    fn note_offer(&mut self, cx: &mut Context<'_, A>, from: A, offer: Option<Offer<A>>) {
+        let Some(neighbor) = self.neighbors.get_mut(&from) else { return };
+        if let Some(prober) = &mut neighbor.prober {
+            prober.excuse();
+        }
+        if offer.is_some() && offer != neighbor.offer && cx.options.extensions {
+            let is_foreign =
+                |subnet: &Prefix<A>| cx.interface.subnets.iter().all(|(_, own)| own != subnet);
+            cx.out.touched_all |= offer.iter().flat_map(|offer| &offer.subnets).any(is_foreign);
+            neighbor.offer = offer;
+            if neighbor.exchange.is_finished() {
+                cx.out.touched_all = true;
+                self.start_probing(cx);
+            }
+        }
     }
 
     /// Sends our first Sync: as slave if `cause` was a master's first, and otherwise as master.
@@ -62,13 +97,13 @@ impl<A: Address> Link<A> {
         cx: &mut Context<'_, A>,
         from: A,
         cause: &Body<A>,
-        snapshot: Snapshot<'_, A>,
+        trees: &dyn Trees<A>,
     ) {
         match cause {
             Body::Sync(sync) if sync.master && sync.sync_sn == SyncSn::FIRST => {
-                self.handle_sync(cx, from, sync, false, snapshot);
+                self.handle_sync(cx, from, sync, false, trees);
             }
-            _ => self.send_sync(cx, from),
+            _ => self.send_sync(cx, from, trees),
         }
     }
 
@@ -78,6 +113,9 @@ impl<A: Address> Link<A> {
             neighbor.alive_until = cx.now + options.hold_time.unwrap_or_default();
             neighbor.claims.checkpoint(options.checkpoint_sn.unwrap_or_default());
         }
+        if let Some(prober) = &mut neighbor.prober {
+            prober.retry(cx.now);
+        }
     }
 
     fn handle_sync(
@@ -86,16 +124,17 @@ impl<A: Address> Link<A> {
         from: A,
         sync: &Sync<A>,
         we_outrank: bool,
-        snapshot: Snapshot<'_, A>,
+        trees: &dyn Trees<A>,
     ) -> Step {
         let Some(neighbor) = self.neighbors.get_mut(&from) else { return Step::Ignore };
         let was_confirmed = neighbor.exchange.is_confirmed();
-        let step = neighbor.exchange.handle(cx.now, sync, we_outrank, snapshot);
+        let step = neighbor.exchange.handle(cx.now, sync, we_outrank, trees);
         if let Step::Accept { first, .. } = step {
             if first {
                 neighbor.claims.begin_sync();
             }
-            if let Err(why) = neighbor.claims.store_entries(&sync.entries, cx.settings.limits.flows)
+            if let Err(why) =
+                neighbor.claims.store_entries(&sync.entries, cx.settings.limits.flows, trees)
             {
                 cx.reject(from, why);
             }
@@ -109,8 +148,12 @@ impl<A: Address> Link<A> {
             }
         }
         let newly_confirmed = neighbor.exchange.is_confirmed() && !was_confirmed;
+        if matches!(step, Step::Accept { .. }) && neighbor.exchange.is_finished() {
+            self.start_probing(cx);
+            self.review_joining(cx);
+        }
         if matches!(step, Step::Repeat | Step::Accept { reply: true, .. }) {
-            self.send_sync(cx, from);
+            self.send_sync(cx, from, trees);
         }
         if newly_confirmed {
             let missed = self.outbox.confirm(cx.now, from);
@@ -119,7 +162,7 @@ impl<A: Address> Link<A> {
         step
     }
 
-    fn handle_ack(&mut self, cx: &Context<'_, A>, from: A, ack: Ack<A>) {
+    fn handle_ack(&mut self, cx: &mut Context<'_, A>, from: A, ack: Ack<A>) {
         let Some(exchange) = self.neighbors.get(&from).map(|n| &n.exchange) else { return };
         // An ACK from another synchronization vouches for state that has since been discarded.
         if exchange.is_confirmed()
@@ -127,7 +170,8 @@ impl<A: Address> Link<A> {
             && ack.neighbor_snapshot_sn == exchange.my_snapshot_sn
             && ack.my_snapshot_sn == exchange.neighbor_snapshot_sn
         {
-            self.outbox.acknowledge(cx.now, from, ack.sg, ack.sn);
+            let again = self.outbox.acknowledge(cx.now, from, ack.sg, ack.sn);
+            self.send_letters(cx, again);
         }
     }
 
@@ -139,6 +183,7 @@ impl<A: Address> Link<A> {
         sg: Sg<A>,
         sn: Sn,
         statement: Statement,
+        trees: &dyn Trees<A>,
     ) -> bool {
         let Some(neighbor) = self.neighbors.get_mut(&from) else { return false };
         let (exchange, limit) = (&neighbor.exchange, cx.settings.limits.flows);
@@ -148,7 +193,9 @@ impl<A: Address> Link<A> {
         let stored = match neighbor.claims.sequence(sg, sn, limit) {
             Ok(Freshness::Stale) => return false,
             Ok(Freshness::Repeated) => Ok(false),
-            Ok(Freshness::Fresh) => neighbor.claims.store(sg, statement, limit).map(|()| true),
+            Ok(Freshness::Fresh) => {
+                neighbor.claims.store(sg, statement, limit, trees).map(|()| true)
+            }
             Err(why) => Err(why),
         };
         // A refused tree is still acknowledged, or the neighbor would drop us with all the others.

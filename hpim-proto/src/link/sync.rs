@@ -13,8 +13,17 @@ use crate::{Address, BootTime, Instant, Sg, Sn, SyncSn};
 /// No honest exchange lasts this long, however slow the neighbor.
 const LONGEST_EXCHANGE: Duration = Duration::from_secs(600);
 
-/// Gives the fragment of our snapshot that follows a tree, or the first.
-pub type Snapshot<'a, A> = &'a dyn Fn(Option<Sg<A>>) -> Vec<SyncEntry<A>>;
+/// After so many copies of one fragment, the neighbor may have a smaller MTU than ours.
+const COPIES_AT_FULL_SIZE: u8 = 2;
+
+/// What a link needs to know of the router's trees.
+pub trait Trees<A> {
+    /// Up to `most` entries of our snapshot: those that follow a tree, or the first.
+    fn fragment(&self, after: Option<Sg<A>>, most: usize) -> Vec<SyncEntry<A>>;
+    /// How many entries fit our MTU, and how many fit any.
+    fn entries_per_sync(&self) -> (usize, usize);
+    fn contains(&self, sg: Sg<A>) -> bool;
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Exchange<A> {
@@ -25,6 +34,9 @@ pub struct Exchange<A> {
     sync_sn: SyncSn,
     /// The entries of that message.
     fragment: Vec<SyncEntry<A>>,
+    /// How many a message may have, and how often this one was sent with more than fit any MTU.
+    most_entries: usize,
+    copies: u8,
     phase: Phase,
 }
 
@@ -50,13 +62,16 @@ pub enum Step {
 }
 
 impl<A: Address> Exchange<A> {
-    pub fn start(now: Instant, my_snapshot_sn: Sn, snapshot: Snapshot<'_, A>) -> Self {
+    pub fn start(now: Instant, my_snapshot_sn: Sn, trees: &dyn Trees<A>) -> Self {
+        let (most_entries, _) = trees.entries_per_sync();
         Self {
             my_snapshot_sn,
             neighbor_snapshot_sn: Sn::NONE,
             we_are_master: true,
             sync_sn: SyncSn::FIRST,
-            fragment: snapshot(None),
+            fragment: trees.fragment(None, most_entries),
+            most_entries,
+            copies: 0,
             phase: Phase::Running { retry: Backoff::start(now), progressed: now, started: now },
         }
     }
@@ -70,7 +85,22 @@ impl<A: Address> Exchange<A> {
         self.phase == Phase::Finished
     }
 
-    pub fn message(&self, neighbor_boot_time: BootTime, hold_time: Duration) -> Sync<A> {
+    /// Our current message. One that goes unanswered is cut short. That is safe even if the long
+    /// one did arrive, since the next fragment goes on from the shorter end.
+    pub fn message(
+        &mut self,
+        neighbor_boot_time: BootTime,
+        hold_time: Duration,
+        trees: &dyn Trees<A>,
+    ) -> Sync<A> {
+        let (_, always_fit) = trees.entries_per_sync();
+        if self.fragment.len() > always_fit {
+            self.copies += 1;
+            if self.copies > COPIES_AT_FULL_SIZE {
+                self.most_entries = always_fit;
+                self.fragment.truncate(always_fit);
+            }
+        }
         Sync {
             my_snapshot_sn: self.my_snapshot_sn,
             neighbor_snapshot_sn: self.neighbor_snapshot_sn,
@@ -88,13 +118,13 @@ impl<A: Address> Exchange<A> {
         now: Instant,
         sync: &Sync<A>,
         we_outrank: bool,
-        snapshot: Snapshot<'_, A>,
+        trees: &dyn Trees<A>,
     ) -> Step {
         if sync.my_snapshot_sn < self.neighbor_snapshot_sn {
             return Step::Ignore;
         }
         if !self.is_confirmed() && sync.sync_sn == SyncSn::FIRST {
-            return self.handle_opening(now, sync, we_outrank, snapshot);
+            return self.handle_opening(now, sync, we_outrank, trees);
         }
         if sync.my_snapshot_sn > self.neighbor_snapshot_sn {
             return if self.is_confirmed() { Step::Restart } else { Step::Ignore };
@@ -116,7 +146,7 @@ impl<A: Address> Exchange<A> {
             self.phase = Phase::Finished;
             return Step::Accept { first: false, reply: false };
         }
-        self.advance(now, snapshot);
+        self.advance(now, trees);
         if !self.we_are_master && closing(&self.fragment) {
             self.phase = Phase::Finished;
         }
@@ -130,7 +160,7 @@ impl<A: Address> Exchange<A> {
         now: Instant,
         sync: &Sync<A>,
         we_outrank: bool,
-        snapshot: Snapshot<'_, A>,
+        trees: &dyn Trees<A>,
     ) -> Step {
         if sync.master {
             self.neighbor_snapshot_sn = sync.my_snapshot_sn;
@@ -141,17 +171,17 @@ impl<A: Address> Exchange<A> {
         } else if sync.neighbor_snapshot_sn == self.my_snapshot_sn {
             self.neighbor_snapshot_sn = sync.my_snapshot_sn;
             self.we_are_master = true;
-            self.advance(now, snapshot);
+            self.advance(now, trees);
         } else {
             return Step::Ignore;
         }
         Step::Accept { first: true, reply: true }
     }
 
-    fn advance(&mut self, now: Instant, snapshot: Snapshot<'_, A>) {
+    fn advance(&mut self, now: Instant, trees: &dyn Trees<A>) {
         self.sync_sn = self.sync_sn.next();
         if let Some(&(last, _)) = self.fragment.last() {
-            self.fragment = snapshot(Some(last));
+            (self.fragment, self.copies) = (trees.fragment(Some(last), self.most_entries), 0);
         }
         if let Phase::Running { retry, progressed, .. } = &mut self.phase {
             (*retry, *progressed) = (Backoff::start(now), now);

@@ -158,6 +158,8 @@ impl<A: Address> Querier<A> {
             }
             if self.is_us() || self.gap.is_some() {
                 self.next_advertisement = cx.interface.address.map(|_| cx.now);
+                // This query asks the hosts all that ours would have.
+                self.extra_query = None;
             }
             (self.next_query, self.gap, self.warning) = (None, None, None);
             let Query { robustness, interval, max_response: response, .. } = *query;

@@ -16,6 +16,9 @@ impl<A: Address> Router<A> {
         let old = std::mem::replace(&mut self.settings, settings);
         // What a limit has turned away speaks up again when it is asked.
         let new_limits = old.limits != self.settings.limits;
+        if new_limits {
+            self.note_room();
+        }
         for id in self.interface_ids() {
             if new_limits || old.timers.hello != self.settings.timers.hello {
                 self.with_link(now, id, |link, cx, _| link.send_hello(cx));
@@ -72,8 +75,16 @@ impl<A: Address> Router<A> {
             link.stop(&mut cx);
         }
         cx.interface = new;
-        if new.hpim && new.address.is_some() && interface.link.is_none() {
-            interface.link = Some(Link::start(&mut cx, boot_time()));
+        if let Some(link) = &mut interface.link {
+            link.start_probing(&cx);
+            if options.extensions
+                && (&old.subnets, old.membership) != (&new.subnets, new.membership)
+            {
+                link.send_hello(&mut cx);
+            }
+        } else if new.hpim && new.address.is_some() {
+            let link = interface.link.insert(Link::start(&mut cx, boot_time(), resumed));
+            link.expect_neighbors(&mut cx, std::mem::take(&mut interface.former_peers));
         }
         match &mut interface.membership {
             membership if !new.membership => *membership = None,
@@ -92,6 +103,7 @@ impl<A: Address> Router<A> {
     pub fn suspend_interface(&mut self, now: Instant, id: InterfaceId) {
         let Some(mut interface) = self.interfaces.remove(&id) else { return };
         self.out.touched_all = true;
+        interface.former_peers = interface.former_peers.max(interface.peers().count());
         if let Some(link) = interface.link.take() {
             let Interface { settings: interface, options, .. } = &interface;
             let (settings, out) = (&self.settings, &mut self.out);

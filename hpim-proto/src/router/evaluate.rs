@@ -1,7 +1,7 @@
 //! Bringing trees, the forwarding plane and the neighbors up to date.
 
 use super::Router;
-use crate::link::{Claim, Link};
+use crate::link::Claim;
 use crate::tree::{self, Inputs};
 use crate::{Address, Event, Instant, InterfaceId, Prefix, Rib, Sg, TreeState};
 
@@ -11,18 +11,24 @@ const TREES_PER_CALL: usize = 512;
 impl<A: Address> Router<A> {
     /// Runs the timers that are due, derives the trees that changed, and sends what follows.
     pub fn advance(&mut self, now: Instant, rib: &dyn Rib<A>) {
-        let mut ids = self.interface_ids();
+        let (ids, rerouted) = (self.interface_ids(), std::mem::take(&mut self.rerouted));
         for &id in &ids {
-            self.with_link(now, id, |link, cx, _| link.handle_timeout(cx));
+            self.with_link(now, id, |link, cx, trees| {
+                if rerouted {
+                    link.suspect_all(now);
+                }
+                link.handle_timeout(cx, trees);
+            });
             self.with_membership(now, id, |membership, cx| membership.handle_timeout(cx));
         }
         for id in Vec::from_iter(self.suspended.keys().copied()) {
             self.with_membership(now, id, |membership, cx| membership.handle_timeout(cx));
         }
+        self.retry_refused(now);
         let due = std::iter::from_fn(|| self.forest.alarms.pop_due(now));
         self.out.bulk.extend(due.take(TREES_PER_CALL));
         if std::mem::take(&mut self.out.touched_all) {
-            self.handle_route_change(Prefix::ALL);
+            self.out.bulk.extend(self.forest.of_sources(Prefix::ALL));
         }
         while let Some(group) = self.out.touched_groups.pop_first() {
             self.out.touched.extend(self.forest.of_group(group));
@@ -33,13 +39,8 @@ impl<A: Address> Router<A> {
         for sg in touched.into_iter().chain(self.out.take_bulk(TREES_PER_CALL)) {
             self.evaluate(now, sg, rib);
         }
-        // When a root moves, the new link asks before the old one lets go. Otherwise a parent on
-        // both would prune itself in between.
-        ids.sort_by_key(|id| {
-            self.interfaces.get(id).and_then(|i| i.link.as_ref()).is_some_and(Link::announces_next)
-        });
         for id in ids {
-            self.with_link(now, id, |link, cx, snapshot| link.flush(cx, snapshot));
+            self.with_link(now, id, |link, cx, trees| link.flush(cx, trees));
         }
     }
 
@@ -52,20 +53,15 @@ impl<A: Address> Router<A> {
 
     fn evaluate(&mut self, now: Instant, sg: Sg<A>, rib: &dyn Rib<A>) {
         if self.forest.get(sg).is_none() {
-            match self.announced_on(sg).filter(|&id| self.admits(sg, id)) {
-                Some(id) => _ = self.forest.plant(sg, id),
-                None => return self.forget_claims(sg),
-            }
+            let Some(id) = self.announced_on(sg) else { return self.forget_claims(sg) };
+            // The claims of a tree that is refused stay for when there is room.
+            self.admit(sg, id);
         }
         let Some(tree) = self.forest.get_mut(sg) else { return };
         let inputs =
             Inputs { now, interfaces: &self.interfaces, rib, timers: &self.settings.timers };
         let view = tree::derive(sg, &mut tree.memory, tree.installed.as_ref(), &inputs);
-        tree.said.update(sg, &view, |id, letter| {
-            if let Some(link) = self.interfaces.get_mut(&id).and_then(|i| i.link.as_mut()) {
-                link.post(letter);
-            }
-        });
+        tree.said.update(sg, &view, &mut self.interfaces);
 
         let inactive = view.state == TreeState::Inactive;
         let in_use = tree.memory.data_until.is_some() || tree.memory.restored.is_some();
@@ -75,7 +71,10 @@ impl<A: Address> Router<A> {
             self.out.events.push_back(Event::Flow(sg, forwarding));
         }
         match tree.memory.deadline() {
-            None if inactive => self.forest.remove(sg),
+            None if inactive => {
+                self.forest.remove(sg);
+                self.note_room();
+            }
             deadline if deadline != tree.alarm => self.forest.set_alarm(sg, deadline),
             _ => {}
         }
@@ -92,8 +91,7 @@ impl<A: Address> Router<A> {
 
     fn claims(&self, sg: Sg<A>) -> impl Iterator<Item = (InterfaceId, Claim)> {
         self.interfaces.iter().flat_map(move |(&id, interface)| {
-            let peers = interface.link.iter().flat_map(|link| link.peers());
-            peers.filter_map(move |(_, peer)| Some((id, peer.claims.get(sg)?)))
+            interface.peers().filter_map(move |(_, peer)| Some((id, peer.claims.get(sg)?)))
         })
     }
 

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
+use crate::link::Trees;
 use crate::time::Alarms;
 use crate::tree::Tree;
-use crate::wire::SyncEntry;
-use crate::{Address, Instant, InterfaceId, Prefix, Sg};
+use crate::wire::{self, SyncEntry};
+use crate::{Address, Family, Instant, InterfaceId, InterfaceSettings, Prefix, Sg};
 
 /// One part in this many of the limit is kept for interfaces that have few trees.
 const RESERVE: usize = 8;
@@ -85,13 +86,30 @@ impl<A: Address> Forest<A> {
         let start = last.map_or(Bound::Unbounded, Bound::Excluded);
         self.trees.range((start, Bound::Unbounded)).map(|(&sg, tree)| (sg, tree.as_ref()))
     }
+}
 
-    /// The trees after `last` for which the router has said that it is UPSTREAM on `interface`.
-    pub fn upstream_on(
-        &self,
-        interface: InterfaceId,
-        last: Option<Sg<A>>,
-    ) -> impl Iterator<Item = SyncEntry<A>> {
-        self.after(last).filter_map(move |(sg, tree)| Some((sg, tree.said.upstream_on(interface)?)))
+/// The trees as one interface's link sees them.
+pub struct ForestOn<'a, A> {
+    pub forest: &'a Forest<A>,
+    pub id: InterfaceId,
+    pub interface: &'a InterfaceSettings<A>,
+}
+
+impl<A: Address> Trees<A> for ForestOn<'_, A> {
+    fn fragment(&self, after: Option<Sg<A>>, most: usize) -> Vec<SyncEntry<A>> {
+        let upstream = |(sg, tree): (Sg<A>, &Tree<A>)| Some((sg, tree.said.upstream_on(self.id)?));
+        self.forest.after(after).filter_map(upstream).take(most).collect()
+    }
+
+    fn entries_per_sync(&self) -> (usize, usize) {
+        // What every link must carry (RFC 791, RFC 8200).
+        let smallest = if A::FAMILY == Family::V4 { 576 } else { 1280 };
+        let InterfaceSettings { mtu, keys, .. } = self.interface;
+        let entries = |mtu| wire::entries_per_sync::<A>(mtu, keys.first());
+        (entries(*mtu), entries(smallest.min(*mtu)))
+    }
+
+    fn contains(&self, sg: Sg<A>) -> bool {
+        self.forest.get(sg).is_some()
     }
 }

@@ -5,25 +5,30 @@ mod context;
 mod evaluate;
 mod forest;
 mod membership;
+mod receive;
+mod refusals;
 mod status;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 pub(crate) use context::Context;
-use forest::Forest;
+use forest::{Forest, ForestOn};
+use refusals::Refusals;
 pub use status::TreeStatus;
 
 use crate::interface::Interface;
-use crate::link::{Link, Snapshot};
+use crate::link::{Link, Trees};
 use crate::membership::Membership;
 use crate::output::Outputs;
 use crate::time::earliest;
 use crate::tree::Restored;
-use crate::wire::{self, Envelope};
 use crate::{
-    Address, Event, Forwarding, Instant, InterfaceId, Notice, Prefix, Rejection, Settings, Sg,
-    Transmit,
+    Address, Event, Forwarding, Instant, InterfaceId, Notice, Prefix, Settings, Sg, Transmit,
 };
+
+/// After a restart, what was forwarded stays for this long beyond the hosts' time to answer.
+const NEIGHBORS_RETURN: Duration = Duration::from_secs(5);
 
 /// HPIM-DM with IGMP or MLD.
 ///
@@ -37,6 +42,9 @@ pub struct Router<A: Address> {
     /// Interfaces without a carrier. They are in no tree, and keep their members.
     suspended: BTreeMap<InterfaceId, Interface<A>>,
     forest: Forest<A>,
+    refusals: Refusals,
+    /// Unicast routing has changed, which the failure of a neighbor would explain.
+    rerouted: bool,
     out: Outputs<A>,
 }
 
@@ -55,35 +63,9 @@ impl<A: Address> Router<A> {
             interfaces: BTreeMap::new(),
             suspended: BTreeMap::new(),
             forest: Forest::new(),
+            refusals: Refusals::default(),
+            rerouted: false,
             out: Outputs::new(),
-        }
-    }
-
-    /// Handles the payload of a packet of IP protocol 103.
-    pub fn handle_hpim(&mut self, now: Instant, id: InterfaceId, ip: Envelope<A>, payload: &[u8]) {
-        // Another of our interfaces on the same link is no neighbor. A link-local address proves
-        // nothing, though: it can repeat from link to link.
-        let is_own = |(&other, interface): (&InterfaceId, &Interface<A>)| {
-            interface.settings.address == Some(ip.source)
-                && (other == id || ip.source.is_routable_source())
-        };
-        if self.interfaces.iter().any(is_own) {
-            return;
-        }
-        let news = self.with_link(now, id, |link, cx, snapshot| {
-            let for_us = ip.destination == A::ALL_HPIM_ROUTERS || cx.interface.owns(ip.destination);
-            let message = wire::decode(payload, ip, &cx.interface.keys).and_then(|message| {
-                let on_link = for_us && cx.interface.is_on_link(ip.source);
-                on_link.then_some(message).ok_or(Rejection::OffLink)
-            });
-            let message = message.map_err(|why| cx.reject(ip.source, why)).ok()?;
-            link.handle_message(cx, ip.source, message, snapshot)
-        });
-        if let Some(sg) = news.flatten() {
-            self.out.touched.insert(sg);
-            if let Some(tree) = self.forest.get_mut(sg) {
-                tree.said.restate_to(id, ip.source);
-            }
         }
     }
 
@@ -92,10 +74,7 @@ impl<A: Address> Router<A> {
     pub fn handle_data(&mut self, now: Instant, id: InterfaceId, sg: Sg<A>, how: Arrival) -> bool {
         let Some(tree) = self.forest.get_mut(sg) else {
             let admitted =
-                sg.is_routable() && self.interfaces.contains_key(&id) && self.admits(sg, id);
-            if admitted {
-                self.forest.plant(sg, id);
-            }
+                sg.is_routable() && self.interfaces.contains_key(&id) && self.admit(sg, id);
             return admitted && self.handle_data(now, id, sg, how);
         };
         let memory = &mut tree.memory;
@@ -120,15 +99,28 @@ impl<A: Address> Router<A> {
 
     /// Notes that the unicast routes to these addresses may have changed.
     pub fn handle_route_change(&mut self, sources: Prefix<A>) {
+        self.rerouted = true;
         self.out.bulk.extend(self.forest.of_sources(sources));
     }
 
     /// Adopts a flow from before a restart. It goes on as it was until neighbors and members have
     /// had time to speak again.
     pub fn restore(&mut self, now: Instant, sg: Sg<A>, forwarding: Forwarding) {
-        let until = now + self.recovery();
+        let timers = &self.settings.timers;
+        let until = now + timers.query_response() + NEIGHBORS_RETURN;
         let Forwarding { input, advertised, .. } = forwarding;
-        let restored = Restored { input, outputs: forwarding.outputs.clone(), advertised, until };
+        let outputs = forwarding.outputs.iter().map(|&id| {
+            let members =
+                self.interfaces.get(&id).filter(|interface| interface.membership.is_some());
+            (id, members.map_or(until, |i| until.max(now + i.options.membership.recovery(timers))))
+        });
+        let restored =
+            Restored { input, outputs: outputs.collect(), advertised, until: Some(until) };
+        if self.forest.len() == 0 {
+            for id in self.interface_ids() {
+                self.with_link(now, id, |link, cx, _| link.expect_neighbors(cx, usize::MAX));
+            }
+        }
         let tree = self.forest.plant(sg, input.unwrap_or(InterfaceId(0)));
         tree.memory.restored = Some(Box::new(restored));
         tree.installed = Some(forwarding);
@@ -150,7 +142,7 @@ impl<A: Address> Router<A> {
 
     /// When [`Self::advance`] has work to do without further input. It may lie in the past.
     pub fn deadline(&self) -> Option<Instant> {
-        if self.has_trees_to_derive() {
+        if self.has_trees_to_derive() || self.rerouted {
             return Some(Instant::START);
         }
         let of_interfaces =
@@ -160,34 +152,19 @@ impl<A: Address> Router<A> {
                     interface.membership.as_ref().and_then(Membership::deadline),
                 ]
             });
-        earliest(of_interfaces.chain([self.forest.alarms.next()]))
-    }
-
-    fn recovery(&self) -> std::time::Duration {
-        let each =
-            self.interfaces.values().map(|i| i.options.membership.recovery(&self.settings.timers));
-        each.max().unwrap_or_default()
-    }
-
-    fn admits(&mut self, sg: Sg<A>, id: InterfaceId) -> bool {
-        let admitted = self.forest.has_room(id, self.interfaces.len(), self.settings.limits.flows);
-        if !admitted {
-            self.out.events.push_back(Event::Rejected(id, sg.source, Rejection::FlowLimit));
-        }
-        admitted
+        earliest(of_interfaces.chain([self.forest.alarms.next(), self.next_retry()]))
     }
 
     fn with_link<T>(
         &mut self,
         now: Instant,
         id: InterfaceId,
-        act: impl FnOnce(&mut Link<A>, &mut Context<'_, A>, Snapshot<'_, A>) -> T,
+        act: impl FnOnce(&mut Link<A>, &mut Context<'_, A>, &dyn Trees<A>) -> T,
     ) -> Option<T> {
         let Interface { settings: interface, options, link, .. } = self.interfaces.get_mut(&id)?;
-        let size = wire::entries_per_sync::<A>(interface.mtu, interface.keys.first());
-        let snapshot = |last| self.forest.upstream_on(id, last).take(size).collect();
+        let trees = ForestOn { forest: &self.forest, id, interface };
         let mut cx =
             Context { now, id, interface, options, settings: &self.settings, out: &mut self.out };
-        Some(act(link.as_mut()?, &mut cx, &snapshot))
+        Some(act(link.as_mut()?, &mut cx, &trees))
     }
 }

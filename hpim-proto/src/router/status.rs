@@ -1,8 +1,10 @@
 //! What a router can tell about itself.
 
 use super::Router;
+use crate::link::Neighbor;
 use crate::membership::GroupStatus;
 use crate::tree::{self, Inputs, Memory};
+use crate::wire::Extensions;
 use crate::{
     Address, Branch, Instant, InterfaceId, Join, NeighborStatus, Refusal, Rib, Rpc, Sg, TreeState,
 };
@@ -24,7 +26,7 @@ impl<A: Address> Router<A> {
     /// The state of a tree. For an unknown one, what would happen to its data.
     pub fn tree(&self, now: Instant, sg: Sg<A>, rib: &dyn Rib<A>) -> TreeStatus<A> {
         let known = self.forest.get(sg);
-        let mut memory = known.map_or_else(Memory::default, |tree| tree.memory.clone());
+        let mut memory = known.map_or_else(Memory::new, |tree| tree.memory.clone());
         let installed = known.and_then(|tree| tree.installed.as_ref());
         let inputs =
             Inputs { now, interfaces: &self.interfaces, rib, timers: &self.settings.timers };
@@ -58,6 +60,21 @@ impl<A: Address> Router<A> {
         })
     }
 
+    /// The extensions that a neighbor lists.
+    pub fn extensions(&self, id: InterfaceId, neighbor: A) -> Extensions {
+        let offer = self.neighbor(id, neighbor).and_then(|neighbor| neighbor.offer.as_ref());
+        offer.map(|offer| offer.extensions).unwrap_or_default()
+    }
+
+    /// When a neighbor was first heard since it last started.
+    pub fn neighbor_since(&self, id: InterfaceId, neighbor: A) -> Option<Instant> {
+        Some(self.neighbor(id, neighbor)?.since)
+    }
+
+    fn neighbor(&self, id: InterfaceId, address: A) -> Option<&Neighbor<A>> {
+        self.interfaces.get(&id)?.link.as_ref()?.neighbor(address)
+    }
+
     /// The memberships learned on an interface, in order, from the group after `last`.
     pub fn groups_after(
         &self,
@@ -66,6 +83,14 @@ impl<A: Address> Router<A> {
     ) -> impl Iterator<Item = GroupStatus<A>> {
         let membership = self.interfaces.get(&id).and_then(|i| i.membership.as_ref());
         membership.into_iter().flat_map(move |membership| membership.groups_after(last))
+    }
+
+    /// Whether any membership has been learned on an interface, which may be suspended.
+    pub fn has_members(&self, id: InterfaceId) -> bool {
+        let interface = self.interfaces.get(&id).or(self.suspended.get(&id));
+        interface
+            .and_then(|i| i.membership.as_ref())
+            .is_some_and(|m| m.groups_after(None).next().is_some())
     }
 
     pub fn static_groups(&self, id: InterfaceId) -> impl Iterator<Item = Join<A>> {
@@ -78,7 +103,11 @@ impl<A: Address> Router<A> {
 
     pub fn querier(&self, id: InterfaceId) -> Option<A> {
         let interface = self.interfaces.get(&id)?;
-        interface.membership.as_ref()?.other_querier().or(interface.settings.address)
+        interface
+            .membership
+            .as_ref()?
+            .other_querier()
+            .or(interface.settings.address.filter(|_| interface.options.membership.querier))
     }
 
     /// Whether every neighbor is SYNCED and has acknowledged all that there is to say.

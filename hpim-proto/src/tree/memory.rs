@@ -2,24 +2,30 @@
 
 use std::time::Duration;
 
+use super::handover::Handover;
 use super::lift::Lift;
 use crate::time::earliest;
-use crate::{Forwarding, Instant, InterfaceId, Interfaces, Rpc, Timers};
+use crate::{Address, Forwarding, Instant, InterfaceId, Interfaces, Rpc, Timers};
 
 /// A next hop that has not offered the tree for this long has its own parent on the same link.
 const STRANDED_AFTER: Duration = Duration::from_secs(5);
+
+/// A path to the source that has not changed for this long does not lead over a link that we won.
+const STEADY_AFTER: Duration = Duration::from_secs(1);
 
 /// What the forwarding plane was doing when this router restarted.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Restored {
     pub input: Option<InterfaceId>,
-    pub outputs: Interfaces,
+    /// Each stands in until its neighbors and members have had time to speak again.
+    pub outputs: Vec<(InterfaceId, Instant)>,
     pub advertised: Option<Rpc>,
-    pub until: Instant,
+    /// When the input and the RPC stop standing in.
+    pub until: Option<Instant>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Memory {
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Memory<A> {
     /// The Source Active Timer. It runs only on an originator.
     pub source_active_until: Option<Instant>,
     /// Data on any interface keeps the flow installed, even without a tree.
@@ -28,23 +34,38 @@ pub struct Memory {
     pub arrivals: Interfaces,
     pub lift: Lift,
     pub restored: Option<Box<Restored>>,
-    /// Interfaces that lost the assert, and when they stop forwarding.
-    assert_holds: Vec<(InterfaceId, Instant)>,
+    pub handovers: Vec<(InterfaceId, Handover<A>)>,
+    /// The root and the parent's RPC, and when they come to count as steady.
+    path: Option<(InterfaceId, Rpc, Instant)>,
+    /// The RPC when the tree was last ACTIVE. No router below us can have a lower one.
+    last_advertised: Option<Rpc>,
     was_originator: bool,
     next_hop: NextHop,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum NextHop {
-    #[default]
     Trusted,
-    Awaited {
-        until: Instant,
-    },
+    Awaited { until: Instant },
     GivenUp,
 }
 
-impl Memory {
+impl<A: Address> Memory<A> {
+    pub fn new() -> Self {
+        Self {
+            source_active_until: None,
+            data_until: None,
+            arrivals: Interfaces::new(),
+            lift: Lift::default(),
+            restored: None,
+            handovers: Vec::new(),
+            path: None,
+            last_advertised: None,
+            was_originator: false,
+            next_hop: NextHop::Trusted,
+        }
+    }
+
     /// Runs the timers up to `now`.
     pub fn update(
         &mut self,
@@ -57,10 +78,16 @@ impl Memory {
         self.lift.expire(now);
         self.data_until.take_if(|until| *until <= now);
         self.source_active_until.take_if(|until| *until <= now || !originator);
-        self.restored.take_if(|restored| restored.until <= now || restored.input != root);
+        if let Some(restored) = &mut self.restored {
+            restored.outputs.retain(|&(_, until)| now < until);
+            if restored.until.is_none_or(|until| until <= now) || restored.input != root {
+                (restored.input, restored.advertised, restored.until) = (None, None, None);
+            }
+        }
+        self.restored.take_if(|restored| restored.until.is_none() && restored.outputs.is_empty());
+        self.last_advertised = installed.and_then(|old| old.advertised).or(self.last_advertised);
 
         let data_on_root = root.is_some_and(|root| self.arrivals.contains(&root));
-        self.arrivals.clear();
         let was_active = installed.is_some_and(|old| old.advertised.is_some())
             || self.restored.as_ref().is_some_and(|restored| restored.advertised.is_some());
         if originator && (data_on_root || (was_active && !self.was_originator)) {
@@ -69,11 +96,12 @@ impl Memory {
         self.was_originator = originator;
     }
 
-    /// Whether to stop waiting for the next hop. `passed_over` says that it is not UPSTREAM on the
-    /// root, and that another neighbor there is.
-    pub fn is_stranded(&mut self, now: Instant, passed_over: bool) -> bool {
+    /// Whether to stop waiting for the next hop. `stand_in` is the RPC of the best UPSTREAM neighbor
+    /// on the root, if the next hop is not one.
+    pub fn is_stranded(&mut self, now: Instant, stand_in: Option<Rpc>) -> bool {
         self.next_hop = match self.next_hop {
-            _ if !passed_over => NextHop::Trusted,
+            _ if stand_in.is_none() => NextHop::Trusted,
+            _ if stand_in < self.last_advertised => NextHop::GivenUp,
             NextHop::Trusted => NextHop::Awaited { until: now + STRANDED_AFTER },
             NextHop::Awaited { until } if until > now => self.next_hop,
             _ => NextHop::GivenUp,
@@ -81,28 +109,25 @@ impl Memory {
         self.next_hop == NextHop::GivenUp
     }
 
-    /// Whether an interface may still forward. `lost` says that it would, but for the assert.
-    pub fn hold(&mut self, id: InterfaceId, lost: bool, now: Instant, timers: &Timers) -> bool {
-        let running = self.assert_holds.extract_if(.., |(held, _)| *held == id).next();
-        let until = running.map_or(now + timers.assert_hold, |(_, until)| until);
-        let holds = lost && now < until;
-        if holds {
-            self.assert_holds.push((id, until));
-        }
-        holds
-    }
-
-    /// Drops the holds of interfaces that stopped forwarding for another reason.
-    pub fn keep_holds_of(&mut self, outputs: &[InterfaceId]) {
-        self.assert_holds.retain(|(interface, _)| outputs.contains(interface));
+    /// Notes the root and the parent's RPC, and returns whether they have long been the same.
+    pub fn is_steady(&mut self, now: Instant, path: Option<(InterfaceId, Rpc)>) -> bool {
+        self.path = path.map(|(root, rpc)| match self.path {
+            Some(same @ (old_root, old_rpc, _)) if (old_root, old_rpc) == (root, rpc) => same,
+            // A tree's first path replaces none that could have come from elsewhere.
+            None if self.last_advertised.is_none() => (root, rpc, now),
+            _ => (root, rpc, now + STEADY_AFTER),
+        });
+        self.path.is_some_and(|(.., steady_from)| steady_from <= now)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let restored = self.restored.as_ref().map(|restored| restored.until);
+        let restored = self.restored.as_deref().and_then(|restored| {
+            earliest(restored.outputs.iter().map(|&(_, until)| Some(until)).chain([restored.until]))
+        });
         let awaited =
             if let NextHop::Awaited { until } = self.next_hop { Some(until) } else { None };
         let timers =
             [self.source_active_until, self.data_until, self.lift.deadline(), restored, awaited];
-        earliest(timers.into_iter().chain(self.assert_holds.iter().map(|&(_, until)| Some(until))))
+        earliest(timers.into_iter().chain(self.handovers.iter().map(|(_, state)| state.deadline())))
     }
 }

@@ -1,12 +1,15 @@
 //! The state of one (S,G) tree.
 
+mod branch;
 mod derive;
+mod handover;
 mod lift;
 mod memory;
 mod root;
 mod said;
 
-pub use derive::{Assert, Branch, Role, TreeState};
+pub use branch::{Assert, Branch, Role};
+pub use derive::TreeState;
 pub(crate) use derive::{Inputs, derive};
 pub(crate) use memory::{Memory, Restored};
 use said::Said;
@@ -15,7 +18,7 @@ use crate::{Address, Forwarding, Instant, InterfaceId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Tree<A> {
-    pub memory: Memory,
+    pub memory: Memory<A>,
     pub said: Said<A>,
     /// What the forwarding plane was last told.
     pub installed: Option<Forwarding>,
@@ -27,7 +30,7 @@ pub(crate) struct Tree<A> {
 impl<A: Address> Tree<A> {
     pub fn new(charged_to: InterfaceId) -> Self {
         Self {
-            memory: Memory::default(),
+            memory: Memory::new(),
             said: Said::nothing(),
             installed: None,
             alarm: None,

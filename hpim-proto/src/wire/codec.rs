@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 
+use super::extension::{ECHO, Offer, PROBE, PROBE_MARK, Packet, ProbeNumber};
 use super::fields::{checksum, get_address, put_address, take};
 use super::{
     Ack, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Statement, Sync, auth,
@@ -34,12 +35,35 @@ pub(crate) fn entries_per_sync<A: Address>(mtu: usize, key: Option<&Key>) -> usi
     (mtu.min(u16::MAX.into()).saturating_sub(overhead) / (2 * A::LEN + 8)).max(1)
 }
 
+/// Writes a message, and signs it if there is a key.
 pub fn encode<A: Address>(message: &Message<A>, ip: Envelope<A>, key: Option<&Key>) -> Vec<u8> {
+    encode_packet(&Packet::Message(message.clone(), None), ip, key)
+}
+
+/// Like [`encode`], with the extensions.
+pub fn encode_packet<A: Address>(
+    packet: &Packet<A>,
+    ip: Envelope<A>,
+    key: Option<&Key>,
+) -> Vec<u8> {
     let mut body = Vec::with_capacity(2 * A::LEN + 16);
-    let kind = put_body(&mut body, &message.body);
+    let (boot_time, kind) = match packet {
+        Packet::Message(message, offer) => {
+            (message.boot_time, put_body(&mut body, &message.body, offer.as_ref()))
+        }
+        Packet::Probe(boot_time, number) => {
+            body.put_slice(PROBE_MARK);
+            body.put_u32(number.0);
+            (*boot_time, PROBE)
+        }
+        &Packet::Echo(boot_time, number) => {
+            let probe = encode_packet(&Packet::Probe(boot_time, number), ip.reversed(), key);
+            return super::echo(&probe).unwrap_or_default();
+        }
+    };
     let mac_len = key.map_or(0, Key::mac_len);
     let mut bytes = Vec::with_capacity(HEADER_LEN + mac_len + body.len());
-    bytes.put_u32(message.boot_time.0);
+    bytes.put_u32(boot_time.0);
     bytes.put_u8(kind);
     bytes.put_u16(key.map_or(0, |key| key.id.0));
     bytes.put_u8(mac_len as u8);
@@ -52,10 +76,22 @@ pub fn encode<A: Address>(message: &Message<A>, ip: Envelope<A>, key: Option<&Ke
 
 /// Authenticates a message against `keys`, then reads it.
 pub fn decode<A: Address>(
-    mut bytes: &[u8],
+    bytes: &[u8],
     ip: Envelope<A>,
     keys: &[Key],
 ) -> Result<Message<A>, Rejection> {
+    match decode_packet(bytes, ip, keys)? {
+        Packet::Message(message, _) => Ok(message),
+        Packet::Probe(..) | Packet::Echo(..) => Err(Rejection::MalformedMessage),
+    }
+}
+
+/// Like [`decode`], with the extensions.
+pub fn decode_packet<A: Address>(
+    mut bytes: &[u8],
+    ip: Envelope<A>,
+    keys: &[Key],
+) -> Result<Packet<A>, Rejection> {
     if matches!(bytes, [0x20..=0x2f, ..]) && checksum(ip, IP_PROTOCOL, bytes) == [0, 0] {
         return Err(Rejection::PimRouter);
     }
@@ -66,18 +102,31 @@ pub fn decode<A: Address>(
     let kind = fields.try_get_u8()?;
     let key_id = KeyId(fields.try_get_u16()?);
     let mac = take(&mut bytes, fields.try_get_u8()?.into())?;
-    auth::verify(keys, key_id, mac, |key| key.mac(ip, header, bytes))?;
-    Ok(Message { boot_time, body: get_body(kind, &mut bytes)? })
+    auth::verify(keys, key_id, mac, |key| match (kind, header) {
+        // An echo still has the MAC that we gave the probe.
+        (ECHO, &[a, b, c, d, _, e, f, g]) => {
+            key.mac(ip.reversed(), &[a, b, c, d, PROBE, e, f, g], bytes)
+        }
+        _ => key.mac(ip, header, bytes),
+    })?;
+    if let PROBE | ECHO = kind {
+        let mut number = bytes.strip_prefix(PROBE_MARK).ok_or(Rejection::MalformedMessage)?;
+        let packet = if kind == PROBE { Packet::Probe } else { Packet::Echo };
+        return Ok(packet(boot_time, ProbeNumber(number.try_get_u32()?)));
+    }
+    let mut offer = None;
+    let body = get_body(kind, &mut bytes, &mut offer)?;
+    Ok(Packet::Message(Message { boot_time, body }, offer))
 }
 
-fn put_body<A: Address>(bytes: &mut Vec<u8>, body: &Body<A>) -> u8 {
+fn put_body<A: Address>(bytes: &mut Vec<u8>, body: &Body<A>, offer: Option<&Offer<A>>) -> u8 {
     match body {
         Body::Hello(options) => {
-            put_options(bytes, options);
+            put_options(bytes, options, offer);
             HELLO
         }
         Body::Sync(sync) => {
-            put_sync(bytes, sync);
+            put_sync(bytes, sync, offer);
             SYNC
         }
         Body::Statement { sg, sn, statement } => {
@@ -104,14 +153,18 @@ fn put_body<A: Address>(bytes: &mut Vec<u8>, body: &Body<A>) -> u8 {
     }
 }
 
-fn get_body<A: Address>(kind: u8, bytes: &mut &[u8]) -> Result<Body<A>, Rejection> {
+fn get_body<A: Address>(
+    kind: u8,
+    bytes: &mut &[u8],
+    offer: &mut Option<Offer<A>>,
+) -> Result<Body<A>, Rejection> {
     Ok(match kind {
         HELLO => {
-            let options = get_options(bytes)?;
+            let options = get_options(bytes, offer)?;
             options.hold_time.ok_or(Rejection::MalformedMessage)?;
             Body::Hello(options)
         }
-        SYNC => Body::Sync(get_sync(bytes)?),
+        SYNC => Body::Sync(get_sync(bytes, offer)?),
         IAM_UPSTREAM..=NO_INTEREST => Body::Statement {
             sg: get_sg(bytes)?,
             sn: Sn(bytes.try_get_u32()?),
@@ -133,7 +186,7 @@ fn get_body<A: Address>(kind: u8, bytes: &mut &[u8]) -> Result<Body<A>, Rejectio
     })
 }
 
-fn put_sync<A: Address>(bytes: &mut Vec<u8>, sync: &Sync<A>) {
+fn put_sync<A: Address>(bytes: &mut Vec<u8>, sync: &Sync<A>, offer: Option<&Offer<A>>) {
     bytes.put_u32(sync.my_snapshot_sn.0);
     bytes.put_u32(sync.neighbor_snapshot_sn.0);
     bytes.put_u32(sync.neighbor_boot_time.0);
@@ -145,11 +198,14 @@ fn put_sync<A: Address>(bytes: &mut Vec<u8>, sync: &Sync<A>) {
         put_rpc(bytes, rpc);
     }
     if sync.entries.is_empty() {
-        put_options(bytes, &sync.options);
+        put_options(bytes, &sync.options, offer);
     }
 }
 
-fn get_sync<A: Address>(bytes: &mut &[u8]) -> Result<Sync<A>, Rejection> {
+fn get_sync<A: Address>(
+    bytes: &mut &[u8],
+    offer: &mut Option<Offer<A>>,
+) -> Result<Sync<A>, Rejection> {
     let my_snapshot_sn = Sn(bytes.try_get_u32()?);
     let neighbor_snapshot_sn = Sn(bytes.try_get_u32()?);
     let neighbor_boot_time = BootTime(bytes.try_get_u32()?);
@@ -165,11 +221,11 @@ fn get_sync<A: Address>(bytes: &mut &[u8]) -> Result<Sync<A>, Rejection> {
         master: flags & MASTER != 0,
         sync_sn: SyncSn(flags & SYNC_SN),
         entries,
-        options: get_options(bytes)?,
+        options: get_options(bytes, offer)?,
     })
 }
 
-fn put_options(bytes: &mut Vec<u8>, options: &Options) {
+fn put_options<A: Address>(bytes: &mut Vec<u8>, options: &Options, offer: Option<&Offer<A>>) {
     if let Some(hold_time) = options.hold_time {
         bytes.put_u16(HOLD_TIME);
         bytes.put_u16(2);
@@ -180,9 +236,15 @@ fn put_options(bytes: &mut Vec<u8>, options: &Options) {
         bytes.put_u16(4);
         bytes.put_u32(sn.0);
     }
+    if let Some(offer) = offer {
+        offer.put(bytes);
+    }
 }
 
-fn get_options(bytes: &mut &[u8]) -> Result<Options, Rejection> {
+fn get_options<A: Address>(
+    bytes: &mut &[u8],
+    offer: &mut Option<Offer<A>>,
+) -> Result<Options, Rejection> {
     let mut options = Options::default();
     while !bytes.is_empty() {
         let (kind, length) = (bytes.try_get_u16()?, bytes.try_get_u16()?);
@@ -190,7 +252,7 @@ fn get_options(bytes: &mut &[u8]) -> Result<Options, Rejection> {
         match kind {
             HOLD_TIME => options.hold_time = Some(Duration::from_secs(value.try_get_u16()?.into())),
             CHECKPOINT_SN => options.checkpoint_sn = Some(Sn(value.try_get_u32()?)),
-            _ => {}
+            _ => Offer::get(offer, kind, value)?,
         }
     }
     Ok(options)

@@ -70,15 +70,19 @@ fn losing_the_route_stops_forwarding_at_once<A: Address>() {
 }
 
 fn a_root_that_turns_non_root_while_unsure_withdraws_its_interest<A: Address>() {
-    let mut network = streaming::<A>(
+    let mut network = Network::<A>::synced(
         "src: Source R1.up; a: R1.down R2.up; b: R2.down R3.up R4.up; c: R3.down Host",
+        Metrics::Growing,
     );
     // R3's next hop, R4, is not UPSTREAM, and R2's RPC is not feasible.
     let port = |name| network.topology().port(name).id;
     let by_r4 =
         Path { rpc: Rpc::new(11, 1), next_hops: vec![(port("R3.up"), Some(port("R4.up")))] };
     network.set_route("R3", "src", Some(&by_r4));
+    network.join("Host", A::group(0));
+    network.send("Source", A::group(0));
     network.settle();
+    network.log.clear();
     assert_eq!((state(&network, "R3"), copies(&mut network)), (TreeState::Unsure, 1));
     network.set_route("R3", "src", None);
     assert_eq!(statements(&network, "R3.up"), [(network.now, Statement::NoInterest)]);

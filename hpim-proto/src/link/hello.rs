@@ -1,0 +1,64 @@
+//! Hellos, and the offer of extensions that travels with them.
+
+use std::time::Duration;
+
+use super::Link;
+use crate::router::Context;
+use crate::wire::{Body, Extensions, MOST_SUBNETS, Message, Offer, Options, Packet};
+use crate::{Address, Family};
+
+/// A switch port may take a while to pass frames after its carrier has returned. So Hellos follow
+/// each other this closely at first, and then at a quarter of the time that has gone by.
+const FIRST_REPEAT: Duration = Duration::from_millis(20);
+
+/// What we say of ourselves.
+pub fn own_offer<A: Address>(cx: &Context<'_, A>) -> Option<Offer<A>> {
+    if !cx.options.extensions {
+        return None;
+    }
+    let mut subnets = Vec::new();
+    for &(own, subnet) in &cx.interface.subnets {
+        if own.is_routable_source() && subnets.len() < MOST_SUBNETS && !subnets.contains(&subnet) {
+            subnets.push(subnet);
+        }
+    }
+    Some(Offer { extensions: Extensions::OURS, ignores_hosts: !cx.interface.membership, subnets })
+}
+
+impl<A: Address> Link<A> {
+    pub fn send_hello(&mut self, cx: &mut Context<'_, A>) {
+        let mut pause = cx.settings.timers.hello;
+        if self.resumed {
+            pause = pause.min(FIRST_REPEAT.max((cx.now - self.started) / 4));
+        }
+        self.next_hello = cx.now + pause;
+        let options = Options {
+            hold_time: Some(cx.settings.timers.hold_time()),
+            checkpoint_sn: Some(self.outbox.checkpoint_sn()),
+        };
+        let hello = Message { boot_time: self.boot_time, body: Body::Hello(options) };
+        let Some(offer) = own_offer(cx) else { return self.send(cx, None, hello.body) };
+        // With a key, hpim-dm (Python) drops a message that has an option it does not know, and logs
+        // that. It gets a plain Hello, and is spared the offer once it has passed over a few.
+        if !cx.interface.keys.is_empty() {
+            self.send(cx, None, hello.body.clone());
+            let may_understand = self.neighbors.values().any(|neighbor| {
+                neighbor.offer.is_some() || cx.now < neighbor.since + cx.settings.timers.hold_time()
+            });
+            if !may_understand && cx.now != self.started {
+                return;
+            }
+        }
+        self.send_packet(cx, None, &Packet::Message(hello, Some(offer)));
+    }
+
+    /// Says Hello to a new neighbor, if a Sync could not bring it our offer.
+    pub(super) fn greet(&mut self, cx: &mut Context<'_, A>, offer: Option<&Offer<A>>) {
+        // It takes messages from outside its subnets only from a router whose offer it has seen.
+        let off_subnet =
+            A::FAMILY == Family::V4 && offer.is_some_and(|o| !o.has_subnet_of(cx.address()));
+        if cx.options.extensions && (off_subnet || !cx.interface.keys.is_empty()) {
+            self.send_hello(cx);
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! What probes and echoes do to a link.
+
+use super::liveness::{Missing, Verdict};
+use super::{Claim, Link, Trees};
+use crate::router::Context;
+use crate::wire::{Extension, Packet, ProbeNumber};
+use crate::{Address, BootTime, Departure, Instant, Notice, Rpc, Sg};
+
+impl<A: Address> Link<A> {
+    /// Brings the probing of each SYNCED neighbor into line with its offer and our options.
+    pub fn start_probing(&mut self, cx: &Context<'_, A>) {
+        for neighbor in self.neighbors.values_mut().filter(|n| n.exchange.is_finished()) {
+            if neighbor.offer.as_ref().is_some_and(|o| o.extensions.contains(Extension::Liveness)) {
+                neighbor.prober.get_or_insert_default().start(cx.now, cx.options.liveness);
+            } else {
+                neighbor.prober = None;
+            }
+        }
+    }
+
+    /// Probes every neighbor, since something has happened that a failure would explain.
+    pub fn suspect_all(&mut self, now: Instant) {
+        self.neighbors.values_mut().for_each(|neighbor| neighbor.suspect(now));
+    }
+
+    /// A neighbor has taken us for the best router, so it may have lost those that beat `own`.
+    pub fn suspect_better(&mut self, now: Instant, sg: Sg<A>, own: Rpc) {
+        for neighbor in self.neighbors.values_mut() {
+            if matches!(neighbor.claims.get(sg), Some(Claim::Upstream(rpc)) if rpc <= own) {
+                neighbor.suspect(now);
+            }
+        }
+    }
+
+    /// Echoes may be waiting to be read, or may have been dropped.
+    pub fn excuse_silence(&mut self) {
+        let probers = self.neighbors.values_mut().filter_map(|neighbor| neighbor.prober.as_mut());
+        probers.for_each(|prober| prober.excuse());
+    }
+
+    pub fn handle_echo(
+        &mut self,
+        cx: &mut Context<'_, A>,
+        from: A,
+        (boot_time, number): (BootTime, ProbeNumber),
+        trees: &dyn Trees<A>,
+    ) {
+        if boot_time != self.boot_time {
+            return;
+        }
+        if let Some(prober) = self.neighbors.get_mut(&from).and_then(|n| n.prober.as_mut()) {
+            prober.handle_echo(cx.now, number, cx.options.liveness);
+        } else if let Some(missing) = self.missing.remove(&from)
+            && self.neighbors.len() < cx.settings.limits.neighbors_per_link
+        {
+            self.begin_sync(cx, from, missing.boot_time, trees);
+            self.send_hello(cx);
+            self.send_sync(cx, from, trees);
+        }
+    }
+
+    pub(super) fn send_probes(&mut self, cx: &mut Context<'_, A>) {
+        let (now, mut probes, mut lost) = (cx.now, Vec::new(), Vec::new());
+        self.missing.retain(|_, missing| !missing.is_forgotten(now));
+        for (&address, missing) in &mut self.missing {
+            if missing.fire(now) {
+                probes.push((address, ProbeNumber::default()));
+            }
+        }
+        for (&address, neighbor) in &mut self.neighbors {
+            match neighbor.prober.as_mut().map(|prober| prober.poll(now, cx.options.liveness)) {
+                Some(Verdict::Send(number)) => probes.push((address, number)),
+                Some(Verdict::GiveUp) => lost.push((address, neighbor.boot_time)),
+                Some(Verdict::Wait) | None => {}
+            }
+        }
+        for (address, number) in probes {
+            self.send_packet(cx, Some(address), &Packet::Probe(self.boot_time, number));
+        }
+        for (address, boot_time) in lost {
+            cx.notify(Notice::ProbesUnanswered(address));
+            self.remove(cx, address, Departure::NoAcknowledgment);
+            if self.missing.len() < cx.settings.limits.neighbors_per_link {
+                self.missing.insert(address, Missing::new(now, boot_time));
+            }
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! How HPIM-DM messages reach a link, and what they mean for the trees.
+
+use super::{Context, Router};
+use crate::interface::Interface;
+use crate::link::{Link, News};
+use crate::wire::{self, Envelope, Packet, Statement};
+use crate::{Address, Family, Instant, InterfaceId, Protocol, Rejection};
+
+impl<A: Address> Router<A> {
+    /// Handles the payload of a packet of IP protocol 103.
+    pub fn handle_hpim(&mut self, now: Instant, id: InterfaceId, ip: Envelope<A>, payload: &[u8]) {
+        // Another of our interfaces on the same link is no neighbor. A link-local address proves
+        // nothing, though: it can repeat from link to link.
+        let is_own = |(&other, interface): (&InterfaceId, &Interface<A>)| {
+            interface.settings.address == Some(ip.source)
+                && (other == id || ip.source.is_routable_source())
+        };
+        if self.interfaces.iter().any(is_own) {
+            return;
+        }
+        let news = self.with_link(now, id, |link, cx, trees| {
+            let packet = wire::decode_packet(payload, ip, &cx.interface.keys).and_then(|packet| {
+                started_on_link(link, cx, ip, &packet).then_some(packet).ok_or(Rejection::OffLink)
+            });
+            match packet.map_err(|why| cx.reject(ip.source, why)).ok()? {
+                Packet::Message(message, offer) => {
+                    return link.handle_message(cx, ip.source, message, offer, trees);
+                }
+                Packet::Echo(boot_time, number) => {
+                    link.handle_echo(cx, ip.source, (boot_time, number), trees)
+                }
+                // The forwarding plane has let it pass, as it does with one behind other headers.
+                Packet::Probe(..) => cx.transmit(Protocol::Hpim, ip.source, wire::echo(payload)?),
+            }
+            None
+        });
+        if let Some(link) = self.interfaces.get(&id).and_then(|i| i.link.as_ref()) {
+            self.refusals.any |= link.neighbor(ip.source).is_some_and(|n| n.claims.overflowed);
+        }
+        match news.flatten() {
+            Some(News::Neighbor) => {
+                self.with_membership(now, id, |members, _| members.watch_reports(now))
+            }
+            Some(News::Statement(sg, statement)) => {
+                self.out.touched.insert(sg);
+                let Some(tree) = self.forest.get_mut(sg) else { return };
+                tree.said.restate_to(id, ip.source);
+                if let (Statement::Interest | Statement::NoInterest, Some(own)) =
+                    (statement, tree.said.upstream_on(id))
+                    && let Some(link) = self.interfaces.get_mut(&id).and_then(|i| i.link.as_mut())
+                {
+                    link.suspect_better(now, sg, own);
+                }
+            }
+            Some(News::Acknowledged(sg)) => {
+                if self.forest.get(sg).is_some_and(|tree| tree.said.awaits_acknowledgment()) {
+                    self.out.bulk.insert(sg);
+                }
+            }
+            None => {}
+        }
+    }
+
+    /// Notes that more HPIM-DM messages wait on this interface than could be read. Echoes may be
+    /// among them, or lost behind them, so no neighbor is blamed for its silence so far.
+    pub fn handle_backlog(&mut self, id: InterfaceId) {
+        if let Some(link) = self.interfaces.get_mut(&id).and_then(|i| i.link.as_mut()) {
+            link.excuse_silence();
+        }
+    }
+}
+
+fn started_on_link<A: Address>(
+    link: &Link<A>,
+    cx: &Context<'_, A>,
+    ip: Envelope<A>,
+    packet: &Packet<A>,
+) -> bool {
+    let to_all = ip.destination == A::ALL_HPIM_ROUTERS;
+    // On a link with several IPv4 subnets, a router may speak from one that we lack. Its Hello, which
+    // no router forwards, then shows that it shares another with us.
+    let shares_a_subnet = || match packet {
+        Packet::Message(_, Some(offer)) if to_all && A::FAMILY == Family::V4 => {
+            cx.interface.subnets.iter().any(|&(own, _)| offer.has_subnet_of(own))
+        }
+        _ => link.neighbor(ip.source).is_some(),
+    };
+    (to_all || cx.interface.owns(ip.destination))
+        && (cx.interface.is_on_link(ip.source) || shares_a_subnet())
+}

@@ -1,0 +1,100 @@
+//! One interface's part in a tree: its role, its assert, and who wants the data there.
+
+use std::cmp::Reverse;
+
+use crate::interface::Interface;
+use crate::link::{Claim, Session};
+use crate::settings::covers;
+use crate::{Address, InterfaceId, Rpc, Sg};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Assert {
+    Winner,
+    Loser,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "snake_case")]
+pub enum Role {
+    Root,
+    NonRoot,
+    /// Non-root, but on the source's subnet, where it must stay silent.
+    SourceLink,
+    /// Non-root, and the group may not cross it.
+    Boundary,
+}
+
+/// One interface's part in a tree.
+#[derive(Clone, Copy, Debug)]
+pub struct Branch<A> {
+    pub interface: InterfaceId,
+    pub role: Role,
+    /// The UPSTREAM neighbor with the lowest RPC, then the highest address.
+    pub best: Option<(A, Rpc)>,
+    pub(crate) best_session: Option<Session>,
+    /// The RPC with which the router is UPSTREAM here.
+    pub(crate) advertised: Option<Rpc>,
+    /// What the best neighbor must be told: Interest, NoInterest or nothing.
+    pub(crate) interest: Option<bool>,
+    /// Only for [`Role::NonRoot`].
+    pub assert: Option<Assert>,
+    pub member: bool,
+    pub downstream_interested: bool,
+    pub forwarding: bool,
+}
+
+impl<A: Address> Branch<A> {
+    /// Sums up the neighbors and members on one interface.
+    pub(super) fn survey(
+        sg: Sg<A>,
+        id: InterfaceId,
+        interface: &Interface<A>,
+        root: Option<InterfaceId>,
+    ) -> Self {
+        let settings = &interface.settings;
+        let role = if root == Some(id) {
+            Role::Root
+        } else if settings.is_attached_to(sg.source) {
+            Role::SourceLink
+        } else if covers(&settings.boundary, sg.group) {
+            Role::Boundary
+        } else {
+            Role::NonRoot
+        };
+        let member = interface.has_member(sg);
+        let mut branch = Self {
+            interface: id,
+            role,
+            best: None,
+            best_session: None,
+            advertised: None,
+            interest: None,
+            assert: None,
+            member,
+            downstream_interested: member,
+            forwarding: false,
+        };
+        for (address, neighbor) in interface.peers() {
+            match neighbor.claims.get(sg) {
+                Some(Claim::Upstream(rpc)) if branch.is_won_by(rpc, address) => {
+                    (branch.best, branch.best_session) = (Some((address, rpc)), neighbor.session);
+                }
+                Some(Claim::Upstream(_) | Claim::NotInterested) => {}
+                Some(Claim::Interested) => branch.downstream_interested = true,
+                None => branch.downstream_interested |= settings.initial_flood,
+            }
+        }
+        branch
+    }
+
+    /// Whether a router with this RPC and address beats the best neighbor.
+    pub(super) fn is_won_by(&self, rpc: Rpc, address: A) -> bool {
+        self.best.is_none_or(|(best, best_rpc)| (rpc, Reverse(address)) < (best_rpc, Reverse(best)))
+    }
+
+    /// Whether we know of a receiver here that the best neighbor, which forwards, cannot know of.
+    pub(super) fn has_unknown_member(&self, sg: Sg<A>, interface: &Interface<A>) -> bool {
+        self.member && self.best.is_some_and(|(best, _)| interface.has_member_unknown_to(best, sg))
+    }
+}

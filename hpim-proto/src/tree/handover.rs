@@ -1,0 +1,161 @@
+//! Handing a link from one forwarder to the next, without a gap and without a loop.
+//!
+//! A router can win an assert on an RPC that is about to rise, because its own data comes from that
+//! very link. If it forwarded while the old winner still did, packets would circle. So the new
+//! winner waits until the old one says that it has stopped, or until such a rise would have reached
+//! it. The old one goes on for `assert-hold` if its data cannot be coming from the link, and
+//! otherwise stops and says so.
+
+use std::time::Duration;
+
+use crate::link::Claim;
+use crate::{Address, Instant, Timers};
+
+/// Without an ACTIVE tree nothing shows where a router's data comes from, so it waits longer.
+const WAIT_WITHOUT_A_TREE: Duration = Duration::from_secs(2);
+
+/// The time for a change to travel through the routers below a link.
+fn settling(timers: &Timers) -> Duration {
+    timers.assert_hold / 4
+}
+
+/// An interface that is not the plain winner of its link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Handover<A> {
+    /// It has lost to `forwarder`. For a moment after a change, the link is `unsettled` until then,
+    /// and `before` is the router that was the best before.
+    Lost { forwarder: A, before: Option<A>, unsettled: Option<Instant> },
+    /// It has won, and another router may still be forwarding: `forwarder`, if it is known.
+    Waiting { forwarder: Option<A>, since: Instant, until: Instant },
+    /// It has lost, and goes on forwarding. `heard` says that the winner knows of its own win.
+    Holding { since: Instant, heard: bool, until: Instant },
+    /// It has lost and stopped, and tells the winner so.
+    Yielded { until: Instant },
+}
+
+/// The facts about one non-root interface.
+pub struct Contest<'a, A> {
+    pub now: Instant,
+    pub timers: &'a Timers,
+    /// The neighbor that beats us, if any does.
+    pub winner: Option<A>,
+    /// The best UPSTREAM neighbor, whether or not it beats us.
+    pub best: Option<A>,
+    /// The flow has come in here, so something else forwards it to this link.
+    pub overheard: bool,
+    pub active: bool,
+    pub wanted: bool,
+    pub was_forwarding: bool,
+    /// Our data cannot be coming from this link.
+    pub may_hold: bool,
+    /// What we last said about the tree has yet to reach all neighbors here.
+    pub unacknowledged: bool,
+    /// A neighbor that has the source in its subnet here, and has not spoken of the tree yet.
+    pub silent_originator: Option<A>,
+    /// The neighbors here have known us as UPSTREAM.
+    pub was_upstream: bool,
+    /// What a router has last said, if it is still a neighbor.
+    pub claim_of: &'a dyn Fn(A) -> Option<Option<Claim>>,
+}
+
+impl<A: Address> Handover<A> {
+    /// The state that follows `state`, where `None` is the plain winner.
+    pub fn next(state: Option<Self>, contest: &Contest<'_, A>) -> Option<Self> {
+        match contest.winner {
+            None => Self::after_winning(state, contest),
+            Some(winner) => Some(Self::after_losing(state, winner, contest)),
+        }
+    }
+
+    fn after_winning(state: Option<Self>, contest: &Contest<'_, A>) -> Option<Self> {
+        let Contest { now, timers, .. } = *contest;
+        let (forwarder, since) = match state {
+            _ if contest.was_forwarding => return None,
+            // A router that was the best only for a moment has had no time to take over.
+            Some(Self::Lost { before: Some(before), unsettled: Some(until), .. })
+                if now < until =>
+            {
+                (Some(before), now)
+            }
+            Some(Self::Lost { forwarder, .. }) => (Some(forwarder), now),
+            Some(Self::Waiting { forwarder, since, .. }) => (forwarder.or(contest.best), since),
+            _ if contest.overheard => (contest.best, now),
+            _ if contest.wanted && contest.active => (Some(contest.silent_originator?), now),
+            _ => return None,
+        };
+        let until = since + if contest.active { settling(timers) } else { WAIT_WITHOUT_A_TREE };
+        // A router that withdraws stops at once if it knows of another to take over.
+        let was_standing_by = matches!(state, Some(Self::Lost { .. }))
+            && contest.was_upstream
+            && contest.active
+            && contest.silent_originator.is_none();
+        let may_forward = forwarder.is_none_or(|forwarder| match (contest.claim_of)(forwarder) {
+            Some(Some(Claim::Upstream(_))) => true,
+            Some(None) => !was_standing_by,
+            Some(Some(Claim::Interested | Claim::NotInterested)) | None => false,
+        });
+        (now < until && may_forward).then_some(Self::Waiting { forwarder, since, until })
+    }
+
+    fn after_losing(state: Option<Self>, winner: A, contest: &Contest<'_, A>) -> Self {
+        let Contest { now, timers, .. } = *contest;
+        let lost = Self::Lost { forwarder: winner, before: None, unsettled: None };
+        let just_lost = |before: Option<A>| Self::Lost {
+            forwarder: winner,
+            before: before.filter(|&before| before != winner),
+            unsettled: Some(now + settling(timers)).filter(|&until| now < until),
+        };
+        let (since, heard) = match state {
+            Some(Self::Lost { before, unsettled: Some(until), .. }) if now < until => {
+                return Self::Lost { forwarder: winner, before, unsettled: Some(until) };
+            }
+            Some(Self::Lost { forwarder, .. }) if forwarder == winner => return lost,
+            Some(Self::Lost { forwarder, .. }) => return just_lost(Some(forwarder)),
+            Some(Self::Waiting { forwarder, .. }) => return just_lost(forwarder),
+            Some(yielded @ Self::Yielded { until }) if now < until => return yielded,
+            Some(Self::Yielded { .. }) => return lost,
+            Some(Self::Holding { since, heard, .. }) => (since, heard),
+            None => (now, false),
+        };
+        let (middle, end) = (since + settling(timers), since + timers.assert_hold);
+        if !contest.was_forwarding
+            || !contest.wanted
+            || (heard && end <= now)
+            || timers.assert_hold.is_zero()
+        {
+            lost
+        } else if !contest.may_hold {
+            Self::Yielded { until: now + settling(timers) }
+        } else if heard || (middle <= now && !contest.unacknowledged) {
+            Self::Holding { since, heard: true, until: end.max(now) }
+        } else if middle <= now {
+            // In a mass change our message waits its turn, and the winner begins only when it comes.
+            Self::Holding { since: now, heard: false, until: now + settling(timers) }
+        } else {
+            Self::Holding { since, heard: false, until: middle }
+        }
+    }
+
+    pub fn forwards(self) -> bool {
+        matches!(self, Self::Holding { .. })
+    }
+
+    /// Whether the router goes on asking for the data. While the link is unsettled it may yet win.
+    pub fn draws_data(self) -> bool {
+        !matches!(self, Self::Lost { unsettled: None, .. })
+    }
+
+    /// Any Interest or NoInterest would tell the winner that we have stopped.
+    pub fn must_be_silent(self) -> bool {
+        matches!(self, Self::Holding { heard: false, .. })
+    }
+
+    pub fn deadline(self) -> Option<Instant> {
+        match self {
+            Self::Lost { unsettled, .. } => unsettled,
+            Self::Waiting { until, .. } | Self::Holding { until, .. } | Self::Yielded { until } => {
+                Some(until)
+            }
+        }
+    }
+}
