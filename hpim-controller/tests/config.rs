@@ -120,7 +120,7 @@ fn a_mistake_names_its_line_and_the_likely_fix() {
         ("hpim = false", "set-ttl = 256", 8, "from 2 to 255"),
         ("[[interface]]", "[interface]", 5, "double brackets"),
         ("name = \"eth0\"", "", 5, "`name`"),
-        ("eth0", "a-name-of-16-byt", 6, "1 to 15 bytes"),
+        ("eth0", &"a-name-of-16-byt".repeat(8), 6, "1 to 15 bytes"),
         ("hpim = false", "[[interface]]\nname = \"eth0\"", 8, "has a section already"),
         ("\"key\"", "\"absent\"", 10, "cannot use the secret-file"),
         ("secret-file = \"key\"", "secret = \"hush\"", 10, "did you mean `secret-file`?"),

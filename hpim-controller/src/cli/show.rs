@@ -111,6 +111,7 @@ fn neighbors(rows: Vec<NeighborRow>) -> String {
             ">SNAPSHOT-SN",
             ">CHECKPOINT-SN",
             ">EXPIRES",
+            "EXTENSIONS",
         ],
         rows.into_iter().map(|n| {
             cells![
@@ -120,7 +121,8 @@ fn neighbors(rows: Vec<NeighborRow>) -> String {
                 n.boot_time,
                 n.snapshot_sn,
                 n.checkpoint_sn,
-                format!("{}s", n.expires_seconds)
+                format!("{}s", n.expires_seconds),
+                joined(n.extensions)
             ]
         }),
     )

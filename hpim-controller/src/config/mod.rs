@@ -236,6 +236,19 @@ impl Config {
         exact.or_else(|| self.interfaces().find(|interface| interface.name.matches(device)))
     }
 
+    /// Like [`Self::interface`], and a section may also have one of the device's alternative names.
+    /// Patterns ignore those, or `en*` would take in every device that udev has given one.
+    pub fn interface_by_any_name(
+        &self,
+        device: &str,
+        alternatives: &[String],
+    ) -> Option<&Interface> {
+        let named =
+            |name: &str| self.interfaces().find(|interface| interface.name.as_str() == name);
+        let exact = named(device).or_else(|| alternatives.iter().find_map(|name| named(name)));
+        exact.or_else(|| self.interface(device))
+    }
+
     /// Adds an interface with default settings, unless it has a section already.
     pub fn add_interface(&mut self, name: InterfaceName) {
         if self.interface(name.as_str()).is_none() {

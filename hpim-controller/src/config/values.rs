@@ -177,6 +177,9 @@ pub enum Datapath {
     Tc,
 }
 
+/// The size of an alternative name, with its final zero.
+const ALTIFNAMSIZ: usize = 128;
+
 /// A device's name, or a pattern with `*` and `?`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct InterfaceName(String);
@@ -200,12 +203,10 @@ impl FromStr for InterfaceName {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let forbidden = |c: char| c.is_whitespace() || matches!(c, '/' | ':');
-        if text.is_empty()
-            || text.replace('*', "").len() >= libc::IFNAMSIZ
-            || text.contains(forbidden)
+        if text.is_empty() || text.replace('*', "").len() >= ALTIFNAMSIZ || text.contains(forbidden)
         {
             return Err(format!(
-                "`{text}` cannot name an interface: it takes 1 to 15 bytes, without spaces, `/` or `:`"
+                "`{text}` cannot name an interface: it takes 1 to 15 bytes, or up to 127 as an alternative name, without spaces, `/` or `:`"
             ));
         }
         Ok(Self(text.into()))
@@ -223,8 +224,8 @@ impl Display for InterfaceName {
 pub struct ControlAddresses(Vec<IpAddr>);
 
 impl ControlAddresses {
-    pub fn of_family<A: Address>(&self) -> Option<A> {
-        self.0.iter().copied().find_map(A::from_ip)
+    pub fn iter(&self) -> impl Iterator<Item = IpAddr> {
+        self.0.iter().copied()
     }
 }
 

@@ -62,6 +62,11 @@ pub struct NeighborRow {
     pub my_snapshot_sn: u32,
     pub my_sn: u32,
     pub expires_seconds: u64,
+    /// The default serves a client that is newer than the running router.
+    #[serde(default)]
+    pub age_seconds: u64,
+    #[serde(default)]
+    pub extensions: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -74,7 +74,10 @@ impl<A: Address> Instance<A> {
             .as_ref()
             .is_some_and(|(settings, _)| settings.hpim && settings.address.is_some());
         match settings {
-            Some((settings, options)) => {
+            Some((mut settings, options)) => {
+                // A device that comes up again has no IPv6 address at first, and its hosts have not left.
+                let has_address = settings.address.is_some() || !settings.subnets.is_empty();
+                settings.membership &= has_address || self.router.has_members(id);
                 self.open_sockets(host, id, runs_hpim)
                     .with_context(|| format!("cannot open {} sockets", A::FAMILY))?;
                 let draw = || *boot_time.get_or_insert_with(|| host.boot_times.next());
@@ -160,6 +163,9 @@ impl<A: Address> Instance<A> {
                 Protocol::Hpim => self.router.handle_hpim(now, id, ip, payload),
                 Protocol::Membership => self.router.handle_membership(now, id, ip, payload),
             }
+        }
+        if protocol == Protocol::Hpim {
+            self.router.handle_backlog(id);
         }
     }
 

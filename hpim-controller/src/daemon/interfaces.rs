@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use hpim_ebpf_common::MAX_INTERFACES;
-use hpim_proto::membership::Version;
-use hpim_proto::{Address, Family, InterfaceId, InterfaceOptions, InterfaceSettings, Prefix};
+use hpim_proto::{Family, InterfaceId};
 use tracing::{info, warn};
 
 use super::Daemon;
 use super::datapath::{self, Choice};
-use crate::config::{self, GroupPrefix, SourcePrefix};
+use super::protocol_setup::{can_send_from, control_address, protocol_setup};
+use crate::config;
 use crate::dataplane::LinkSetup;
 use crate::netlink::{Framing, Link};
 use crate::text::printable;
@@ -32,6 +32,9 @@ pub struct Interface {
     pub state: State,
     pub choice: Choice,
     pub on_xdp: bool,
+    /// The sources of control messages, and a configured one that the router lacks.
+    pub addresses: Vec<IpAddr>,
+    pub missing_address: Option<IpAddr>,
     /// What the device had dropped when we came.
     pub earlier_drops: u64,
 }
@@ -93,18 +96,16 @@ impl Daemon {
                     "XDP could not be attached, perhaps for the MTU or another program: {failure}"
                 );
             }
-            let section =
-                self.config.interface(&interface.name).filter(|_| interface.state == State::Up);
-            let running = section.zip(self.host.links.get(&id));
-            let (v4, v6) = running
-                .map(|(section, link)| {
-                    let timers = &self.config.timers;
-                    (
-                        (settings(section, link), options(Family::V4, section, timers)),
-                        (settings(section, link), options(Family::V6, section, timers)),
-                    )
-                })
-                .unzip();
+            let link = self.host.links.get(&id).filter(|_| interface.state == State::Up);
+            let running = link.and_then(|link| {
+                Some((
+                    self.config.interface_by_any_name(&link.name, &link.alternative_names)?,
+                    link,
+                ))
+            });
+            let (links, timers) = (&self.host.links, &self.config.timers);
+            let v4 = running.map(|(section, link)| protocol_setup(section, timers, link, links));
+            let v6 = running.map(|(section, link)| protocol_setup(section, timers, link, links));
             let started = self.v4.set_interface(&mut self.host, id, v4, &mut boot_time);
             if let Err(error) =
                 started.and_then(|()| self.v6.set_interface(&mut self.host, id, v6, &mut boot_time))
@@ -130,7 +131,13 @@ impl Daemon {
         let shared: BTreeSet<_> = links.values().filter_map(|link| link.lower).collect();
         let mut named: Vec<_> = links
             .iter()
-            .filter_map(|(&id, link)| Some((id, link, self.config.interface(&link.name)?)))
+            .filter_map(|(&id, link)| {
+                Some((
+                    id,
+                    link,
+                    self.config.interface_by_any_name(&link.name, &link.alternative_names)?,
+                ))
+            })
             .collect();
         // Those that work keep their place under the limit.
         let attached = BTreeSet::from_iter(self.host.dataplane.links().ids());
@@ -166,6 +173,15 @@ impl Daemon {
                     state,
                     choice,
                     on_xdp: false,
+                    addresses: [Family::V4, Family::V6]
+                        .into_iter()
+                        .filter_map(|family| control_address(family, section, link, links))
+                        .collect(),
+                    missing_address: section
+                        .address
+                        .iter()
+                        .flat_map(|set| set.iter())
+                        .find(|&address| !can_send_from(address, link, links)),
                     earlier_drops: 0,
                 },
             );
@@ -186,8 +202,20 @@ impl Daemon {
                     .unwrap_or(0)
             });
             let (name, path) = (printable(&new.name), if new.on_xdp { "XDP" } else { "TC" });
+            if let Some(address) = new.missing_address
+                && new.state == State::Up
+                && old.as_ref().is_none_or(|old| {
+                    old.state != State::Up || old.missing_address != Some(address)
+                })
+            {
+                warn!("{name}: its address is set to {address}, which this router does not have");
+            }
+            let is_same = |old: &Interface| {
+                (&old.name, &old.state, &old.choice, old.on_xdp)
+                    == (&new.name, &new.state, &new.choice, new.on_xdp)
+            };
             match &new.state {
-                _ if old.as_ref() == Some(new) => {}
+                _ if old.as_ref().is_some_and(is_same) => {}
                 State::Up => info!("{name}: up, receiving on {path}: {}", new.choice.reason),
                 State::Down if old.is_some_and(|old| old.state == State::Down) => {}
                 State::Down => info!("{name}: down"),
@@ -219,57 +247,4 @@ fn link_setup(
         shared,
         xdp_program: link.xdp_program,
     }
-}
-
-/// The source of our messages on a link.
-pub fn control_address<A: Address>(link: &Link) -> Option<A> {
-    let is_link_local = |address: &IpAddr| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-    let usable =
-        link.addresses.iter().filter(|address| address.can_be_source).map(|address| address.own);
-    usable.filter(|address| A::FAMILY == Family::V4 || is_link_local(address)).find_map(A::from_ip)
-}
-
-fn settings<A: Address>(section: &config::Interface, link: &Link) -> InterfaceSettings<A> {
-    let subnet = |address: &crate::netlink::LinkAddress| {
-        Some((
-            A::from_ip(address.own)?,
-            Prefix::new(A::from_ip(address.subnet.ip())?, address.subnet.prefix()),
-        ))
-    };
-    let subnets: Vec<_> = link.addresses.iter().filter_map(subnet).collect();
-    InterfaceSettings {
-        address: control_address(link),
-        mtu: link.mtu as usize,
-        point_to_point: link.point_to_point,
-        hpim: section.hpim.0,
-        membership: section.membership.0 && !subnets.is_empty(),
-        subnets,
-        initial_flood: section.initial_flood.0,
-        static_groups: section.static_groups.iter().filter_map(|group| group.of_family()).collect(),
-        boundary: GroupPrefix::of_family(&section.boundary),
-        allowed_sources: SourcePrefix::of_family(&section.allowed_sources),
-        originate: SourcePrefix::of_family(&section.originate),
-        keys: section.keys.clone(),
-    }
-}
-
-fn options(
-    family: Family,
-    section: &config::Interface,
-    timers: &config::Timers,
-) -> InterfaceOptions {
-    let mut options = InterfaceOptions::default();
-    options.liveness = section.liveness.map(|period| period.0);
-    let membership = &mut options.membership;
-    membership.querier = section.querier.0;
-    membership.version = match (family, section.igmp_version.0, section.mld_version.0) {
-        (Family::V4, 1, _) => Version::Joins,
-        (Family::V4, 2, _) | (Family::V6, _, 1) => Version::Leaves,
-        _ => Version::SourceFilters,
-    };
-    membership.fast_leave = section.fast_leave.0;
-    membership.query_response = Some(timers.query_response());
-    membership.last_member = timers.last_member.0;
-    membership.robustness = timers.robustness.0 as u8;
-    options
 }

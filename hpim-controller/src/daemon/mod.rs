@@ -8,6 +8,7 @@ mod instance;
 mod interfaces;
 mod journal;
 mod pace;
+mod protocol_setup;
 mod reload;
 mod repack;
 mod slow_path;
@@ -100,7 +101,9 @@ async fn serve(source: Source, config: Config, paths: &Paths<'_>) -> Result<()> 
     let (route_table, followed) = watch::channel(config.route_table.0);
     let mut updates = netlink::follow(followed)?;
     let system = first_picture(&mut updates).await?;
-    let named = system.0.iter().filter(|(_, link)| config.interface(&link.name).is_some());
+    let named = system.0.iter().filter(|(_, link)| {
+        config.interface_by_any_name(&link.name, &link.alternative_names).is_some()
+    });
     DataPlane::ensure_free(named.map(|(&id, link)| (id, link.name.as_str())), paths.pin_dir)?;
     let (queries, mut asked) = mpsc::channel(16);
     let mut services =

@@ -7,7 +7,7 @@ use hpim_proto::{Address, InterfaceId, Join, Sg};
 
 use super::host::Host;
 use super::instance::Instance;
-use super::interfaces::{Interface, State, control_address};
+use super::interfaces::{Interface, State};
 use super::{Daemon, device_drops};
 use crate::control::server::{Cursor, Page};
 use crate::control::{
@@ -152,8 +152,12 @@ impl Daemon {
     }
 
     pub(super) fn interface_rows(&self) -> impl Iterator<Item = InterfaceRow> {
-        let is_missing =
-            |name: &str| !self.interfaces.values().any(|interface| interface.name == name);
+        let is_missing = |name: &str| {
+            let mut links = self.interfaces.keys().filter_map(|id| self.host.links.get(id));
+            !links.any(|link| {
+                link.name == name || link.alternative_names.iter().any(|other| other == name)
+            })
+        };
         let missing = self
             .config
             .interfaces()
@@ -173,19 +177,20 @@ impl Daemon {
 
     fn interface_row(&self, id: InterfaceId, interface: &Interface) -> Option<InterfaceRow> {
         let link = self.host.links.get(&id)?;
-        let (v4, v6) = (
-            control_address::<std::net::Ipv4Addr>(link),
-            control_address::<std::net::Ipv6Addr>(link),
-        );
+        let missing = interface.missing_address.map(|address| {
+            format!("its address is set to {address}, which this router does not have")
+        });
         let state_reason = match &interface.state {
             State::Error(why) => Some(why.as_str()),
             State::Waiting => Some("about to be attached"),
             State::Down => Some(if link.up { "no carrier" } else { "administratively down" }),
-            State::Up if link.addresses.is_empty() => {
+            State::Up if missing.is_some() => missing.as_deref(),
+            State::Up if link.addresses.is_empty() && interface.addresses.is_empty() => {
                 Some("it has no address, so it only forwards")
             }
             State::Up
-                if v6.is_none() && link.addresses.iter().any(|address| address.own.is_ipv6()) =>
+                if !interface.addresses.iter().any(IpAddr::is_ipv6)
+                    && link.addresses.iter().any(|address| address.own.is_ipv6()) =>
             {
                 Some("HPIM-DM and MLD for IPv6 await a link-local address")
             }
@@ -201,7 +206,7 @@ impl Daemon {
             datapath: attached.then(|| if interface.on_xdp { "xdp" } else { "tc" }.into()),
             datapath_reason: interface.choice.reason.clone(),
             xdp_output: interface.choice.output,
-            addresses: v4.map(IpAddr::from).into_iter().chain(v6.map(IpAddr::from)).collect(),
+            addresses: interface.addresses.clone(),
             querier: self.v4.router.querier(id).map(IpAddr::from).or(mld_querier),
             mld_querier,
         })
@@ -275,6 +280,16 @@ impl<A: Address> Instance<A> {
             my_snapshot_sn: neighbor.my_snapshot_sn.0,
             my_sn: neighbor.my_sn.0,
             expires_seconds: (neighbor.expires - host.clock.protocol()).as_secs(),
+            age_seconds: self
+                .router
+                .neighbor_since(id, neighbor.address)
+                .map_or(0, |since| (host.clock.protocol() - since).as_secs()),
+            extensions: self
+                .router
+                .extensions(id, neighbor.address)
+                .iter()
+                .map(|extension| extension.to_string())
+                .collect(),
         })
     }
 

@@ -2,10 +2,10 @@
 //!
 //! Each of the two monitors has a thread, so that reading a large table delays nothing else.
 
-mod filters;
 mod carrier;
 mod coverage;
 mod drops;
+mod filters;
 mod link;
 mod link_message;
 mod link_monitor;
@@ -21,8 +21,8 @@ mod tests;
 mod xdp_features;
 
 use anyhow::{Context, Result};
-pub use filters::ingress_filter_programs;
 pub use drops::transmit_drops;
+pub use filters::ingress_filter_programs;
 pub use link::{Framing, Link, LinkAddress, LinkKind, Links};
 pub use qdiscs::qdiscs;
 pub use route_table::{RouteChange, RouteTable, Routes};
