@@ -1,15 +1,41 @@
-//! Runs the random simulation for the seeds from FIRST up to, but without, END.
+//! Runs a random simulation for the seeds from FIRST up to, but without, END.
 
+use std::collections::BTreeMap;
 use std::process::ExitCode;
+use std::time::Duration;
+
+use hpim_sim::{random, transient};
 
 fn main() -> ExitCode {
-    let numbers: Result<Vec<u64>, _> = std::env::args().skip(1).map(|word| word.parse()).collect();
-    let Ok(&[first, end]) = numbers.as_deref() else {
-        eprintln!("usage: seeds FIRST END");
+    let words: Vec<String> = std::env::args().skip(1).collect();
+    let numbers: Result<Vec<u64>, _> = words.iter().take(2).map(|word| word.parse()).collect();
+    let (Ok(&[first, end]), kind @ (None | Some("settled" | "transient"))) =
+        (numbers.as_deref(), words.get(2).map(String::as_str))
+    else {
+        eprintln!("usage: seeds FIRST END [settled|transient]");
         return ExitCode::FAILURE;
     };
-    let failures = (first..end).filter_map(|seed| hpim_sim::random::run(seed).err());
-    let failed = failures.inspect(|why| println!("{why}")).count();
+    // For each event, the longest loss and the longest doubling.
+    let mut worst = BTreeMap::<transient::Event, [Duration; 2]>::new();
+    let mut run = |seed: u64| -> Result<(), String> {
+        if kind != Some("transient") {
+            random::run(seed)?;
+        }
+        if kind != Some("settled") {
+            let (event, tally) = transient::run(seed)?;
+            for (worst, times) in
+                worst.entry(event).or_default().iter_mut().zip([tally.lost, tally.doubled])
+            {
+                *worst = times.into_values().fold(*worst, Duration::max);
+            }
+        }
+        Ok(())
+    };
+    let failed =
+        (first..end).filter_map(|seed| run(seed).err()).inspect(|why| println!("{why}")).count();
+    for (event, [lost, doubled]) in worst {
+        println!("{event:?}: at worst {lost:?} lost, {doubled:?} doubled");
+    }
     println!("{} passed, {failed} failed", (first..end).count() - failed);
     if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

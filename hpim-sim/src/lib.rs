@@ -12,8 +12,9 @@ pub mod random;
 mod routing;
 pub mod scenario;
 mod topology;
+pub mod transient;
 
-pub use network::{Faults, Frame, Network, Sent, Trace};
+pub use network::{Faults, Frame, Network, Sent, Tally, Trace};
 pub use routing::{Metrics, Path};
 pub use topology::{Numbering, Port, PortId, Topology};
 

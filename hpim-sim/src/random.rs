@@ -13,6 +13,7 @@ const SOURCE_ACTIVE: Duration = Duration::from_secs(30);
 const QUERY_INTERVAL: Duration = Duration::from_secs(20);
 /// Outlasts a Hold Time followed by a membership.
 const SETTLING: Duration = Duration::from_secs(110);
+const LIVENESS: Duration = Duration::from_millis(500);
 const DATA_PERIOD: Duration = Duration::from_secs(10);
 const FLOWS: [(&str, u32); 3] = [("H0", 0), ("H0", 1), ("H1", 0)];
 
@@ -31,37 +32,10 @@ struct Run<A: Address> {
     network: Network<A>,
 }
 
-/// A spanning tree, links that close loops, routers added to links to share them, and hosts.
-fn random_topology(rng: &mut Rng) -> String {
-    let routers = rng.usize(2..=8);
-    let mut links: Vec<Vec<usize>> = (1..routers).map(|new| vec![rng.usize(..new), new]).collect();
-    links.extend((0..rng.usize(1..=5)).map(|_| vec![rng.usize(..routers)]));
-    for _ in 0..rng.usize(..=routers + 2) {
-        let link = rng.usize(..links.len());
-        links[link].push(rng.usize(..routers));
-    }
-    let hosts: Vec<usize> = (0..rng.usize(2..=5)).map(|_| rng.usize(..links.len())).collect();
-    let mut text = String::new();
-    for (number, link) in links.iter_mut().enumerate() {
-        link.sort_unstable();
-        link.dedup();
-        text += &format!("L{number}:");
-        for router in link {
-            text +=
-                &format!(" R{}.e{number}={}", *router + 1, [10, 10, 10, 20, 100][rng.usize(..5)]);
-        }
-        for (host, _) in hosts.iter().enumerate().filter(|&(_, &on)| on == number) {
-            text += &format!(" H{host}");
-        }
-        text += "; ";
-    }
-    text
-}
-
 impl<A: Address> Run<A> {
     fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let description = random_topology(&mut rng);
+        let description = Topology::random_text(&mut rng);
         let metrics = [Metrics::Growing, Metrics::Flat(20), Metrics::Flat(0)][rng.usize(..3)];
         let mut network = Network::stopped(Topology::parse(&description), metrics, rng.u64(..));
         for name in network.router_names() {
@@ -69,10 +43,14 @@ impl<A: Address> Run<A> {
                 settings.timers.source_active = SOURCE_ACTIVE;
                 settings.timers.query_interval = QUERY_INTERVAL;
             });
+            if rng.usize(..4) > 0 {
+                network.offer_extensions(&name, (rng.usize(..8) == 0).then_some(LIVENESS));
+            }
         }
         // A small MTU makes a Sync of three trees take several fragments.
         let (flood, mtu) = (rng.bool(), [68, 1500][rng.usize(..2)]);
         network.configure_all_ports(|port| (port.initial_flood, port.mtu) = (flood, mtu));
+        network.lifelike = rng.bool();
         Self { rng, description, network }
     }
 
@@ -197,8 +175,9 @@ impl<A: Address> Run<A> {
                 ));
             }
         }
-        let hpim =
-            self.network.log[quiet_from..].iter().filter(|s| s.transmit.protocol == Protocol::Hpim);
+        let hpim = self.network.log[quiet_from..]
+            .iter()
+            .filter(|s| s.transmit.protocol == Protocol::Hpim && !s.is_probe_or_echo());
         match hpim.map(|sent| sent.body()).find(|body| !matches!(body, Some(Body::Hello(_)))) {
             Some(chatter) => Err(format!("a settled network sent {chatter:?}")),
             None => Ok(()),

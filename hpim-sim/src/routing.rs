@@ -30,12 +30,13 @@ impl Topology {
     /// The shortest paths to `link`, for each router that has any.
     pub fn paths_to(&self, link: &str, metrics: Metrics) -> BTreeMap<String, Path> {
         let ports: Vec<&Port> = self.ports.iter().filter(|p| p.is_router && p.up).collect();
-        let connected = |node: &str| ports.iter().any(|p| p.node == node && p.link == link);
+        let has_subnet = |port: &Port| port.link == link && !port.in_second_subnet;
+        let connected = |node: &str| ports.iter().any(|p| p.node == node && has_subnet(p));
         let hops: Vec<(&Port, Option<&Port>)> = ports
             .iter()
             .flat_map(|&own| {
                 let peers = ports.iter().filter(move |p| p.link == own.link && p.node != own.node);
-                match (own.link == link, connected(&own.node)) {
+                match (has_subnet(own), connected(&own.node)) {
                     (true, _) => vec![(own, None)],
                     (false, true) => Vec::new(),
                     (false, false) => peers.map(|&gateway| (own, Some(gateway))).collect(),

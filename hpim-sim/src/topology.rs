@@ -2,7 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use fastrand::Rng;
 use hpim_proto::{Address, Family, InterfaceId};
+
+/// Added to a link's number, this numbers its second subnet.
+const SECOND_SUBNET: u8 = 100;
 
 /// An index into [`Topology::ports`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -28,6 +32,8 @@ pub struct Port {
     pub is_router: bool,
     pub cost: u32,
     pub up: bool,
+    /// It has an address only in the link's second subnet, and so not in that of the hosts.
+    pub in_second_subnet: bool,
     link_number: u8,
     host_number: u8,
 }
@@ -41,13 +47,15 @@ impl Topology {
     /// Reads links such as `src: Source R1.eth0; lan: R1.eth1 R2.eth0=100 R2.eth1#7`.
     ///
     /// A name without an interface is a host. `=` gives a cost other than 10, and `#` a host number
-    /// other than the router's own.
+    /// other than the router's own. A leading `*` puts the port into a second subnet.
     pub fn parse(text: &str) -> Self {
         let mut ports = Vec::new();
         for (link_number, link) in (1..).zip(text.split(';').filter(|l| !l.trim().is_empty())) {
             let (link, attached) = link.split_once(':').expect("a link starts with its name");
             let mut next_host = 100..;
             for word in attached.split_whitespace() {
+                let (word, in_second_subnet) =
+                    (word.trim_start_matches('*'), word.starts_with('*'));
                 let (word, cost) = word.split_once('=').unwrap_or((word, "10"));
                 let (word, number) = word.split_once('#').unwrap_or((word, ""));
                 let (node, interface) = word.split_once('.').unwrap_or((word, "eth0"));
@@ -62,12 +70,44 @@ impl Topology {
                     is_router,
                     cost: cost.parse().expect("a cost is a number"),
                     up: true,
+                    in_second_subnet,
                     link_number,
                     host_number: number.parse().unwrap_or(default),
                 });
             }
         }
         Self { ports }
+    }
+
+    /// A spanning tree, links that close loops, routers added to links to share them, and hosts.
+    pub fn random_text(rng: &mut Rng) -> String {
+        let routers = rng.usize(2..=8);
+        let mut links: Vec<Vec<usize>> =
+            (1..routers).map(|new| vec![rng.usize(..new), new]).collect();
+        links.extend((0..rng.usize(1..=5)).map(|_| vec![rng.usize(..routers)]));
+        for _ in 0..rng.usize(..=routers + 2) {
+            let link = rng.usize(..links.len());
+            links[link].push(rng.usize(..routers));
+        }
+        let hosts: Vec<usize> = (0..rng.usize(2..=5)).map(|_| rng.usize(..links.len())).collect();
+        let mut text = String::new();
+        for (number, link) in links.iter_mut().enumerate() {
+            link.sort_unstable();
+            link.dedup();
+            text += &format!("L{number}:");
+            for router in link {
+                text += &format!(
+                    " R{}.e{number}={}",
+                    *router + 1,
+                    [10, 10, 10, 20, 100][rng.usize(..5)]
+                );
+            }
+            for (host, _) in hosts.iter().enumerate().filter(|&(_, &on)| on == number) {
+                text += &format!(" H{host}");
+            }
+            text += "; ";
+        }
+        text
     }
 
     /// Finds `R1.eth0`, or a host by its name.
@@ -118,7 +158,16 @@ impl Port {
 
     /// 10.L.L.H or fd00:L::H, for link L and host H.
     pub fn address<A: Address>(&self) -> A {
-        A::on_link(self.link_number, self.host_number)
+        A::on_link(self.subnet_number(), self.host_number)
+    }
+
+    /// The address that the port has if the link has a second subnet.
+    pub fn second_address<A: Address>(&self) -> A {
+        A::on_link(self.link_number + SECOND_SUBNET, self.host_number)
+    }
+
+    fn subnet_number(&self) -> u8 {
+        self.link_number + if self.in_second_subnet { SECOND_SUBNET } else { 0 }
     }
 
     pub fn subnet<A: Address>(&self) -> A {
@@ -127,7 +176,7 @@ impl Port {
 
     /// The source of control messages: fe80::L:H for IPv6.
     pub fn control_address<A: Address>(&self) -> A {
-        let low = u128::from(self.link_number) << 16 | u128::from(self.host_number);
+        let low = u128::from(self.subnet_number()) << 16 | u128::from(self.host_number);
         if A::FAMILY == Family::V4 { self.address() } else { A::from_u128(0xfe80 << 112 | low) }
     }
 }

@@ -3,3 +3,16 @@ fn random_networks_settle_as_the_oracle_says() {
     let failures: Vec<_> = (0..400).filter_map(|seed| hpim_sim::random::run(seed).err()).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
+
+#[test]
+fn a_stream_stays_within_the_budget_of_each_event() {
+    let (mut events, mut failures) = (std::collections::BTreeSet::new(), Vec::new());
+    for seed in 0..1500 {
+        match hpim_sim::transient::run(seed) {
+            Ok((event, _)) => _ = events.insert(event),
+            Err(why) => failures.push(why),
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert_eq!(Vec::from_iter(events), hpim_sim::transient::Event::ALL);
+}

@@ -1,15 +1,21 @@
 //! Data packets, which cross the network in no time.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
 
-use hpim_proto::{Address, Arrival};
+use hpim_proto::{Address, Arrival, Sg};
 
 use super::Network;
-use crate::PortId;
+use crate::{Port, PortId};
 
 const TTL: u8 = 16;
 /// Ends a packet that multiplies in a transient loop.
 const MOST_COPIES: usize = 200;
+/// As the daemon does, in one period of the Source Active Timer.
+const SWEEPS_PER_TIMER: u32 = 16;
+/// While no forwarding plane changes, one packet stands for all that a stream sends in this time.
+const LONGEST_SAMPLE: Duration = Duration::from_millis(250);
 
 /// Where one packet went.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -18,35 +24,99 @@ pub struct Trace {
     pub links: BTreeMap<String, usize>,
     /// Copies for each member that got any.
     pub received: BTreeMap<String, usize>,
+    /// Whether a router forwarded a copy that it had made itself.
+    pub circled: bool,
+}
+
+/// What befell a stream without pauses, as the time for which it did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// For each member that lost any.
+    pub lost: BTreeMap<String, Duration>,
+    /// For each member that got any more than once.
+    pub doubled: BTreeMap<String, Duration>,
+    pub circled: Duration,
 }
 
 impl<A: Address> Network<A> {
     pub fn send(&mut self, host: &str, group: A) -> Trace {
         let (topology, sg) = (self.topology.clone(), self.sg(host, group));
         let mut trace = Trace::default();
-        let mut copies = VecDeque::from([(topology.port(host).id, TTL)]);
+        // Each copy has the ports by which it has entered routers.
+        let mut copies = VecDeque::from([(topology.port(host).id, Vec::new())]);
         for _ in 0..MOST_COPIES {
-            let Some((from, ttl)) = copies.pop_front() else { break };
+            let Some((from, entered)) = copies.pop_front() else { break };
             let link = &topology[from].link;
             *trace.links.entry(link.clone()).or_default() += 1;
             for port in topology.ports_on(link).filter(|port| port.id != from && port.up) {
                 if self.deaf.contains(&port.id) {
                     continue;
                 }
-                if port.is_router && ttl > 1 {
-                    let id = port.id.interface();
-                    self.with_router(&port.node, |router, now| {
-                        router.handle_data(now, id, sg, Arrival::Forwardable);
-                    });
+                if port.is_router && entered.len() + 1 < TTL.into() {
+                    self.notice_data(port, sg);
                     let flow = self.nodes[port.node.as_str()].flows.get(&sg);
-                    let outputs = flow.filter(|flow| flow.input == Some(id)).map(|f| &f.outputs);
-                    copies
-                        .extend(outputs.into_iter().flatten().map(|&to| (PortId::of(to), ttl - 1)));
+                    let Some(flow) = flow.filter(|flow| flow.input == Some(port.id.interface()))
+                    else {
+                        continue;
+                    };
+                    for to in
+                        flow.outputs.iter().map(|&to| PortId::of(to)).filter(|&to| topology[to].up)
+                    {
+                        trace.circled |= entered.contains(&port.id);
+                        copies.push_back((to, [&entered[..], &[port.id]].concat()));
+                    }
                 } else if self.is_member(port.id, group) {
                     *trace.received.entry(port.node.clone()).or_default() += 1;
                 }
             }
         }
         trace
+    }
+
+    /// Tells a router's protocol of a packet, if the forwarding plane would.
+    fn notice_data(&mut self, port: &Port, sg: Sg<A>) {
+        let (node, mut id, mut how) =
+            (&self.nodes[port.node.as_str()], port.id.interface(), Arrival::Forwardable);
+        let is_watched =
+            |flow: &&hpim_proto::Forwarding| flow.awaits_data && flow.input == Some(id);
+        if let Some(flow) = node.flows.get(&sg).filter(|flow| self.lifelike && !is_watched(flow)) {
+            let period = node.settings.timers.source_active / SWEEPS_PER_TIMER;
+            if node.swept.get(&(sg, port.id)).is_some_and(|&last| self.now < last + period) {
+                return;
+            }
+            if flow.input != Some(id) {
+                (id, how) = (flow.input.unwrap_or(id), Arrival::Unforwardable);
+            }
+            let node = self.nodes.get_mut(port.node.as_str()).expect("a router of this network");
+            Arc::make_mut(node).swept.insert((sg, port.id), self.now);
+        }
+        self.with_router(&port.node, |router, now| _ = router.handle_data(now, id, sg, how));
+    }
+
+    /// Runs the network while `source` streams, and adds what its members miss or get twice to `tally`.
+    pub fn stream(&mut self, source: &str, group: A, duration: Duration, tally: &mut Tally) {
+        let (end, topology) = (self.now + duration, self.topology.clone());
+        let members =
+            topology.hosts().filter(|host| host.node != source && self.is_member(host.id, group));
+        let members = Vec::from_iter(members.map(|host| &host.node));
+        while self.now < end {
+            let (began, trace) = (self.now, self.send(source, group));
+            let (revision, limit) = (self.revision, end.min(began + LONGEST_SAMPLE));
+            while self.revision == revision && self.now < limit {
+                let next = self.next_event().map_or(limit, |next| next.min(limit));
+                self.run_for(next - self.now);
+            }
+            let time = self.now - began;
+            for &member in members.iter().filter(|_| !time.is_zero()) {
+                match trace.received.get(member) {
+                    None => *tally.lost.entry(member.clone()).or_default() += time,
+                    Some(1) => {}
+                    Some(_) => *tally.doubled.entry(member.clone()).or_default() += time,
+                }
+            }
+            if trace.circled {
+                tally.circled += time;
+            }
+        }
     }
 }

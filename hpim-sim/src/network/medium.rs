@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use hpim_proto::wire::{self, Body, Envelope};
+use hpim_proto::wire::{self, Body, Envelope, Packet};
 use hpim_proto::{Address, Instant, Protocol, Router, Transmit};
 
 use super::Network;
-use crate::PortId;
+use crate::{Port, PortId};
 
-const LATENCY: Duration = Duration::from_millis(1);
+/// What a control message takes to cross a link.
+pub const LATENCY: Duration = Duration::from_millis(1);
 
 /// What befalls each frame, apart for each receiver. Chances run from 0 to 1.
 #[derive(Clone, Copy, Debug, Default)]
@@ -45,6 +46,12 @@ fn body<A: Address>(transmit: &Transmit<A>) -> Option<Body<A>> {
 }
 
 impl<A: Address> Sent<A> {
+    /// Whether it is an unsigned probe or echo.
+    pub fn is_probe_or_echo(&self) -> bool {
+        let packet = wire::decode_packet(&self.transmit.payload, envelope(&self.transmit), &[]);
+        matches!(packet, Ok(Packet::Probe(..) | Packet::Echo(..)))
+    }
+
     pub fn body(&self) -> Option<Body<A>> {
         body(&self.transmit)
     }
@@ -59,7 +66,14 @@ impl<A: Address> Frame<A> {
 impl<A: Address> Network<A> {
     /// Puts a message on the link of `from`. Also serves to replay or forge one.
     pub fn transmit(&mut self, from: PortId, transmit: Transmit<A>) {
+        self.transmit_after(Duration::ZERO, from, transmit);
+    }
+
+    pub(super) fn transmit_after(&mut self, delay: Duration, from: PortId, transmit: Transmit<A>) {
         let topology = self.topology.clone();
+        let mtu = |network: &Self, port: &Port| {
+            Some(network.nodes.get(&*port.node)?.interfaces[&port.id].mtu)
+        };
         let multicast = transmit.protocol == Protocol::Membership
             || transmit.destination == A::ALL_HPIM_ROUTERS;
         for port in topology.ports_on(&topology[from].link) {
@@ -68,10 +82,18 @@ impl<A: Address> Network<A> {
             if port.id == from || !topology[from].up || !listens || !addressed {
                 continue;
             }
+            let is_too_big = |fits: usize| {
+                Some(fits) < mtu(self, &topology[from])
+                    && fits < A::HEADER_LEN + transmit.payload.len()
+            };
+            if mtu(self, port).is_some_and(is_too_big) {
+                continue;
+            }
             let copies = 1 + usize::from(self.rng.f32() < self.faults.duplication);
             for _ in 0..copies {
                 if self.rng.f32() >= self.faults.loss {
-                    let due = self.now + LATENCY + self.faults.jitter.mul_f32(self.rng.f32());
+                    let due =
+                        self.now + delay + LATENCY + self.faults.jitter.mul_f32(self.rng.f32());
                     let place = self.in_transit.partition_point(|(other, _)| *other <= due);
                     let frame = Frame { from, to: port.id, transmit: transmit.clone() };
                     self.in_transit.insert(place, (due, frame));
@@ -92,6 +114,16 @@ impl<A: Address> Network<A> {
         if !port.is_router {
             return self.answer_query(to, ip, &transmit.payload);
         }
+        if transmit.protocol == Protocol::Hpim
+            && self.nodes[&*port.node].has_plane
+            && let Some(payload) = wire::echo(&transmit.payload)
+        {
+            let (source, destination) = (ip.destination, ip.source);
+            return self.transmit(
+                to,
+                Transmit { interface: to.interface(), source, destination, payload, ..transmit },
+            );
+        }
         self.with_router(&port.node, |router, now| match transmit.protocol {
             Protocol::Hpim => router.handle_hpim(now, to.interface(), ip, &transmit.payload),
             Protocol::Membership => {
@@ -111,6 +143,12 @@ impl<A: Address> Network<A> {
             self.now = self.now.max(deadline);
             self.with_router(&name, |_, _| {});
         }
+    }
+
+    /// When the next frame arrives or the next timer is due.
+    pub(super) fn next_event(&self) -> Option<Instant> {
+        let frame = self.in_transit.first().map(|&(due, _)| due);
+        frame.into_iter().chain(self.next_timer().map(|(deadline, _)| deadline)).min()
     }
 
     /// Runs the next frame or timer, unless it lies after `limit`.

@@ -8,12 +8,14 @@ mod node;
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
+use std::time::Duration;
 
-pub use data::Trace;
+pub use data::{Tally, Trace};
 use hpim_proto::{
     Address, Instant, InterfaceOptions, InterfaceSettings, NextHop, Notice, Prefix, Rejection,
     Route, Router, Settings, Sg, Sn, TreeStatus,
 };
+pub(crate) use medium::LATENCY;
 pub use medium::{Faults, Frame, Sent};
 use node::Node;
 
@@ -30,11 +32,17 @@ pub struct Network<A: Address> {
     /// Ports that keep their carrier but hear nothing.
     pub deaf: BTreeSet<PortId>,
     pub metrics: Metrics,
+    /// Hosts take their time to answer a query, and routers learn of a known flow's data only when
+    /// they read its counters.
+    pub lifelike: bool,
     topology: Arc<Topology>,
     /// Shared between clones until changed, which keeps model checking affordable.
     nodes: BTreeMap<Arc<str>, Arc<Node<A>>>,
     /// Host, then group.
     members: BTreeSet<(PortId, A)>,
+    silent_members: BTreeSet<(PortId, A)>,
+    /// Counts the changes to forwarding planes.
+    revision: u64,
     rng: fastrand::Rng,
 }
 
@@ -55,6 +63,12 @@ impl<A: Address> Network<A> {
             for port in topology.ports_of(name) {
                 let mut settings = InterfaceSettings::new(port.address(), A::PREFIX_LENGTH);
                 settings.address = Some(port.control_address());
+                if !port.in_second_subnet
+                    && topology.ports_on(&port.link).any(|p| p.in_second_subnet)
+                {
+                    let second = port.second_address();
+                    settings.subnets.push((second, Prefix::new(second, A::PREFIX_LENGTH)));
+                }
                 node.interfaces.insert(port.id, settings);
             }
             (name.into(), Arc::new(node))
@@ -66,9 +80,12 @@ impl<A: Address> Network<A> {
             in_transit: Vec::new(),
             deaf: BTreeSet::new(),
             metrics,
+            lifelike: false,
             nodes: topology.routers().into_iter().map(node).collect(),
             topology: Arc::new(topology),
             members: BTreeSet::new(),
+            silent_members: BTreeSet::new(),
+            revision: 0,
             rng: fastrand::Rng::with_seed(seed),
         };
         network.reroute();
@@ -119,7 +136,7 @@ impl<A: Address> Network<A> {
     fn act<T>(&mut self, name: &str, change: impl FnOnce(&mut Node<A>, Instant) -> T) -> T {
         let node = Arc::make_mut(self.nodes.get_mut(name).expect("a router of this network"));
         let result = change(node, self.now);
-        for transmit in node.advance(self.now) {
+        for transmit in node.advance(self.now, &mut self.revision) {
             self.transmit(PortId::of(transmit.interface), transmit);
         }
         result
@@ -137,7 +154,7 @@ impl<A: Address> Network<A> {
     pub fn start(&mut self, name: &str) {
         let topology = self.topology.clone();
         self.act(name, |node, now| {
-            node.router = Some(Router::new(node.settings.clone()));
+            (node.router, node.has_plane) = (Some(Router::new(node.settings.clone())), true);
             topology.ports_of(name).for_each(|port| node.set_port(now, port.id, port.up));
             for (&sg, forwarding) in &node.flows {
                 node.router.iter_mut().for_each(|r| r.restore(now, sg, forwarding.clone()));
@@ -153,7 +170,7 @@ impl<A: Address> Network<A> {
     /// Switches a router off, without a word to its neighbors.
     pub fn crash(&mut self, name: &str) {
         self.kill_controller(name);
-        self.act(name, |node, _| node.flows.clear());
+        self.act(name, |node, _| (node.flows, node.has_plane) = (BTreeMap::new(), false));
     }
 
     /// Stops a router with a goodbye.
@@ -194,12 +211,35 @@ impl<A: Address> Network<A> {
         }
     }
 
+    /// Switches on the extensions of HPIM-DM, as the daemon does.
+    pub fn offer_extensions(&mut self, router: &str, liveness: Option<Duration>) {
+        for port in self.topology.clone().ports_of(router) {
+            self.configure_options(&port.name(), |options| {
+                (options.extensions, options.liveness) = (true, liveness)
+            });
+        }
+    }
+
     /// Gives or takes a port's carrier. Only its own router notices.
     pub fn set_up(&mut self, name: &str, up: bool) {
-        let port = Arc::make_mut(&mut self.topology).port_mut(name);
-        port.up = up;
-        let port = port.clone();
+        self.set_passing(name, up);
+        self.announce_carrier(name, up);
+    }
+
+    /// Lets a port pass frames or not, without a word to its router.
+    pub fn set_passing(&mut self, name: &str, passing: bool) {
+        Arc::make_mut(&mut self.topology).port_mut(name).up = passing;
+    }
+
+    /// Tells a router of its port's carrier, whether or not frames pass.
+    pub fn announce_carrier(&mut self, name: &str, up: bool) {
+        let port = self.topology.port(name).clone();
         self.act(&port.node, |node, now| node.set_port(now, port.id, up));
+    }
+
+    /// Tells a router that some route has changed which leads to no source.
+    pub fn change_unrelated_route(&mut self, name: &str) {
+        self.with_router(name, |router, _| router.handle_route_change(Prefix::new(A::MAX, 128)));
     }
 
     /// Takes effect with the next [`Self::reroute`].

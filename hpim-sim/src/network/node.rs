@@ -30,6 +30,10 @@ pub struct Node<A: Address> {
     pub options: BTreeMap<PortId, InterfaceOptions>,
     pub routes: Routes<A>,
     pub flows: BTreeMap<Sg<A>, Forwarding>,
+    /// Whether a forwarding plane runs. It outlives a controller that is killed.
+    pub has_plane: bool,
+    /// When the counters of each flow and port were last read.
+    pub swept: BTreeMap<(Sg<A>, PortId), Instant>,
     pub boot_time: BootTime,
     pub deadline: Option<Instant>,
     pub rejections: Vec<Rejection>,
@@ -45,6 +49,8 @@ impl<A: Address> Node<A> {
             interfaces: BTreeMap::new(),
             routes: Routes(BTreeMap::new()),
             flows: BTreeMap::new(),
+            has_plane: false,
+            swept: BTreeMap::new(),
             boot_time: BootTime(1_800_000_000),
             deadline: None,
             rejections: Vec::new(),
@@ -74,7 +80,7 @@ impl<A: Address> Node<A> {
     }
 
     /// Lets the protocol finish all that is due, and gives what it sends.
-    pub fn advance(&mut self, now: Instant) -> Vec<Transmit<A>> {
+    pub fn advance(&mut self, now: Instant, revision: &mut u64) -> Vec<Transmit<A>> {
         self.deadline = None;
         let Some(router) = &mut self.router else { return Vec::new() };
         while self.deadline.is_none_or(|deadline| deadline <= now) {
@@ -85,6 +91,7 @@ impl<A: Address> Node<A> {
             }
         }
         while let Some(event) = router.poll_event() {
+            *revision += u64::from(matches!(event, Event::Flow(..)));
             match event {
                 Event::Flow(sg, Some(forwarding)) => _ = self.flows.insert(sg, forwarding),
                 Event::Flow(sg, None) => _ = self.flows.remove(&sg),
