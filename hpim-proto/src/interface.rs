@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use crate::link::{Claim, Link, Neighbor};
 use crate::membership::Membership;
-use crate::{Address, InterfaceOptions, InterfaceSettings, Join, Rpc, Sg};
+use crate::{Address, Instant, InterfaceOptions, InterfaceSettings, Join, Rpc, Sg};
 
 /// Names an interface. The controller uses the kernel's index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -91,8 +91,8 @@ impl<A: Address> Interface<A> {
         }
     }
 
-    pub fn is_joining(&self) -> bool {
-        self.link.as_ref().is_some_and(Link::is_joining)
+    pub fn is_joining(&self, planted: Option<Instant>) -> bool {
+        self.link.as_ref().is_some_and(|link| link.is_joining(planted))
     }
 
     pub fn is_pending(&self, sg: Sg<A>, neighbor: A) -> bool {

@@ -83,6 +83,7 @@ impl<A: Address> Run<A> {
         self.network.faults = Faults {
             loss: [0.0, 0.05, 0.3][self.rng.usize(..3)],
             duplication: [0.0, 0.2][self.rng.usize(..2)],
+            delay: Duration::ZERO,
             jitter: Duration::from_millis([0, 5, 400][self.rng.usize(..3)]),
         };
         for _ in 0..self.rng.usize(5..40) {

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::Link;
+use crate::Address;
 use crate::router::Context;
 use crate::wire::{Body, Extensions, MOST_SUBNETS, Message, Offer, Options, Packet};
-use crate::{Address, Family};
 
 /// A switch port may take a while to pass frames after its carrier has returned. So Hellos follow
 /// each other this closely at first, and then at a quarter of the time that has gone by.
@@ -17,7 +17,8 @@ pub fn own_offer<A: Address>(cx: &Context<'_, A>) -> Option<Offer<A>> {
         return None;
     }
     let mut subnets = Vec::new();
-    for &(own, subnet) in &cx.interface.subnets {
+    // A tunnel often has a prefix that covers far more than its own link.
+    for &(own, subnet) in cx.interface.subnets.iter().filter(|_| !cx.interface.point_to_point) {
         if own.is_routable_source() && subnets.len() < MOST_SUBNETS && !subnets.contains(&subnet) {
             subnets.push(subnet);
         }
@@ -52,12 +53,10 @@ impl<A: Address> Link<A> {
         self.send_packet(cx, None, &Packet::Message(hello, Some(offer)));
     }
 
-    /// Says Hello to a new neighbor, if a Sync could not bring it our offer.
+    /// Says Hello to a new neighbor, since our Sync may not do: it carries no offer if there is a
+    /// key, may not fit the neighbor's MTU, and counts for nothing from a subnet that it lacks.
     pub(super) fn greet(&mut self, cx: &mut Context<'_, A>, offer: Option<&Offer<A>>) {
-        // It takes messages from outside its subnets only from a router whose offer it has seen.
-        let off_subnet =
-            A::FAMILY == Family::V4 && offer.is_some_and(|o| !o.has_subnet_of(cx.address()));
-        if cx.options.extensions && (off_subnet || !cx.interface.keys.is_empty()) {
+        if cx.options.extensions && (offer.is_some() || !cx.interface.keys.is_empty()) {
             self.send_hello(cx);
         }
     }

@@ -44,6 +44,10 @@ impl Prober {
         self.due
     }
 
+    pub fn has_had_an_echo(&self) -> bool {
+        self.round_trip.is_some()
+    }
+
     /// Probes soon. However many causes there are, a neighbor that answers gets one in a period.
     pub fn suspect(&mut self, now: Instant) {
         self.suspected = true;

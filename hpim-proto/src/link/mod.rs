@@ -74,9 +74,12 @@ impl<A: Address> Link<A> {
         self.review_joining(cx);
     }
 
-    /// Whether the link has just started, and has yet to learn which routers forward there.
-    pub fn is_joining(&self) -> bool {
+    /// Whether the link has just started, and has yet to learn which routers forward a tree there.
+    /// One that was `planted` since then waits only for routers that are known to be there.
+    pub fn is_joining(&self, planted: Option<Instant>) -> bool {
+        let is_older = planted.is_none_or(|planted| planted < self.started);
         self.joining_until.is_some()
+            && (is_older || self.neighbors.values().any(|n| n.session.is_none()))
     }
 
     fn review_joining(&mut self, cx: &mut Context<'_, A>) {
@@ -88,7 +91,7 @@ impl<A: Address> Link<A> {
             (self.neighbors.len() < self.expected_neighbors).then_some(appeared_by)
         };
         let until = until.filter(|&until| cx.now < until);
-        cx.out.touched_all |= self.is_joining() && until.is_none();
+        cx.out.touched_all |= self.joining_until.is_some() && until.is_none();
         self.joining_until = until;
     }
 
@@ -205,7 +208,7 @@ impl<A: Address> Link<A> {
                 Some(neighbor.expires()),
                 neighbor.exchange.retry_at(),
                 neighbor.claims.carried_until(),
-                self.outbox.gives_up_at(address),
+                self.outbox.gives_up_at(address, neighbor.answers_probes()),
                 neighbor.prober.as_ref().and_then(|prober| prober.deadline()),
             ]
         });
@@ -227,7 +230,11 @@ impl<A: Address> Link<A> {
                 let synced = neighbor.exchange.is_finished();
                 let why = if synced { Departure::HoldTimeExpired } else { Departure::SyncFailed };
                 lost.push((address, why));
-            } else if self.outbox.gives_up_at(address).is_some_and(|at| at <= now) {
+            } else if self
+                .outbox
+                .gives_up_at(address, neighbor.answers_probes())
+                .is_some_and(|at| at <= now)
+            {
                 lost.push((address, Departure::NoAcknowledgment));
             } else if neighbor.exchange.fire_retry(now) {
                 repeat.push(address);

@@ -57,6 +57,10 @@ impl<A: Address> Neighbor<A> {
         }
     }
 
+    pub fn answers_probes(&self) -> bool {
+        self.prober.as_ref().is_some_and(Prober::has_had_an_echo)
+    }
+
     pub fn suspect(&mut self, now: Instant) {
         if let Some(prober) = &mut self.prober {
             prober.suspect(now);

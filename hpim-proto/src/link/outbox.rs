@@ -309,10 +309,12 @@ impl<A: Address> Outbox<A> {
         letters
     }
 
-    pub fn gives_up_at(&self, neighbor: A) -> Option<Instant> {
+    /// A neighbor that `answers_probes` is still forwarding, so its controller gets more time.
+    pub fn gives_up_at(&self, neighbor: A, answers_probes: bool) -> Option<Instant> {
         let recipient = self.recipients.get(&neighbor)?;
         let first_sent = self.in_flight.get(recipient.unacknowledged.first()?)?.first_sent;
-        Some((first_sent.max(recipient.progressed) + PATIENCE).min(first_sent + LONGEST_BACKLOG))
+        let patience = if answers_probes { LONGEST_BACKLOG } else { PATIENCE };
+        Some((first_sent.max(recipient.progressed) + patience).min(first_sent + LONGEST_BACKLOG))
     }
 
     pub fn retry_at(&self) -> Option<Instant> {

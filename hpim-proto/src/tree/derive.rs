@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 
 use smallvec::SmallVec;
 
-use super::handover::{Contest, Handover};
+use super::assert::{self, Standing};
+use super::handover::Handover;
 use super::root::{self, Root};
-use super::{Assert, Branch, Memory, Restored, Role};
+use super::{Branch, Memory, Restored, Role};
 use crate::interface::Interface;
 use crate::link::Claim;
 use crate::settings::covers;
-use crate::{Address, Forwarding, Instant, InterfaceId, Interfaces, Refusal, Rib, Rpc, Sg, Timers};
+use crate::{Address, Forwarding, Instant, InterfaceId, Refusal, Rib, Rpc, Sg, Timers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
 #[strum(serialize_all = "lowercase")]
@@ -72,7 +73,7 @@ pub fn derive<A: Address>(
     if let Some(Restored { advertised, .. }) = memory.restored.as_deref_mut() {
         // The RPC from before the restart stands in until the tree is ACTIVE by itself, and
         // no better parent can turn up.
-        let joining = root_interface.is_some_and(Interface::is_joining) && !originator;
+        let joining = root_interface.is_some_and(|root| root.is_joining(None)) && !originator;
         *advertised = advertised.filter(|_| accepted && (!active || joining));
         active |= advertised.is_some();
         rpc = advertised.or(rpc);
@@ -92,18 +93,23 @@ pub fn derive<A: Address>(
         awaits_data: originator && accepted && !active,
         advertised,
     };
-    let parent_rpc = best_on_root.filter(|_| parent.is_some()).map(|(_, rpc)| rpc);
+    let above = best_on_root.filter(|_| parent.is_some());
     let standing = Standing {
         sg,
         advertised,
-        is_new: installed.is_none(),
+        installed,
+        planted: memory.planted,
         arrivals: std::mem::take(&mut memory.arrivals),
-        was_active: installed.is_some_and(|old| old.advertised.is_some()),
         accepted,
-        parent_rpc,
-        steady: memory.is_steady(now, input.zip(parent_rpc)) || (active && parent.is_none()),
+        parent_rpc: above.map(|(_, rpc)| rpc),
+        is_restored: memory.restored.is_some(),
+        steady: memory.is_steady(now, input.zip(above)) || (active && parent.is_none()),
+        cut_off: !active && best_on_root.is_none(),
+        source_link_is_joining: originator
+            && memory.restored.is_none()
+            && root_interface.is_some_and(|root| root.is_joining(memory.planted)),
     };
-    let mut handovers = Vec::new();
+    let mut contested = Vec::new();
     let mut interested = false;
     for (branch, interface) in branches.iter_mut().zip(interfaces.values()) {
         let id = branch.interface;
@@ -111,12 +117,12 @@ pub fn derive<A: Address>(
             if let Some(restored) = &memory.restored {
                 branch.downstream_interested |= restored.outputs.iter().any(|&(old, _)| old == id);
             }
-            let was_forwarding =
-                installed.is_some_and(|old| old.outputs.binary_search(&id).is_ok());
-            let before = memory.handovers.iter().find(|(of, _)| *of == id).map(|&(_, state)| state);
-            let state = decide(branch, interface, &standing, before, was_forwarding, inputs);
-            handovers.extend(state.map(|state| (id, state)));
-            interested |= branch.downstream_interested && state.is_none_or(Handover::draws_data);
+            let before = memory.contested.iter().find(|before| before.interface == id);
+            let after = assert::decide(branch, interface, &standing, before, inputs);
+            let draws_data =
+                after.and_then(|after| after.handover).is_none_or(Handover::draws_data);
+            interested |= branch.downstream_interested && draws_data;
+            contested.extend(after);
         }
         if branch.forwarding {
             forwarding.outputs.push(id);
@@ -125,8 +131,8 @@ pub fn derive<A: Address>(
             forwarding.listeners.push(id);
         }
     }
-    handovers.shrink_to_fit();
-    memory.handovers = handovers;
+    contested.shrink_to_fit();
+    memory.contested = contested;
     interested |= !forwarding.listeners.is_empty();
     interested &= accepted;
     for (branch, interface) in branches.iter_mut().zip(interfaces.values()) {
@@ -152,69 +158,6 @@ fn refusal<A: Address>(sg: Sg<A>, root: Option<&Interface<A>>) -> Option<Refusal
         Some(root) if !covers(&root.allowed_sources, sg.source) => Some(Refusal::SourceNotAllowed),
         Some(_) => None,
     }
-}
-
-/// What holds for the whole tree, when one link is decided.
-struct Standing<A> {
-    sg: Sg<A>,
-    advertised: Option<Rpc>,
-    was_active: bool,
-    is_new: bool,
-    /// Where the flow's first packets have come in.
-    arrivals: Interfaces,
-    accepted: bool,
-    parent_rpc: Option<Rpc>,
-    /// The data comes the way it has long come.
-    steady: bool,
-}
-
-/// Settles the assert and forwarding state of a non-root interface, and gives its next handover state.
-fn decide<A: Address>(
-    branch: &mut Branch<A>,
-    interface: &Interface<A>,
-    tree: &Standing<A>,
-    before: Option<Handover<A>>,
-    was_forwarding: bool,
-    inputs: &Inputs<'_, A>,
-) -> Option<Handover<A>> {
-    let Standing { sg, advertised, .. } = *tree;
-    let own = advertised.zip(interface.settings.address);
-    let rival =
-        branch.best.filter(|_| !own.is_some_and(|(rpc, address)| branch.is_won_by(rpc, address)));
-    let wanted = tree.accepted && branch.downstream_interested;
-    // Every router that takes its data from this link has a higher RPC than the link's winner.
-    let is_above = |rpc: Rpc| tree.steady || tree.parent_rpc.is_some_and(|parent| parent <= rpc);
-    let silent_originator = interface.link.as_ref().and_then(|link| link.silent_originator(sg));
-    let contest = Contest {
-        now: inputs.now,
-        timers: inputs.timers,
-        winner: rival.map(|(address, _)| address),
-        active: advertised.is_some(),
-        wanted,
-        was_forwarding,
-        may_hold: rival.is_some_and(|(_, rpc)| rpc != Rpc::ON_LINK && is_above(rpc)),
-        unacknowledged: rival.is_some_and(|(address, _)| interface.is_pending(sg, address)),
-        silent_originator,
-        overheard: tree.arrivals.contains(&branch.interface)
-            && interface.link.as_ref().is_some_and(|link| link.may_be_shared(inputs.now)),
-        best: branch.best.map(|(address, _)| address),
-        was_upstream: tree.was_active,
-        claim_of: &|address| interface.peer(address).map(|peer| peer.claims.get(sg)),
-    };
-    let state = Handover::next(before, &contest);
-    branch.assert = Some(if rival.is_some() { Assert::Loser } else { Assert::Winner });
-    // A new flow does not wait for a link to be joined: that would lose its first packets.
-    let must_wait = (interface.is_joining() && !was_forwarding && !tree.is_new)
-        || (silent_originator.is_some() && advertised.is_none());
-    branch.forwarding = wanted && state.is_none_or(Handover::forwards) && !must_wait;
-    branch.advertised = advertised;
-    if rival.is_some() && !state.is_some_and(Handover::must_be_silent) {
-        let for_others = branch.has_unknown_member(sg, interface);
-        let must_speak =
-            for_others || advertised.is_none() || matches!(state, Some(Handover::Yielded { .. }));
-        branch.interest = must_speak.then_some(for_others);
-    }
-    state
 }
 
 /// Whether a neighbor on the source's link does not know that the source is there. It would forward

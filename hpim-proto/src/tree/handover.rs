@@ -33,6 +33,35 @@ pub enum Handover<A> {
     Yielded { until: Instant },
 }
 
+/// Which neighbor forwarded to a link when the tree was last ACTIVE and at rest. While a tree falls
+/// apart the routers win in turn, and afterwards no assert says which of them should forward.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Incumbent<A> {
+    pub settled: Option<A>,
+    latest: Option<A>,
+    since: Instant,
+}
+
+impl<A: Address> Incumbent<A> {
+    /// None stands for a link on which this router is the incumbent.
+    pub fn next(
+        state: Option<Self>,
+        winner: Option<A>,
+        was_active: bool,
+        now: Instant,
+        timers: &Timers,
+    ) -> Option<Self> {
+        let mut state = state.unwrap_or(Self { settled: None, latest: None, since: now });
+        if state.since + if was_active { settling(timers) } else { timers.source_active } < now {
+            state.settled = state.latest;
+        }
+        if state.latest != winner {
+            (state.latest, state.since) = (winner, now);
+        }
+        state.settled.or(state.latest).map(|_| state)
+    }
+}
+
 /// The facts about one non-root interface.
 pub struct Contest<'a, A> {
     pub now: Instant,
@@ -41,6 +70,8 @@ pub struct Contest<'a, A> {
     pub winner: Option<A>,
     /// The best UPSTREAM neighbor, whether or not it beats us.
     pub best: Option<A>,
+    /// The neighbor that forwarded here when things were last settled.
+    pub incumbent: Option<A>,
     /// The flow has come in here, so something else forwards it to this link.
     pub overheard: bool,
     pub active: bool,
@@ -83,7 +114,8 @@ impl<A: Address> Handover<A> {
             _ if contest.wanted && contest.active => (Some(contest.silent_originator?), now),
             _ => return None,
         };
-        let until = since + if contest.active { settling(timers) } else { WAIT_WITHOUT_A_TREE };
+        let is_doubtful = !contest.active && (forwarder.is_none() || contest.incumbent.is_some());
+        let until = since + if is_doubtful { WAIT_WITHOUT_A_TREE } else { settling(timers) };
         // A router that withdraws stops at once if it knows of another to take over.
         let was_standing_by = matches!(state, Some(Self::Lost { .. }))
             && contest.was_upstream
@@ -118,13 +150,9 @@ impl<A: Address> Handover<A> {
             None => (now, false),
         };
         let (middle, end) = (since + settling(timers), since + timers.assert_hold);
-        if !contest.was_forwarding
-            || !contest.wanted
-            || (heard && end <= now)
-            || timers.assert_hold.is_zero()
-        {
+        if !contest.was_forwarding || (heard && end <= now) || timers.assert_hold.is_zero() {
             lost
-        } else if !contest.may_hold {
+        } else if !contest.may_hold || !contest.wanted {
             Self::Yielded { until: now + settling(timers) }
         } else if heard || (middle <= now && !contest.unacknowledged) {
             Self::Holding { since, heard: true, until: end.max(now) }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::handover::Handover;
+use super::assert::Contested;
 use super::lift::Lift;
 use crate::time::earliest;
 use crate::{Address, Forwarding, Instant, InterfaceId, Interfaces, Rpc, Timers};
@@ -12,6 +12,9 @@ const STRANDED_AFTER: Duration = Duration::from_secs(5);
 
 /// A path to the source that has not changed for this long does not lead over a link that we won.
 const STEADY_AFTER: Duration = Duration::from_secs(1);
+
+/// The root, with the parent and its RPC.
+pub type Path<A> = (InterfaceId, (A, Rpc));
 
 /// What the forwarding plane was doing when this router restarted.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -26,6 +29,8 @@ pub struct Restored {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Memory<A> {
+    /// When the tree was first derived. None for one from before a restart.
+    pub planted: Option<Instant>,
     /// The Source Active Timer. It runs only on an originator.
     pub source_active_until: Option<Instant>,
     /// Data on any interface keeps the flow installed, even without a tree.
@@ -34,9 +39,10 @@ pub struct Memory<A> {
     pub arrivals: Interfaces,
     pub lift: Lift,
     pub restored: Option<Box<Restored>>,
-    pub handovers: Vec<(InterfaceId, Handover<A>)>,
-    /// The root and the parent's RPC, and when they come to count as steady.
-    path: Option<(InterfaceId, Rpc, Instant)>,
+    /// Only the interfaces on which another router forwards, or lately did.
+    pub contested: Vec<Contested<A>>,
+    /// The way that the data comes, and when it comes to count as steady.
+    path: Option<(Path<A>, Instant)>,
     /// The RPC when the tree was last ACTIVE. No router below us can have a lower one.
     last_advertised: Option<Rpc>,
     was_originator: bool,
@@ -53,12 +59,13 @@ enum NextHop {
 impl<A: Address> Memory<A> {
     pub fn new() -> Self {
         Self {
+            planted: None,
             source_active_until: None,
             data_until: None,
             arrivals: Interfaces::new(),
             lift: Lift::default(),
             restored: None,
-            handovers: Vec::new(),
+            contested: Vec::new(),
             path: None,
             last_advertised: None,
             was_originator: false,
@@ -75,6 +82,9 @@ impl<A: Address> Memory<A> {
         installed: Option<&Forwarding>,
         timers: &Timers,
     ) {
+        if installed.is_none() {
+            self.planted = Some(now);
+        }
         self.lift.expire(now);
         self.data_until.take_if(|until| *until <= now);
         self.source_active_until.take_if(|until| *until <= now || !originator);
@@ -109,15 +119,15 @@ impl<A: Address> Memory<A> {
         self.next_hop == NextHop::GivenUp
     }
 
-    /// Notes the root and the parent's RPC, and returns whether they have long been the same.
-    pub fn is_steady(&mut self, now: Instant, path: Option<(InterfaceId, Rpc)>) -> bool {
-        self.path = path.map(|(root, rpc)| match self.path {
-            Some(same @ (old_root, old_rpc, _)) if (old_root, old_rpc) == (root, rpc) => same,
+    /// Notes the way that the data comes, and returns whether that has long been the same.
+    pub fn is_steady(&mut self, now: Instant, path: Option<Path<A>>) -> bool {
+        self.path = path.map(|path| match self.path {
+            Some(same @ (old, _)) if old == path => same,
             // A tree's first path replaces none that could have come from elsewhere.
-            None if self.last_advertised.is_none() => (root, rpc, now),
-            _ => (root, rpc, now + STEADY_AFTER),
+            None if self.last_advertised.is_none() => (path, now),
+            _ => (path, now + STEADY_AFTER),
         });
-        self.path.is_some_and(|(.., steady_from)| steady_from <= now)
+        self.path.is_some_and(|(_, steady_from)| steady_from <= now)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -128,6 +138,8 @@ impl<A: Address> Memory<A> {
             if let NextHop::Awaited { until } = self.next_hop { Some(until) } else { None };
         let timers =
             [self.source_active_until, self.data_until, self.lift.deadline(), restored, awaited];
-        earliest(timers.into_iter().chain(self.handovers.iter().map(|(_, state)| state.deadline())))
+        earliest(
+            timers.into_iter().chain(self.contested.iter().map(|link| link.handover?.deadline())),
+        )
     }
 }

@@ -1,5 +1,6 @@
 //! The state of one (S,G) tree.
 
+mod assert;
 mod branch;
 mod derive;
 mod handover;

@@ -111,7 +111,7 @@ impl<A: Address> Said<A> {
     fn tell(&self, next: &mut Self, sg: Sg<A>, branch: &Branch<A>, interface: &mut Interface<A>) {
         let id = branch.interface;
         match (branch.role, branch.advertised) {
-            (Role::NonRoot, _) => {}
+            (Role::NonRoot, advertised) if advertised == next.advertised => {}
             (_, None) => next.except_on.push(id),
             (_, Some(_)) => next.source_link = Some(id),
         }

@@ -1,10 +1,10 @@
 //! Data packets, which cross the network in no time.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hpim_proto::{Address, Arrival, Sg};
+use hpim_proto::{Address, Arrival, Forwarding, InterfaceId, Sg};
 
 use super::Network;
 use crate::{Port, PortId};
@@ -43,54 +43,77 @@ impl<A: Address> Network<A> {
         let (topology, sg) = (self.topology.clone(), self.sg(host, group));
         let mut trace = Trace::default();
         // Each copy has the ports by which it has entered routers.
-        let mut copies = VecDeque::from([(topology.port(host).id, Vec::new())]);
-        for _ in 0..MOST_COPIES {
-            let Some((from, entered)) = copies.pop_front() else { break };
-            let link = &topology[from].link;
-            *trace.links.entry(link.clone()).or_default() += 1;
-            for port in topology.ports_on(link).filter(|port| port.id != from && port.up) {
-                if self.deaf.contains(&port.id) {
-                    continue;
-                }
-                if port.is_router && entered.len() + 1 < TTL.into() {
-                    self.notice_data(port, sg);
-                    let flow = self.nodes[port.node.as_str()].flows.get(&sg);
-                    let Some(flow) = flow.filter(|flow| flow.input == Some(port.id.interface()))
-                    else {
-                        continue;
-                    };
-                    for to in
-                        flow.outputs.iter().map(|&to| PortId::of(to)).filter(|&to| topology[to].up)
-                    {
-                        trace.circled |= entered.contains(&port.id);
-                        copies.push_back((to, [&entered[..], &[port.id]].concat()));
+        let mut copies = vec![(topology.port(host).id, Vec::new())];
+        let mut budget = MOST_COPIES;
+        while !copies.is_empty() {
+            copies.truncate(budget);
+            budget -= copies.len();
+            let mut arrivals = Vec::new();
+            for (from, entered) in &copies {
+                let link = &topology[*from].link;
+                *trace.links.entry(link.clone()).or_default() += 1;
+                let hears =
+                    |port: &&Port| port.id != *from && port.up && !self.deaf.contains(&port.id);
+                for port in topology.ports_on(link).filter(hears) {
+                    if port.is_router && entered.len() + 1 < TTL.into() {
+                        arrivals.push((port, entered));
+                    } else if self.is_member(port.id, group) {
+                        *trace.received.entry(port.node.clone()).or_default() += 1;
                     }
-                } else if self.is_member(port.id, group) {
-                    *trace.received.entry(port.node.clone()).or_default() += 1;
                 }
             }
+            // Copies that come at the same time are all reported before the controller acts.
+            let mut reports = BTreeMap::<&str, Vec<_>>::new();
+            for &(port, _) in &arrivals {
+                if let Some(report) = self.report_of(port, sg) {
+                    reports.entry(&port.node).or_default().push(report);
+                }
+            }
+            for (name, reports) in reports {
+                self.with_router(name, |router, now| {
+                    reports
+                        .into_iter()
+                        .for_each(|(id, how)| _ = router.handle_data(now, id, sg, how));
+                });
+            }
+            let mut next = Vec::new();
+            for (port, entered) in arrivals {
+                let flow = self.nodes[port.node.as_str()].flows.get(&sg);
+                let Some(flow) = flow.filter(|flow| flow.input == Some(port.id.interface())) else {
+                    continue;
+                };
+                for to in
+                    flow.outputs.iter().map(|&to| PortId::of(to)).filter(|&to| topology[to].up)
+                {
+                    trace.circled |= entered.contains(&port.id);
+                    next.push((to, [&entered[..], &[port.id]].concat()));
+                }
+            }
+            copies = next;
         }
         trace
     }
 
-    /// Tells a router's protocol of a packet, if the forwarding plane would.
-    fn notice_data(&mut self, port: &Port, sg: Sg<A>) {
-        let (node, mut id, mut how) =
-            (&self.nodes[port.node.as_str()], port.id.interface(), Arrival::Forwardable);
-        let is_watched =
-            |flow: &&hpim_proto::Forwarding| flow.awaits_data && flow.input == Some(id);
-        if let Some(flow) = node.flows.get(&sg).filter(|flow| self.lifelike && !is_watched(flow)) {
-            let period = node.settings.timers.source_active / SWEEPS_PER_TIMER;
-            if node.swept.get(&(sg, port.id)).is_some_and(|&last| self.now < last + period) {
-                return;
-            }
-            if flow.input != Some(id) {
-                (id, how) = (flow.input.unwrap_or(id), Arrival::Unforwardable);
-            }
-            let node = self.nodes.get_mut(port.node.as_str()).expect("a router of this network");
-            Arc::make_mut(node).swept.insert((sg, port.id), self.now);
+    /// What the forwarding plane tells its controller of a packet, if anything.
+    fn report_of(&mut self, port: &Port, sg: Sg<A>) -> Option<(InterfaceId, Arrival)> {
+        let (node, id) = (&self.nodes[port.node.as_str()], port.id.interface());
+        let is_watched = |flow: &Forwarding| flow.awaits_data && flow.input == Some(id);
+        let Some(flow) = node.flows.get(&sg).filter(|flow| self.lifelike && !is_watched(flow))
+        else {
+            return Some((id, Arrival::Forwardable));
+        };
+        let period = node.settings.timers.source_active / SWEEPS_PER_TIMER;
+        if node.swept.get(&(sg, port.id)).is_some_and(|&last| self.now < last + period) {
+            return None;
         }
-        self.with_router(&port.node, |router, now| _ = router.handle_data(now, id, sg, how));
+        // Counters do not tell where a refused packet came in.
+        let how =
+            if flow.input == Some(id) { Arrival::Forwardable } else { Arrival::Unforwardable };
+        let report = (flow.input.unwrap_or(id), how);
+        Arc::make_mut(self.nodes.get_mut(port.node.as_str())?)
+            .swept
+            .insert((sg, port.id), self.now);
+        Some(report)
     }
 
     /// Runs the network while `source` streams, and adds what its members miss or get twice to `tally`.

@@ -16,7 +16,9 @@ pub const LATENCY: Duration = Duration::from_millis(1);
 pub struct Faults {
     pub loss: f32,
     pub duplication: f32,
-    /// The most that a frame is delayed, which reorders.
+    /// What every frame takes on top of a millisecond.
+    pub delay: Duration,
+    /// The most that a frame is further delayed, which reorders.
     pub jitter: Duration,
 }
 
@@ -78,7 +80,9 @@ impl<A: Address> Network<A> {
             || transmit.destination == A::ALL_HPIM_ROUTERS;
         for port in topology.ports_on(&topology[from].link) {
             let listens = port.is_router || transmit.protocol == Protocol::Membership;
-            let addressed = multicast || port.control_address::<A>() == transmit.destination;
+            let addressed = multicast
+                || port.control_address::<A>() == transmit.destination
+                || (port.is_router && port.second_address::<A>() == transmit.destination);
             if port.id == from || !topology[from].up || !listens || !addressed {
                 continue;
             }
@@ -92,8 +96,11 @@ impl<A: Address> Network<A> {
             let copies = 1 + usize::from(self.rng.f32() < self.faults.duplication);
             for _ in 0..copies {
                 if self.rng.f32() >= self.faults.loss {
-                    let due =
-                        self.now + delay + LATENCY + self.faults.jitter.mul_f32(self.rng.f32());
+                    let due = self.now
+                        + delay
+                        + LATENCY
+                        + self.faults.delay
+                        + self.faults.jitter.mul_f32(self.rng.f32());
                     let place = self.in_transit.partition_point(|(other, _)| *other <= due);
                     let frame = Frame { from, to: port.id, transmit: transmit.clone() };
                     self.in_transit.insert(place, (due, frame));

@@ -72,7 +72,8 @@ impl<A: Address> Run<A> {
             Event::PortIsCutOff => self.cut_off(&[port]),
             Event::PortFlaps => {
                 self.network.set_up(&port, false);
-                let down = self.pause(2000);
+                let longest = [200, 2000, 8000][self.rng.usize(..3)];
+                let down = self.pause(longest);
                 // The switch passes frames only some time after the carrier is back.
                 self.network.announce_carrier(&port, true);
                 let blocked = self.pause(100);

@@ -6,6 +6,7 @@ use hpim_sim::for_both_families;
 use super::*;
 
 for_both_families!(
+    a_refused_tree_is_taken_up_when_there_is_room,
     trees_that_work_outlast_a_resynchronization_and_a_flood_at_the_limit,
     a_noisy_interface_leaves_room_for_the_others,
     a_neighbor_with_too_many_trees_is_kept,
@@ -104,4 +105,21 @@ fn trees_that_work_outlast_a_resynchronization_and_a_flood_at_the_limit<A: Addre
         network.tree("R3", network.sg("Source", A::group(999))).unwrap().state,
         TreeState::Active
     );
+}
+
+fn a_refused_tree_is_taken_up_when_there_is_room<A: Address>() {
+    // With so many, even the neighbor's claims find no room, and only a Sync brings them back.
+    for others in [20, 5000] {
+        let mut network = Network::<A>::synced(CHAIN, Metrics::Growing);
+        network.configure("R2", |settings| settings.limits.flows = 16);
+        network.configure_all_ports(|port| port.initial_flood = false);
+        network.join("Host", A::group(0));
+        (1..=others).for_each(|group| _ = network.send("Source", A::group(group)));
+        network.run_for(secs(100));
+        network.send("Source", A::group(0));
+        network.run_for(secs(100));
+        assert_eq!(copies(&mut network), 0);
+        network.run_for(secs(11));
+        assert_eq!((copies(&mut network), network.neighbors_lost()), (1, 0), "{others}");
+    }
 }

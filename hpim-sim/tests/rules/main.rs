@@ -1,8 +1,10 @@
 //! One test for each rule of the protocol, named after it and run for both families.
 
 mod convergence;
+mod handover;
 mod lifting;
 mod limits;
+mod liveness;
 mod membership;
 mod reliability;
 mod replay;

@@ -5,6 +5,11 @@ use hpim_sim::for_both_families;
 use super::*;
 
 for_both_families!(
+    a_neighbor_that_was_stalled_catches_up_at_the_pace_of_its_acks,
+    a_sync_shrinks_to_the_neighbors_mtu,
+    a_sync_that_fails_is_told,
+    hellos_are_repeated_after_a_flap,
+    a_restart_keeps_its_root_among_equal_cost_paths,
     a_mass_move_takes_two_messages_for_each_tree,
     retransmission_backs_off_and_gives_up_after_twelve_seconds,
     a_newer_statement_replaces_one_that_is_unacknowledged,
@@ -155,4 +160,64 @@ fn a_mass_move_takes_two_messages_for_each_tree<A: Address>() {
     let upstream_on_b =
         |group| network.tree("R1", network.sg("Source", A::group(group))).unwrap().branches[2].best;
     assert!((0..1000).all(|group| upstream_on_b(group).is_none()));
+}
+
+fn a_neighbor_that_was_stalled_catches_up_at_the_pace_of_its_acks<A: Address>() {
+    let mut network =
+        streaming::<A>("src: Source R1.up; lan: R1.down R2.up R3.up; c: R3.down Host");
+    deafen(&mut network, "R3.up");
+    (1..=10_000).for_each(|group| _ = network.send("Source", A::group(group)));
+    network.run_for(secs(9));
+    network.deaf.clear();
+    network.run_for(secs(4));
+    assert!(network.router("R1").unwrap().is_settled());
+    assert_eq!((network.router("R3").unwrap().tree_count(), network.neighbors_lost()), (10_001, 0));
+}
+
+fn a_sync_shrinks_to_the_neighbors_mtu<A: Address>() {
+    for restarted in ["R1", "R2"] {
+        let mut network = streaming::<A>(CHAIN);
+        network.configure_port("R1.down", |port| port.mtu = 9000);
+        (1..200).for_each(|group| _ = network.send("Source", A::group(group)));
+        network.settle();
+        network.start(restarted);
+        network.run_for(millis(500));
+        assert!(network.router("R2").unwrap().is_settled(), "{restarted}");
+        assert_eq!(
+            network.tree("R3", network.sg("Source", A::group(199))).unwrap().state,
+            TreeState::Active
+        );
+    }
+}
+
+fn a_sync_that_fails_is_told<A: Address>() {
+    let mut network = streaming::<A>(CHAIN);
+    network.stop("R3");
+    deafen(&mut network, "R3.up");
+    network.start("R3");
+    network.run_for(secs(13));
+    let r3 = network.topology().port("R3.up").control_address();
+    assert_eq!(network.notices("R2"), [hpim_proto::Notice::SyncFailed(r3)]);
+}
+
+fn hellos_are_repeated_after_a_flap<A: Address>() {
+    let mut network = streaming::<A>(CHAIN);
+    network.set_up("R2.down", false);
+    network.announce_carrier("R2.down", true);
+    network.run_for(secs(2));
+    network.set_passing("R2.down", true);
+    network.run_for(millis(510));
+    assert_eq!(copies(&mut network), 1);
+}
+
+fn a_restart_keeps_its_root_among_equal_cost_paths<A: Address>() {
+    let mut network =
+        streaming::<A>("src: Source R1.up; a: R1.a R2.a; b: R1.b R2.b; c: R2.down Host");
+    network.configure_port("R1.b", |port| port.hpim = false);
+    network.run_for(secs(1));
+    network.lifelike = true;
+    network.start("R2");
+    let mut tally = hpim_sim::Tally::default();
+    network.stream("Source", A::group(0), secs(30), &mut tally);
+    assert_eq!(tally, hpim_sim::Tally::default());
 }
