@@ -3,9 +3,11 @@
 -- own dissector.
 
 local IP_PROTOCOL = 103
-local HELLO, SYNC, IAM_UPSTREAM, ACK = 0, 1, 2, 6
+local HELLO, SYNC, IAM_UPSTREAM, ACK, PROBE, ECHO = 0, 1, 2, 6, 7, 8
+local EXTENSIONS, ATTACHMENT = 0x6801, 0x6802
 local TYPES = {
     [0] = "Hello", "Sync", "IamUpstream", "IamNoLongerUpstream", "Interest", "NoInterest", "ACK",
+    "Probe", "Echo",
 }
 
 local hpim = Proto("hpim", "Hard-state Protocol Independent Multicast, Dense Mode")
@@ -31,6 +33,11 @@ local field = {
     sync_sn = ProtoField.uint32("hpim.sync_sn", "SyncSN", base.DEC, nil, 0x3fffffff),
     hold_time = ProtoField.uint16("hpim.hold_time", "Hold Time"),
     checkpoint_sn = ProtoField.uint32("hpim.checkpoint_sn", "CheckpointSN"),
+    liveness = ProtoField.bool("hpim.extension.liveness", "Liveness extension", 32, nil, 1),
+    attachment = ProtoField.bool("hpim.extension.attachment", "Attachment extension", 32, nil, 2),
+    ignores_hosts = ProtoField.bool("hpim.ignores_hosts", "Ignores hosts", 8, nil, 1),
+    subnet = ProtoField.string("hpim.subnet", "Subnet"),
+    probe_number = ProtoField.uint32("hpim.probe_number", "Probe number"),
     unknown_option = ProtoField.bytes("hpim.unknown_option", "Unknown option"),
 }
 hpim.fields = field
@@ -74,12 +81,31 @@ local function source_and_group(reader)
 end
 
 ---@param reader Reader
+---@param length integer
+local function attachment(reader, length)
+    local stop, size = reader.offset + length, reader.ipv6 and 16 or 4
+    reader.tree:add(field.ignores_hosts, take(reader, 1))
+    while reader.offset + size < stop do
+        local range = take(reader, size + 1)
+        local address = reader.ipv6 and range(0, size):ipv6() or range(0, size):ipv4()
+        reader.tree:add(field.subnet, range, tostring(address) .. "/" .. range(size, 1):uint())
+    end
+    reader.offset = stop
+end
+
+---@param reader Reader
 local function options(reader)
     local known = { field.hold_time, field.checkpoint_sn }
     while reader.offset < reader.bytes:len() do
         local kind = take(reader, 2):uint()
         local length = take(reader, 2):uint()
-        if length > 0 then
+        if kind == EXTENSIONS and length == 4 then
+            local bits = take(reader, length)
+            reader.tree:add(field.liveness, bits)
+            reader.tree:add(field.attachment, bits)
+        elseif kind == ATTACHMENT and length > 0 then
+            attachment(reader, length)
+        elseif length > 0 then
             reader.tree:add(known[kind] or field.unknown_option, take(reader, length))
         end
     end
@@ -130,6 +156,10 @@ function hpim.dissector(bytes, packet, root)
         options(reader)
     elseif kind == SYNC then
         detail = sync(reader)
+    elseif kind == PROBE or kind == ECHO then
+        -- The number follows a mark of four bytes.
+        take(reader, 4)
+        words(reader, "probe_number")
     elseif TYPES[kind] then
         detail = source_and_group(reader)
         if kind == ACK then

@@ -40,6 +40,7 @@ macro_rules! in_every_way {
 }
 
 mod compatibility;
+mod events;
 mod forwarding;
 mod interfaces;
 mod membership;
@@ -52,6 +53,7 @@ mod paper;
 mod restart;
 mod rivals;
 mod routes;
+mod shared_links;
 
 const SINGLE: &str = "src: S R1.in; lan: R1.out H";
 const FORK: &str = "src: S R1.in; lan: R1.out H; side: R1.side H2";

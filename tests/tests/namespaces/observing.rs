@@ -267,7 +267,9 @@ fn the_dissector_reads_our_own_traffic() {
     let lines: std::collections::BTreeSet<_> =
         output.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
     let mut expected: std::collections::BTreeSet<_> =
-        ["HPIM-DM 0 7 40", "HPIM-DM 1 7 40", "PIMv2"].map(String::from).into();
+        ["HPIM-DM 0 7 40", "HPIM-DM 1 7 40", "HPIM-DM 7 7", "HPIM-DM 8 7", "PIMv2"]
+            .map(String::from)
+            .into();
     for source in ["10.1.1.100", "fd00:1::64"] {
         expected.extend(
             (1..=6).map(|kind| {
@@ -276,4 +278,10 @@ fn the_dissector_reads_our_own_traffic() {
         );
     }
     assert_eq!(lines, expected);
+    let offers = ["-Y", "hpim.extension.liveness == 1", "-T", "fields", "-e", "hpim.subnet"];
+    let subnets = lab.node("R2").run("tshark", &[&arguments[..4], &offers].concat(), "");
+    assert_eq!(
+        std::collections::BTreeSet::from_iter(subnets.lines()),
+        ["10.2.2.0/24", "fd00:2::/64"].into()
+    );
 }
