@@ -130,7 +130,7 @@ pub struct Output {
 /// by the low bits of the interface's index, since a hash lookup for each copy is slow.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C, align(8))]
-pub struct Link {
+pub struct SourceMac {
     pub mac: Mac,
     /// The rest of the index's bits.
     pub tag: u16,
@@ -140,12 +140,12 @@ pub struct Link {
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct LinkRecord {
-    pub link: Link,
+    pub source: SourceMac,
     /// Not zero if hpim set the device's `allmulticast` flag, and so must clear it.
-    pub opened_filter: u64,
+    pub owns_allmulticast: u64,
 }
 
-impl Link {
+impl SourceMac {
     pub const SLOTS: u32 = 1 << 15;
 
     pub const fn slot_and_tag(interface: u32) -> (u32, u16) {
@@ -178,7 +178,7 @@ pub struct Control {
 /// The head of a ring buffer record. An IP packet of `length` bytes follows.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Report {
+pub struct ReportHeader {
     pub key: FlowKey,
     pub input: u32,
     /// The output for which the packet is too big, if that is the matter.
@@ -188,7 +188,7 @@ pub struct Report {
     pub segment_size: u32,
 }
 
-impl Report {
+impl ReportHeader {
     /// The router's own stack has sent IGMP or MLD, so a program here may have joined or left.
     pub const LISTENERS_CHANGED: Self = Self {
         key: FlowKey { source: [0; 4], group: [0; 4] },

@@ -4,8 +4,8 @@ use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LruHashMap, PerCpuHashMap, RingBuf};
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
-    Advertisement, Control, Counters, DropCounters, FlowKey, FlowState, Link, LinkRecord,
-    MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PLANS, Opening, Output, OutputKey, Plan, Report,
+    Advertisement, Control, Counters, DropCounters, FlowKey, FlowState, LinkRecord, MAX_INTERFACES,
+    MAX_OUTPUT_SETS, MAX_PLANS, Opening, Output, OutputKey, Plan, ReportHeader, SourceMac,
 };
 
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
@@ -47,7 +47,7 @@ pub static OUTPUT_SETS: ArrayOfMaps<DevMap<1>, { MAX_OUTPUT_SETS as usize }> = A
 pub static LINKS: HashMap<u32, LinkRecord, INTERFACES> = HashMap::new();
 
 #[btf_map]
-pub static LINK_SLOTS: Array<Link, { Link::SLOTS as usize }, SHARED> = Array::new();
+pub static LINK_SLOTS: Array<SourceMac, { SourceMac::SLOTS as usize }, SHARED> = Array::new();
 
 #[btf_map]
 pub static DROPS: PerCpuHashMap<u32, DropCounters, INTERFACES, ON_DEMAND> = PerCpuHashMap::new();
@@ -57,11 +57,11 @@ pub static OPENINGS: LruHashMap<FlowKey, Opening, 8192> = LruHashMap::new();
 
 /// The opening packets of unknown flows.
 #[btf_map]
-pub static UNKNOWN: RingBuf<Report, { 4 << 20 }> = RingBuf::new();
+pub static UNKNOWN: RingBuf<ReportHeader, { 4 << 20 }> = RingBuf::new();
 
 /// Packets too big for an output. They have their own ring, so that they starve no new flow.
 #[btf_map]
-pub static OVERSIZE: RingBuf<Report, { 2 << 20 }> = RingBuf::new();
+pub static OVERSIZE: RingBuf<ReportHeader, { 2 << 20 }> = RingBuf::new();
 
 /// Borrows what a map lookup found.
 #[inline(always)]

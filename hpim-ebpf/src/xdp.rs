@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::BPF_F_BROADCAST;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::programs::XdpContext;
-use hpim_ebpf_common::{DropReason, Link, Mac, Plan};
+use hpim_ebpf_common::{DropReason, Mac, Plan, SourceMac};
 
 use crate::account::{Fate, count_drop, trace};
 use crate::flow;
@@ -106,9 +106,9 @@ fn awaits_checksum(ctx: &XdpContext, packet: &Packet, header_len: usize) -> bool
 pub fn copy(ctx: &XdpContext) -> u32 {
     // SAFETY: the context is valid, and a devmap program may read this field.
     let output = unsafe { (*ctx.ctx).egress_ifindex };
-    let (slot, tag) = Link::slot_and_tag(output);
+    let (slot, tag) = SourceMac::slot_and_tag(output);
     let link = LINK_SLOTS.get(slot).filter(|link| link.tag == tag);
-    let link = link.or_else(|| found(LINKS.get_ptr_mut(output)).map(|record| &record.link));
+    let link = link.or_else(|| found(LINKS.get_ptr_mut(output)).map(|record| &record.source));
     if let (Some(link), Some(ethernet)) = (link, at::<Ethernet>(ctx, 0)) {
         ethernet.source = link.mac;
     }

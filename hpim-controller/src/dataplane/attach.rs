@@ -1,197 +1,124 @@
-//! Attaching the programs to interfaces, or replacing those of an earlier controller in one step.
+//! Taking links into use and out of it, and loading programs for larger maps. All of this waits for
+//! the kernel, so it runs on a worker.
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use aya::Ebpf;
-use aya::programs::links::{FdLink, PinnedLink};
-use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
-use aya::programs::{LinkOrder, SchedClassifier, TcAttachType, XdpMode};
-use aya::util::KernelVersion;
+use hpim_ebpf_common::SourceMac;
 use hpim_proto::InterfaceId;
-use nix::net::if_::if_indextoname;
 
-use super::{object, pins};
-use crate::netlink::qdiscs;
+use super::flows::FlowMaps;
+use super::link_records::LinkRecords;
+use super::links::{LinkSetup, Receiving};
+use super::mapped_array::MappedArray;
+use super::maps::DropTable;
+use super::pins::{Hook, Pins};
+use super::programs::Programs;
+use super::reports::TraceLog;
+use super::{object, rivals};
 
-/// Before Linux 6.6 the programs are filters on a clsact qdisc, and known by this handle.
-pub const FILTER_HANDLE: TcHandle = TcHandle::new(0x6870, 0x696d);
-/// A priority that holds another kind of filter cannot be shared, so several are tried.
-const FILTER_PRIORITIES: std::ops::RangeInclusive<u16> = 1..=4;
+const NO_PINS: &str = "where nothing is pinned, that takes a restart";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
-#[strum(serialize_all = "lowercase")]
-pub enum Hook {
-    Xdp,
-    Ingress,
-    Egress,
+pub struct Attacher {
+    programs: Programs,
+    /// Loaded for larger flow maps, and waiting until those are filled.
+    next_programs: Option<Programs>,
+    pins: Option<Arc<Pins>>,
+    records: LinkRecords,
+    source_macs: MappedArray<SourceMac>,
+    drops: DropTable,
+    /// The links that are this router's, an earlier controller's included.
+    owned: BTreeSet<InterfaceId>,
 }
 
-pub struct Attachments {
-    ebpf: Ebpf,
-    pins: Option<PathBuf>,
-    /// A filter has no link.
-    attached: BTreeMap<(InterfaceId, Hook), Option<FdLink>>,
-}
+impl Attacher {
+    pub fn new(ebpf: Ebpf, pins: Option<Arc<Pins>>) -> Result<Self> {
+        let records = LinkRecords::new(object::map(&ebpf, "LINKS")?)?;
+        Ok(Self {
+            owned: records.ids()?,
+            records,
+            source_macs: MappedArray::new(&object::map(&ebpf, "LINK_SLOTS")?)?,
+            drops: DropTable::new(object::map(&ebpf, "DROPS")?)?,
+            programs: Programs::new(ebpf, pins.as_deref().map(Pins::attachments)),
+            next_programs: None,
+            pins,
+        })
+    }
 
-pub fn has_tcx() -> bool {
-    KernelVersion::current().is_ok_and(|kernel| kernel >= KernelVersion::new(6, 6, 0))
-}
-
-pub fn name_of(id: InterfaceId) -> Result<String> {
-    Ok(if_indextoname(id.0).context("the interface is gone")?.into_string()?)
-}
-
-/// The name of a link's pin.
-pub fn link_name(id: InterfaceId, hook: Hook) -> String {
-    format!("{hook}-{id}")
-}
-
-impl Attachments {
-    pub fn new(ebpf: Ebpf, pins: Option<PathBuf>) -> Self {
-        Self { ebpf, pins, attached: BTreeMap::new() }
+    pub fn owned(&self) -> &BTreeSet<InterfaceId> {
+        &self.owned
     }
 
     #[cfg(test)]
     pub fn ebpf(&mut self) -> &mut Ebpf {
-        &mut self.ebpf
+        self.programs.ebpf()
     }
 
-    pub fn is_pinned(&self) -> bool {
-        self.pins.is_some()
-    }
-
-    pub fn has(&self, id: InterfaceId, hook: Hook) -> bool {
-        self.attached.contains_key(&(id, hook))
-    }
-
-    fn pin_path(&self, id: InterfaceId, hook: Hook) -> Option<PathBuf> {
-        self.pins.as_ref().map(|folder| folder.join(link_name(id, hook)))
-    }
-
-    pub fn attach(&mut self, id: InterfaceId, hook: Hook, ethernet: bool) -> Result<()> {
-        if self.has(id, hook) {
-            return Ok(());
+    /// After a failure, nothing of this router's is left on the link.
+    pub fn set(&mut self, id: InterfaceId, setup: LinkSetup) -> Result<Receiving> {
+        if !self.owned.contains(&id) {
+            rivals::ensure_none(id)?;
+            self.owned.insert(id);
         }
-        let program = match (hook, ethernet) {
-            (Hook::Xdp, _) => "hpim_xdp",
-            (Hook::Ingress, true) => "hpim_eth_in",
-            (Hook::Ingress, false) => "hpim_ip_in",
-            (Hook::Egress, true) => "hpim_eth_out",
-            (Hook::Egress, false) => "hpim_ip_out",
-        };
-        let link = if hook == Hook::Xdp || has_tcx() {
-            Some(self.link(id, hook, program)?)
-        } else {
-            let blocked =
-                qdiscs()?.iter().any(|qdisc| qdisc.interface == id && qdisc.is_ingress_only);
-            ensure!(
-                !blocked,
-                "before Linux 6.6 the `ingress` qdisc is in the way; use `clsact` instead"
-            );
-            attach_filter(
-                object::classifier(&mut self.ebpf, program)?,
-                &name_of(id)?,
-                direction(hook),
-            )?;
-            None
-        };
-        self.attached.insert((id, hook), link);
+        self.attach(id, setup).inspect_err(|_| self.remove(id))
+    }
+
+    fn attach(&mut self, id: InterfaceId, setup: LinkSetup) -> Result<Receiving> {
+        let (slot, tag) = SourceMac::slot_and_tag(id.0);
+        let source = SourceMac { mac: setup.source_mac(), tag };
+        // Without pins nothing outlives the process, whose sockets ask for all groups anyway.
+        self.records.set(id, source, self.pins.is_some())?;
+        // If another interface had this slot, the programs find it by its record from now on.
+        self.source_macs.set(slot, source);
+        self.drops.add(id)?;
+        for hook in [Hook::Ingress, Hook::Egress] {
+            self.programs.attach(id, hook, setup.mac.is_some()).context("cannot attach to TC")?;
+        }
+        if !setup.xdp_input {
+            self.programs.detach_xdp(id);
+            return Ok(Receiving::Tc);
+        }
+        Ok(match self.programs.attach(id, Hook::Xdp, true) {
+            Ok(()) => Receiving::Xdp,
+            Err(error) => Receiving::XdpFailed(error.root_cause().to_string()),
+        })
+    }
+
+    pub fn remove(&mut self, id: InterfaceId) {
+        // Filters with hpim's handle on any other link belong to another router.
+        if self.owned.remove(&id) {
+            self.programs.detach_all(id);
+            self.records.remove(id);
+            self.drops.remove(id);
+        }
+    }
+
+    /// Makes empty flow maps of this size, and has the verifier pass programs that use them.
+    pub fn load_larger(&mut self, flow_capacity: u32) -> Result<(FlowMaps, TraceLog)> {
+        let pins = self.pins.as_ref().context(NO_PINS)?;
+        let mut ebpf = object::load(flow_capacity, &pins.next_maps())?;
+        object::load_the_rest(&mut ebpf)?;
+        let loaded = (FlowMaps::of(&ebpf)?, TraceLog::of(&mut ebpf)?);
+        self.next_programs = Some(Programs::new(ebpf, Some(pins.attachments())));
+        Ok(loaded)
+    }
+
+    /// Pins the larger maps in the place of the old ones. From now on, setting a link replaces its
+    /// programs with those that read the larger maps.
+    pub fn switch_to_larger(&mut self) -> Result<()> {
+        self.pins.as_ref().context(NO_PINS)?.promote_next()?;
+        if let Some(programs) = self.next_programs.take() {
+            self.programs = programs;
+        }
         Ok(())
     }
 
-    fn link(&mut self, id: InterfaceId, hook: Hook, program: &str) -> Result<FdLink> {
-        let Some(path) = self.pin_path(id, hook) else {
-            return self.link_program(id, hook, program, None);
-        };
-        let pinned = PinnedLink::from_pin(&path).ok().map(FdLink::from);
-        if let Some(Ok(link)) = pinned.map(|old| self.link_program(id, hook, program, Some(old))) {
-            return Ok(link);
-        }
-        // Any pin that is left belongs to a device that has gone.
-        pins::remove_link(&path);
-        Ok(self.link_program(id, hook, program, None)?.pin(path)?.into())
-    }
-
-    fn link_program(
-        &mut self,
-        id: InterfaceId,
-        hook: Hook,
-        name: &str,
-        old: Option<FdLink>,
-    ) -> Result<FdLink> {
-        if hook == Hook::Xdp {
-            let program = object::xdp(&mut self.ebpf, name)?;
-            let link = match old {
-                Some(old) => program.attach_to_link(old.try_into()?),
-                None => program.attach_to_if_index(id.0, XdpMode::Driver),
-            }?;
-            return Ok(program.take_link(link)?.try_into()?);
-        }
-        let program = object::classifier(&mut self.ebpf, name)?;
-        let link = match old {
-            Some(old) => program.attach_to_link(old.try_into()?),
-            // First, since a program that accepts a packet hides it from those behind.
-            None => program.attach_with_options(
-                &name_of(id)?,
-                direction(hook),
-                TcAttachOptions::TcxOrder(LinkOrder::first()),
-            ),
-        }?;
-        Ok(program.take_link(link)?.try_into()?)
-    }
-
-    /// Also serves for what an earlier controller attached.
-    pub fn detach(&mut self, id: InterfaceId, hook: Hook) {
-        self.pin_path(id, hook).iter().for_each(|path| pins::remove_link(path));
-        self.attached.remove(&(id, hook));
-        if hook != Hook::Xdp {
-            detach_filter(id, hook);
-        }
-    }
-}
-
-fn direction(hook: Hook) -> TcAttachType {
-    if hook == Hook::Egress { TcAttachType::Egress } else { TcAttachType::Ingress }
-}
-
-fn attach_filter(
-    program: &mut SchedClassifier,
-    interface: &str,
-    direction: TcAttachType,
-) -> Result<()> {
-    // The qdisc may be there already. If it is not, attaching says so.
-    _ = tc::qdisc_add_clsact(interface);
-    let replace = |priority| {
-        let old =
-            SchedClassifierLink::attached(interface, direction, priority, FILTER_HANDLE, None);
-        program.attach_to_link(old.ok()?).ok()
-    };
-    // An earlier filter of ours must go, even if a better priority has come free since.
-    let mut outcome =
-        FILTER_PRIORITIES.into_iter().find_map(replace).context("no priority is free");
-    for priority in FILTER_PRIORITIES {
-        let options =
-            TcAttachOptions::Netlink(NlOptions { priority, handle: FILTER_HANDLE, classid: None });
-        outcome =
-            outcome.or_else(|_| Ok(program.attach_with_options(interface, direction, options)?));
-    }
-    // Dropping the link would detach the filter, which is to outlive this process.
-    std::mem::forget(program.take_link(outcome?)?);
-    Ok(())
-}
-
-pub fn detach_filter(id: InterfaceId, hook: Hook) {
-    if has_tcx() {
-        return;
-    }
-    let Ok(name) = name_of(id) else { return };
-    for priority in FILTER_PRIORITIES {
-        if let Ok(filter) =
-            SchedClassifierLink::attached(&name, direction(hook), priority, FILTER_HANDLE, None)
-        {
-            _ = aya::programs::Link::detach(filter);
+    pub fn discard_larger(&mut self) {
+        self.next_programs = None;
+        if let Some(pins) = &self.pins {
+            pins.discard_next();
         }
     }
 }

@@ -5,80 +5,78 @@
 //! process maps into its memory.
 
 use std::io;
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::thread::JoinHandle;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
-use aya::maps::MapData;
+use anyhow::{Context, Result};
+use aya::maps::{Array, ArrayOfMaps, IterableMap, MapData};
 use hpim_ebpf_common::Counters;
 
-use super::shared::Shared;
-use super::sys::{self, RawMap};
+use super::mapped_array::MappedArray;
+use super::maps::{self, Plain};
+use super::worker::{Wakeup, Worker};
+
+/// `BPF_F_MMAPABLE | BPF_F_INNER_MAP`, as in the programs' template of a block.
+const BLOCK_FLAGS: u32 = 1 << 10 | 1 << 12;
+
+type Block = MappedArray<Counters>;
 
 pub struct CounterBlocks {
-    outer: Arc<RawMap>,
-    pins: Option<PathBuf>,
+    pin_folder: Option<PathBuf>,
     cpus: u32,
-    blocks: Vec<Shared<Counters>>,
-    /// Installing a block takes some 15 ms, so the next is begun well ahead.
-    next: Option<JoinHandle<Result<MapData>>>,
+    blocks: Vec<Block>,
+    /// Putting a block into the map of blocks waits some 15 ms for the running programs.
+    worker: Worker<ArrayOfMaps<MapData>, Result<Block>>,
 }
 
 impl CounterBlocks {
-    /// Takes over the blocks that are pinned in `pins`.
-    pub fn new(outer: RawMap, pins: Option<PathBuf>, cpus: usize) -> Result<Self> {
-        let mut this = Self {
-            outer: Arc::new(outer),
-            pins,
-            cpus: cpus as u32,
-            blocks: Vec::new(),
-            next: None,
-        };
+    /// Takes over the blocks that are pinned in `pin_folder`, or waits for a first one.
+    pub fn new(outer: MapData, pin_folder: Option<PathBuf>, wakeup: &Wakeup) -> Result<Self> {
+        let worker = Worker::start("counters", maps::typed(outer)?, wakeup)?;
+        let cpus = maps::possible_cpus()? as u32;
+        let mut this = Self { pin_folder, cpus, blocks: Vec::new(), worker };
         while let Some(Ok(block)) = this.next_pin().map(MapData::from_pin) {
-            this.blocks.push(Shared::new(&block)?);
+            this.blocks.push(Block::new(&block)?);
         }
-        this.make_room(0).context("cannot install a block of counters")?;
+        if this.blocks.is_empty() {
+            this.order_block();
+        }
+        if let Some(block) = this.worker.wait() {
+            this.blocks.push(block.context("cannot install a block of counters")?);
+        }
         Ok(this)
     }
 
     fn next_pin(&self) -> Option<PathBuf> {
-        self.pins.as_ref().map(|folder| folder.join(format!("COUNTERS-{}", self.blocks.len())))
+        let folder = self.pin_folder.as_ref()?;
+        Some(folder.join(format!("COUNTERS-{}", self.blocks.len())))
     }
 
-    fn begin_next(&mut self) -> io::Result<JoinHandle<Result<MapData>>> {
-        let (outer, number, pin) = (self.outer.clone(), self.blocks.len() as u32, self.next_pin());
+    fn order_block(&mut self) {
+        let (number, pin) = (self.blocks.len() as u32, self.next_pin());
         let entries = self.cpus * Counters::PER_BLOCK;
-        let install = move || {
-            let block = sys::create_shared_array::<Counters>(entries)?;
-            outer.set(&number, &[sys::number(block.fd())])?;
-            // Last, so that a pinned block is always an installed one.
-            pin.map(|path| block.pin(path)).transpose()?;
-            Ok(block)
-        };
-        self.next.take().map_or_else(|| std::thread::Builder::new().spawn(install), Ok)
+        self.worker.submit(move |outer| install(outer, number, entries, pin.as_deref()));
     }
 
-    fn make_room(&mut self, slot: u32) -> Result<()> {
-        let slots = |this: &Self| this.blocks.len() as u32 * Counters::PER_BLOCK;
-        while slot >= slots(self) {
-            let block = self.begin_next()?.join().map_err(|_| anyhow!("a thread has failed"))??;
-            self.blocks.push(Shared::new(&block)?);
-        }
-        if slot + Counters::PER_BLOCK * 3 / 4 >= slots(self) {
-            self.next = Some(self.begin_next()?);
-        }
-        Ok(())
-    }
-
-    /// Prepares a slot for a new flow.
+    /// Zeroes a slot for a new flow. Fails with `WouldBlock` while the slot's block is being made.
     pub fn reset(&mut self, slot: u32) -> io::Result<()> {
-        self.make_room(slot).map_err(io::Error::other)?;
+        let failure = match self.worker.collect() {
+            Some(block) => block.map(|block| self.blocks.push(block)).err(),
+            None => None,
+        };
+        let slots = self.blocks.len() as u32 * Counters::PER_BLOCK;
+        // The next block is begun well ahead, so that a flow seldom has to wait for it.
+        if slot + Counters::PER_BLOCK * 3 / 4 >= slots && !self.worker.is_busy() {
+            self.order_block();
+        }
+        if slot >= slots {
+            return Err(failure.map_or(io::ErrorKind::WouldBlock.into(), io::Error::other));
+        }
         self.places(slot).for_each(|(block, index)| block.set(index, Counters::default()));
         Ok(())
     }
 
-    fn places(&self, slot: u32) -> impl Iterator<Item = (&Shared<Counters>, u32)> {
+    /// Where each CPU counts for this slot.
+    fn places(&self, slot: u32) -> impl Iterator<Item = (&Block, u32)> {
         let places = (0..self.cpus).map(move |cpu| Counters::block_and_index(slot, cpu));
         places.filter_map(|(block, index)| Some((self.blocks.get(block as usize)?, index)))
     }
@@ -94,11 +92,25 @@ impl CounterBlocks {
             refused: sum.refused.wrapping_add(cpu.refused),
         })
     }
+
+    #[cfg(test)]
+    pub fn worker_state(&self) -> std::sync::Arc<std::sync::Mutex<ArrayOfMaps<MapData>>> {
+        self.worker.state()
+    }
 }
 
-impl Drop for CounterBlocks {
-    /// A block must not be pinned after the pins have been removed.
-    fn drop(&mut self) {
-        _ = self.next.take().map(JoinHandle::join);
+fn install(
+    outer: &mut ArrayOfMaps<MapData>,
+    number: u32,
+    entries: u32,
+    pin: Option<&Path>,
+) -> Result<Block> {
+    let array = Array::<MapData, Plain<Counters>>::create(entries, BLOCK_FLAGS)?;
+    let block = Block::new(array.map())?;
+    outer.set(number, array.map(), 0)?;
+    // Last, so that a pinned block is always an installed one.
+    if let Some(path) = pin {
+        array.pin(path)?;
     }
+    Ok(block)
 }

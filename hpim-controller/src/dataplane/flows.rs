@@ -12,17 +12,16 @@ use hpim_ebpf_common::{Advertisement, Counters, FlowKey, FlowState};
 use hpim_proto::{Arrival, Forwarding, Rpc, Sg};
 
 use super::counters::CounterBlocks;
-use super::indexes::Indexes;
+use super::index_pool::IndexPool;
+use super::mapped_array::MappedArray;
+use super::maps::HashTable;
 use super::object;
 use super::plans::PlanId;
-use super::shared::Shared;
-use super::sys::RawMap;
 
 /// For so long after a flow is installed, held packets may still be on their way back.
 const OPENING: Duration = Duration::from_millis(100);
 const SWEEP_BATCH: usize = 1024;
-/// Many insertions in a row can empty the kernel's pool of entries, for less time than this.
-const POOL_REFILL: Duration = Duration::from_millis(20);
+const COPY_BATCH: usize = 512;
 
 pub fn key_of(sg: Sg<IpAddr>) -> FlowKey {
     let words = |address: IpAddr| match address {
@@ -49,38 +48,46 @@ struct Entry {
     sg: Sg<IpAddr>,
     plan: PlanId,
     installed: Instant,
-    /// As of the last sweep.
+    /// What [`activity`] gave at the last sweep.
     activity: (u64, u64),
 }
 
-pub struct Maps {
-    table: RawMap,
-    states: Shared<FlowState>,
-    advertised: Shared<Advertisement>,
+/// The maps whose size follows `limits.flows`.
+pub struct FlowMaps {
+    table: HashTable<FlowKey, u32>,
+    states: MappedArray<FlowState>,
+    advertised: MappedArray<Advertisement>,
 }
 
-impl Maps {
+impl FlowMaps {
     pub fn of(ebpf: &Ebpf) -> Result<Self> {
         Ok(Self {
-            table: RawMap::new(object::map(ebpf, "FLOWS")?)?,
-            states: Shared::new(&object::map(ebpf, "STATES")?)?,
-            advertised: Shared::new(&object::map(ebpf, "ADVERTISED")?)?,
+            table: HashTable::new(object::map(ebpf, "FLOWS")?)?,
+            states: MappedArray::new(&object::map(ebpf, "STATES")?)?,
+            advertised: MappedArray::new(&object::map(ebpf, "ADVERTISED")?)?,
         })
+    }
+
+    fn write(&self, slot: u32, state: FlowState, advertisement: Advertisement) {
+        self.advertised.set(slot, advertisement);
+        self.states.set(slot, state);
     }
 }
 
 pub struct Flows {
-    maps: Maps,
+    maps: FlowMaps,
+    /// While the maps grow, every change is written to these too.
+    larger: Option<FlowMaps>,
     counters: CounterBlocks,
-    free_slots: Indexes,
+    free_slots: IndexPool,
     slots: HashMap<Sg<IpAddr>, u32>,
-    /// By slot, which is how a sweep reads the counters fastest.
+    /// Ordered by slot, so that a sweep reads the counters in the order in which they lie.
     entries: BTreeMap<u32, Entry>,
 }
 
 impl Flows {
     /// Takes over what the maps hold.
-    pub fn new(maps: Maps, counters: CounterBlocks) -> io::Result<Self> {
+    pub fn new(maps: FlowMaps, counters: CounterBlocks) -> io::Result<Self> {
         let (mut entries, now) = (BTreeMap::new(), Instant::now());
         let installed = now.checked_sub(OPENING).unwrap_or(now);
         maps.table.read_all(|key: FlowKey, slot: u32| {
@@ -88,33 +95,46 @@ impl Flows {
                 (PlanId(maps.states.get(slot).plan), activity(counters.total(slot)));
             entries.insert(slot, Entry { sg: sg_of(&key), plan, installed, activity });
         })?;
-        let free_slots = Indexes::new(maps.states.len(), &entries.keys().copied().collect());
+        let free_slots = IndexPool::new(maps.states.len(), &entries.keys().copied().collect());
         let slots = entries.iter().map(|(&slot, entry)| (entry.sg, slot)).collect();
-        Ok(Self { maps, counters, free_slots, slots, entries })
+        Ok(Self { maps, larger: None, counters, free_slots, slots, entries })
     }
 
     pub fn capacity(&self) -> u32 {
         self.maps.states.len()
     }
 
-    /// Gives each flow the same slot in `larger`.
-    pub fn copy_to(&self, larger: &Maps) -> io::Result<()> {
-        for (&slot, entry) in &self.entries {
-            larger.states.set(slot, self.maps.states.get(slot));
-            larger.advertised.set(slot, self.maps.advertised.get(slot));
-            let insert = || larger.table.set(&key_of(entry.sg), &[slot]);
-            insert().or_else(|_| {
-                std::thread::sleep(POOL_REFILL);
-                insert()
-            })?;
-        }
-        Ok(())
+    /// From now on every change goes to `larger` too, where each flow has the same slot.
+    pub fn begin_growth(&mut self, larger: FlowMaps) {
+        self.larger = Some(larger);
     }
 
-    /// Goes on with maps that [`Self::copy_to`] has filled.
-    pub fn move_to(&mut self, larger: Maps) {
-        self.maps = larger;
-        self.free_slots.extend_to(self.capacity());
+    /// Copies a batch of flows into the larger maps, and moves `next_slot` past those copied.
+    /// Returns whether that was all.
+    pub fn copy_from(&mut self, next_slot: &mut u32) -> io::Result<bool> {
+        let Some(larger) = &mut self.larger else { return Ok(true) };
+        let mut entries = self.entries.range(*next_slot..);
+        for (&slot, entry) in entries.by_ref().take(COPY_BATCH) {
+            larger.write(slot, self.maps.states.get(slot), self.maps.advertised.get(slot));
+            larger.table.set(key_of(entry.sg), slot)?;
+            *next_slot = slot + 1;
+        }
+        Ok(entries.next().is_none())
+    }
+
+    /// Goes on with one set of maps, and gives the other, which no program may be reading.
+    pub fn end_growth(&mut self, keep_larger: bool) -> Option<FlowMaps> {
+        let mut other = self.larger.take()?;
+        if keep_larger {
+            std::mem::swap(&mut self.maps, &mut other);
+            self.free_slots.extend_to(self.capacity());
+        }
+        Some(other)
+    }
+
+    #[cfg(test)]
+    pub fn counters(&self) -> &CounterBlocks {
+        &self.counters
     }
 
     pub fn contains(&self, sg: Sg<IpAddr>) -> bool {
@@ -149,42 +169,50 @@ impl Flows {
         plan: PlanId,
         forwarding: &Forwarding,
     ) -> io::Result<Option<PlanId>> {
-        let Maps { table, states, advertised } = &self.maps;
-        let write = |slot, opening: bool| {
-            let Rpc { preference, metric } = forwarding.advertised.unwrap_or_default();
-            let active = forwarding.advertised.is_some().into();
-            advertised.set(
-                slot,
-                Advertisement { active, preference: preference.0, metric: metric.0, reserved: 0 },
-            );
-            states.set(
-                slot,
-                FlowState {
-                    plan: plan.0,
-                    opening: opening.into(),
-                    watched: forwarding.awaits_data.into(),
-                },
-            );
-        };
-        if let Some((&slot, entry)) =
-            self.slots.get(&sg).and_then(|slot| Some((slot, self.entries.get_mut(slot)?)))
+        if let Some(&slot) = self.slots.get(&sg)
+            && let Some(entry) = self.entries.get_mut(&slot)
         {
-            write(slot, now < entry.installed + OPENING);
-            return Ok(Some(std::mem::replace(&mut entry.plan, plan)));
+            let opening = now < entry.installed + OPENING;
+            let old = std::mem::replace(&mut entry.plan, plan);
+            self.write(slot, plan, forwarding, opening);
+            return Ok(Some(old));
         }
         let slot =
             self.free_slots.take(now).ok_or_else(|| io::Error::other("the flow table is full"))?;
-        write(slot, true);
-        let inserted = self.counters.reset(slot).and_then(|()| table.set(&key_of(sg), &[slot]));
-        inserted.inspect_err(|_| self.free_slots.free(now, slot))?;
+        self.counters.reset(slot).inspect_err(|_| self.free_slots.put_back(now, slot))?;
+        self.write(slot, plan, forwarding, true);
+        self.insert_key(key_of(sg), slot).inspect_err(|_| self.free_slots.free(now, slot))?;
         self.slots.insert(sg, slot);
         self.entries.insert(slot, Entry { sg, plan, installed: now, activity: (0, 0) });
         Ok(None)
     }
 
+    fn write(&self, slot: u32, plan: PlanId, forwarding: &Forwarding, opening: bool) {
+        let Rpc { preference, metric } = forwarding.advertised.unwrap_or_default();
+        let active = forwarding.advertised.is_some().into();
+        let advertisement =
+            Advertisement { active, preference: preference.0, metric: metric.0, reserved: 0 };
+        let watched = forwarding.awaits_data.into();
+        let state = FlowState { plan: plan.0, opening: opening.into(), watched };
+        self.maps.write(slot, state, advertisement);
+        if let Some(larger) = &self.larger {
+            larger.write(slot, state, advertisement);
+        }
+    }
+
+    /// After a failure, neither table has the key.
+    fn insert_key(&mut self, key: FlowKey, slot: u32) -> io::Result<()> {
+        self.maps.table.set(key, slot)?;
+        let Some(larger) = &mut self.larger else { return Ok(()) };
+        larger.table.set(key, slot).inspect_err(|_| _ = self.maps.table.remove(key))
+    }
+
     /// Gives the plan that the flow had.
     pub fn remove(&mut self, now: Instant, sg: Sg<IpAddr>) -> io::Result<Option<PlanId>> {
-        self.maps.table.remove(&key_of(sg))?;
+        self.maps.table.remove(key_of(sg))?;
+        if let Some(larger) = &mut self.larger {
+            larger.table.remove(key_of(sg))?;
+        }
         let Some(slot) = self.slots.remove(&sg) else { return Ok(None) };
         self.free_slots.free(now, slot);
         if self.slots.len() < self.slots.capacity() / 8 {

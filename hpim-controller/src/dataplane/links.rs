@@ -1,32 +1,29 @@
-//! The interfaces on which the programs run.
+//! The loop's view of the links on which the programs run, and of the changes under way.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 
-use anyhow::{Context, Result};
-use bytemuck::Zeroable;
-use hpim_ebpf_common::{DropCounters, DropReason, Link, LinkRecord, Mac};
+use hpim_ebpf_common::{DropReason, Mac};
 use hpim_proto::InterfaceId;
 
-use super::attach::{self, Attachments, Hook};
-use super::multicast_filter;
-use super::shared::Shared;
-use super::sys::RawMap;
+use super::maps::DropTable;
 
 /// All that the forwarding plane needs to know about an interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LinkSetup {
-    /// None without Ethernet.
+    /// None for a link without Ethernet.
     pub mac: Option<[u8; 6]>,
     pub mtu: u32,
     pub ttl_threshold: u8,
     pub set_ttl: Option<u8>,
+    /// Receive with XDP.
     pub xdp_input: bool,
+    /// XDP may send copies here.
     pub xdp_output: bool,
+    /// Senders may have left their UDP checksums to offload.
     pub check_offload: bool,
-    /// Other devices take their frames from this one, and so must get every packet.
+    /// A VLAN or macvlan sits on this link, so the stack must get every packet too.
     pub shared: bool,
-    /// A change of this is a reason to try a failed attachment again.
+    /// The id of the link's XDP program. When it changes, a failed attachment is tried again.
     pub xdp_program: Option<u32>,
 }
 
@@ -35,8 +32,8 @@ impl LinkSetup {
         bytemuck::cast(self.mac.unwrap_or_default())
     }
 
-    /// Stands in for a link that a plan names until the protocol has dropped it.
-    pub(super) const GONE: Self = Self {
+    /// Stands in for a link that has gone, while a plan still names it.
+    pub(super) const ABSENT: Self = Self {
         mac: None,
         mtu: u16::MAX as u32,
         ttl_threshold: 1,
@@ -49,127 +46,60 @@ impl LinkSetup {
     };
 }
 
-pub struct Links {
-    pub(super) attachments: Attachments,
-    addresses: RawMap,
-    slots: Shared<Link>,
-    drops: RawMap,
-    cpus: usize,
-    /// With the reason why XDP could not be attached, if so.
-    setups: BTreeMap<InterfaceId, (LinkSetup, Option<String>)>,
-    /// An earlier controller's links that this one has not claimed.
+/// Which program sees a link's packets first.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Receiving {
+    Xdp,
+    Tc,
+    /// TC, since XDP could not be attached for this reason.
+    XdpFailed(String),
+}
+
+/// The last request for a link, and how many the worker has yet to finish.
+struct Pending {
+    wanted: Option<LinkSetup>,
+    jobs: usize,
+}
+
+pub struct AttachedLinks {
+    in_use: BTreeMap<InterfaceId, (LinkSetup, Receiving)>,
+    /// An earlier controller's links that this one has neither set nor removed.
     inherited: BTreeSet<InterfaceId>,
+    pending: BTreeMap<InterfaceId, Pending>,
+    /// The links whose plans have to be written again.
+    changed: BTreeSet<InterfaceId>,
+    drops: DropTable,
 }
 
-pub fn stored_ids(addresses: &RawMap) -> io::Result<BTreeSet<InterfaceId>> {
-    let mut ids = BTreeSet::new();
-    addresses.read_all(|index: u32, _: LinkRecord| _ = ids.insert(InterfaceId(index)))?;
-    Ok(ids)
-}
-
-fn has_opened_filter(addresses: &RawMap, id: InterfaceId) -> bool {
-    let mut record = [LinkRecord::zeroed()];
-    addresses.get(&id.0, &mut record).is_ok() && record[0].opened_filter != 0
-}
-
-fn close_filter(addresses: &RawMap, id: InterfaceId) {
-    if has_opened_filter(addresses, id) {
-        // This fails only if the device is gone.
-        _ = multicast_filter::set_open(id, false);
-    }
-}
-
-/// Undoes what removing the pins does not.
-pub fn release_stored(addresses: &RawMap) {
-    for id in stored_ids(addresses).unwrap_or_default() {
-        [Hook::Ingress, Hook::Egress].into_iter().for_each(|hook| attach::detach_filter(id, hook));
-        close_filter(addresses, id);
-    }
-}
-
-impl Links {
-    pub fn new(
-        attachments: Attachments,
-        (addresses, slots): (RawMap, Shared<Link>),
-        drops: RawMap,
-        cpus: usize,
-    ) -> io::Result<Self> {
-        let inherited = stored_ids(&addresses)?;
-        Ok(Self { attachments, addresses, slots, drops, cpus, setups: BTreeMap::new(), inherited })
+impl AttachedLinks {
+    pub(super) fn new(inherited: BTreeSet<InterfaceId>, drops: DropTable) -> Self {
+        let (in_use, pending, changed) = Default::default();
+        Self { in_use, inherited, pending, changed, drops }
     }
 
-    /// Treats every link as an earlier controller's, so that setting it replaces its programs.
-    pub fn start_over(&mut self, attachments: Attachments) {
-        self.attachments = attachments;
-        self.inherited.extend(std::mem::take(&mut self.setups).into_keys());
-    }
-
+    /// Some while the link forwards: from the outcome of its first request until its removal is
+    /// asked for.
     pub fn setup(&self, id: InterfaceId) -> Option<&LinkSetup> {
-        self.setups.get(&id).map(|(setup, _)| setup)
+        self.in_use.get(&id).map(|(setup, _)| setup)
     }
 
+    /// The links that are in use, asked for, or left by an earlier controller.
     pub fn ids(&self) -> Vec<InterfaceId> {
-        self.setups.keys().chain(&self.inherited).copied().collect()
-    }
-
-    pub fn has(&self, id: InterfaceId) -> bool {
-        self.setups.contains_key(&id) || self.inherited.contains(&id)
+        let asked_for = self.pending.keys().filter(|&&id| self.wanted(id).is_some());
+        let all = self.in_use.keys().chain(&self.inherited).chain(asked_for);
+        Vec::from_iter(BTreeSet::from_iter(all.copied()))
     }
 
     pub fn receives_on_xdp(&self, id: InterfaceId) -> bool {
-        self.attachments.has(id, Hook::Xdp)
+        matches!(self.in_use.get(&id), Some((_, Receiving::Xdp)))
     }
 
+    /// Why XDP could not be attached, if so.
     pub fn xdp_failure(&self, id: InterfaceId) -> Option<&str> {
-        self.setups.get(&id)?.1.as_deref()
-    }
-
-    pub fn set(&mut self, id: InterfaceId, setup: LinkSetup) -> Result<()> {
-        let (slot, tag) = Link::slot_and_tag(id.0);
-        let link = Link { mac: setup.source_mac(), tag };
-        // Without pins nothing outlives the process, and its sockets keep the filter open.
-        let opened_now = self.attachments.is_pinned() && multicast_filter::set_open(id, true)?;
-        let opened_filter = (opened_now || has_opened_filter(&self.addresses, id)).into();
-        self.addresses.set(&id.0, &[LinkRecord { link, opened_filter }])?;
-        // An interface that had this slot is found in the hash map from now on.
-        self.slots.set(slot, link);
-        if self.counters(id).is_err() {
-            self.drops.set(&id.0, &vec![DropCounters::default(); self.cpus])?;
+        match self.in_use.get(&id)? {
+            (_, Receiving::XdpFailed(why)) => Some(why),
+            _ => None,
         }
-        for hook in [Hook::Ingress, Hook::Egress] {
-            self.attachments
-                .attach(id, hook, setup.mac.is_some())
-                .context("cannot attach to TC")?;
-        }
-        let xdp_failure = if setup.xdp_input {
-            self.attachments
-                .attach(id, Hook::Xdp, true)
-                .err()
-                .map(|error| error.root_cause().to_string())
-        } else {
-            self.attachments.detach(id, Hook::Xdp);
-            None
-        };
-        self.inherited.remove(&id);
-        self.setups.insert(id, (setup, xdp_failure));
-        Ok(())
-    }
-
-    pub fn remove(&mut self, id: InterfaceId) {
-        [Hook::Xdp, Hook::Ingress, Hook::Egress]
-            .into_iter()
-            .for_each(|hook| self.attachments.detach(id, hook));
-        close_filter(&self.addresses, id);
-        // An entry that stays is harmless, since no program runs here any more.
-        _ = self.addresses.remove(&id.0);
-        _ = self.drops.remove(&id.0);
-        self.setups.remove(&id);
-        self.inherited.remove(&id);
-    }
-
-    fn counters(&self, id: InterfaceId) -> io::Result<Vec<DropCounters>> {
-        let mut per_cpu = vec![DropCounters::default(); self.cpus];
-        self.drops.get(&id.0, &mut per_cpu).map(|()| per_cpu)
     }
 
     /// Each reason's name and meaning, with its count on this interface.
@@ -177,13 +107,62 @@ impl Links {
         &self,
         id: InterfaceId,
     ) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
-        let per_cpu = self.counters(id).unwrap_or_default();
-        DropReason::ALL.into_iter().map(move |(reason, name, meaning)| {
-            (
-                name,
-                meaning,
-                per_cpu.iter().filter_map(|counters| counters.get(reason as usize)).sum(),
-            )
-        })
+        let counted = DropReason::ALL.into_iter().zip(self.drops.totals(id));
+        counted.map(|((_, name, meaning), count)| (name, meaning, count))
+    }
+
+    /// What the link will have once the worker has caught up.
+    pub(super) fn wanted(&self, id: InterfaceId) -> Option<LinkSetup> {
+        self.pending.get(&id).map_or(self.setup(id).copied(), |pending| pending.wanted)
+    }
+
+    pub(super) fn is_inherited(&self, id: InterfaceId) -> bool {
+        self.inherited.contains(&id)
+    }
+
+    /// Notes that the worker was given a change. What needs no attaching holds at once, since a
+    /// flow would lose packets by an old MTU, or on an output that can no longer send XDP frames.
+    pub(super) fn begin(&mut self, id: InterfaceId, wanted: Option<LinkSetup>) {
+        let jobs = self.pending.get(&id).map_or(0, |pending| pending.jobs) + 1;
+        self.pending.insert(id, Pending { wanted, jobs });
+        match (wanted, self.in_use.get(&id)) {
+            (None, _) => self.put(id, None),
+            (Some(new), Some((old, receiving))) => {
+                let setup = LinkSetup { xdp_output: old.xdp_output && new.xdp_output, ..new };
+                self.put(id, Some((setup, receiving.clone())));
+            }
+            (Some(_), None) => {}
+        }
+    }
+
+    /// Notes what the worker made of a change. Returns false if a later change supersedes it.
+    pub(super) fn end(&mut self, id: InterfaceId, receiving: Option<Receiving>) -> bool {
+        let Some(pending) = self.pending.get_mut(&id) else { return false };
+        pending.jobs -= 1;
+        if pending.jobs > 0 {
+            return false;
+        }
+        let state = pending.wanted.zip(receiving);
+        self.pending.remove(&id);
+        self.put(id, state);
+        true
+    }
+
+    fn put(&mut self, id: InterfaceId, state: Option<(LinkSetup, Receiving)>) {
+        if self.inherited.remove(&id) || self.in_use.get(&id) != state.as_ref() {
+            self.changed.insert(id);
+        }
+        match state {
+            Some(state) => self.in_use.insert(id, state),
+            None => self.in_use.remove(&id),
+        };
+    }
+
+    pub(super) fn has_changed(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
+    pub(super) fn take_changed(&mut self) -> BTreeSet<InterfaceId> {
+        std::mem::take(&mut self.changed)
     }
 }

@@ -1,51 +1,100 @@
 //! The forwarding plane, as the controller sees it. Only this folder knows aya.
+//!
+//! # On the loop
+//!
+//! No call in this section waits for the verifier, a lock, a grace period or a dump. Such work runs
+//! on worker threads, and long work is cut into slices of about a millisecond.
+//!
+//! [`DataPlane`] is one descriptor ([`AsFd`]) that stays the same for its whole life. It is readable
+//! when a ring buffer holds reports or a worker has finished something, and may be watched by level
+//! or by edge. When it is readable, or [`DataPlane::deadline`] has come, do all three of these:
+//!
+//! 1. `reports.read(most)` gives what the programs have sent up.
+//! 2. [`DataPlane::maintain`] takes in the workers' results, and does one slice of what is due. Call
+//!    it at the end of every turn that has changed a flow, too.
+//! 3. [`DataPlane::take_outcomes`] tells which requests have ended.
+//!
+//! There are two requests:
+//!
+//! - [`DataPlane::request_link`] attaches to a link, changes its setup, or detaches from it. Ask for
+//!   any number at once, and as often as you like: asking for what a link has, or is about to have,
+//!   does nothing. A new link is ready for the protocol once `links().setup(id)` is `Some`, which
+//!   [`Outcome::Link`] announces. After an error the link is not in use, and asking again tries
+//!   again, so remember the failure.
+//! - [`DataPlane::request_growth`] makes room for more flows. Flows and links may go on changing, and
+//!   forwarding has no gap. Raise the protocol's limit once [`Outcome::Grown`] has come.
+//!
+//! [`DataPlane::set_flow`], the sweep, the heartbeat and all that only reads never wait either.
+//!
+//! # Before and after the loop
+//!
+//! [`DataPlane::ensure_free`], [`DataPlane::open`], [`DataPlane::close`] and dropping block. So does
+//! [`DataPlane::finish_requests`]. At the start: open, request growth (an earlier controller's maps
+//! may be smaller), request every link and the removal of the other `links().ids()`, finish the
+//! requests, and only then change flows. [`DataPlane::change_links`] and [`DataPlane::grow`] are each
+//! a request and that wait in one call.
 
 mod attach;
+mod backlog;
+mod clsact;
 mod counters;
 mod flows;
-mod indexes;
+mod index_pool;
+mod link_records;
 mod links;
-mod multicast_filter;
+mod mapped_array;
+mod maps;
 mod object;
 mod output_sets;
 mod pins;
 mod plans;
 #[cfg(test)]
 mod probe_tests;
+mod programs;
 mod reports;
+#[cfg(test)]
+mod request_tests;
+mod requests;
 mod rivals;
-mod shared;
 mod sys;
 #[cfg(test)]
 mod tests;
+mod worker;
 
-use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use attach::Attachments;
+use attach::Attacher;
+use backlog::Backlog;
 use counters::CounterBlocks;
-use flows::Flows;
+use flows::{FlowMaps, Flows};
 use hpim_ebpf_common::{Control, Counters};
 use hpim_proto::{Arrival, Forwarding, InterfaceId, Sg};
-pub use links::{LinkSetup, Links};
+pub use links::{AttachedLinks, LinkSetup};
+use mapped_array::MappedArray;
+use maps::{DropTable, HashTable};
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::time::{ClockId, clock_gettime};
 pub use object::check_privileges;
 use output_sets::OutputSets;
 use pins::Pins;
-use plans::{Plans, Way};
+use plans::{Fanout, Plans};
 pub use reports::{Packet, Report, Reports};
-use shared::Shared;
-use sys::RawMap;
+pub use requests::Outcome;
+use requests::Requests;
 use tracing::warn;
+use worker::Wakeup;
 
-/// The kernel refills its pools within milliseconds, and a full table may take much longer.
-const RETRY: std::ops::Range<Duration> = Duration::from_millis(2)..Duration::from_millis(500);
-/// No heartbeat comes while the maps grow.
+/// How long forwarding goes on without a heartbeat while a caller waits for the maps to grow.
 const LONGEST_GROWTH: Duration = Duration::from_secs(60);
+/// Enough for the sockets and attachments of every interface, and for every output set.
+const DESCRIPTORS: u64 = 16_384;
 /// Packets traced from one heartbeat to the next.
 pub const TRACE_BUDGET: u64 = 100;
 
@@ -57,63 +106,79 @@ pub struct FlowStatus<'a> {
 }
 
 pub struct DataPlane {
-    pins: Option<Pins>,
-    control: Shared<Control>,
-    links: Links,
+    control: MappedArray<Control>,
+    links: AttachedLinks,
     plans: Plans,
     flows: Flows,
+    backlog: Backlog,
+    requests: Requests,
     pub reports: Reports,
-    /// What the protocol wants and the maps have yet to take.
-    unwritten: BTreeMap<Sg<IpAddr>, Option<Forwarding>>,
-    retry: (Instant, Duration),
+    wakeup: Wakeup,
     tracing: bool,
+    /// Last, so that the folder stays locked until the workers have stopped.
+    pins: Option<Arc<Pins>>,
+}
+
+impl AsFd for DataPlane {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.reports.as_fd()
+    }
 }
 
 impl DataPlane {
     /// Loads the programs, and takes over what an earlier controller pinned in `pin_dir`.
     pub fn open(flow_capacity: u32, pin_dir: &Path) -> Result<Self> {
-        let can_pin = pins::make_folder(pin_dir).inspect_err(|why| {
-            warn!(
-                "nothing can be pinned in {}, so a restart will interrupt forwarding: {why}",
-                pin_dir.display()
-            )
-        });
-        let pins = can_pin.is_ok().then(|| Pins::claim(pin_dir)).transpose()?;
-        let namespace = pins::namespace()?;
-        pins.iter().try_for_each(Pins::prepare)?;
-        let mut ebpf =
-            object::load(flow_capacity, &pins.as_ref().map(Pins::maps).unwrap_or_default())?;
+        let pins = match pins::make_folder(pin_dir) {
+            Ok(()) => Some(Arc::new(Pins::claim(pin_dir)?)),
+            Err(why) => {
+                warn!(
+                    "nothing can be pinned in {}, so a restart will interrupt forwarding: {why}",
+                    pin_dir.display()
+                );
+                None
+            }
+        };
+        let (namespace, wakeup) = (pins::namespace()?, Wakeup::new()?);
+        enlarge_descriptor_table(&wakeup);
+        if let Some(pins) = &pins {
+            pins.prepare()?;
+        }
+        let map_pins = pins.as_deref().map(Pins::maps).unwrap_or_default();
+        let mut ebpf = object::load(flow_capacity, &map_pins)?;
         let copy_program = object::xdp(&mut ebpf, "hpim_xdp_copy")?.fd()?.try_clone()?;
-        let (reports, cpus) = (Reports::new(&mut ebpf)?, sys::possible_cpus()?);
+        let reports = Reports::new(&mut ebpf, wakeup.clone())?;
         let map = |name| object::map(&ebpf, name);
 
-        let control = Shared::<Control>::new(&map("CONTROL")?)?;
+        let control = MappedArray::<Control>::new(&map("CONTROL")?)?;
         control.set(0, Control { namespace, trace_budget: 0, ..control.get(0) });
-        let blocks = RawMap::new(map("COUNTERS")?)?;
-        let counters = CounterBlocks::new(blocks, pins.as_ref().map(Pins::layout), cpus)?;
-        let flows = Flows::new(flows::Maps::of(&ebpf)?, counters)?;
-        let outer = RawMap::new(map("OUTPUT_SETS")?)?;
-        let sets = |occupied: &_| OutputSets::new(outer, copy_program, occupied);
+        let counters =
+            CounterBlocks::new(map("COUNTERS")?, pins.as_deref().map(Pins::layout), &wakeup)?;
+        let flows = Flows::new(FlowMaps::of(&ebpf)?, counters)?;
+        let outer = map("OUTPUT_SETS")?;
         let plans = Plans::new(
-            Shared::new(&map("PLANS")?)?,
-            RawMap::new(map("OUTPUTS")?)?,
-            sets,
+            MappedArray::new(&map("PLANS")?)?,
+            HashTable::new(map("OUTPUTS")?)?,
+            |occupied| OutputSets::new(outer, copy_program, occupied, &wakeup),
             &flows.flows_by_plan(),
         )?;
-        let addresses = (RawMap::new(map("LINKS")?)?, Shared::new(&map("LINK_SLOTS")?)?);
-        let drops = RawMap::new(map("DROPS")?)?;
-        let links = Links::new(
-            Attachments::new(ebpf, pins.as_ref().map(Pins::links)),
-            addresses,
-            drops,
-            cpus,
-        )?;
-        let (unwritten, retry) = (BTreeMap::new(), (Instant::now(), RETRY.start));
-        Ok(Self { pins, control, links, plans, flows, reports, unwritten, retry, tracing: false })
+        let drops = DropTable::new(map("DROPS")?)?;
+        let attacher = Attacher::new(ebpf, pins.clone())?;
+        Ok(Self {
+            control,
+            links: AttachedLinks::new(attacher.owned().clone(), drops),
+            plans,
+            flows,
+            backlog: Backlog::new(),
+            requests: Requests::new(attacher, &wakeup)?,
+            reports,
+            wakeup,
+            tracing: false,
+            pins,
+        })
     }
 
-    /// Fails if another router serves one of these interfaces. A router that left a forwarding plane
-    /// in `pin_dir` must start all the same, for the sake of its flows, and goes without that one.
+    /// Fails if another router serves one of these interfaces. If `pin_dir` holds a forwarding plane,
+    /// it never fails: those flows need their controller, which then leaves that interface out.
     pub fn ensure_free<'a>(
         mut interfaces: impl Iterator<Item = (InterfaceId, &'a str)>,
         pin_dir: &Path,
@@ -128,9 +193,11 @@ impl DataPlane {
 
     /// Detaches everything and removes the pins.
     pub fn close(mut self) -> Result<()> {
-        self.links.ids().into_iter().for_each(|id| self.links.remove(id));
-        drop(self.flows);
-        self.pins.map_or(Ok(()), Pins::remove)
+        self.links.ids().into_iter().for_each(|id| self.request_link(id, None));
+        self.finish_requests();
+        let pins = self.pins.take();
+        drop(self);
+        pins.map_or(Ok(()), |pins| pins.remove())
     }
 
     /// Removes what a controller left in `pin_dir`. Returns whether there was anything.
@@ -146,34 +213,66 @@ impl DataPlane {
         Ok(found)
     }
 
-    /// Makes room for so many flows. Returns whether that took new maps. If so, there are new
-    /// [`Self::reports`], and every link must be set again before any flow changes: until then the
-    /// old programs go on with the old maps.
+    /// Asks for a link to be used with this setup, or with `None` to be left alone. A link in use
+    /// follows a new MTU, TTL or MAC from the next [`Self::maintain`] on, however busy the worker is.
+    pub fn request_link(&mut self, id: InterfaceId, setup: Option<LinkSetup>) {
+        if self.links.wanted(id) != setup || (setup.is_none() && self.links.is_inherited(id)) {
+            self.requests.change_link(id, setup, &mut self.links);
+        }
+    }
+
+    /// Asks for room for so many flows. Returns false if there is room already, and otherwise
+    /// [`Outcome::Grown`] follows. Requests that overlap share one outcome.
+    pub fn request_growth(&mut self, flow_capacity: u32) -> bool {
+        let is_needed = flow_capacity > self.flows.capacity();
+        if is_needed {
+            self.requests.grow(flow_capacity);
+        }
+        is_needed
+    }
+
+    /// The requests that [`Self::maintain`] has found to be over since the last call.
+    pub fn take_outcomes(&mut self) -> Vec<Outcome> {
+        self.requests.take_outcomes()
+    }
+
+    /// Blocks until every request has ended and the plans are up to date.
+    pub fn finish_requests(&mut self) -> Vec<Outcome> {
+        loop {
+            self.advance(Instant::now());
+            if self.plans.has_stale() {
+                continue;
+            }
+            if !self.requests.is_busy() {
+                return self.take_outcomes();
+            }
+            if self.requests.deadline().is_none_or(|due| due > Instant::now()) {
+                _ = poll(&mut [PollFd::new(self.wakeup.as_fd(), PollFlags::POLLIN)], 5_u8);
+            }
+        }
+    }
+
+    /// Makes room for so many flows, and blocks until then. Returns whether that took new maps. If
+    /// so, the descriptor is a new one, unlike after [`Self::request_growth`].
     pub fn grow(&mut self, flow_capacity: u32) -> Result<bool> {
-        if flow_capacity <= self.flows.capacity() {
+        if !self.request_growth(flow_capacity) {
             return Ok(false);
         }
-        let pins = self.pins.as_ref().context("where nothing is pinned, that takes a restart")?;
         self.keep_alive(LONGEST_GROWTH);
-        let prepare = || {
-            let mut ebpf = object::load(flow_capacity, &pins.next_maps())?;
-            object::load_the_rest(&mut ebpf)?;
-            let (larger, reports) = (flows::Maps::of(&ebpf)?, Reports::new(&mut ebpf)?);
-            self.flows.copy_to(&larger)?;
-            pins.promote_next()?;
-            anyhow::Ok((ebpf, larger, reports))
-        };
-        let (ebpf, larger, reports) = prepare().inspect_err(|_| pins.discard_next())?;
-        self.flows.move_to(larger);
-        self.reports = reports;
-        self.links.start_over(Attachments::new(ebpf, Some(pins.links())));
+        for outcome in self.finish_requests() {
+            if let Outcome::Grown(result) = outcome {
+                result?;
+            }
+        }
+        self.reports.renew_descriptor()?;
         Ok(true)
     }
 
     /// The flows that the maps hold, in the protocol's terms.
     pub fn stored_flows(&self) -> impl Iterator<Item = (Sg<IpAddr>, Forwarding)> {
         self.flows.stored().filter_map(|(sg, plan, advertised, awaits_data)| {
-            let Way { input, outputs, listeners, refusal } = self.plans.describe(plan)?.0.clone();
+            let Fanout { input, outputs, listeners, refusal } =
+                self.plans.describe(plan)?.0.clone();
             Some((sg, Forwarding { input, outputs, listeners, refusal, awaits_data, advertised }))
         })
     }
@@ -202,72 +301,38 @@ impl DataPlane {
         self.control.set(0, Control { trace_filter, ..self.control.get(0) });
     }
 
-    pub fn links(&self) -> &Links {
+    pub fn links(&self) -> &AttachedLinks {
         &self.links
     }
 
-    /// Adds, changes or removes links, and gives those that could not be set up.
+    /// Adds, changes or removes links, and blocks until then. Gives those that could not be set up.
     pub fn change_links(
         &mut self,
         changes: &[(InterfaceId, Option<LinkSetup>)],
     ) -> Vec<(InterfaceId, anyhow::Error)> {
-        let mut failures = Vec::new();
-        for &(id, setup) in changes {
-            if setup.is_some()
-                && !self.links.has(id)
-                && let Err(refusal) = rivals::ensure_none(id)
-            {
-                // Removing the link would take the other router's filters away.
-                failures.push((id, refusal));
-                continue;
-            }
-            let failure = setup.and_then(|setup| self.links.set(id, setup).err());
-            if setup.is_none() || failure.is_some() {
-                self.links.remove(id);
-            }
-            failures.extend(failure.map(|error| (id, error)));
-        }
-        let changed: Vec<_> = changes.iter().map(|&(id, _)| id).collect();
-        self.plans.refresh(&changed, &self.links);
-        failures
+        changes.iter().for_each(|&(id, setup)| self.request_link(id, setup));
+        let failure = |outcome| match outcome {
+            Outcome::Link(id, Err(error)) => Some((id, error)),
+            _ => None,
+        };
+        self.finish_requests().into_iter().filter_map(failure).collect()
     }
 
-    /// A write that fails is tried again until it succeeds or is superseded.
+    /// A write that fails is tried again until it succeeds or is superseded. So is one that has to
+    /// wait for its counters, which is no error.
     pub fn set_flow(
         &mut self,
         now: Instant,
         sg: Sg<IpAddr>,
         forwarding: Option<Forwarding>,
     ) -> io::Result<()> {
-        let written = self.write_flow(now, sg, forwarding.as_ref());
-        if written.is_ok() {
-            self.unwritten.remove(&sg);
-            return written;
-        }
-        if self.unwritten.is_empty() {
-            self.retry = (now + RETRY.start, RETRY.start);
-        }
-        self.unwritten.insert(sg, forwarding);
-        written
-    }
-
-    fn write_flow(
-        &mut self,
-        now: Instant,
-        sg: Sg<IpAddr>,
-        forwarding: Option<&Forwarding>,
-    ) -> io::Result<()> {
-        let old = match forwarding {
-            None => self.flows.remove(now, sg)?,
-            Some(forwarding) => {
-                let plan = self.plans.acquire(now, Way::of(forwarding), &self.links)?;
-                self.flows
-                    .set(now, sg, plan, forwarding)
-                    .inspect_err(|_| self.plans.release(now, plan))?
-            }
+        let Self { flows, plans, links, .. } = self;
+        let Err(error) = write_flow(now, sg, forwarding.as_ref(), flows, plans, links) else {
+            self.backlog.remove(sg);
+            return Ok(());
         };
-        old.into_iter().for_each(|plan| self.plans.release(now, plan));
-        Ok(())
+        self.backlog.insert(now, sg, forwarding);
+        if error.kind() == io::ErrorKind::WouldBlock { Ok(()) } else { Err(error) }
     }
 
     pub fn has_flow(&self, sg: Sg<IpAddr>) -> bool {
@@ -276,8 +341,8 @@ impl DataPlane {
 
     pub fn flow(&self, sg: Sg<IpAddr>) -> Option<FlowStatus<'_>> {
         let (plan, counters) = self.flows.get(sg)?;
-        let (way, on_xdp) = self.plans.describe(plan)?;
-        Some(FlowStatus { input: way.input, outputs: &way.outputs, on_xdp, counters })
+        let (fanout, on_xdp) = self.plans.describe(plan)?;
+        Some(FlowStatus { input: fanout.input, outputs: &fanout.outputs, on_xdp, counters })
     }
 
     /// One step of a pass over all flows, which begins at position 0. Visits those that have seen
@@ -288,29 +353,64 @@ impl DataPlane {
         mut visit: impl FnMut(Sg<IpAddr>, Option<InterfaceId>, Arrival),
     ) -> Option<u32> {
         self.flows.sweep(position, |sg, plan, how| {
-            visit(sg, self.plans.describe(plan).and_then(|(way, _)| way.input), how)
+            visit(sg, self.plans.describe(plan).and_then(|(fanout, _)| fanout.input), how)
         })
     }
 
-    /// Does what is due. The error is that of a write that keeps failing.
+    /// Does a slice of what is due. The error is that of a write that keeps failing.
     pub fn maintain(&mut self, now: Instant) -> io::Result<()> {
-        self.plans.maintain(now, &self.links);
-        if self.unwritten.is_empty() || now < self.retry.0 {
-            return Ok(());
-        }
-        let mut unwritten = std::mem::take(&mut self.unwritten);
-        let (before, mut last_error) = (unwritten.len(), None);
-        unwritten.retain(|&sg, wanted| {
-            self.write_flow(now, sg, wanted.as_ref()).map_err(|e| last_error = Some(e)).is_err()
-        });
-        let pause =
-            if unwritten.len() < before { RETRY.start } else { (2 * self.retry.1).min(RETRY.end) };
-        (self.unwritten, self.retry) = (unwritten, (now + pause, pause));
-        last_error.filter(|_| pause == RETRY.end).map_or(Ok(()), Err)
+        self.advance(now);
+        let Self { backlog, flows, plans, links, .. } = self;
+        backlog.retry(now, |sg, wanted| write_flow(now, sg, wanted, flows, plans, links))
     }
 
+    fn advance(&mut self, now: Instant) {
+        self.wakeup.clear();
+        self.requests.advance(now, &mut self.links, &mut self.flows, &mut self.reports);
+        if self.links.has_changed() {
+            self.plans.mark_stale(&self.links.take_changed(), &self.links);
+        }
+        self.plans.maintain(now, &self.links);
+    }
+
+    /// When there is work to do, even if the descriptor does not become readable.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let retry = (!self.unwritten.is_empty()).then_some(self.retry.0);
-        self.plans.deadline(now).into_iter().chain(retry).min()
+        if self.reports.has_more() || self.links.has_changed() {
+            return Some(now);
+        }
+        let deadlines =
+            [self.plans.deadline(now), self.backlog.deadline(), self.requests.deadline()];
+        deadlines.into_iter().flatten().min()
+    }
+}
+
+fn write_flow(
+    now: Instant,
+    sg: Sg<IpAddr>,
+    forwarding: Option<&Forwarding>,
+    flows: &mut Flows,
+    plans: &mut Plans,
+    links: &AttachedLinks,
+) -> io::Result<()> {
+    let old_plan = match forwarding {
+        None => flows.remove(now, sg)?,
+        Some(forwarding) => {
+            let plan = plans.acquire(now, Fanout::of(forwarding), links)?;
+            flows.set(now, sg, plan, forwarding).inspect_err(|_| plans.release(now, plan))?
+        }
+    };
+    if let Some(plan) = old_plan {
+        plans.release(now, plan);
+    }
+    Ok(())
+}
+
+/// Whenever a process with threads outgrows its table of descriptors, all that open one wait for an
+/// RCU grace period. The table never shrinks, so opening one high descriptor now spares the loop that.
+fn enlarge_descriptor_table(any: impl AsFd) {
+    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
+    let highest = limit.min(DESCRIPTORS).saturating_sub(1) as i32;
+    if let Ok(copy) = nix::fcntl::fcntl(any, nix::fcntl::FcntlArg::F_DUPFD_CLOEXEC(highest)) {
+        _ = nix::unistd::close(copy);
     }
 }

@@ -11,9 +11,11 @@ use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
 use tracing::debug;
 
-use super::pins::FLOW_MAPS;
-
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/hpim-ebpf.o"));
+
+/// The maps whose size follows `limits.flows`. The capacity is read from the last one, so when the
+/// maps grow, its pin is replaced last.
+pub const FLOW_MAPS: [&str; 3] = ["FLOWS", "ADVERTISED", "STATES"];
 
 const CAPABILITIES: [(u32, &str); 4] =
     [(12, "CAP_NET_ADMIN"), (13, "CAP_NET_RAW"), (38, "CAP_PERFMON"), (39, "CAP_BPF")];
@@ -60,12 +62,13 @@ fn explain(error: &str, kernel: Option<KernelVersion>) -> String {
     }
 }
 
-/// Other kernels crash when they segment an `rx-gro-list` batch that was flattened (CVE-2024-49978).
+/// Whether the kernel has the fix for CVE-2024-49978. Without it, segmenting an `rx-gro-list` batch
+/// that a program has pulled into one buffer crashes the kernel.
 fn may_flatten(kernel: KernelVersion) -> bool {
-    let mended = |minor, patch| {
+    let fixed = |minor, patch| {
         (KernelVersion::new(6, minor, patch)..KernelVersion::new(6, minor + 1, 0)).contains(&kernel)
     };
-    mended(1, 113) || mended(6, 55) || kernel >= KernelVersion::new(6, 11, 3)
+    fixed(1, 113) || fixed(6, 55) || kernel >= KernelVersion::new(6, 11, 3)
 }
 
 fn try_load(flow_capacity: u32, pins: &BTreeMap<&str, PathBuf>) -> Result<Ebpf> {
@@ -93,7 +96,7 @@ pub fn load_the_rest(ebpf: &mut Ebpf) -> Result<()> {
         .try_for_each(|name| classifier(ebpf, name).map(drop))
 }
 
-/// The object keeps its own descriptor, which programs that load later refer to.
+/// Gives a second descriptor of a map. The object keeps the first, for programs that load later.
 pub fn map(ebpf: &Ebpf, name: &str) -> Result<MapData> {
     match ebpf.map(name) {
         Some(
@@ -129,7 +132,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_mended_kernels_flatten_batches() {
+    fn only_fixed_kernels_flatten_batches() {
         let flattens = |(minor, patch)| may_flatten(KernelVersion::new(6, minor, patch));
         assert_eq!([(1, 113), (6, 55), (11, 3), (12, 0)].map(flattens), [true; 4]);
         assert_eq!([(1, 112), (2, 0), (6, 54), (8, 200), (11, 2)].map(flattens), [false; 5]);

@@ -1,55 +1,64 @@
 //! The devmaps to which XDP broadcasts.
 //!
-//! Putting one into the map of maps blocks for some 15 ms, so a thread of its own keeps spare ones
+//! Putting one into the map of maps blocks for some 15 ms, so a worker keeps spare ones
 //! installed. Filling a spare takes microseconds.
 
 use std::collections::BTreeSet;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
-use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use aya::maps::{DevMap, IterableMap, MapData};
 use aya::programs::ProgramFd;
 use hpim_ebpf_common::{MAX_INTERFACES, MAX_OUTPUT_SETS};
 use hpim_proto::InterfaceId;
 use tracing::warn;
 
-use super::indexes::Indexes;
-use super::sys::{self, RawMap};
+use super::index_pool::IndexPool;
+use super::worker::{Wakeup, Worker};
+use super::{maps, sys};
 
-/// Sizes, each with the spares to keep. A broadcast visits every entry, even an empty one.
+/// The sizes of sets, each with the number of spares to keep. There are several sizes because a
+/// broadcast visits every entry, even an empty one.
 const CLASSES: [(u32, usize); 4] = [(4, 16), (16, 8), (64, 4), (MAX_INTERFACES, 2)];
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
 pub struct OutputSet {
-    pub index: u32,
+    index: u32,
     class: usize,
     filled: u32,
-    map: RawMap,
+    map: DevMap<MapData>,
 }
 
-enum Order {
-    /// Pairs of an index and a class.
-    Install(Vec<(u32, usize)>),
-    Remove(Vec<u32>),
+impl OutputSet {
+    /// Its place in the map of maps.
+    pub fn index(&self) -> u32 {
+        self.index
+    }
+
+    fn clear(&mut self) -> bool {
+        // To the kernel, interface 0 means an empty entry.
+        (0..self.filled).all(|key| self.map.set(key, 0, None, 0).is_ok())
+    }
 }
 
-enum Receipt {
+enum Done {
     Installed(Vec<OutputSet>),
-    /// These indexes are empty.
-    Vacant(Vec<u32>),
+    /// No sets could be installed at these indexes.
+    Failed(Vec<u32>),
+    Removed(Vec<u32>),
 }
 
 pub struct OutputSets {
     copy_program: ProgramFd,
-    indexes: Indexes,
+    indexes: IndexPool,
     spares: Vec<OutputSet>,
-    /// How many were asked for in vain since the last order, by class.
+    /// For each class, how many sets were wanted while there was no spare.
     unmet: [usize; CLASSES.len()],
-    orders: Sender<Order>,
-    receipts: Receiver<Receipt>,
-    open_orders: usize,
+    /// These go to the worker together, which then waits once for them all.
+    to_remove: Vec<u32>,
+    paused_until: Instant,
+    worker: Worker<MapData, Done>,
 }
 
 fn class_of(outputs: usize) -> usize {
@@ -57,33 +66,30 @@ fn class_of(outputs: usize) -> usize {
 }
 
 impl OutputSets {
-    /// Leaves the `occupied` indexes alone. An earlier controller's other sets are replaced as their
-    /// indexes come into use: on Linux 6.1 even looking one up blocks.
+    /// Leaves the `occupied` indexes alone. An earlier controller may have left sets at others.
+    /// They are not looked for, since on Linux 6.1 each lookup blocks, but are replaced in time.
     pub fn new(
-        outer: RawMap,
+        outer: MapData,
         copy_program: ProgramFd,
         occupied: &BTreeSet<u32>,
+        wakeup: &Wakeup,
     ) -> io::Result<Self> {
-        let ((orders, inbox), (outbox, receipts)) = (channel(), channel());
-        let work =
-            move || inbox.into_iter().try_for_each(|order| outbox.send(carry_out(&outer, order)));
-        std::thread::Builder::new().name("output-sets".into()).spawn(work)?;
-        let indexes = Indexes::new(MAX_OUTPUT_SETS, occupied);
-        let sets = Self {
+        Ok(Self {
             copy_program,
-            indexes,
+            indexes: IndexPool::new(MAX_OUTPUT_SETS, occupied),
             spares: Vec::new(),
             unmet: [0; CLASSES.len()],
-            orders,
-            receipts,
-            open_orders: 0,
-        };
-        Ok(sets)
+            to_remove: Vec::new(),
+            paused_until: Instant::now(),
+            worker: Worker::start("output-sets", outer, wakeup)?,
+        })
     }
 
     /// Notes that a set for so many outputs will be wanted.
     pub fn expect(&mut self, outputs: usize) {
-        self.unmet.get_mut(class_of(outputs)).into_iter().for_each(|unmet| *unmet += 1);
+        if let Some(unmet) = self.unmet.get_mut(class_of(outputs)) {
+            *unmet += 1;
+        }
     }
 
     pub fn take(&mut self, outputs: &[InterfaceId]) -> Option<OutputSet> {
@@ -95,72 +101,95 @@ impl OutputSets {
         };
         let mut set = self.spares.swap_remove(position);
         set.filled = outputs.len() as u32;
-        if self.fill(&set, outputs).is_err() {
+        if self.fill(&mut set, outputs).is_err() {
             self.give_back(set);
             return None;
         }
         Some(set)
     }
 
-    /// Every entry has the program. The kernel queues frames by device, and runs the program of
-    /// the first on all of them.
-    pub fn fill(&self, set: &OutputSet, outputs: &[InterfaceId]) -> io::Result<()> {
-        let program = self.copy_program.as_fd().as_raw_fd() as u32;
-        (0_u32..).zip(outputs).try_for_each(|(key, output)| set.map.set(&key, &[output.0, program]))
+    /// Every entry gets the same program, because the kernel queues frames by device and runs the
+    /// first frame's program on the whole queue.
+    pub fn fill(&self, set: &mut OutputSet, outputs: &[InterfaceId]) -> io::Result<()> {
+        for (key, output) in (0..).zip(outputs) {
+            set.map.set(key, output.0, Some(&self.copy_program), 0).map_err(io::Error::other)?;
+        }
+        Ok(())
     }
 
     /// No packet may be using the set any more.
-    pub fn give_back(&mut self, set: OutputSet) {
+    pub fn give_back(&mut self, mut set: OutputSet) {
         let spares = self.spares.iter().filter(|spare| spare.class == set.class).count();
         let wanted = CLASSES.get(set.class).is_some_and(|&(_, keep)| spares < 2 * keep);
-        if wanted && (0..set.filled).try_for_each(|key| set.map.remove(&key)).is_ok() {
+        if wanted && set.clear() {
             self.spares.push(set);
         } else {
-            self.remove(vec![set.index]);
+            self.remove([set.index]);
         }
     }
 
-    pub fn remove(&mut self, indexes: Vec<u32>) {
-        self.order(Order::Remove(indexes));
+    pub fn remove(&mut self, indexes: impl IntoIterator<Item = u32>) {
+        self.to_remove.extend(indexes);
     }
 
-    fn order(&mut self, order: Order) {
-        self.open_orders += usize::from(self.orders.send(order).is_ok());
-    }
-
-    pub fn is_busy(&self) -> bool {
-        self.open_orders > 0
-    }
-
-    /// Takes in finished orders and places the next. Returns whether there are new spares.
-    pub fn restock(&mut self, now: Instant, wait: bool) -> bool {
-        if !self.is_busy() {
-            self.order_missing(now);
-        }
-        let before = self.spares.len();
-        while self.is_busy() {
-            let Some(receipt) =
-                (if wait { self.receipts.recv().ok() } else { self.receipts.try_recv().ok() })
-            else {
-                break;
-            };
-            self.open_orders -= 1;
-            match receipt {
-                Receipt::Installed(sets) => self.spares.extend(sets),
-                Receipt::Vacant(indexes) => {
-                    indexes.into_iter().for_each(|index| self.indexes.free(now, index))
-                }
-            }
-        }
-        let restocked = self.spares.len() > before;
-        if restocked {
-            // Whoever still wants a set asks again now.
-            self.unmet = [0; CLASSES.len()];
+    /// Takes in what the worker has finished. Returns whether there are new spares.
+    pub fn collect(&mut self, now: Instant) -> bool {
+        let mut restocked = false;
+        while let Some(done) = self.worker.collect() {
+            restocked |= self.take_in(now, done);
         }
         restocked
     }
 
+    /// Gives the worker its next jobs, if it has finished the last.
+    pub fn restock(&mut self, now: Instant) {
+        if !self.worker.is_busy() {
+            self.order_missing(now);
+            self.order_removal();
+        }
+    }
+
+    /// Waits for the first spares, so that the first flows need not begin on TC.
+    pub fn stock_up(&mut self) {
+        self.order_missing(Instant::now());
+        if let Some(done) = self.worker.wait() {
+            self.take_in(Instant::now(), done);
+        }
+    }
+
+    fn take_in(&mut self, now: Instant, done: Done) -> bool {
+        let vacant = match done {
+            Done::Installed(sets) => {
+                self.spares.extend(sets);
+                // The plans that still lack a set will ask again.
+                self.unmet = [0; CLASSES.len()];
+                return true;
+            }
+            Done::Failed(indexes) => {
+                self.paused_until = now + PAUSE_AFTER_FAILURE;
+                indexes
+            }
+            Done::Removed(indexes) => indexes,
+        };
+        vacant.into_iter().for_each(|index| self.indexes.free(now, index));
+        false
+    }
+
+    fn order_removal(&mut self) {
+        let indexes = std::mem::take(&mut self.to_remove);
+        if !indexes.is_empty() {
+            self.worker.submit(|outer| {
+                // A set that stays is harmless: no plan names it, and the next one replaces it.
+                _ = sys::remove_inner_maps(outer, &indexes);
+                Done::Removed(indexes)
+            });
+        }
+    }
+
     fn order_missing(&mut self, now: Instant) {
+        if now < self.paused_until {
+            return;
+        }
         let mut wanted = Vec::new();
         for (class, (&(_, keep), unmet)) in CLASSES.iter().zip(self.unmet).enumerate() {
             let spares = self.spares.iter().filter(|set| set.class == class).count();
@@ -168,38 +197,25 @@ impl OutputSets {
             wanted.extend((0..missing).map_while(|_| Some((self.indexes.take(now)?, class))));
         }
         if !wanted.is_empty() {
-            self.order(Order::Install(wanted));
+            self.worker.submit(move |outer| {
+                install(outer, &wanted).map(Done::Installed).unwrap_or_else(|error| {
+                    warn!("cannot make output sets, so new flows take TC for now: {error:#}");
+                    let indexes = Vec::from_iter(wanted.iter().map(|&(index, _)| index));
+                    _ = sys::remove_inner_maps(outer, &indexes);
+                    Done::Failed(indexes)
+                })
+            });
         }
     }
 }
 
-fn carry_out(outer: &RawMap, order: Order) -> Receipt {
-    let indexes = match order {
-        Order::Remove(indexes) => indexes,
-        Order::Install(wanted) => match install(outer, &wanted) {
-            Ok(sets) => return Receipt::Installed(sets),
-            Err(error) => {
-                warn!("cannot make output sets, so new flows take TC for now: {error:#}");
-                std::thread::sleep(PAUSE_AFTER_FAILURE);
-                wanted.into_iter().map(|(index, _)| index).collect()
-            }
-        },
-    };
-    // A set that stays is harmless: nothing names it, and the next one there replaces it.
-    _ = outer.write_batch::<u32, u32>(&indexes, None);
-    Receipt::Vacant(indexes)
-}
-
-fn install(outer: &RawMap, wanted: &[(u32, usize)]) -> Result<Vec<OutputSet>> {
+/// `wanted` has the index and the class of each set.
+fn install(outer: &MapData, wanted: &[(u32, usize)]) -> Result<Vec<OutputSet>> {
     let create = |&(index, class): &(u32, usize)| {
-        let map = RawMap::new(sys::create_devmap(
-            CLASSES.get(class).map_or(MAX_INTERFACES, |&(size, _)| size),
-        )?)?;
-        Ok(OutputSet { index, class, filled: 0, map })
+        let size = CLASSES.get(class).map_or(MAX_INTERFACES, |&(size, _)| size);
+        Ok(OutputSet { index, class, filled: 0, map: maps::typed(sys::create_devmap(size)?)? })
     };
     let sets = wanted.iter().map(create).collect::<Result<Vec<_>>>()?;
-    let (indexes, fds): (Vec<_>, Vec<_>) =
-        sets.iter().map(|set| (set.index, set.map.fd_number())).unzip();
-    outer.write_batch(&indexes, Some(&fds))?;
+    sys::set_inner_maps(outer, &Vec::from_iter(sets.iter().map(|set| (set.index, set.map.map()))))?;
     Ok(sets)
 }

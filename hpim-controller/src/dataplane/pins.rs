@@ -1,4 +1,4 @@
-//! The folder in which maps and links outlive the controller.
+//! The folder in which maps and attachments outlive the controller.
 //!
 //! ```text
 //! PIN_DIR/layout-N/FLOWS, ...         the maps
@@ -15,17 +15,18 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
-    Advertisement, Control, DropCounters, FlowKey, FlowState, LAYOUT_VERSION, Link, LinkRecord,
-    Opening, Output, OutputKey, Plan,
+    Advertisement, Control, DropCounters, FlowKey, FlowState, LAYOUT_VERSION, LinkRecord, Opening,
+    Output, OutputKey, Plan, SourceMac,
 };
 use hpim_proto::InterfaceId;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use nix::sys::statvfs::FsFlags;
 use tracing::warn;
 
-use super::links;
-use super::shared::Shared;
-use super::sys::{self, RawMap};
+use super::link_records::LinkRecords;
+use super::mapped_array::MappedArray;
+use super::object::FLOW_MAPS;
+use super::{clsact, sys};
 
 const fn sizes<K, V>(name: &str) -> (&str, usize, usize) {
     (name, size_of::<K>(), size_of::<V>())
@@ -42,17 +43,22 @@ const MAPS: [(&str, usize, usize); 14] = [
     sizes::<OutputKey, Output>("OUTPUTS"),
     sizes::<u32, u32>("OUTPUT_SETS"),
     sizes::<u32, LinkRecord>("LINKS"),
-    sizes::<u32, Link>("LINK_SLOTS"),
+    sizes::<u32, SourceMac>("LINK_SLOTS"),
     sizes::<u32, DropCounters>("DROPS"),
     sizes::<FlowKey, Opening>("OPENINGS"),
     sizes::<(), ()>("UNKNOWN"),
     sizes::<(), ()>("OVERSIZE"),
 ];
 
-/// The maps whose size follows `limits.flows`. The last one's size counts, so it grows last.
-pub const FLOW_MAPS: [&str; 3] = ["FLOWS", "ADVERTISED", "STATES"];
-
 const LAYOUT_PREFIX: &str = "layout-";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Hook {
+    Xdp,
+    Ingress,
+    Egress,
+}
 
 pub struct Pins {
     root: PathBuf,
@@ -89,8 +95,8 @@ impl Pins {
         self.root.join(layout_name())
     }
 
-    pub fn links(&self) -> PathBuf {
-        links_folder(&self.root)
+    pub fn attachments(&self) -> PathBuf {
+        attachments_folder(&self.root)
     }
 
     /// Where each map is pinned.
@@ -131,12 +137,12 @@ impl Pins {
             }
         }
         self.discard_next();
-        fs::create_dir_all(self.links())
-            .with_context(|| format!("cannot make {}", self.links().display()))
+        fs::create_dir_all(self.attachments())
+            .with_context(|| format!("cannot make {}", self.attachments().display()))
     }
 
     /// Detaches and unpins everything.
-    pub fn remove(self) -> Result<()> {
+    pub fn remove(&self) -> Result<()> {
         layouts(&self.root).iter().try_for_each(|layout| remove_layout(layout))?;
         // The folder may hold other people's pins.
         _ = fs::remove_dir(&self.root);
@@ -160,7 +166,7 @@ fn check(layout: &Path) -> Result<()> {
         let found = (info.key_size() as usize, info.value_size() as usize);
         ensure!(found == (key_size, value_size), "{name} has keys or values of another size");
     }
-    let control = Shared::<Control>::new(&MapData::from_pin(layout.join("CONTROL"))?)?.get(0);
+    let control = MappedArray::<Control>::new(&MapData::from_pin(layout.join("CONTROL"))?)?.get(0);
     ensure!(control.namespace == namespace()?, "it belongs to another network namespace");
     Ok(())
 }
@@ -169,7 +175,11 @@ fn check(layout: &Path) -> Result<()> {
 pub fn stored_links(root: &Path) -> Result<BTreeSet<InterfaceId>> {
     let layout = root.join(layout_name());
     check(&layout)?;
-    Ok(links::stored_ids(&RawMap::new(MapData::from_pin(layout.join("LINKS"))?)?)?)
+    Ok(link_records(&layout)?.ids()?)
+}
+
+fn link_records(layout: &Path) -> Result<LinkRecords> {
+    LinkRecords::new(MapData::from_pin(layout.join("LINKS"))?)
 }
 
 /// The folders of all layouts, also of those that this hpim cannot take over.
@@ -180,25 +190,34 @@ pub fn layouts(root: &Path) -> Vec<PathBuf> {
     entries(root).filter(is_layout).collect()
 }
 
-pub fn links_folder(root: &Path) -> PathBuf {
+pub fn attachments_folder(root: &Path) -> PathBuf {
     root.join(layout_name()).join("links")
+}
+
+pub fn attachment_name(id: InterfaceId, hook: Hook) -> String {
+    format!("{hook}-{id}")
 }
 
 pub fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
-pub fn remove_link(path: &Path) {
-    // Both fail only if the link or its pin is gone already.
+pub fn remove_attachment(path: &Path) {
+    // Both fail only if the attachment or its pin is gone already.
     _ = sys::detach_pinned(path);
     _ = fs::remove_file(path);
 }
 
 fn remove_layout(layout: &Path) -> Result<()> {
-    // Its indexes mean nothing in another namespace, nor its bytes in another layout.
+    // Filters and `allmulticast` flags do not go with the pins. The records that say where they are
+    // can be read only in this layout, and only in the namespace that they were written in.
     if check(layout).is_ok() {
-        links::release_stored(&RawMap::new(MapData::from_pin(layout.join("LINKS"))?)?);
+        let mut records = link_records(layout)?;
+        for id in records.ids().unwrap_or_default() {
+            clsact::detach(id);
+            records.remove(id);
+        }
     }
-    entries(&layout.join("links")).for_each(|link| remove_link(&link));
+    entries(&layout.join("links")).for_each(|pin| remove_attachment(&pin));
     fs::remove_dir_all(layout).with_context(|| format!("cannot remove {}", layout.display()))
 }

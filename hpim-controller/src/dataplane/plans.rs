@@ -8,11 +8,11 @@ use foldhash::HashMap;
 use hpim_ebpf_common::{DropReason, MAX_PLANS, Output, OutputKey, Plan};
 use hpim_proto::{Forwarding, InterfaceId, Interfaces, Refusal};
 
-use super::indexes::{Indexes, QUARANTINE};
-use super::links::{LinkSetup, Links};
+use super::index_pool::{IndexPool, QUARANTINE};
+use super::links::{AttachedLinks, LinkSetup};
+use super::mapped_array::MappedArray;
+use super::maps::HashTable;
 use super::output_sets::{OutputSet, OutputSets};
-use super::shared::Shared;
-use super::sys::RawMap;
 
 const REFUSALS: [(Refusal, DropReason); 3] = [
     (Refusal::NoRoute, DropReason::NoRoute),
@@ -20,33 +20,37 @@ const REFUSALS: [(Refusal, DropReason); 3] = [
     (Refusal::SourceNotAllowed, DropReason::SourceNotAllowed),
 ];
 
-/// How long an earlier controller's sets serve while ours are made.
+/// How many outputs are written or removed in one turn of the loop. Each takes a system call or two.
+const OUTPUTS_PER_TURN: usize = 256;
+/// How long an earlier controller's output sets stay installed while ours are made.
 const HANDOVER: Duration = Duration::from_secs(2);
+const RETRY: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PlanId(pub u32);
 
+/// A flow's input and outputs. Flows with equal fanouts share a plan.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Way {
+pub struct Fanout {
     pub input: Option<InterfaceId>,
     pub outputs: Interfaces,
     pub listeners: Interfaces,
     pub refusal: Option<Refusal>,
 }
 
-impl Way {
+impl Fanout {
     pub fn of(forwarding: &Forwarding) -> Self {
         let Forwarding { input, outputs, listeners, refusal, .. } = forwarding.clone();
         Self { input, outputs, listeners, refusal }
     }
 
-    fn involves(&self, interface: &InterfaceId) -> bool {
-        self.input == Some(*interface) || self.outputs.binary_search(interface).is_ok()
+    fn interfaces(&self) -> impl Iterator<Item = InterfaceId> {
+        self.outputs.iter().copied().chain(self.input)
     }
 }
 
 struct Entry {
-    way: Way,
+    fanout: Fanout,
     flows: usize,
     /// When the last flow left.
     idle_since: Instant,
@@ -55,25 +59,27 @@ struct Entry {
 }
 
 pub struct Plans {
-    array: Shared<Plan>,
-    outputs: RawMap,
+    array: MappedArray<Plan>,
+    outputs: HashTable<OutputKey, Output>,
     sets: OutputSets,
-    indexes: Indexes,
+    indexes: IndexPool,
     entries: BTreeMap<PlanId, Entry>,
-    by_way: HashMap<Way, PlanId>,
+    by_fanout: HashMap<Fanout, PlanId>,
     idle: VecDeque<(Instant, PlanId)>,
     /// Plans that could be on XDP, and lack only a set.
     waiting: BTreeSet<PlanId>,
-    /// Plans whose last write failed.
-    damaged: BTreeSet<PlanId>,
+    /// Plans that have to be written again.
+    stale: BTreeSet<PlanId>,
+    /// Plans whose last write failed, and when to try them again.
+    failed: Option<(Instant, BTreeSet<PlanId>)>,
     inherited_sets: Option<(Instant, Vec<u32>)>,
 }
 
 impl Plans {
     /// Takes over the plans that flows are using, given with the number of those flows.
     pub fn new(
-        array: Shared<Plan>,
-        outputs: RawMap,
+        array: MappedArray<Plan>,
+        outputs: HashTable<OutputKey, Output>,
         make_sets: impl FnOnce(&BTreeSet<u32>) -> io::Result<OutputSets>,
         in_use: &BTreeMap<PlanId, usize>,
     ) -> io::Result<Self> {
@@ -85,15 +91,16 @@ impl Plans {
             .collect();
         let (sets, inherited_sets) = (make_sets(&inherited_sets)?, Vec::from_iter(inherited_sets));
         let mut plans = Self {
-            indexes: Indexes::new(MAX_PLANS, &in_use.keys().map(|id| id.0).collect()),
+            indexes: IndexPool::new(MAX_PLANS, &in_use.keys().map(|id| id.0).collect()),
             array,
             outputs,
             sets,
             entries: BTreeMap::new(),
-            by_way: HashMap::default(),
+            by_fanout: HashMap::default(),
             idle: VecDeque::new(),
             waiting: BTreeSet::new(),
-            damaged: BTreeSet::new(),
+            stale: BTreeSet::new(),
+            failed: None,
             inherited_sets: Some((now + HANDOVER, inherited_sets))
                 .filter(|(_, sets)| !sets.is_empty()),
         };
@@ -102,7 +109,7 @@ impl Plans {
             _ = stored.insert((PlanId(key.plan), key.position), output)
         })?;
         for &(plan, position) in stored.keys().filter(|(plan, _)| !in_use.contains_key(plan)) {
-            plans.outputs.remove(&OutputKey { plan: plan.0, position })?;
+            plans.outputs.remove(OutputKey { plan: plan.0, position })?;
         }
         for (&id, &flows) in in_use {
             let plan = plans.array.get(id.0);
@@ -114,7 +121,7 @@ impl Plans {
                 .clone()
                 .filter(|output| output.listener != 0)
                 .map(|o| InterfaceId(o.interface));
-            let mut way = Way {
+            let mut fanout = Fanout {
                 input,
                 outputs: outputs.map(|output| InterfaceId(output.interface)).collect(),
                 listeners: listeners.chain(on_input).collect(),
@@ -123,27 +130,32 @@ impl Plans {
                     .find(|(_, reason)| *reason as u8 == plan.refusal)
                     .map(|&(refusal, _)| refusal),
             };
-            way.listeners.sort_unstable();
+            fanout.listeners.sort_unstable();
             if plan.output_set != Plan::NO_SET {
-                plans.sets.expect(way.outputs.len());
+                plans.sets.expect(fanout.outputs.len());
             }
-            plans.by_way.insert(way.clone(), id);
+            plans.by_fanout.insert(fanout.clone(), id);
             plans
                 .entries
-                .insert(id, Entry { way, flows, idle_since: now, set: None, on_xdp: false });
+                .insert(id, Entry { fanout, flows, idle_since: now, set: None, on_xdp: false });
         }
-        plans.sets.restock(now, true);
+        plans.sets.stock_up();
         Ok(plans)
     }
 
-    pub fn describe(&self, id: PlanId) -> Option<(&Way, bool)> {
-        self.entries.get(&id).map(|entry| (&entry.way, entry.on_xdp))
+    pub fn describe(&self, id: PlanId) -> Option<(&Fanout, bool)> {
+        self.entries.get(&id).map(|entry| (&entry.fanout, entry.on_xdp))
     }
 
     /// The plan for one more flow.
-    pub fn acquire(&mut self, now: Instant, way: Way, links: &Links) -> io::Result<PlanId> {
-        if let Some((&id, entry)) =
-            self.by_way.get(&way).and_then(|id| Some((id, self.entries.get_mut(id)?)))
+    pub fn acquire(
+        &mut self,
+        now: Instant,
+        fanout: Fanout,
+        links: &AttachedLinks,
+    ) -> io::Result<PlanId> {
+        if let Some(&id) = self.by_fanout.get(&fanout)
+            && let Some(entry) = self.entries.get_mut(&id)
         {
             entry.flows += 1;
             return Ok(id);
@@ -154,8 +166,9 @@ impl Plans {
             ))
         };
         let id = PlanId(self.indexes.take(now).ok_or_else(full)?);
-        self.by_way.insert(way.clone(), id);
-        self.entries.insert(id, Entry { way, flows: 1, idle_since: now, set: None, on_xdp: false });
+        self.by_fanout.insert(fanout.clone(), id);
+        self.entries
+            .insert(id, Entry { fanout, flows: 1, idle_since: now, set: None, on_xdp: false });
         self.write(id, links).inspect_err(|_| self.discard(now, id))?;
         Ok(id)
     }
@@ -171,45 +184,50 @@ impl Plans {
 
     fn discard(&mut self, now: Instant, id: PlanId) {
         let Some(entry) = self.entries.remove(&id) else { return };
-        if self.by_way.get(&entry.way) == Some(&id) {
-            self.by_way.remove(&entry.way);
+        if self.by_fanout.get(&entry.fanout) == Some(&id) {
+            self.by_fanout.remove(&entry.fanout);
         }
         self.waiting.remove(&id);
-        for position in 0..entry.way.outputs.len() as u32 {
+        for position in 0..entry.fanout.outputs.len() as u32 {
             // An entry that stays is never read, and the next plan with this index replaces it.
-            _ = self.outputs.remove(&OutputKey { plan: id.0, position });
+            _ = self.outputs.remove(OutputKey { plan: id.0, position });
         }
         self.array.set(id.0, bytemuck::Zeroable::zeroed());
-        entry.set.into_iter().for_each(|set| self.sets.give_back(set));
+        if let Some(set) = entry.set {
+            self.sets.give_back(set);
+        }
         self.indexes.free(now, id.0);
     }
 
-    /// Brings the plans that involve these links up to date with them.
-    pub fn refresh(&mut self, changed: &[InterfaceId], links: &Links) {
-        let involved = self
-            .entries
-            .iter()
-            .filter(|(_, entry)| changed.iter().any(|id| entry.way.involves(id)));
-        self.damaged.extend(involved.map(|(&id, _)| id));
-        self.repair(links);
-    }
-
-    fn repair(&mut self, links: &Links) {
-        for id in std::mem::take(&mut self.damaged) {
-            if self.write(id, links).is_err() {
-                self.damaged.insert(id);
+    /// Has the plans that involve these links written again, in the turns to come.
+    pub fn mark_stale(&mut self, changed: &BTreeSet<InterfaceId>, links: &AttachedLinks) {
+        for (&id, Entry { fanout, .. }) in &self.entries {
+            // An earlier controller's plan stays as it is until we know all of its links.
+            if fanout.interfaces().any(|link| changed.contains(&link))
+                && !fanout.interfaces().any(|link| links.is_inherited(link))
+            {
+                self.stale.insert(id);
             }
         }
     }
 
+    pub fn has_stale(&self) -> bool {
+        !self.stale.is_empty()
+    }
+
+    /// What writing or discarding a plan counts for against [`OUTPUTS_PER_TURN`].
+    fn cost(&self, id: PlanId) -> usize {
+        1 + self.entries.get(&id).map_or(0, |entry| entry.fanout.outputs.len())
+    }
+
     /// The outputs go first, so that the plan never counts one that is not there.
-    fn write(&mut self, id: PlanId, links: &Links) -> io::Result<()> {
+    fn write(&mut self, id: PlanId, links: &AttachedLinks) -> io::Result<()> {
         let Some(entry) = self.entries.get_mut(&id) else { return Ok(()) };
-        let way = &entry.way;
-        let setup = |id: InterfaceId| links.setup(id).unwrap_or(&LinkSetup::GONE);
-        for (position, &interface) in (0..).zip(&way.outputs) {
+        let fanout = &entry.fanout;
+        let setup = |id: InterfaceId| links.setup(id).unwrap_or(&LinkSetup::ABSENT);
+        for (position, &interface) in (0..).zip(&fanout.outputs) {
             let link @ LinkSetup { mtu, ttl_threshold, .. } = *setup(interface);
-            let listener = way.listeners.contains(&interface).into();
+            let listener = fanout.listeners.contains(&interface).into();
             let output = Output {
                 interface: interface.0,
                 mtu,
@@ -217,43 +235,45 @@ impl Plans {
                 ttl_threshold,
                 listener,
             };
-            self.outputs.set(&OutputKey { plan: id.0, position }, &[output])?;
+            self.outputs.set(OutputKey { plan: id.0, position }, output)?;
         }
 
-        let input = way.input.map_or(&LinkSetup::GONE, setup);
-        let outputs = || way.outputs.iter().map(|&output| setup(output));
+        let input = fanout.input.map_or(&LinkSetup::ABSENT, setup);
+        let outputs = || fanout.outputs.iter().map(|&output| setup(output));
         let to_stack =
-            input.shared || way.input.is_some_and(|input| way.listeners.contains(&input));
-        let eligible = way.input.is_some_and(|input| links.receives_on_xdp(input))
-            && way.refusal.is_none()
-            && way.listeners.is_empty()
+            input.shared || fanout.input.is_some_and(|input| fanout.listeners.contains(&input));
+        let eligible = fanout.input.is_some_and(|input| links.receives_on_xdp(input))
+            && fanout.refusal.is_none()
+            && fanout.listeners.is_empty()
             && !to_stack
             && outputs().all(|output| output.xdp_output);
-        match &entry.set {
-            // The kernel drops a device from every devmap when it leaves, even if it comes back.
-            Some(set) if eligible => self.sets.fill(set, &way.outputs)?,
-            None if eligible && !way.outputs.is_empty() => entry.set = self.sets.take(&way.outputs),
+        match &mut entry.set {
+            // A device that left the namespace and came back is no longer in any devmap.
+            Some(set) if eligible => self.sets.fill(set, &fanout.outputs)?,
+            None if eligible && !fanout.outputs.is_empty() => {
+                entry.set = self.sets.take(&fanout.outputs)
+            }
             _ => {}
         }
-        entry.on_xdp = eligible && (entry.set.is_some() || way.outputs.is_empty());
+        entry.on_xdp = eligible && (entry.set.is_some() || fanout.outputs.is_empty());
         if eligible && !entry.on_xdp {
             self.waiting.insert(id);
         }
         let flag = |set: bool, flag: u8| if set { flag } else { 0 };
         let plan = Plan {
-            input: way.input.map_or(0, |input| input.0),
+            input: fanout.input.map_or(0, |input| input.0),
             output_set: entry
                 .set
                 .as_ref()
                 .filter(|_| eligible)
-                .map_or(Plan::NO_SET, |set| set.index),
-            output_count: way.outputs.len() as u16,
+                .map_or(Plan::NO_SET, OutputSet::index),
+            output_count: fanout.outputs.len() as u16,
             smallest_mtu: outputs().map(|output| output.mtu).fold(u16::MAX.into(), u32::min) as u16,
             highest_ttl_threshold: outputs().map(|output| output.ttl_threshold).fold(1, u8::max),
             set_ttl: input.set_ttl.unwrap_or(0),
             refusal: REFUSALS
                 .iter()
-                .find(|(refusal, _)| Some(*refusal) == way.refusal)
+                .find(|(refusal, _)| Some(*refusal) == fanout.refusal)
                 .map_or(Plan::ACCEPT, |&(_, r)| r as u8),
             flags: flag(to_stack, Plan::TO_STACK) | flag(input.check_offload, Plan::CHECK_OFFLOAD),
         };
@@ -261,14 +281,19 @@ impl Plans {
         Ok(())
     }
 
-    pub fn maintain(&mut self, now: Instant, links: &Links) {
-        let mut freed = false;
-        while let Some((_, id)) = self.idle.pop_front_if(|(due, _)| *due <= now) {
-            if self
-                .entries
-                .get(&id)
-                .is_some_and(|entry| entry.flows == 0 && entry.idle_since + QUARANTINE <= now)
-            {
+    /// Does a turn's share of what is due.
+    pub fn maintain(&mut self, now: Instant, links: &AttachedLinks) {
+        let (mut spent, mut freed) = (0, false);
+        if let Some((_, mut failed)) = self.failed.take_if(|(due, _)| *due <= now) {
+            self.stale.append(&mut failed);
+        }
+        while spent < OUTPUTS_PER_TURN
+            && let Some((_, id)) = self.idle.pop_front_if(|(due, _)| *due <= now)
+        {
+            let is_unused =
+                |entry: &Entry| entry.flows == 0 && entry.idle_since + QUARANTINE <= now;
+            if self.entries.get(&id).is_some_and(is_unused) {
+                spent += self.cost(id);
                 self.discard(now, id);
                 freed = true;
             }
@@ -276,14 +301,24 @@ impl Plans {
         if let Some((_, inherited)) = self.inherited_sets.take_if(|(due, _)| *due <= now) {
             self.sets.remove(inherited);
         }
-        if self.sets.restock(now, false) || freed {
-            self.damaged.append(&mut self.waiting);
+        if self.sets.collect(now) || freed {
+            self.stale.append(&mut self.waiting);
         }
-        self.repair(links);
+        spent = 0;
+        while spent < OUTPUTS_PER_TURN
+            && let Some(id) = self.stale.pop_first()
+        {
+            spent += self.cost(id);
+            if self.write(id, links).is_err() {
+                self.failed.get_or_insert((now + RETRY, BTreeSet::new())).1.insert(id);
+            }
+        }
+        self.sets.restock(now);
     }
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let soon = self.sets.is_busy().then(|| now + Duration::from_millis(5));
-        self.idle.front().map(|&(due, _)| due).into_iter().chain(soon).min()
+        let discard = self.idle.front().map(|&(due, _)| due);
+        let retry = self.failed.as_ref().map(|&(due, _)| due);
+        [self.has_stale().then_some(now), discard, retry].into_iter().flatten().min()
     }
 }

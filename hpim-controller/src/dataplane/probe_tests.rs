@@ -44,7 +44,9 @@ fn run(plane: &mut DataPlane, program: &str, frame: &[u8]) -> (u32, Vec<u8>, u32
         ctx_out: Some(bytemuck::cast_slice_mut(&mut context_after)),
         ..TestRunOptions::new()
     };
-    let program = object::classifier(plane.links.attachments.ebpf(), program).unwrap();
+    let attacher = plane.requests.attacher();
+    let mut attacher = attacher.lock().unwrap();
+    let program = object::classifier(attacher.ebpf(), program).unwrap();
     let result = program.test_run(options).unwrap();
     after.truncate(result.data_size_out as usize);
     (result.return_value, after, context_after[8])

@@ -7,11 +7,13 @@ use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
 use aya_log::EbpfLogger;
-use hpim_ebpf_common::{self as common, DropReason};
+use hpim_ebpf_common::{DropReason, ReportHeader};
 use hpim_proto::{InterfaceId, Sg};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use tracing::info;
 
 use super::flows::sg_of;
+use super::worker::Wakeup;
 
 pub struct Packet {
     pub sg: Sg<IpAddr>,
@@ -23,56 +25,120 @@ pub struct Packet {
 }
 
 pub enum Report {
-    /// It is to be released once its flow is installed.
+    /// A packet of an unknown flow, to be handed back once the flow is installed.
     Held(Packet),
     /// A watched flow has accepted a packet.
     Seen(Sg<IpAddr>, InterfaceId),
+    /// The packet exceeds the MTU of this output.
     TooBig(Packet, InterfaceId),
+    /// A program on the router may have joined or left a group.
     ListenersChanged,
 }
 
+/// The ring of trace lines. Unlike the other rings, each loaded copy of the programs has its own.
+pub(super) struct TraceLog(EbpfLogger<Tracer>);
+
+impl TraceLog {
+    pub(super) fn of(ebpf: &mut Ebpf) -> Result<Self> {
+        Ok(Self(EbpfLogger::init_with_logger(ebpf, Tracer)?))
+    }
+}
+
 pub struct Reports {
-    unknown: RingBuf<MapData>,
-    oversize: RingBuf<MapData>,
-    trace: EbpfLogger<Tracer>,
+    rings: [RingBuf<MapData>; 2],
+    /// There are two while the maps grow, the older first.
+    traces: Vec<TraceLog>,
+    wakeup: Wakeup,
+    /// Holds all of the above.
+    epoll: Epoll,
+    has_more: bool,
 }
 
 impl Reports {
-    pub fn new(ebpf: &mut Ebpf) -> Result<Self> {
+    pub(super) fn new(ebpf: &mut Ebpf, wakeup: Wakeup) -> Result<Self> {
         let mut ring = |name| {
-            anyhow::Ok(
-                ebpf.take_map(name).context("the eBPF object lacks a ring buffer")?.try_into()?,
-            )
+            let map = ebpf.take_map(name).context("the eBPF object lacks a ring buffer")?;
+            anyhow::Ok(map.try_into()?)
         };
-        Ok(Self {
-            unknown: ring("UNKNOWN")?,
-            oversize: ring("OVERSIZE")?,
-            trace: EbpfLogger::init_with_logger(ebpf, Tracer)?,
-        })
+        let mut reports = Self {
+            rings: [ring("UNKNOWN")?, ring("OVERSIZE")?],
+            traces: vec![TraceLog::of(ebpf)?],
+            wakeup,
+            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            has_more: false,
+        };
+        reports.renew_descriptor()?;
+        Ok(reports)
     }
 
-    pub fn fds(&self) -> [BorrowedFd<'_>; 3] {
-        [self.unknown.as_fd(), self.oversize.as_fd(), self.trace.as_fd()]
+    /// The same descriptor as that of the whole `DataPlane`.
+    pub fn fds(&self) -> [BorrowedFd<'_>; 1] {
+        [self.as_fd()]
+    }
+
+    pub(super) fn renew_descriptor(&mut self) -> nix::Result<()> {
+        self.epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let rings = self.rings.iter().map(AsFd::as_fd);
+        let traces = self.traces.iter().map(|trace| trace.0.as_fd());
+        rings.chain(traces).chain([self.wakeup.as_fd()]).try_for_each(|fd| self.watch(fd))
+    }
+
+    fn watch(&self, fd: BorrowedFd<'_>) -> nix::Result<()> {
+        self.epoll.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, 0))
+    }
+
+    pub(super) fn add_trace(&mut self, trace: TraceLog) -> nix::Result<()> {
+        self.watch(trace.0.as_fd())?;
+        self.traces.push(trace);
+        Ok(())
+    }
+
+    /// Of two trace rings, gives up the one whose programs do not run.
+    pub(super) fn retire_trace(&mut self, keep_newer: bool) -> Option<TraceLog> {
+        if self.traces.len() < 2 {
+            return None;
+        }
+        let mut trace = self.traces.remove(usize::from(!keep_newer));
+        trace.0.flush();
+        _ = self.epoll.delete(trace.0.as_fd());
+        Some(trace)
     }
 
     /// Up to `most` from each ring. The trace goes straight to the log.
     pub fn read(&mut self, most: usize) -> Vec<Report> {
-        self.trace.flush();
+        self.traces.iter_mut().for_each(|trace| trace.0.flush());
         let mut reports = Vec::new();
-        for ring in [&mut self.unknown, &mut self.oversize] {
-            reports.extend(
-                std::iter::from_fn(|| ring.next().map(|record| parse(&record)))
-                    .take(most)
-                    .flatten(),
-            );
+        self.has_more = false;
+        for ring in &mut self.rings {
+            let mut count = 0;
+            while count < most
+                && let Some(record) = ring.next()
+            {
+                count += 1;
+                if let Some(report) = parse(&record) {
+                    reports.push(report);
+                }
+            }
+            self.has_more |= count == most;
         }
         reports
+    }
+
+    /// Whether the last reading may have left reports behind.
+    pub(super) fn has_more(&self) -> bool {
+        self.has_more
+    }
+}
+
+impl AsFd for Reports {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.epoll.0.as_fd()
     }
 }
 
 fn parse(record: &[u8]) -> Option<Report> {
-    let (head, rest) = record.split_at_checked(size_of::<common::Report>())?;
-    let head: common::Report = bytemuck::pod_read_unaligned(head);
+    let (head, rest) = record.split_at_checked(size_of::<ReportHeader>())?;
+    let head: ReportHeader = bytemuck::pod_read_unaligned(head);
     let (sg, input) = (sg_of(&head.key), InterfaceId(head.input));
     let packet = Packet {
         sg,
@@ -81,10 +147,10 @@ fn parse(record: &[u8]) -> Option<Report> {
         segment_size: head.segment_size as usize,
     };
     Some(match head {
-        common::Report { input: 0, .. } => Report::ListenersChanged,
-        common::Report { length: 0, .. } => Report::Seen(sg, input),
-        common::Report { output: 0, .. } => Report::Held(packet),
-        common::Report { output, .. } => Report::TooBig(packet, InterfaceId(output)),
+        ReportHeader { input: 0, .. } => Report::ListenersChanged,
+        ReportHeader { length: 0, .. } => Report::Seen(sg, input),
+        ReportHeader { output: 0, .. } => Report::Held(packet),
+        ReportHeader { output, .. } => Report::TooBig(packet, InterfaceId(output)),
     })
 }
 
@@ -113,7 +179,9 @@ impl log::Log for Tracer {
     }
 
     fn log(&self, record: &log::Record<'_>) {
-        describe(&record.args().to_string()).iter().for_each(|line| info!("trace {line}"));
+        if let Some(line) = describe(&record.args().to_string()) {
+            info!("trace {line}");
+        }
     }
 
     fn flush(&self) {}

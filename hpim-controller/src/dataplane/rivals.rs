@@ -13,17 +13,16 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::{SchedClassifier, TcAttachType};
 use hpim_proto::InterfaceId;
 
-use super::attach::{self, FILTER_HANDLE, Hook};
-use super::{pins, sys};
-use crate::netlink::ingress_filter_programs;
+use super::pins::{self, Hook};
+use super::{clsact, sys};
 
 const ADVICE: &str = "stop it, or give each interface to one router";
 
 /// Fails with the other router's name. This router must have no program on the interface.
 pub fn ensure_none(id: InterfaceId) -> Result<()> {
-    let programs = match attach::has_tcx() {
+    let programs = match clsact::has_tcx() {
         true => sys::ingress_programs(id.0),
-        false => ingress_filter_programs(id, FILTER_HANDLE.into()),
+        false => clsact::ingress_programs(id),
     };
     // If the interface cannot be asked, attaching to it says why.
     let Some(programs) = programs.ok().filter(|ids| !ids.is_empty()) else { return Ok(()) };
@@ -42,7 +41,7 @@ pub fn ensure_none(id: InterfaceId) -> Result<()> {
     let Some(program) = hpim_program(id, &programs) else { return Ok(()) };
     match program_holder(program) {
         Some(pid) => bail!("another hpim (pid {pid}) routes on it; {ADVICE}"),
-        None if attach::has_tcx() => bail!(
+        None if clsact::has_tcx() => bail!(
             "another hpim (eBPF program {program}), perhaps in a container, routes on it; {ADVICE}"
         ),
         // A router without pins leaves its filter behind when it is killed.
@@ -64,7 +63,7 @@ fn pin_folders() -> Vec<PathBuf> {
         let inside = fs::read_dir(&folder).into_iter().flatten().flatten();
         let is_folder = |entry: &fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_dir());
         unvisited.extend(inside.filter(is_folder).map(|entry| entry.path()));
-        if pins::links_folder(&folder).is_dir() {
+        if pins::attachments_folder(&folder).is_dir() {
             found.push(folder);
         }
     }
@@ -74,25 +73,26 @@ fn pin_folders() -> Vec<PathBuf> {
 fn serves(root: &Path, id: InterfaceId, programs: &[u32]) -> bool {
     // Pins can outlive their device, and another may have its index by now.
     let is_attached = || {
-        let pin = pins::links_folder(root).join(attach::link_name(id, Hook::Ingress));
-        let info = PinnedLink::from_pin(pin).and_then(|link| FdLink::from(link).info());
-        info.is_ok_and(|link| programs.contains(&link.program_id()))
+        let pin = pins::attachments_folder(root).join(pins::attachment_name(id, Hook::Ingress));
+        let info = PinnedLink::from_pin(pin).and_then(|pinned| FdLink::from(pinned).info());
+        info.is_ok_and(|attachment| programs.contains(&attachment.program_id()))
     };
     pins::stored_links(root).is_ok_and(|links| links.contains(&id))
-        && (!attach::has_tcx() || is_attached())
+        && (!clsact::has_tcx() || is_attached())
 }
 
 /// The one of `programs` that is hpim's. On TCX only its name tells, which takes `CAP_SYS_ADMIN`.
 fn hpim_program(id: InterfaceId, programs: &[u32]) -> Option<u32> {
-    if !attach::has_tcx() {
+    if !clsact::has_tcx() {
         return programs.first().copied();
     }
-    let name = attach::name_of(id).ok()?;
+    let name = clsact::name_of(id).ok()?;
     let (_, attached) = SchedClassifier::query_tcx(&name, TcAttachType::Ingress).ok()?;
     attached.iter().find(|program| program.name().starts_with(b"hpim_")).map(|found| found.id())
 }
 
-/// The process that has claimed a pin folder. Trying the lock could fail that router's start.
+/// The process that has claimed a pin folder. This reads the list of locks, because taking the lock
+/// as a test could make that router's start fail.
 fn lock_holder(root: &Path) -> Option<u32> {
     let folder = fs::metadata(root).ok()?;
     let (major, minor) = (libc::major(folder.dev()), libc::minor(folder.dev()));

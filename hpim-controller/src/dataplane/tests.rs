@@ -19,7 +19,7 @@ pub(super) const TC_SHOT: u32 = 2;
 const MTU: usize = 300;
 const OUTPUT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 9];
 pub(super) const INPUT: InterfaceId = InterfaceId(10);
-const OUTPUT: InterfaceId = InterfaceId(11);
+pub(super) const OUTPUT: InterfaceId = InterfaceId(11);
 /// The groups' last bytes say how their flows are set up.
 const FORWARDED: u8 = 0;
 const PRUNED: u8 = 1;
@@ -34,7 +34,11 @@ fn sg(ipv6: bool, kind: u8) -> Sg<IpAddr> {
     Sg { source: source.parse().unwrap(), group: group.parse().unwrap() }
 }
 
-fn forwarding(input: InterfaceId, outputs: &[InterfaceId], refusal: Option<Refusal>) -> Forwarding {
+pub(super) fn forwarding(
+    input: InterfaceId,
+    outputs: &[InterfaceId],
+    refusal: Option<Refusal>,
+) -> Forwarding {
     Forwarding {
         input: Some(input),
         outputs: outputs.into(),
@@ -45,8 +49,16 @@ fn forwarding(input: InterfaceId, outputs: &[InterfaceId], refusal: Option<Refus
     }
 }
 
-/// A forwarding plane on two veths, in a namespace that only this thread is in.
-pub(super) fn data_plane(capacity: u32) -> DataPlane {
+pub(super) const SETUP: LinkSetup = LinkSetup {
+    mac: Some(OUTPUT_MAC),
+    mtu: MTU as u32,
+    xdp_input: true,
+    xdp_output: true,
+    ..LinkSetup::ABSENT
+};
+
+/// Makes two veths, in a namespace that only this thread and those that it starts are in.
+pub(super) fn make_links() {
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("these tests need root");
     // The links stay silent, so that only the programs send on them.
     std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").unwrap();
@@ -64,16 +76,13 @@ pub(super) fn data_plane(capacity: u32) -> DataPlane {
             std::process::Command::new("ip").args(command.split(' ')).status().unwrap().success()
         );
     }
+}
+
+pub(super) fn data_plane(capacity: u32) -> DataPlane {
+    make_links();
     let mut plane = DataPlane::open(capacity, Path::new("/proc/no-pins")).unwrap();
     plane.keep_alive(Duration::from_secs(3600));
-    let setup = LinkSetup {
-        mac: Some(OUTPUT_MAC),
-        mtu: MTU as u32,
-        xdp_input: true,
-        xdp_output: true,
-        ..LinkSetup::GONE
-    };
-    assert!(plane.change_links(&[(INPUT, Some(setup)), (OUTPUT, Some(setup))]).is_empty());
+    assert!(plane.change_links(&[(INPUT, Some(SETUP)), (OUTPUT, Some(SETUP))]).is_empty());
     plane
 }
 
@@ -103,7 +112,9 @@ fn run(plane: &mut DataPlane, xdp: bool, frame: &[u8]) -> (u32, Vec<u8>) {
     } else {
         &[0, 0, 0, 0, 0, 0, 0, 0, 0, INPUT.0, INPUT.0]
     };
-    let (mut after, ebpf) = (vec![0; 2048], plane.links.attachments.ebpf());
+    let (mut after, attacher) = (vec![0; 2048], plane.requests.attacher());
+    let mut attacher = attacher.lock().unwrap();
+    let ebpf = attacher.ebpf();
     let options = TestRunOptions {
         data_in: Some(frame),
         data_out: Some(&mut after),
@@ -119,7 +130,7 @@ fn run(plane: &mut DataPlane, xdp: bool, frame: &[u8]) -> (u32, Vec<u8>) {
     (result.return_value, after)
 }
 
-fn udp_frame(Sg { source, group }: Sg<IpAddr>, ttl: u8, payload: usize) -> Vec<u8> {
+pub(super) fn udp_frame(Sg { source, group }: Sg<IpAddr>, ttl: u8, payload: usize) -> Vec<u8> {
     let builder = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], group_mac(group));
     let builder = match (SocketAddr::new(source, 0), SocketAddr::new(group, 0)) {
         (SocketAddr::V4(source), SocketAddr::V4(group)) => {
@@ -227,7 +238,7 @@ fn drops(plane: &DataPlane) -> BTreeMap<&'static str, u64> {
 }
 
 /// The frames and bytes that have left by the output.
-fn sent() -> [usize; 2] {
+pub(super) fn sent() -> [usize; 2] {
     let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap();
     let row = table.lines().find_map(|line| line.trim().strip_prefix("out:")).unwrap();
     [9, 8].map(|column| row.split_whitespace().nth(column).unwrap().parse().unwrap())

@@ -2,6 +2,7 @@
 //!
 //! Each of the two monitors has a thread, so that reading a large table delays nothing else.
 
+mod allmulticast;
 mod carrier;
 mod coverage;
 mod drops;
@@ -20,6 +21,7 @@ mod route_table;
 mod tests;
 mod xdp_features;
 
+pub use allmulticast::set_allmulticast;
 use anyhow::{Context, Result};
 pub use drops::transmit_drops;
 pub use filters::ingress_filter_programs;

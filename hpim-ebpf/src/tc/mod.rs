@@ -9,7 +9,7 @@ mod skb;
 
 use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::programs::TcContext;
-use hpim_ebpf_common::{DropReason, Plan, Report, mark};
+use hpim_ebpf_common::{DropReason, Plan, ReportHeader, mark};
 use replicate::Replication;
 pub use skb::Skb;
 
@@ -42,7 +42,7 @@ pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         Parsed::Multicast if !skb::copy_to_ingress(&skb.0, interface, mark::RELAYED) => {
             count_drop(interface, DropReason::OutputFailed);
         }
-        Parsed::Membership => _ = UNKNOWN.output(Report::LISTENERS_CHANGED, 0),
+        Parsed::Membership => _ = UNKNOWN.output(ReportHeader::LISTENERS_CHANGED, 0),
         _ => {}
     }
     GO_ON
@@ -88,7 +88,8 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
     }
 
     let segment_size = skb.fields().gso_size;
-    let report = Report { key: packet.key, input, output: 0, length: packet.length, segment_size };
+    let report =
+        ReportHeader { key: packet.key, input, output: 0, length: packet.length, segment_size };
     let mut arrival = Arrival::new(&packet, report, marked == mark::RELEASED);
     let (fate, verdict) = match arrival.accept(skb, flow) {
         Ok(flow) => {
@@ -106,7 +107,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
 /// A multicast packet on its way in. With segmentation offload it stands for several.
 struct Arrival<'a> {
     packet: &'a Packet,
-    report: Report,
+    report: ReportHeader,
     released: bool,
     segments: u32,
     segment_length: u32,
@@ -115,7 +116,7 @@ struct Arrival<'a> {
 
 impl<'a> Arrival<'a> {
     #[inline(always)]
-    fn new(packet: &'a Packet, report: Report, released: bool) -> Self {
+    fn new(packet: &'a Packet, report: ReportHeader, released: bool) -> Self {
         let (headers, size) = (packet.header_len + UDP_HEADER_LEN, report.segment_size);
         let payload = packet.length.saturating_sub(headers);
         let (segments, segment_length) = if size != 0 && payload > size {

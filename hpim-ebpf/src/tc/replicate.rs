@@ -4,7 +4,7 @@ use core::ffi::c_void;
 
 use aya_ebpf::helpers::bpf_loop;
 use aya_ebpf::programs::TcContext;
-use hpim_ebpf_common::{DropReason, OutputKey, Report, mark};
+use hpim_ebpf_common::{DropReason, OutputKey, ReportHeader, mark};
 
 use super::{report, skb};
 use crate::account::count_drops;
@@ -13,7 +13,7 @@ use crate::packet::ETHERNET_LEN;
 
 pub struct Replication<'a> {
     pub ctx: TcContext,
-    pub report: &'a mut Report,
+    pub report: &'a mut ReportHeader,
     pub plan: u32,
     /// The output that takes the packet itself instead of a copy.
     pub last: u32,

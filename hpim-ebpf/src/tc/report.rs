@@ -3,7 +3,7 @@
 use aya_ebpf::btf_maps::RingBuf;
 use aya_ebpf::helpers::bpf_skb_load_bytes;
 use aya_ebpf::programs::TcContext;
-use hpim_ebpf_common::{DropReason, FlowKey, HELD_PER_FLOW, Opening, Report};
+use hpim_ebpf_common::{DropReason, FlowKey, HELD_PER_FLOW, Opening, ReportHeader};
 
 use crate::flow::{Known, now};
 use crate::maps::{OPENINGS, UNKNOWN, found};
@@ -13,17 +13,17 @@ const OPENING_LIFETIME: u64 = 1_000_000_000;
 
 #[repr(C)]
 struct Record<const N: usize> {
-    report: Report,
+    report: ReportHeader,
     packet: [u8; N],
 }
 
 /// Sends `report` with the packet that starts at `offset`.
 #[inline(always)]
 pub fn send<const SIZE: usize>(
-    ring: &RingBuf<Report, SIZE>,
+    ring: &RingBuf<ReportHeader, SIZE>,
     ctx: &TcContext,
     offset: u32,
-    report: &Report,
+    report: &ReportHeader,
 ) -> bool {
     // The verifier wants a constant size, so records come in four.
     match report.length {
@@ -36,10 +36,10 @@ pub fn send<const SIZE: usize>(
 
 #[inline(never)]
 fn send_sized<const SIZE: usize, const N: usize>(
-    ring: &RingBuf<Report, SIZE>,
+    ring: &RingBuf<ReportHeader, SIZE>,
     ctx: &TcContext,
     offset: u32,
-    report: &Report,
+    report: &ReportHeader,
 ) -> bool {
     let Some(mut entry) = ring.reserve_untyped::<Record<N>>(0) else { return false };
     let record = entry.as_mut_ptr();
@@ -67,7 +67,7 @@ fn current_opening(key: &FlowKey) -> Option<&'static mut Opening> {
 
 /// Holds a packet of an unknown flow.
 #[inline(always)]
-pub fn hold(ctx: &TcContext, offset: u32, report: &Report) -> Result<(), DropReason> {
+pub fn hold(ctx: &TcContext, offset: u32, report: &ReportHeader) -> Result<(), DropReason> {
     let opening = current_opening(&report.key).or_else(|| {
         OPENINGS.insert(report.key, Opening { since: now(), held: 0, released: 0 }, 0).ok()?;
         current_opening(&report.key)
@@ -86,7 +86,7 @@ pub fn hold(ctx: &TcContext, offset: u32, report: &Report) -> Result<(), DropRea
 pub fn queue_behind_held(
     ctx: &TcContext,
     offset: u32,
-    report: &Report,
+    report: &ReportHeader,
     flow: &mut Known,
     released: bool,
 ) -> bool {

@@ -13,13 +13,16 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
 const WORD: usize = size_of::<u64>();
 
-pub struct Shared<T> {
+pub struct MappedArray<T> {
     start: NonNull<AtomicU64>,
     len: u32,
     element: PhantomData<T>,
 }
 
-impl<T: Pod> Shared<T> {
+// SAFETY: the mapping belongs to the whole process, and is reached only through atomics.
+unsafe impl<T: Send> Send for MappedArray<T> {}
+
+impl<T: Pod> MappedArray<T> {
     pub fn new(map: &MapData) -> Result<Self> {
         const { assert!(size_of::<T>().is_multiple_of(WORD)) };
         let info = map.info()?;
@@ -48,7 +51,7 @@ impl<T: Pod> Shared<T> {
         self.len
     }
 
-    /// Empty past the end.
+    /// The words of one element. There are none for an index past the end.
     fn words(&self, index: u32) -> &[AtomicU64] {
         let count = size_of::<T>() / WORD;
         // SAFETY: the mapping is page-aligned, lasts as long as `self`, and holds `len` elements.
@@ -76,7 +79,7 @@ impl<T: Pod> Shared<T> {
     }
 }
 
-impl<T> Drop for Shared<T> {
+impl<T> Drop for MappedArray<T> {
     fn drop(&mut self) {
         // SAFETY: this is the mapping that `new` made, and nothing borrows from it any more.
         _ = unsafe { munmap(self.start.cast(), self.len as usize * size_of::<T>()) };

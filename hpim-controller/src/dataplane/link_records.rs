@@ -1,0 +1,53 @@
+//! The map that has a record of each link in use, and the `allmulticast` flags that it accounts for.
+
+use std::collections::BTreeSet;
+use std::io;
+
+use anyhow::Result;
+use aya::maps::MapData;
+use hpim_ebpf_common::{LinkRecord, SourceMac};
+use hpim_proto::InterfaceId;
+
+use super::maps::HashTable;
+use crate::netlink::set_allmulticast;
+
+pub struct LinkRecords(HashTable<u32, LinkRecord>);
+
+impl LinkRecords {
+    pub fn new(data: MapData) -> Result<Self> {
+        HashTable::new(data).map(Self)
+    }
+
+    pub fn ids(&self) -> io::Result<BTreeSet<InterfaceId>> {
+        let mut ids = BTreeSet::new();
+        self.0.read_all(|index, _| _ = ids.insert(InterfaceId(index)))?;
+        Ok(ids)
+    }
+
+    fn owns_allmulticast(&self, id: InterfaceId) -> bool {
+        self.0.get(id.0).is_some_and(|record| record.owns_allmulticast != 0)
+    }
+
+    /// With `allmulticast`, sets the device's flag of that name. Unlike a socket's request for all
+    /// groups, the flag outlives this process.
+    pub fn set(
+        &mut self,
+        id: InterfaceId,
+        source: SourceMac,
+        allmulticast: bool,
+    ) -> io::Result<()> {
+        let set_now = allmulticast && set_allmulticast(id, true)?;
+        let owns_allmulticast = (set_now || self.owns_allmulticast(id)).into();
+        self.0.set(id.0, LinkRecord { source, owns_allmulticast })
+    }
+
+    /// Also clears the `allmulticast` flag, if it was hpim that set it.
+    pub fn remove(&mut self, id: InterfaceId) {
+        if self.owns_allmulticast(id) {
+            // This fails only if the device is gone.
+            _ = set_allmulticast(id, false);
+        }
+        // A record that stays is harmless, since no program runs on the link any more.
+        _ = self.0.remove(id.0);
+    }
+}
