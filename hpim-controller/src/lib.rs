@@ -1,5 +1,6 @@
-//! The `hpim` binary. One loop in `daemon` owns the protocol state, and the other folders are what
-//! it talks to. The public modules serve this workspace's tests and fuzzers, and are no stable API.
+//! The `hpim` binary. The loop in `daemon` owns the components in the other folders, and
+//! `docs/architecture.md` shows how they fit. The public modules serve this workspace's tests and
+//! fuzzers, and are no stable API.
 
 #![warn(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -7,7 +8,16 @@ pub mod cli;
 pub mod config;
 pub mod control;
 mod daemon;
+#[allow(dead_code, reason = "the loop no longer uses its blocking calls")]
 mod dataplane;
-mod netlink;
-mod sockets;
+mod interfaces;
+mod kernel;
+mod monitor;
+mod report;
+mod routing;
+mod runtime;
+mod slow_path;
 mod text;
+mod turn;
+
+use kernel::netlink;

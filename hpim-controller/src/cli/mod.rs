@@ -14,10 +14,12 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use tracing::level_filters::LevelFilter;
 
-use crate::config::{self, Config, InterfaceName, Secrets};
+use crate::config::{self, Config, ConfigOrigin, InterfaceName, Secrets};
 use crate::control::{self, Filter, List, Request, client};
 use crate::daemon;
 use crate::dataplane::{self, DataPlane};
+use crate::kernel::process;
+use crate::runtime::log;
 use crate::text::printable;
 
 /// A multicast router that runs HPIM-DM, IGMP and MLD, and forwards with XDP and TC
@@ -128,7 +130,8 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
     let ask = |request, json| show::render(client::ask(&places.socket, &request)?, json);
     let output = match command {
         Command::Run { config, interfaces, log_level } => {
-            start_logging(log_level);
+            process::make_room_for_descriptors();
+            log::start(log_level)?;
             let file =
                 config.or_else(|| interfaces.is_empty().then(|| config::DEFAULT_PATH.into()));
             let paths = daemon::Paths {
@@ -136,7 +139,9 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
                 state_dir: &places.state_dir,
                 pin_dir: &places.pin_dir,
             };
-            return daemon::run(daemon::Source { file, interfaces }, &paths);
+            let outcome = daemon::run(ConfigOrigin { file, interfaces }, &paths);
+            log::finish();
+            return outcome;
         }
         Command::Check { file } => {
             let config = Config::load(&file, Secrets::IfPermitted)?;
@@ -171,17 +176,4 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
         Command::Manual { folder } => return manual::write::<Cli>(&folder),
     };
     Ok(io::stdout().write_all(output.as_bytes())?)
-}
-
-fn start_logging(level: LevelFilter) {
-    let logger =
-        tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(level).with_target(false);
-    // A log that cannot be written, as on a full disk, is no reason to stop.
-    let logger = logger.log_internal_errors(false);
-    // The journal adds the time itself.
-    if std::env::var_os("JOURNAL_STREAM").is_some() {
-        logger.without_time().init()
-    } else {
-        logger.init()
-    }
 }

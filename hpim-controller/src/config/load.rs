@@ -2,12 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use hpim_proto::wire::{Key, KeyId};
 
 use super::decode::{decode, without_comment};
+use super::values::InterfaceName;
 use super::{Config, KeyFile};
 
 const LARGEST_FILE: u64 = 16 << 20;
@@ -17,6 +18,25 @@ const LARGEST_FILE: u64 = 16 << 20;
 pub enum Secrets {
     Required,
     IfPermitted,
+}
+
+/// Where a router's configuration comes from: a file, the command line, or both.
+#[derive(Clone)]
+pub struct ConfigOrigin {
+    pub file: Option<PathBuf>,
+    pub interfaces: Vec<InterfaceName>,
+}
+
+impl ConfigOrigin {
+    pub fn load(&self) -> Result<Config> {
+        let mut config = match &self.file {
+            Some(file) => Config::load(file, Secrets::Required)?,
+            None => Config::default(),
+        };
+        self.interfaces.iter().for_each(|name| config.add_interface(name.clone()));
+        config.ensure_interfaces()?;
+        Ok(config)
+    }
 }
 
 /// A mistake, and the offset in the text at which it stands.

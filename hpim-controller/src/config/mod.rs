@@ -1,6 +1,7 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
 mod decode;
+mod finder;
 pub mod import;
 mod load;
 mod values;
@@ -9,9 +10,10 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use finder::{SectionFinder, SectionIndex};
 use hpim_proto::membership::MembershipOptions;
 use hpim_proto::wire::{Algorithm, Key};
-pub use load::{Secrets, read_text};
+pub use load::{ConfigOrigin, Secrets, read_text};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 pub use values::{
@@ -23,6 +25,7 @@ pub const DEFAULT_PATH: &str = "/etc/hpim/hpim.toml";
 const FORMAT_VERSION: u32 = 1;
 
 const HOUR_MS: u64 = 3_600_000;
+const SWEEPS_PER_SOURCE_ACTIVE: u32 = 16;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -36,7 +39,7 @@ pub struct Config {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metrics: Option<Metrics>,
     #[serde(rename = "interface")]
-    interfaces: Vec<Spanned<Interface>>,
+    interfaces: Vec<Spanned<InterfaceSection>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -76,7 +79,7 @@ pub struct Metrics {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Interface {
+pub struct InterfaceSection {
     pub name: InterfaceName,
     #[serde(default)]
     pub datapath: Word<Datapath>,
@@ -168,6 +171,11 @@ impl Default for Timers {
 }
 
 impl Timers {
+    /// How often the flows' counters are read, to feed the Source Active Timer.
+    pub fn sweep_period(&self) -> Duration {
+        self.source_active.0 / SWEEPS_PER_SOURCE_ACTIVE
+    }
+
     pub fn query_response(&self) -> Duration {
         match &self.query_response {
             Some(set) => set.get_ref().0,
@@ -178,6 +186,13 @@ impl Timers {
     /// Writes the default in, so that `hpim show config` prints it.
     fn resolved(self) -> Self {
         Self { query_response: Some(Spanned::new(0..0, Period(self.query_response()))), ..self }
+    }
+}
+
+impl Limits {
+    /// `flows` counts for each family, and the maps serve both.
+    pub fn flow_capacity(&self) -> u32 {
+        2 * self.flows.0
     }
 }
 
@@ -199,7 +214,7 @@ impl Default for Metrics {
     }
 }
 
-impl Interface {
+impl InterfaceSection {
     pub fn named(name: InterfaceName) -> Self {
         Self {
             name,
@@ -226,33 +241,27 @@ impl Interface {
 }
 
 impl Config {
-    pub fn interfaces(&self) -> impl Iterator<Item = &Interface> {
+    pub fn interfaces(&self) -> impl Iterator<Item = &InterfaceSection> {
         self.interfaces.iter().map(Spanned::get_ref)
     }
 
-    /// The section for a device: the one with its very name, or else the first pattern to match.
-    pub fn interface(&self, device: &str) -> Option<&Interface> {
-        let exact = self.interfaces().find(|interface| interface.name.as_str() == device);
-        exact.or_else(|| self.interfaces().find(|interface| interface.name.matches(device)))
+    pub fn section(&self, index: SectionIndex) -> Option<&InterfaceSection> {
+        self.interfaces.get(index.0).map(Spanned::get_ref)
     }
 
-    /// Like [`Self::interface`], and a section may also have one of the device's alternative names.
-    /// Patterns ignore those, or `en*` would take in every device that udev has given one.
-    pub fn interface_by_any_name(
-        &self,
-        device: &str,
-        alternatives: &[String],
-    ) -> Option<&Interface> {
-        let named =
-            |name: &str| self.interfaces().find(|interface| interface.name.as_str() == name);
-        let exact = named(device).or_else(|| alternatives.iter().find_map(|name| named(name)));
-        exact.or_else(|| self.interface(device))
+    pub fn section_finder(&self) -> SectionFinder<'_> {
+        SectionFinder::new(self.interfaces().map(|section| &section.name))
+    }
+
+    /// The section for a device that has no alternative names.
+    pub fn interface(&self, device: &str) -> Option<&InterfaceSection> {
+        self.section(self.section_finder().find(device, &[])?)
     }
 
     /// Adds an interface with default settings, unless it has a section already.
     pub fn add_interface(&mut self, name: InterfaceName) {
         if self.interface(name.as_str()).is_none() {
-            self.interfaces.push(Spanned::new(0..0, Interface::named(name)));
+            self.interfaces.push(Spanned::new(0..0, InterfaceSection::named(name)));
         }
     }
 }

@@ -10,7 +10,6 @@ use ipnetwork::IpNetwork;
 use serde::de::{Error, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use strum::VariantNames;
-use wildmatch::WildMatch;
 
 /// Reads any scalar by its text, so `10` and `"10"` are the same.
 fn scalar<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(input: D) -> Result<T, D::Error> {
@@ -191,10 +190,6 @@ impl InterfaceName {
 
     pub fn is_pattern(&self) -> bool {
         self.0.contains(['*', '?'])
-    }
-
-    pub fn matches(&self, device: &str) -> bool {
-        self.is_pattern() && WildMatch::new(&self.0).matches(device)
     }
 }
 

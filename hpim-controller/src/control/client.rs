@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use super::{Answer, Request};
+use super::messages::{Answer, Request};
 
 /// A router that is still starting answers once it has attached to every interface.
 const PATIENCE: Duration = Duration::from_secs(120);

@@ -1,112 +1,12 @@
 //! The control socket: one line of JSON asks, and lines of JSON answer until `done` or `error`.
 
 pub mod client;
-pub(crate) mod metrics;
+mod messages;
+pub(crate) mod query;
 mod rows;
 pub(crate) mod server;
 
-use std::net::IpAddr;
-
-use hpim_proto::Sg;
-use ipnetwork::IpNetwork;
+pub use messages::{Answer, Filter, List, Request};
 pub use rows::*;
-use serde::{Deserialize, Serialize};
 
 pub const DEFAULT_SOCKET: &str = "/run/hpim/hpim.sock";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-pub enum List {
-    /// What the forwarding plane does, with counters
-    Flows,
-    /// The HPIM-DM state of each (S,G)
-    Trees,
-    /// The other HPIM-DM routers on each link
-    Neighbors,
-    /// What hosts, static-groups and local programs have joined
-    Groups,
-    /// The state and datapath of each interface
-    Interfaces,
-    /// Why packets were not forwarded, and messages ignored
-    Drops,
-    /// The configuration in force
-    Config,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::Args)]
-pub struct Filter {
-    /// Only this source, or the sources in this prefix
-    #[arg(long, value_name = "PREFIX")]
-    pub source: Option<IpNetwork>,
-    /// Only this group, or the groups in this prefix
-    #[arg(long, value_name = "PREFIX")]
-    pub group: Option<IpNetwork>,
-    /// Only what comes in or goes out by this interface
-    #[arg(long, value_name = "NAME")]
-    pub interface: Option<String>,
-}
-
-impl Filter {
-    pub fn has_source(&self, source: IpAddr) -> bool {
-        self.source.is_none_or(|prefix| prefix.contains(source))
-    }
-
-    pub fn has_group(&self, group: IpAddr) -> bool {
-        self.group.is_none_or(|prefix| prefix.contains(group))
-    }
-
-    pub fn has_tree(&self, sg: Sg<IpAddr>) -> bool {
-        self.has_source(sg.source) && self.has_group(sg.group)
-    }
-
-    pub fn has_any_interface<'a>(&self, mut names: impl Iterator<Item = &'a String>) -> bool {
-        self.interface.as_ref().is_none_or(|wanted| names.any(|name| name == wanted))
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Request {
-    Show(List, Filter),
-    Why { source: IpAddr, group: IpAddr },
-    Reload,
-    Trace { on: bool, source: Option<IpAddr>, group: Option<IpAddr> },
-}
-
-impl Request {
-    pub fn parse(line: &[u8]) -> Result<Self, String> {
-        serde_json::from_slice(line)
-            .map_err(|error| format!("the request is not understood: {error}"))
-    }
-}
-
-/// A long list comes as several answers.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Answer {
-    Flows(Vec<FlowRow>),
-    Trees(Vec<TreeRow>),
-    Neighbors(Vec<NeighborRow>),
-    Groups(Vec<GroupRow>),
-    Interfaces(Vec<InterfaceRow>),
-    Drops(Vec<DropRow>),
-    Config { toml: String, json: serde_json::Value },
-    Why(Explanation),
-    Notice(String),
-    Done,
-    Error(String),
-}
-
-impl Answer {
-    /// Appends the next page of a list.
-    #[must_use]
-    pub fn join(mut self, next: Self) -> Self {
-        match (&mut self, next) {
-            (Self::Flows(rows), Self::Flows(more)) => rows.extend(more),
-            (Self::Trees(rows), Self::Trees(more)) => rows.extend(more),
-            (Self::Groups(rows), Self::Groups(more)) => rows.extend(more),
-            _ => {}
-        }
-        self
-    }
-}

@@ -1,68 +1,27 @@
-//! Serving the control socket. Long lists are fetched from the router's loop a page at a time, so
-//! neither their length nor a slow reader can hold it up.
+//! Serving the control socket.
 
 use std::fs::{self, File, Permissions, TryLockError};
-use std::net::IpAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use hpim_proto::{InterfaceId, Sg};
 use nix::unistd::{Gid, Group};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Answer, Request};
+use super::messages::{Answer, Request};
+use super::query::{Pages, Queries};
+use crate::runtime::log;
 
 const MOST_CLIENTS: usize = 64;
 const LONGEST_REQUEST: u64 = 4096;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Where a list goes on.
-#[derive(Clone, Copy, Debug)]
-pub enum Cursor {
-    Tree(Sg<IpAddr>),
-    Group(InterfaceId, Option<IpAddr>),
-}
-
-pub type Page = (Answer, Option<Cursor>);
-
-pub struct Query {
-    pub request: Request,
-    pub cursor: Option<Cursor>,
-    pub reply: oneshot::Sender<Page>,
-}
-
-pub type Queries = mpsc::Sender<Query>;
-
-/// The pages of one answer.
-pub struct Pages<'a> {
-    queries: &'a Queries,
-    /// What to ask for, and from where on, until the last page has come.
-    next: Option<(Request, Option<Cursor>)>,
-}
-
-impl<'a> Pages<'a> {
-    pub fn new(queries: &'a Queries, request: Request) -> Self {
-        Self { queries, next: Some((request, None)) }
-    }
-
-    pub async fn next(&mut self) -> Result<Option<Answer>> {
-        let Some((request, cursor)) = self.next.take() else { return Ok(None) };
-        let (reply, page) = oneshot::channel();
-        let query = Query { request: request.clone(), cursor, reply };
-        self.queries.send(query).await.ok().context("the router is stopping")?;
-        let (answer, cursor) = page.await?;
-        self.next = cursor.is_some().then_some((request, cursor));
-        Ok(Some(answer))
-    }
-}
 
 pub struct Server {
     path: PathBuf,
@@ -70,6 +29,7 @@ pub struct Server {
 }
 
 impl Server {
+    /// Must be called within a tokio runtime, which then serves the socket.
     pub fn start(path: &Path, queries: Queries) -> Result<Self> {
         let shown = path.display();
         let failed = || format!("cannot listen at {shown}; pass another --socket");
@@ -101,12 +61,12 @@ impl Server {
         name.map(find).transpose()
     }
 
-    /// Opens the socket to a group, or to its owner alone.
-    pub fn admit(&self, group: Option<Gid>) -> Result<()> {
-        std::os::unix::fs::chown(&self.path, None, group.map(Gid::as_raw))
+    /// Opens the socket at `path` to a group, or to its owner alone.
+    pub fn admit(path: &Path, group: Option<Gid>) -> Result<()> {
+        std::os::unix::fs::chown(path, None, group.map(Gid::as_raw))
             .context("cannot give the socket to the control-group")?;
         Ok(fs::set_permissions(
-            &self.path,
+            path,
             Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }),
         )?)
     }
@@ -144,6 +104,8 @@ async fn accept(listener: UnixListener, queries: Queries) {
             };
             let last =
                 outcome.map_or_else(|error| Answer::Error(format!("{error:#}")), |()| Answer::Done);
+            // Whoever reads the log after an answer finds there what led up to it.
+            log::written().await;
             _ = send(&mut stream, &last).await;
         });
     }

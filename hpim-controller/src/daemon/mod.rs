@@ -1,50 +1,46 @@
-//! `hpim run`: the one loop that owns the protocol state.
+//! `hpim run`: the loop, which waits, and hands what has come to the component that it is for.
+//!
+//! Nothing in a turn may wait for a disk, a lock, the verifier or a netlink dump. Such work goes to
+//! a [`Worker`], and long work is done a part in each turn.
 
-mod boot_time;
-mod datapath;
-mod device_drops;
-mod host;
-mod instance;
-mod interfaces;
-mod journal;
-mod pace;
-mod protocol_setup;
+mod lease;
 mod reload;
-mod repack;
-mod slow_path;
-mod status;
-mod turn;
-mod why;
+mod servers;
 
-use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::path::Path;
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use boot_time::BootTimes;
-use host::{Clock, Host};
-use hpim_proto::InterfaceId;
-use instance::Instance;
-use nix::sys::epoll::{Epoll, EpollCreateFlags};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-pub use reload::Source;
-use reload::{Services, flow_capacity, protocol_settings};
+use hpim_proto::{Arrival, Sg};
+use lease::Lease;
+use reload::Reloader;
 use sd_notify::NotifyState;
-use slow_path::SlowPath;
-use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{mpsc, watch};
+use servers::{ServerSettings, Signal};
+use tokio::sync::mpsc;
 use tracing::info;
 
-use crate::config::Config;
+use crate::config::{Config, ConfigOrigin};
+use crate::control::query::Query;
 use crate::control::server::Server;
-use crate::dataplane::{self, DataPlane};
-use crate::netlink::{self, Link, Links, RouteTable, Update};
-use crate::sockets;
+use crate::control::{Answer, List, Request};
+use crate::dataplane::{self, DataPlane, Outcome, Report, TRACE_BUDGET};
+use crate::interfaces::InterfaceTable;
+use crate::kernel::{BootTimes, Change, KernelMirror, process};
+use crate::monitor::{DeviceDrops, DropCause, DropLog, Sweep, TurnTimes};
+use crate::report::{self, View};
+use crate::routing::Routing;
+use crate::runtime::{Clock, Pace, Poller, Token, Worker};
+use crate::slow_path::SlowPath;
 use crate::text::printable;
+use crate::turn::Turn;
 
-/// Interfaces attached or detached before a reload answers. Any more follow, one in each turn.
-const STEPS_PER_RELOAD: usize = 8;
+const REPORTS_PER_TURN: usize = 256;
+const QUEUED_QUERIES: usize = 16;
+/// The start-up must leave sockets and reports unread, so it cannot wait on the descriptor that
+/// also announces the forwarding plane's outcomes. It looks for those this often instead.
+const START_UP_POLL: Duration = Duration::from_millis(1);
 
 pub struct Paths<'a> {
     pub socket: &'a Path,
@@ -53,207 +49,343 @@ pub struct Paths<'a> {
 }
 
 struct Daemon {
-    source: Source,
-    config: Config,
-    services: Services,
-    route_table: watch::Sender<u32>,
-    host: Host,
-    v4: Instance<Ipv4Addr>,
-    v6: Instance<Ipv6Addr>,
-    interfaces: BTreeMap<InterfaceId, interfaces::Interface>,
-    unreconciled: bool,
-    /// Links that could not be attached to, and why. They are left alone until a change or a reload.
-    unattachable: BTreeMap<InterfaceId, (Link, String)>,
+    config: Arc<Config>,
+    clock: Clock,
+    poller: Poller,
+    signals: mpsc::Receiver<Signal>,
+    queries: mpsc::Receiver<Query>,
+    /// For slow work whose result the loop does not need.
+    chores: Worker<()>,
+    reloader: Reloader,
+    kernel: KernelMirror,
+    interfaces: InterfaceTable,
+    dataplane: DataPlane,
+    lease: Lease,
+    routing: Routing,
     slow_path: SlowPath,
-    pace: pace::Pace,
-    heartbeat_due: Instant,
-    listeners_read: Instant,
-    listeners_due: Instant,
-    sweep_due: Instant,
-    /// How far the running sweep has come, and when it began.
-    sweep_position: Option<(u32, Instant)>,
+    sweep: Sweep,
+    drop_log: DropLog,
+    device_drops: DeviceDrops<Query>,
 }
 
-pub fn run(source: Source, paths: &Paths<'_>) -> Result<()> {
-    let config = source.load()?;
+/// Borrows only the fields that a [`Turn`] needs, so that the component that gets it can be
+/// borrowed at the same time. A method would borrow the whole daemon.
+macro_rules! turn {
+    ($daemon:expr) => {
+        &mut Turn {
+            clock: $daemon.clock,
+            kernel: &$daemon.kernel,
+            poller: &$daemon.poller,
+            dataplane: &mut $daemon.dataplane,
+            drop_log: &mut $daemon.drop_log,
+        }
+    };
+}
+
+pub fn run(origin: ConfigOrigin, paths: &Paths<'_>) -> Result<()> {
+    let config = origin.load()?;
     dataplane::check_privileges()?;
-    // Each interface and each output set takes descriptors.
-    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
-    }
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .max_blocking_threads(32)
-        .build()?;
-    runtime.block_on(serve(source, config, paths))
-}
-
-async fn serve(source: Source, config: Config, paths: &Paths<'_>) -> Result<()> {
-    let [terminate, interrupt, hangup, handover] = [
-        SignalKind::terminate(),
-        SignalKind::interrupt(),
-        SignalKind::hangup(),
-        SignalKind::user_defined2(),
-    ]
-    .map(signal);
-    let (mut terminate, mut interrupt, mut hangup, mut handover) =
-        (terminate?, interrupt?, hangup?, handover?);
-    let (route_table, followed) = watch::channel(config.route_table.0);
-    let mut updates = netlink::follow(followed)?;
-    let system = first_picture(&mut updates).await?;
-    let named = system.0.iter().filter(|(_, link)| {
-        config.interface_by_any_name(&link.name, &link.alternative_names).is_some()
-    });
-    DataPlane::ensure_free(named.map(|(&id, link)| (id, link.name.as_str())), paths.pin_dir)?;
-    let (queries, mut asked) = mpsc::channel(16);
-    let mut services =
-        Services { server: Server::start(paths.socket, queries.clone())?, metrics: None, queries };
-    services.configure(&config, || Ok(()))?;
-    let mut daemon = Daemon::start(source, config, services, route_table, system, paths)?;
+    let turn_times = TurnTimes::new()?;
+    let (mut daemon, _server) = Daemon::open(origin, config, paths, turn_times.clone())?;
+    daemon.start()?;
     _ = sd_notify::notify(&[NotifyState::Ready]);
 
-    let wakeups = sockets::watch(&daemon.host.epoll.0)?;
-    let mut buffer = vec![0; 1 << 16];
+    let mut pace = Pace::default();
     loop {
-        let busy = daemon.turn(&mut buffer);
+        // In this order, all that arrived before the turn's time is read before its timers run.
+        daemon.clock.tick();
+        let (began, readable) = (daemon.clock.now(), daemon.poller.readable());
+        match daemon.poller.receive(&mut daemon.signals) {
+            Some(Signal::Stop) => return daemon.stop(),
+            Some(Signal::HandOver) => return daemon.hand_over(),
+            Some(Signal::Reload) => daemon.reloader.request(None),
+            None => {}
+        }
+        daemon.turn(&readable)?;
         let deadline = daemon.deadline();
-        let pause = async {
-            if busy || deadline <= Instant::now() {
-                // Lets the other tasks run, and the runtime look for signals.
-                return tokio::task::yield_now().await;
-            }
-            tokio::select! {
-                Ok(mut ready) = wakeups.readable() => ready.clear_ready(),
-                () = tokio::time::sleep_until(deadline.into()) => {}
-            }
-        };
-        tokio::select! {
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
-            _ = handover.recv() => {
-                daemon.hand_over();
-                return Ok(());
-            }
-            _ = hangup.recv() => drop(daemon.at_present().reload()),
-            Some(update) = updates.recv() => daemon.at_present().handle_update(update)?,
-            Some(query) = asked.recv() => daemon.at_present().handle_query(query),
-            () = pause => {}
+        turn_times.record(began, Instant::now());
+        if !readable.is_empty()
+            && let Some(until) = pace.after_input(began)
+        {
+            daemon.poller.wait_for_other_threads(until.min(deadline));
         }
+        daemon.poller.wait(deadline);
     }
-    daemon.stop()
-}
-
-/// Waits for the links and the routes, without which every flow taken over would lose its input.
-async fn first_picture(updates: &mut mpsc::Receiver<Update>) -> Result<(Links, Box<RouteTable>)> {
-    let (mut links, mut table) = (None, None::<Box<RouteTable>>);
-    while links.is_none() || table.is_none() {
-        match (updates.recv().await.context("netlink has closed")?, &mut table) {
-            (Update::Links(all), _) => links = Some(all),
-            (Update::Table(whole), table) => *table = Some(whole),
-            (Update::Routes(changes), Some(table)) => {
-                changes.into_iter().for_each(|change| table.apply(change))
-            }
-            (Update::NextHops(next_hops), Some(table)) => table.next_hops = next_hops,
-            (Update::Failed(error), _) => return Err(error),
-            (_, None) => {}
-        }
-    }
-    Ok((links.unwrap_or_default(), table.unwrap_or_default()))
 }
 
 impl Daemon {
-    fn start(
-        source: Source,
+    /// Makes the components. The forwarding plane comes last, so that no other error leaves one behind.
+    fn open(
+        origin: ConfigOrigin,
         config: Config,
-        services: Services,
-        route_table: watch::Sender<u32>,
-        (links, table): (Links, Box<RouteTable>),
         paths: &Paths<'_>,
-    ) -> Result<Self> {
-        let (boot_times, slow_path) = (BootTimes::open(paths.state_dir)?, SlowPath::new()?);
-        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let dataplane = DataPlane::open(flow_capacity(&config), paths.pin_dir)?;
-        dataplane.keep_alive(config.timers.restart_grace.0);
-        let (settings, clock) = (protocol_settings(&config), Clock::start());
-        let now = clock.now;
-        let mut daemon = Self {
-            source,
-            config,
-            services,
-            route_table,
-            host: Host {
-                clock,
-                links,
-                table,
-                dataplane,
-                boot_times,
-                journal: Default::default(),
-                epoll,
-            },
-            v4: Instance::new(settings.clone()),
-            v6: Instance::new(settings),
-            interfaces: BTreeMap::new(),
-            unreconciled: false,
-            unattachable: BTreeMap::new(),
-            slow_path,
-            pace: pace::Pace::default(),
-            heartbeat_due: now,
-            listeners_read: now,
-            listeners_due: now,
-            sweep_due: now,
-            sweep_position: None,
+        turn_times: TurnTimes,
+    ) -> Result<(Self, Server)> {
+        let (runtime, poller, clock) = (servers::start_thread()?, Poller::new()?, Clock::start());
+        let signals = servers::catch_signals(&runtime)?;
+        let kernel = KernelMirror::open(config.route_table.0)?;
+        let finder = config.section_finder();
+        let named = kernel.devices().iter().filter_map(|(&id, device)| {
+            finder.find(&device.name, &device.alternative_names).map(|_| (id, device.name.as_str()))
+        });
+        DataPlane::ensure_free(named, paths.pin_dir)?;
+
+        let (asker, queries) = mpsc::channel(QUEUED_QUERIES);
+        let server = {
+            let _inside = runtime.enter();
+            Server::start(paths.socket, asker.clone())?
         };
-        if !daemon.host.make_room(&daemon.config)? {
-            daemon.host.watch_reports()?;
+        let mut settings = ServerSettings::new(runtime, paths.socket, asker, turn_times);
+        settings.commit(&config, settings.prepare(&config)?)?;
+        let boot_times = BootTimes::open(paths.state_dir, poller.waker())?;
+        let daemon = Self {
+            chores: Worker::spawn("chores", poller.waker())?,
+            reloader: Reloader::new(origin, settings, poller.waker())?,
+            interfaces: InterfaceTable::default(),
+            routing: Routing::new(&config, boot_times, &poller.waker())?,
+            slow_path: SlowPath::new()?,
+            sweep: Sweep::new(clock.now(), config.timers.sweep_period()),
+            drop_log: DropLog::default(),
+            device_drops: DeviceDrops::new(poller.waker())?,
+            lease: Lease::due_at(clock.now()),
+            dataplane: DataPlane::open(config.limits.flow_capacity(), paths.pin_dir)?,
+            config: Arc::new(config),
+            clock,
+            poller,
+            signals,
+            queries,
+            kernel,
+        };
+        Ok((daemon, server))
+    }
+
+    /// Starts every interface and takes over the last run's flows. No socket is read until then.
+    fn start(&mut self) -> Result<()> {
+        self.poller.watch(&self.dataplane, Token::DataPlane)?;
+        // The last run's maps may be smaller than this configuration needs.
+        let mut is_growing = self.dataplane.request_growth(self.config.limits.flow_capacity());
+        self.interfaces.handle_config_change();
+        while !self.interfaces.is_configured() || self.device_drops.is_reading() {
+            if is_growing || !self.interfaces.has_work() {
+                self.poller.wait_for_other_threads(Instant::now() + START_UP_POLL);
+            }
+            self.clock.tick();
+            self.poller.clear_wakeup();
+            self.renew_lease();
+            self.maintain_dataplane();
+            for outcome in self.dataplane.take_outcomes() {
+                match outcome {
+                    Outcome::Grown(result) => {
+                        result.context(reload::GROWTH_FAILED)?;
+                        is_growing = false;
+                    }
+                    link => self.handle_outcome(link),
+                }
+            }
+            if !is_growing {
+                self.advance_interfaces();
+            }
         }
-        daemon.reconcile(usize::MAX);
-        daemon.restore();
-        for row in daemon.interface_rows().filter(|row| row.index.is_none()) {
+        for outcome in self.dataplane.finish_requests() {
+            self.handle_outcome(outcome);
+        }
+        self.clock.tick();
+        self.routing.restore(turn!(self));
+        for row in report::interface_rows(&self.view()).iter().filter(|row| row.index.is_none()) {
             info!("{}: waiting for it to appear", printable(&row.name));
         }
-        Ok(daemon)
+        Ok(())
     }
 
-    /// Adopts the flows of an earlier controller, before any neighbor can ask for a snapshot.
-    fn restore(&mut self) {
-        let now = self.at_present().host.clock.protocol();
-        let mut count = 0;
-        for (sg, forwarding) in self.host.dataplane.stored_flows() {
-            self.v4.restore(now, sg, &forwarding);
-            self.v6.restore(now, sg, &forwarding);
-            count += 1;
+    fn turn(&mut self, readable: &[Token]) -> Result<()> {
+        if let Some(change) = self.kernel.update(&self.poller, &self.chores)? {
+            self.handle_kernel_change(change);
         }
-        if count > 0 {
-            info!("took over {count} flows from the last run");
+        if let Some(config) = self.reloader.advance(&mut self.dataplane) {
+            self.configure(config);
         }
-        self.v4.read_listeners();
-        self.v6.read_listeners();
-        while self.v4.router.has_trees_to_derive() || self.v6.router.has_trees_to_derive() {
-            self.v4.advance(&mut self.host);
-            self.v6.advance(&mut self.host);
+        self.advance_interfaces();
+        for &token in readable {
+            if let Token::Socket(id, family, protocol) = token {
+                self.routing.receive(turn!(self), (id, family, protocol));
+            }
+        }
+        for report in self.dataplane.reports.read(REPORTS_PER_TURN) {
+            self.handle_report(report);
+        }
+        self.run_timers();
+        // Flows are written before the packets that wait for them are released.
+        self.routing.advance(turn!(self));
+        self.maintain_dataplane();
+        self.slow_path.release(turn!(self));
+        for outcome in self.dataplane.take_outcomes() {
+            self.handle_outcome(outcome);
+        }
+        if self.interfaces.is_configured() {
+            self.reloader.confirm();
+        }
+        if let Some(query) = self.poller.receive(&mut self.queries) {
+            self.handle_query(query);
+        }
+        Ok(())
+    }
+
+    fn deadline(&self) -> Instant {
+        let now = self.clock.now();
+        let deadlines = [
+            self.routing.deadline(self.clock),
+            self.dataplane.deadline(now),
+            self.slow_path.deadline(),
+            self.interfaces.has_work().then_some(now),
+            Some(self.sweep.deadline()),
+        ];
+        deadlines.into_iter().flatten().fold(self.lease.deadline(), Instant::min)
+    }
+
+    fn handle_kernel_change(&mut self, change: Change) {
+        match change {
+            Change::Devices { carrier_changed } => {
+                self.interfaces.handle_device_change();
+                if carrier_changed {
+                    self.routing.handle_change_of_all_routes();
+                }
+            }
+            Change::RoutesTo(destinations) => self.routing.handle_route_changes(&destinations),
+            Change::AllRoutes => self.routing.handle_change_of_all_routes(),
         }
     }
 
-    fn at_present(&mut self) -> &mut Self {
-        self.host.clock.tick();
-        self
+    fn configure(&mut self, config: Config) {
+        self.routing.configure(self.clock, &config);
+        self.kernel.follow_table(config.route_table.0);
+        self.interfaces.handle_config_change();
+        self.sweep.set_period(self.clock.now(), config.timers.sweep_period());
+        self.lease = Lease::due_at(self.clock.now());
+        self.config = Arc::new(config);
     }
 
-    fn hand_over(mut self) {
-        self.slow_path.release_all(&mut self.host);
+    fn advance_interfaces(&mut self) {
+        if self.interfaces.advance(turn!(self), &self.config, &mut self.routing) {
+            self.device_drops.follow(self.interfaces.planned_ids());
+        }
+        for query in self.device_drops.advance() {
+            self.answer(query);
+        }
+    }
+
+    fn handle_report(&mut self, report: Report) {
+        match report {
+            Report::Held(packet) => {
+                let how = SlowPath::arrival(&packet, &self.dataplane);
+                let admitted = self.routing.handle_data(self.clock, packet.input, packet.sg, how);
+                self.slow_path.hold(self.clock.now(), packet, admitted);
+            }
+            Report::Seen(sg, input) => {
+                self.routing.handle_data(self.clock, input, sg, Arrival::Forwardable);
+            }
+            Report::TooBig(packet, output) => self.slow_path.too_big(turn!(self), packet, output),
+            Report::ListenersChanged => self.routing.handle_listener_change(),
+        }
+    }
+
+    fn handle_outcome(&mut self, outcome: Outcome) {
+        match outcome {
+            Outcome::Link(id, result) => self.interfaces.handle_attachment(id, result),
+            Outcome::Grown(result) => self.reloader.handle_growth(result),
+        }
+    }
+
+    fn run_timers(&mut self) {
+        self.renew_lease();
+        let note_data = |input, sg, how| _ = self.routing.handle_data(self.clock, input, sg, how);
+        if self.sweep.advance(self.clock.now(), &mut self.dataplane, note_data) {
+            self.chores.run(process::return_free_memory);
+        }
+    }
+
+    fn renew_lease(&mut self) {
+        let grace = self.config.timers.restart_grace.0;
+        self.lease.renew_if_due(self.clock.now(), &self.dataplane, grace);
+    }
+
+    fn maintain_dataplane(&mut self) {
+        let now = self.clock.now();
+        if let Err(error) = self.dataplane.maintain(now) {
+            let message = format_args!("cannot write a flow, and will keep trying: {error}");
+            self.drop_log.failed(now, None, DropCause::MapWriteFailed, message);
+        }
+    }
+
+    /// The drops must first be read from the kernel, and a large configuration takes long to print.
+    fn handle_query(&mut self, query: Query) {
+        match query.request {
+            Request::Show(List::Drops, _) => self.device_drops.ask(query),
+            Request::Show(List::Config, _) => {
+                let config = self.config.clone();
+                self.chores
+                    .run(move || _ = query.reply.send((report::config_answer(&config), None)));
+            }
+            _ => self.answer(query),
+        }
+    }
+
+    fn answer(&mut self, Query { request, cursor, reply }: Query) {
+        let page = match request {
+            Request::Show(list, filter) => report::show(&self.view(), list, &filter, cursor),
+            Request::Why { source, group } => match report::why(&self.view(), Sg { source, group })
+            {
+                Ok(explanation) => (Answer::Why(explanation), None),
+                Err(error) => (Answer::Error(format!("{error:#}")), None),
+            },
+            Request::Trace { on, source, group } => {
+                (self.set_trace(on.then_some(Sg { source, group })), None)
+            }
+            Request::Reload => return self.reloader.request(Some(reply)),
+        };
+        // The client may have gone.
+        _ = reply.send(page);
+    }
+
+    fn set_trace(&mut self, filter: Option<Sg<Option<IpAddr>>>) -> Answer {
+        self.dataplane.set_trace(filter);
+        // The trace's budget comes with a heartbeat.
+        self.lease = Lease::due_at(self.clock.now());
+        self.renew_lease();
+        Answer::Notice(match filter {
+            Some(_) => {
+                format!("tracing up to {TRACE_BUDGET} packets a second into the router's log")
+            }
+            None => "tracing is off".into(),
+        })
+    }
+
+    fn view(&self) -> View<'_> {
+        View {
+            clock: self.clock,
+            config: &self.config,
+            kernel: &self.kernel,
+            interfaces: &self.interfaces,
+            routing: &self.routing,
+            dataplane: &self.dataplane,
+            drop_log: &self.drop_log,
+            device_drops: &self.device_drops,
+        }
+    }
+
+    fn hand_over(mut self) -> Result<()> {
+        self.slow_path.release_all(turn!(self));
         let grace = self.config.timers.restart_grace;
-        self.host.dataplane.keep_alive(grace.0);
+        self.dataplane.keep_alive(grace.0);
         info!(
             "exiting; pinned forwarding goes on for {grace}, or until the next `hpim run` takes it over"
         );
+        Ok(())
     }
 
     fn stop(mut self) -> Result<()> {
         _ = sd_notify::notify(&[NotifyState::Stopping]);
         info!("stopping");
-        for id in std::mem::take(&mut self.at_present().interfaces).into_keys() {
-            self.stop_on(id);
-        }
-        self.host.dataplane.close()
+        self.routing.stop(turn!(self));
+        self.dataplane.close()
     }
 }

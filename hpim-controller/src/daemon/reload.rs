@@ -1,147 +1,151 @@
-//! Putting a configuration into force, whole or not at all.
+//! Putting a configuration into force, whole or not at all, while the loop goes on.
+//!
+//! Everything that can fail comes first, and none of it runs on the loop. Only then do the loop's
+//! components get the new configuration.
 
-use std::path::PathBuf;
-use std::time::Duration;
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::Waker;
 
 use anyhow::{Context, Result};
-use hpim_proto::{Limits, Settings, Timers};
-use nix::sys::epoll::{EpollEvent, EpollFlags};
 use tracing::{info, warn};
 
-use super::Daemon;
-use super::host::Host;
-use crate::config::{Config, InterfaceName, Secrets};
-use crate::control::metrics::MetricsServer;
-use crate::control::server::Server;
+use super::servers::{ServerChange, ServerSettings};
+use crate::config::{Config, ConfigOrigin};
+use crate::control::Answer;
+use crate::control::query::Reply;
+use crate::dataplane::DataPlane;
+use crate::runtime::Worker;
+use crate::text::printable;
 
-/// Counters are read this many times in one period of the Source Active Timer.
-const SWEEPS_PER_TIMER: u32 = 16;
+pub const GROWTH_FAILED: &str = "cannot raise limits.flows";
 
-/// Where the configuration comes from.
-pub struct Source {
-    pub file: Option<PathBuf>,
-    pub interfaces: Vec<InterfaceName>,
+/// What the worker has finished.
+enum Progress {
+    /// The files are read, and the servers can be changed.
+    Prepared(Config, ServerChange),
+    /// The servers are changed, which was the last step that could fail.
+    Committed(Config),
 }
 
-impl Source {
-    pub fn load(&self) -> Result<Config> {
-        let mut config = match &self.file {
-            Some(file) => Config::load(file, Secrets::Required)?,
-            None => Config::default(),
-        };
-        self.interfaces.iter().for_each(|name| config.add_interface(name.clone()));
-        config.ensure_interfaces()?;
-        Ok(config)
-    }
+enum Stage {
+    Idle,
+    OnWorker,
+    /// The forwarding plane is making room for a higher `limits.flows`.
+    Growing(Box<Config>, ServerChange),
+    /// The loop has the new configuration, and is working through the interfaces.
+    Applying,
 }
 
-pub fn sweep_period(config: &Config) -> Duration {
-    config.timers.source_active.0 / SWEEPS_PER_TIMER
+pub struct Reloader {
+    origin: ConfigOrigin,
+    /// Only the worker locks this.
+    servers: Arc<Mutex<ServerSettings>>,
+    worker: Worker<Result<Progress>>,
+    stage: Stage,
+    /// Who waits for the running reload. A signal has no reply.
+    askers: Vec<Option<Reply>>,
+    /// Who asked since it began, and may have changed the file after it was read.
+    next_askers: Vec<Option<Reply>>,
 }
 
-/// The maps serve both families.
-pub fn flow_capacity(config: &Config) -> u32 {
-    2 * config.limits.flows.0
-}
-
-pub fn protocol_settings(config: &Config) -> Settings {
-    let (timers, limits) = (&config.timers, &config.limits);
-    Settings {
-        timers: Timers {
-            hello: timers.hello.0,
-            // A packet is noticed up to one sweep late, and the timer must not run out before that.
-            source_active: timers.source_active.0 + sweep_period(config),
-            assert_hold: timers.assert_hold.0,
-            query_interval: timers.query_interval.0,
-        },
-        limits: Limits {
-            flows: limits.flows.0 as usize,
-            neighbors_per_link: limits.neighbors_per_link.0 as usize,
-            groups_per_interface: limits.groups_per_interface.0 as usize,
-            sources_per_interface: limits.sources_per_interface.0 as usize,
-        },
-    }
-}
-
-/// What serves requests. It is set up before the forwarding plane, so its errors leave nothing behind.
-pub struct Services {
-    pub server: Server,
-    pub metrics: Option<MetricsServer>,
-    pub queries: crate::control::server::Queries,
-}
-
-impl Services {
-    /// Does `first` once the services are known to be possible, and changes them only if it succeeds.
-    pub fn configure(&mut self, config: &Config, first: impl FnOnce() -> Result<()>) -> Result<()> {
-        let group = Server::find_group(config.control_group.as_deref())?;
-        let address = config.metrics.as_ref().and_then(|metrics| metrics.listen);
-        let moved = address != self.metrics.as_ref().map(|server| server.address);
-        let started = address
-            .filter(|_| moved)
-            .map(|address| MetricsServer::start(address, self.queries.clone()))
-            .transpose()?;
-        first()?;
-        self.server.admit(group)?;
-        if moved {
-            self.metrics = started;
-        }
-        if let Some((server, metrics)) = self.metrics.as_ref().zip(config.metrics.as_ref()) {
-            server.set_max_flows(metrics.max_flows.0);
-        }
-        Ok(())
-    }
-}
-
-impl Host {
-    /// Enlarges the maps if `config` needs that, and returns whether it did.
-    pub fn make_room(&mut self, config: &Config) -> Result<bool> {
-        let grown =
-            self.dataplane.grow(flow_capacity(config)).context("cannot raise limits.flows")?;
-        if grown {
-            self.watch_reports()?;
-        }
-        Ok(grown)
-    }
-
-    pub fn watch_reports(&self) -> nix::Result<()> {
-        let watch = |ring| self.epoll.add(ring, EpollEvent::new(EpollFlags::EPOLLIN, 0));
-        self.dataplane.reports.fds().into_iter().try_for_each(watch)
-    }
-}
-
-impl Daemon {
-    pub(super) fn reload(&mut self) -> Result<String> {
-        let outcome =
-            self.try_reload().map_err(|error| anyhow::anyhow!("{error:#}; nothing was changed"));
-        match &outcome {
-            Ok(message) => info!("{message}"),
-            Err(error) => warn!("{}", crate::text::printable(&error.to_string())),
-        }
-        outcome
-    }
-
-    fn try_reload(&mut self) -> Result<String> {
-        let config = self.source.load()?;
-        let mut grown = false;
-        let grow = || self.host.make_room(&config).map(|did| grown = did);
-        let configured = self.services.configure(&config, grow);
-        if grown {
-            self.unreconciled = self.reconcile(usize::MAX);
-        }
-        configured?;
-
-        let (now, settings) = (self.host.clock.protocol(), protocol_settings(&config));
-        self.v4.router.set_settings(now, settings.clone());
-        self.v6.router.set_settings(now, settings);
-        let table = config.route_table.0;
-        self.route_table.send_if_modified(|followed| std::mem::replace(followed, table) != table);
-        self.config = config;
-        (self.heartbeat_due, self.sweep_due) = (self.host.clock.now, self.host.clock.now);
-        self.unattachable.clear();
-        self.unreconciled = self.reconcile(super::STEPS_PER_RELOAD);
-        Ok(match &self.source.file {
-            Some(file) => format!("reloaded {}", file.display()),
-            None => "there is no file to reload; the interfaces came from the command line".into(),
+impl Reloader {
+    pub fn new(origin: ConfigOrigin, servers: ServerSettings, waker: Waker) -> io::Result<Self> {
+        Ok(Self {
+            origin,
+            servers: Arc::new(Mutex::new(servers)),
+            worker: Worker::spawn("reload", waker)?,
+            stage: Stage::Idle,
+            askers: Vec::new(),
+            next_askers: Vec::new(),
         })
     }
+
+    pub fn request(&mut self, reply: Option<Reply>) {
+        self.next_askers.push(reply);
+        self.begin_next();
+    }
+
+    fn begin_next(&mut self) {
+        if !matches!(self.stage, Stage::Idle) || self.next_askers.is_empty() {
+            return;
+        }
+        (self.stage, self.askers) = (Stage::OnWorker, std::mem::take(&mut self.next_askers));
+        let (origin, servers) = (self.origin.clone(), self.servers.clone());
+        self.worker.submit(move || {
+            let config = origin.load()?;
+            let change = lock(&servers).prepare(&config)?;
+            Ok(Progress::Prepared(config, change))
+        });
+    }
+
+    /// Gives a configuration that the loop must now apply, and then call [`Self::confirm`].
+    pub fn advance(&mut self, dataplane: &mut DataPlane) -> Option<Config> {
+        match self.worker.result()? {
+            Ok(Progress::Prepared(config, change)) => {
+                if dataplane.request_growth(config.limits.flow_capacity()) {
+                    self.stage = Stage::Growing(config.into(), change);
+                } else {
+                    self.commit(config, change);
+                }
+            }
+            Ok(Progress::Committed(config)) => {
+                self.stage = Stage::Applying;
+                return Some(config);
+            }
+            Err(error) => self.finish(Err(error)),
+        }
+        None
+    }
+
+    /// Takes in how growing the maps has ended.
+    pub fn handle_growth(&mut self, outcome: Result<()>) {
+        match (std::mem::replace(&mut self.stage, Stage::OnWorker), outcome) {
+            (Stage::Growing(config, change), Ok(())) => self.commit(*config, change),
+            (Stage::Growing(..), failure) => self.finish(failure.context(GROWTH_FAILED)),
+            (other, _) => self.stage = other,
+        }
+    }
+
+    fn commit(&mut self, config: Config, change: ServerChange) {
+        let servers = self.servers.clone();
+        self.worker.submit(move || {
+            lock(&servers).commit(&config, change)?;
+            Ok(Progress::Committed(config))
+        });
+    }
+
+    /// Notes that the last configuration given is in force everywhere.
+    pub fn confirm(&mut self) {
+        if matches!(self.stage, Stage::Applying) {
+            self.finish(Ok(()));
+        }
+    }
+
+    fn finish(&mut self, outcome: Result<()>) {
+        let message = match (&outcome, &self.origin.file) {
+            (Err(error), _) => format!("{error:#}; nothing was changed"),
+            (Ok(()), Some(file)) => format!("reloaded {}", file.display()),
+            (Ok(()), None) => {
+                "there is no file to reload; the interfaces came from the command line".into()
+            }
+        };
+        let answer = if outcome.is_ok() {
+            info!("{message}");
+            Answer::Notice
+        } else {
+            warn!("{}", printable(&message));
+            Answer::Error
+        };
+        for reply in self.askers.drain(..).flatten() {
+            // The client may have gone.
+            _ = reply.send((answer(message.clone()), None));
+        }
+        self.stage = Stage::Idle;
+        self.begin_next();
+    }
+}
+
+fn lock(servers: &Mutex<ServerSettings>) -> MutexGuard<'_, ServerSettings> {
+    servers.lock().unwrap_or_else(PoisonError::into_inner)
 }

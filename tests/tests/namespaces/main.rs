@@ -54,6 +54,7 @@ mod restart;
 mod rivals;
 mod routes;
 mod shared_links;
+mod turns;
 
 const SINGLE: &str = "src: S R1.in; lan: R1.out H";
 const FORK: &str = "src: S R1.in; lan: R1.out H; side: R1.side H2";

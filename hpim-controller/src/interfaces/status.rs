@@ -1,0 +1,60 @@
+//! What has become of a planned interface, as the operator is told.
+
+use std::net::IpAddr;
+
+use tracing::{info, warn};
+
+use super::datapath::DatapathChoice;
+use crate::text::printable;
+
+#[derive(Clone, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
+pub enum InterfaceState {
+    Up,
+    Down,
+    /// Its programs are not attached yet, or its sockets not open.
+    Waiting,
+    Error(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct InterfaceStatus {
+    pub name: String,
+    pub state: InterfaceState,
+    pub datapath: DatapathChoice,
+    pub receives_on_xdp: bool,
+    /// The sources of control messages.
+    pub addresses: Vec<IpAddr>,
+    /// A configured source that the router does not have.
+    pub missing_address: Option<IpAddr>,
+}
+
+impl InterfaceStatus {
+    /// Logs how this differs from the status before.
+    pub(super) fn log_change(&self, old: Option<&Self>) {
+        let name = printable(&self.name);
+        let was = |state| old.is_some_and(|old| old.state == state);
+        if let Some(address) = self.missing_address
+            && self.state == InterfaceState::Up
+            && !(was(InterfaceState::Up)
+                && old.and_then(|old| old.missing_address) == Some(address))
+        {
+            warn!("{name}: its address is set to {address}, which this router does not have");
+        }
+        let is_same = |old: &Self| {
+            (&old.name, &old.state, &old.datapath, old.receives_on_xdp)
+                == (&self.name, &self.state, &self.datapath, self.receives_on_xdp)
+        };
+        match &self.state {
+            _ if old.is_some_and(is_same) => {}
+            InterfaceState::Up => {
+                let path = if self.receives_on_xdp { "XDP" } else { "TC" };
+                info!("{name}: up, receiving on {path}: {}", self.datapath.reason);
+            }
+            InterfaceState::Down if was(InterfaceState::Down) => {}
+            InterfaceState::Down => info!("{name}: down"),
+            InterfaceState::Waiting => {}
+            InterfaceState::Error(why) => warn!("{name}: not in use: {why}"),
+        }
+    }
+}

@@ -1,0 +1,287 @@
+//! Bringing the forwarding plane and the protocols into line with the plan, a little in each turn.
+//!
+//! An interface starts in three steps: its programs are attached, its sockets are opened, and the
+//! protocols begin. Workers do the first two, and the interface is looked at again after each.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use hpim_proto::InterfaceId;
+use tracing::info;
+
+use super::plan::{Plan, PlannedInterface, plan};
+use super::status::{InterfaceState, InterfaceStatus};
+use crate::config::Config;
+use crate::dataplane::{DataPlane, LinkSetup};
+use crate::kernel::netlink::Device;
+use crate::routing::{InterfaceSpec, Routing};
+use crate::text::printable;
+use crate::turn::Turn;
+
+/// After so long, the remaining interfaces are left for the next turn.
+const TIME_PER_TURN: Duration = Duration::from_millis(1);
+/// Attaching can take 30 ms for each interface, and the worker keeps the order. Giving it only a few
+/// new interfaces at a time lets a change to one that forwards go ahead of hundreds that do not.
+const ATTACHMENTS_AT_ONCE: usize = 8;
+
+enum Stop {
+    /// The device is down.
+    Suspend,
+    /// The device is gone, or no longer to be used.
+    Remove,
+}
+
+#[derive(Default)]
+pub struct InterfaceTable {
+    plan: Plan,
+    plan_is_stale: bool,
+    config_is_new: bool,
+    statuses: BTreeMap<InterfaceId, InterfaceStatus>,
+    /// These go before all else, and are carried out even if the device is back by then: neighbors
+    /// may have missed messages meanwhile, or it may be another device with the same index.
+    stops: VecDeque<(InterfaceId, Stop)>,
+    /// Interfaces on which the forwarding plane's worker has yet to finish.
+    attaching: BTreeSet<InterfaceId>,
+    /// New interfaces that are next for that worker.
+    awaiting_room: BTreeSet<InterfaceId>,
+    /// Interfaces to look at.
+    due: BTreeSet<InterfaceId>,
+    /// Interfaces on which the newest configuration is not yet in force.
+    unconfigured: BTreeSet<InterfaceId>,
+    /// Devices that could not be attached to, and why. They are left alone until they change, or
+    /// until a reload.
+    failures: BTreeMap<InterfaceId, (Device, String)>,
+}
+
+impl InterfaceTable {
+    pub fn handle_config_change(&mut self) {
+        (self.plan_is_stale, self.config_is_new) = (true, true);
+        self.failures.clear();
+    }
+
+    /// [`Self::advance`] must run before the devices change again, or a short outage goes unnoticed.
+    pub fn handle_device_change(&mut self) {
+        self.plan_is_stale = true;
+    }
+
+    /// Whether the newest configuration is in force on every interface.
+    pub fn is_configured(&self) -> bool {
+        !self.config_is_new && self.unconfigured.is_empty()
+    }
+
+    /// Whether [`Self::advance`] has work that waits for nothing.
+    pub fn has_work(&self) -> bool {
+        self.plan_is_stale
+            || !self.stops.is_empty()
+            || !self.due.is_empty()
+            || (self.has_room_to_attach() && !self.awaiting_room.is_empty())
+    }
+
+    fn has_room_to_attach(&self) -> bool {
+        self.attaching.len() < ATTACHMENTS_AT_ONCE
+    }
+
+    pub fn statuses(&self) -> &BTreeMap<InterfaceId, InterfaceStatus> {
+        &self.statuses
+    }
+
+    /// The devices that the configuration names.
+    pub fn planned_ids(&self) -> impl Iterator<Item = InterfaceId> {
+        self.plan.keys().copied()
+    }
+
+    /// Returns whether it has made a new plan.
+    pub fn advance(&mut self, turn: &mut Turn<'_>, config: &Config, routing: &mut Routing) -> bool {
+        let is_replanned = std::mem::take(&mut self.plan_is_stale);
+        if is_replanned {
+            self.replan(turn, config);
+        }
+        self.due.extend(routing.collect(turn.poller));
+        let began = Instant::now();
+        while began.elapsed() < TIME_PER_TURN {
+            if let Some((id, stop)) = self.stops.pop_front() {
+                self.stop(turn, routing, id, stop);
+            } else if let Some(id) = self.next_due() {
+                if self.apply(turn, config, routing, id).is_ready() {
+                    self.unconfigured.remove(&id);
+                }
+            } else {
+                break;
+            }
+        }
+        is_replanned
+    }
+
+    fn next_due(&mut self) -> Option<InterfaceId> {
+        if self.due.is_empty() && self.has_room_to_attach() {
+            return self.awaiting_room.pop_first();
+        }
+        self.due.pop_first()
+    }
+
+    /// Makes a new plan, and queues the interfaces on which it differs from the old one.
+    fn replan(&mut self, turn: &Turn<'_>, config: &Config) {
+        let (devices, attached) =
+            (turn.kernel.devices(), BTreeSet::from_iter(turn.dataplane.links().ids()));
+        self.failures.retain(|id, (device, _)| devices.get(id) == Some(device));
+        let is_usable =
+            |plan: &Plan, id| plan.get(&id).is_some_and(|planned| planned.setup.is_ok());
+        let in_use = |id| is_usable(&self.plan, id) || attached.contains(&id);
+        let failure = |id| self.failures.get(&id).map(|(_, why)| why.clone());
+        let new_plan = plan(config, devices, in_use, failure);
+
+        let config_is_new = std::mem::take(&mut self.config_is_new);
+        let mut ids = BTreeSet::from_iter(self.plan.keys().chain(new_plan.keys()).copied());
+        if config_is_new {
+            // An earlier controller may have left programs on devices that no plan names.
+            ids.extend(&attached);
+            self.unconfigured.extend(&ids);
+        }
+        for id in ids {
+            let (old, new) = (self.plan.get(&id), new_plan.get(&id));
+            if !config_is_new && old == new && !self.has_failed_to_start(id) {
+                continue;
+            }
+            self.due.insert(id);
+            let is_running =
+                |planned: Option<&PlannedInterface>| planned.is_some_and(|p| p.device.running);
+            if in_use(id) && !is_usable(&new_plan, id) {
+                self.stops.push_back((id, Stop::Remove));
+            } else if is_usable(&self.plan, id) && is_running(old) && !is_running(new) {
+                self.stops.push_back((id, Stop::Suspend));
+            }
+            if let Some(new) = new {
+                let waiting = || status_of(new, InterfaceState::Waiting);
+                self.statuses.entry(id).or_insert_with(waiting);
+            }
+        }
+        self.plan = new_plan;
+    }
+
+    /// Whether an interface's sockets could not be opened. Each new plan tries that again.
+    fn has_failed_to_start(&self, id: InterfaceId) -> bool {
+        let state = self.statuses.get(&id).map(|status| &status.state);
+        matches!(state, Some(InterfaceState::Error(_)))
+            && self.plan.get(&id).is_some_and(|planned| planned.setup.is_ok())
+    }
+
+    fn stop(&mut self, turn: &mut Turn<'_>, routing: &mut Routing, id: InterfaceId, stop: Stop) {
+        match stop {
+            Stop::Suspend => {
+                routing.suspend_interface(turn, id);
+                self.set_state(turn.dataplane, id, InterfaceState::Down);
+            }
+            Stop::Remove => {
+                routing.remove_interface(turn, id);
+                // At once, since a new interface may need this one's place in the maps.
+                self.request_link(turn.dataplane, id, None);
+            }
+        }
+    }
+
+    /// Takes an interface as far toward its plan as it can go without waiting.
+    fn apply(
+        &mut self,
+        turn: &mut Turn<'_>,
+        config: &Config,
+        routing: &mut Routing,
+        id: InterfaceId,
+    ) -> Poll<()> {
+        let setup = self.plan.get(&id).and_then(|planned| planned.setup.as_ref().ok().copied());
+        if setup.is_some() && self.failures.contains_key(&id) {
+            // The next plan takes the failure into account.
+            return Poll::Pending;
+        }
+        let is_first_attachment = setup.is_some() && turn.dataplane.links().setup(id).is_none();
+        if is_first_attachment && !self.attaching.contains(&id) && !self.has_room_to_attach() {
+            self.awaiting_room.insert(id);
+        } else {
+            self.request_link(turn.dataplane, id, setup);
+        }
+        if is_first_attachment {
+            self.set_state(turn.dataplane, id, InterfaceState::Waiting);
+            return Poll::Pending;
+        }
+        // An interface that forwards already does not wait for the worker to change its programs.
+        let is_attaching = self.attaching.contains(&id);
+        if is_attaching && setup.is_none() {
+            return Poll::Pending;
+        }
+        let Some(planned) = self.plan.get(&id) else {
+            if let Some(gone) = self.statuses.remove(&id) {
+                info!("{}: removed", printable(&gone.name));
+                turn.drop_log.forget(id);
+            }
+            return Poll::Ready(());
+        };
+        let state = match (&planned.setup, config.section(planned.section)) {
+            (Err(why), _) => InterfaceState::Error(why.clone()),
+            (Ok(_), Some(section)) if planned.device.running => {
+                let PlannedInterface { device, addresses, .. } = planned;
+                let spec = InterfaceSpec { section, timers: &config.timers, device, addresses };
+                match std::task::ready!(routing.set_interface(turn, id, spec)) {
+                    Ok(()) => InterfaceState::Up,
+                    Err(error) => {
+                        routing.remove_interface(turn, id);
+                        InterfaceState::Error(format!("{error:#}"))
+                    }
+                }
+            }
+            (Ok(_), _) => InterfaceState::Down,
+        };
+        // Until the worker has finished, it is not known on which datapath the interface receives.
+        if !is_attaching || self.statuses.get(&id).is_none_or(|status| status.state != state) {
+            self.set_state(turn.dataplane, id, state);
+        }
+        if is_attaching { Poll::Pending } else { Poll::Ready(()) }
+    }
+
+    /// Has the forwarding plane attach to an interface or change its setup, or with `None` detach.
+    fn request_link(
+        &mut self,
+        dataplane: &mut DataPlane,
+        id: InterfaceId,
+        setup: Option<LinkSetup>,
+    ) {
+        if dataplane.links().setup(id) != setup.as_ref() {
+            self.attaching.insert(id);
+        }
+        dataplane.request_link(id, setup);
+    }
+
+    /// Takes in how a change in the forwarding plane has ended.
+    pub fn handle_attachment(&mut self, id: InterfaceId, outcome: Result<()>) {
+        self.attaching.remove(&id);
+        self.due.insert(id);
+        if let (Err(error), Some(planned)) = (outcome, self.plan.get(&id)) {
+            self.failures.insert(id, (planned.device.clone(), format!("{error:#}")));
+            self.plan_is_stale = true;
+        }
+    }
+
+    fn set_state(&mut self, dataplane: &DataPlane, id: InterfaceId, state: InterfaceState) {
+        let Some(planned) = self.plan.get(&id) else { return };
+        let mut status = status_of(planned, state);
+        status.receives_on_xdp = dataplane.links().receives_on_xdp(id);
+        if let Some(failure) = dataplane.links().xdp_failure(id) {
+            status.datapath.reason = format!(
+                "XDP could not be attached, perhaps for the MTU or another program: {failure}"
+            );
+        }
+        status.log_change(self.statuses.get(&id));
+        self.statuses.insert(id, status);
+    }
+}
+
+fn status_of(planned: &PlannedInterface, state: InterfaceState) -> InterfaceStatus {
+    InterfaceStatus {
+        name: planned.device.name.clone(),
+        state,
+        datapath: planned.datapath.clone(),
+        receives_on_xdp: false,
+        addresses: planned.addresses.clone(),
+        missing_address: planned.missing_address,
+    }
+}

@@ -1,0 +1,185 @@
+//! The BootTime file, which keeps BootTimes rising through restarts and a clock that steps back.
+//!
+//! It has two lines: `hpim boot-time 1`, which gives the format's version, and a value that no
+//! BootTime in use exceeds. A value must be stored before it is used, and the loop must not wait for
+//! the disk, so the file is kept a few values ahead.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::task::Waker;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result};
+use hpim_proto::BootTime;
+use tracing::warn;
+
+use crate::runtime::Worker;
+
+const HEADER: &str = "hpim boot-time 1";
+/// How far the file is ahead. Each restart skips so many values.
+const RESERVE: u32 = 16;
+
+pub struct BootTimes {
+    path: PathBuf,
+    /// The highest that may have been used.
+    last: BootTime,
+    stored: BootTime,
+    /// The value for all interfaces that start in this turn.
+    current: Option<BootTime>,
+    worker: Worker<BootTime>,
+    is_storing: bool,
+}
+
+impl BootTimes {
+    /// Blocks until the first values are stored.
+    pub fn open(state_dir: &Path, waker: Waker) -> Result<Self> {
+        fs::create_dir_all(state_dir).with_context(|| {
+            format!("cannot make {}; pass another --state-dir", state_dir.display())
+        })?;
+        let path = state_dir.join("boot-time");
+        let on_disk = read(&path).unwrap_or_else(|error| {
+            warn!(
+                "cannot read {}, so the BootTime rests on the clock alone: {error}",
+                path.display()
+            );
+            BootTime::default()
+        });
+        let unix_time = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
+        let last =
+            on_disk.max(BootTime(unix_time.saturating_sub(1).try_into().unwrap_or(u32::MAX)));
+        let stored = store(&path, ahead_of(last, RESERVE));
+        let worker = Worker::spawn("boot-time", waker)?;
+        Ok(Self { path, last, stored, current: None, worker, is_storing: false })
+    }
+
+    /// Whether [`Self::draw`] has a stored value to give. One more is kept back for an interface
+    /// whose sequence numbers run out, because the protocol takes that one without asking.
+    pub fn can_draw(&self) -> bool {
+        self.current.is_some() || ahead_of(self.last, 2) <= self.stored
+    }
+
+    /// A value above all those of earlier turns. Ask [`Self::can_draw`] first.
+    pub fn draw(&mut self) -> BootTime {
+        *self.current.get_or_insert_with(|| {
+            self.last = self.last.next();
+            self.last
+        })
+    }
+
+    /// Notes a value that the protocol has gone on to by itself.
+    pub fn note_used(&mut self, boot_time: BootTime) {
+        self.last = self.last.max(boot_time);
+    }
+
+    /// Has the reserve refilled if it is half used up.
+    pub fn end_turn(&mut self) {
+        self.current = None;
+        if !self.is_storing && self.stored < ahead_of(self.last, RESERVE / 2) {
+            let (path, value) = (self.path.clone(), ahead_of(self.last, RESERVE));
+            self.worker.submit(move || store(&path, value));
+            self.is_storing = true;
+        }
+    }
+
+    /// Returns whether the reserve has been refilled since the last call.
+    pub fn collect(&mut self) -> bool {
+        let Some(stored) = self.worker.result() else { return false };
+        (self.stored, self.is_storing) = (stored, false);
+        true
+    }
+}
+
+fn ahead_of(boot_time: BootTime, steps: u32) -> BootTime {
+    BootTime(boot_time.0.saturating_add(steps))
+}
+
+/// Gives `value` back even if it cannot be stored: a full disk is no reason to stop routing.
+fn store(path: &Path, value: BootTime) -> BootTime {
+    if let Err(error) = write(path, value) {
+        warn!(
+            "cannot store the BootTime in {}, so after a restart it rests on the clock alone: {error}",
+            path.display()
+        );
+    }
+    value
+}
+
+fn write(path: &Path, value: BootTime) -> io::Result<()> {
+    // Routers in other VRFs may share the file.
+    let folder = File::open(path.parent().unwrap_or(Path::new(".")))?;
+    folder.lock()?;
+    let highest = value.max(read(path).unwrap_or_default());
+    let draft = path.with_added_extension("new");
+    let mut file = File::create(&draft)?;
+    write!(file, "{HEADER}\n{}\n", highest.0)?;
+    file.sync_all()?;
+    fs::rename(draft, path)?;
+    folder.sync_all()
+}
+
+fn read(path: &Path) -> io::Result<BootTime> {
+    let text = match fs::read_to_string(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(BootTime::default()),
+        text => text?,
+    };
+    let number = text
+        .split_once('\n')
+        .filter(|&(header, _)| header == HEADER)
+        .and_then(|(_, rest)| rest.trim().parse().ok());
+    number
+        .map(BootTime)
+        .ok_or_else(|| io::Error::other(format!("it should hold `{HEADER}` and a number")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn open(folder: &Path) -> BootTimes {
+        BootTimes::open(folder, Waker::noop().clone()).unwrap()
+    }
+
+    #[test]
+    fn it_rises_within_one_second_and_past_a_clock_that_stepped_back() {
+        let folder = tempfile::tempdir().unwrap();
+        let start = || open(folder.path()).draw();
+        assert!(start() < start());
+        fs::write(folder.path().join("boot-time"), "hpim boot-time 1\n4000000000\n").unwrap();
+        assert_eq!(
+            [start(), start()],
+            [BootTime(4_000_000_001), BootTime(4_000_000_001 + RESERVE)]
+        );
+    }
+
+    #[test]
+    fn a_damaged_file_gives_way_to_the_clock() {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join("boot-time"), b"\0\0\xff").unwrap();
+        let fresh = open(folder.path()).draw();
+        assert!(fresh > BootTime(1_700_000_000));
+        assert_eq!(read(&folder.path().join("boot-time")).unwrap(), ahead_of(fresh, RESERVE - 1));
+    }
+
+    #[test]
+    fn no_value_is_given_before_it_is_stored() {
+        let folder = tempfile::tempdir().unwrap();
+        let (mut boot_times, mut last) = (open(folder.path()), BootTime::default());
+        let lock = File::open(folder.path()).unwrap();
+        lock.lock().unwrap();
+        while boot_times.can_draw() {
+            let drawn = boot_times.draw();
+            assert!(last < drawn && drawn < read(&folder.path().join("boot-time")).unwrap());
+            assert_eq!(boot_times.draw(), drawn);
+            last = drawn;
+            boot_times.end_turn();
+            assert!(!boot_times.collect());
+        }
+        drop(lock);
+        while !boot_times.collect() {
+            std::thread::yield_now();
+        }
+        assert!(boot_times.can_draw());
+        assert_eq!(boot_times.draw(), last.next());
+    }
+}

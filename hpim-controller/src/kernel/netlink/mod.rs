@@ -1,0 +1,59 @@
+//! Devices, addresses and routes, followed as they change.
+//!
+//! Each of the two monitors has a thread, so that reading a large table delays nothing else.
+
+mod allmulticast;
+mod carrier;
+mod coverage;
+mod device;
+mod drops;
+mod filters;
+mod link_message;
+mod link_monitor;
+mod next_hops;
+mod qdiscs;
+mod raw;
+mod route_message;
+mod route_monitor;
+mod route_reading;
+mod route_table;
+#[cfg(test)]
+mod tests;
+mod update;
+mod xdp_features;
+
+pub use allmulticast::set_allmulticast;
+use anyhow::Result;
+pub use device::{Device, DeviceAddress, DeviceKind, Devices, Framing};
+pub use drops::transmit_drops;
+pub use filters::ingress_filter_programs;
+pub use qdiscs::qdiscs;
+pub use route_table::{RouteTable, Routes};
+use tokio::sync::{mpsc, watch};
+pub use update::Update;
+use update::Updates;
+#[cfg(test)]
+pub use xdp_features::XdpFeatures;
+
+/// Starts the monitors. `table` names the routing table to follow.
+pub fn follow(table: watch::Receiver<u32>) -> Result<mpsc::Receiver<Update>> {
+    let (sender, receiver) = mpsc::channel(64);
+    spawn("links", sender.clone(), link_monitor::run)?;
+    spawn("routes", sender, |updates| route_monitor::run(updates, table))?;
+    Ok(receiver)
+}
+
+fn spawn<F: Future<Output = Result<()>>>(
+    name: &'static str,
+    updates: Updates,
+    monitor: impl FnOnce(Updates) -> F + Send + 'static,
+) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    std::thread::Builder::new().name(name.into()).spawn(move || {
+        if let Err(error) = runtime.block_on(monitor(updates.clone())) {
+            _ = updates
+                .blocking_send(Update::Failed(error.context(format!("cannot follow the {name}"))));
+        }
+    })?;
+    Ok(())
+}

@@ -1,0 +1,11 @@
+//! What the controller counts and measures.
+
+mod device_drops;
+mod drop_log;
+mod sweep;
+mod turn_times;
+
+pub use device_drops::DeviceDrops;
+pub use drop_log::{DropCause, DropLog};
+pub use sweep::Sweep;
+pub use turn_times::TurnTimes;

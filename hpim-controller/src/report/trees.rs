@@ -1,0 +1,117 @@
+//! `show flows` and `show trees`, which both walk all trees a page at a time.
+
+use std::net::IpAddr;
+
+use hpim_proto::{Address, Router, Sg};
+
+use super::view::View;
+use crate::control::query::{Cursor, Page};
+use crate::control::{Answer, BranchRow, Filter, FlowRow, TreeRow};
+use crate::routing::each_family;
+
+/// A page ends after so many trees, whether or not the filter keeps them,
+const TREES_PER_PAGE: usize = 512;
+/// or when its rows have named so many interfaces, which is where the time goes.
+const INTERFACES_PER_PAGE: usize = 2048;
+
+pub fn page_of_flows(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) -> Page {
+    let mut rows = Vec::new();
+    let next = walk(view, filter, cursor, |sg| {
+        let Some(row) = flow_row(view, sg) else { return 0 };
+        let interfaces = row.outputs.len();
+        if filter.has_any_interface(row.input.iter().chain(&row.outputs)) {
+            rows.push(row);
+        }
+        interfaces
+    });
+    (Answer::Flows(rows), next)
+}
+
+pub fn page_of_trees(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) -> Page {
+    let mut rows = Vec::new();
+    let next = walk(view, filter, cursor, |sg| {
+        let found = each_family!(view.routing.routers(), |router| tree_row(view, router, sg));
+        let Some(row) = found.into_iter().flatten().next() else { return 0 };
+        let interfaces = row.interfaces.len();
+        let outputs = row.interfaces.iter().filter(|branch| branch.forwarding);
+        if filter.has_any_interface(row.root.iter().chain(outputs.map(|branch| &branch.name))) {
+            rows.push(row);
+        }
+        interfaces
+    });
+    (Answer::Trees(rows), next)
+}
+
+/// Visits one page of the trees whose addresses pass the filter, and gives where the next begins.
+/// `visit` says how many interfaces it dealt with.
+fn walk(
+    view: &View<'_>,
+    filter: &Filter,
+    cursor: Option<Cursor>,
+    mut visit: impl FnMut(Sg<IpAddr>) -> usize,
+) -> Option<Cursor> {
+    let last = if let Some(Cursor::Tree(sg)) = cursor { Some(sg) } else { None };
+    let trees = each_family!(view.routing.routers(), |router| trees_after(router, last));
+    let mut interfaces = 0;
+    for (count, sg) in (1..).zip(trees.into_iter().flatten()) {
+        if filter.has_tree(sg) {
+            interfaces += visit(sg);
+        }
+        if count >= TREES_PER_PAGE || interfaces >= INTERFACES_PER_PAGE {
+            return Some(Cursor::Tree(sg));
+        }
+    }
+    None
+}
+
+/// IPv4 sorts before IPv6, so after an IPv6 tree there are no more IPv4 ones.
+fn trees_after<A: Address>(router: &Router<A>, last: Option<Sg<IpAddr>>) -> Vec<Sg<IpAddr>> {
+    let trees = router.trees_after(last.and_then(Sg::from_ip)).map(Sg::to_ip);
+    let later =
+        trees.take_while(|sg| last.is_none_or(|last| last.source.is_ipv4() || sg.source.is_ipv6()));
+    later.take(TREES_PER_PAGE).collect()
+}
+
+pub fn flow_row(view: &View<'_>, sg: Sg<IpAddr>) -> Option<FlowRow> {
+    let flow = view.dataplane.flow(sg)?;
+    let mut outputs: Vec<_> = flow.outputs.iter().map(|&id| view.kernel.name(id)).collect();
+    outputs.sort_unstable();
+    Some(FlowRow {
+        source: sg.source,
+        group: sg.group,
+        input: flow.input.map(|id| view.kernel.name(id)),
+        outputs,
+        path: if flow.on_xdp { "xdp" } else { "tc" }.into(),
+        packets: flow.counters.packets,
+        bytes: flow.counters.bytes,
+        rpf_failures: flow.counters.rpf_failures,
+        ttl_expired: flow.counters.ttl_expired,
+        refused: flow.counters.refused,
+        tc_packets: flow.counters.tc_packets,
+    })
+}
+
+fn tree_row<A: Address>(view: &View<'_>, router: &Router<A>, sg: Sg<IpAddr>) -> Option<TreeRow> {
+    let tree = router.tree(view.clock.protocol_now(), Sg::from_ip(sg)?, &view.kernel.routes());
+    let branches = tree.branches.iter().map(|branch| BranchRow {
+        name: view.kernel.name(branch.interface),
+        role: branch.role.to_string(),
+        assert: branch.assert.map(|assert| assert.to_string()),
+        interest: branch.downstream_interested && branch.assert.is_some(),
+        forwarding: branch.forwarding,
+        member: branch.member,
+        best_upstream: branch.best.map(|(address, _)| address.into()),
+    });
+    Some(TreeRow {
+        source: sg.source,
+        group: sg.group,
+        state: tree.state.to_string(),
+        root: tree.root.map(|id| view.kernel.name(id)),
+        parent: tree.parent.map(Into::into),
+        preference: tree.rpc.map(|rpc| rpc.preference.0),
+        metric: tree.rpc.map(|rpc| rpc.metric.0),
+        originator: tree.originator,
+        interested: tree.interested,
+        interfaces: branches.collect(),
+    })
+}

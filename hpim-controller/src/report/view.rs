@@ -1,0 +1,21 @@
+//! The router's state, to be read only.
+
+use crate::config::Config;
+use crate::control::query::Query;
+use crate::dataplane::DataPlane;
+use crate::interfaces::InterfaceTable;
+use crate::kernel::KernelMirror;
+use crate::monitor::{DeviceDrops, DropLog};
+use crate::routing::Routing;
+use crate::runtime::Clock;
+
+pub struct View<'a> {
+    pub clock: Clock,
+    pub config: &'a Config,
+    pub kernel: &'a KernelMirror,
+    pub interfaces: &'a InterfaceTable,
+    pub routing: &'a Routing,
+    pub dataplane: &'a DataPlane,
+    pub drop_log: &'a DropLog,
+    pub device_drops: &'a DeviceDrops<Query>,
+}

@@ -1,0 +1,247 @@
+//! The protocols for one address family, joined to their sockets and to the forwarding plane.
+
+use std::io;
+use std::net::IpAddr;
+use std::task::{Poll, Waker};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use hpim_proto::{
+    Address, Arrival, Event, Family, Forwarding, InterfaceId, Prefix, Protocol, Rejection, Router,
+    Settings, Sg,
+};
+use ipnetwork::IpNetwork;
+use tracing::{debug, info};
+
+use super::notices::NoticeLog;
+use super::settings::{InterfaceSpec, interface_settings};
+use super::sockets::SocketTable;
+use crate::kernel::netlink::Device;
+use crate::kernel::{BootTimes, JoinsByInterface, LocalListeners};
+use crate::monitor::DropCause;
+use crate::runtime::{Clock, Poller};
+use crate::turn::Turn;
+
+/// Datagrams read from one socket in one turn.
+const BATCH: usize = 256;
+
+/// Its methods take addresses and sockets of either family, and ignore those of the other one.
+pub struct FamilyRouter<A: Address + Send + 'static> {
+    router: Router<A>,
+    sockets: SocketTable<A>,
+    listeners: LocalListeners<A>,
+    notices: NoticeLog,
+}
+
+impl<A: Address + Send + 'static> FamilyRouter<A> {
+    pub fn new(settings: Settings, waker: &Waker) -> io::Result<Self> {
+        Ok(Self {
+            router: Router::new(settings),
+            sockets: SocketTable::new(waker.clone())?,
+            listeners: LocalListeners::new(waker.clone())?,
+            notices: NoticeLog::default(),
+        })
+    }
+
+    pub fn router(&self) -> &Router<A> {
+        &self.router
+    }
+
+    pub fn set_settings(&mut self, clock: Clock, settings: Settings) {
+        self.router.set_settings(clock.protocol_now(), settings);
+    }
+
+    pub fn open_sockets(&mut self, id: InterfaceId, spec: InterfaceSpec<'_>) -> Poll<Result<()>> {
+        let opened = self.sockets.open(id, spec.runs_hpim::<A>());
+        opened.map(|opened| opened.with_context(|| format!("cannot open {} sockets", A::FAMILY)))
+    }
+
+    pub fn collect_sockets(&mut self, poller: &Poller) -> Vec<InterfaceId> {
+        self.sockets.collect(poller)
+    }
+
+    /// The interface's sockets must be open, and a BootTime at hand.
+    pub fn set_interface(
+        &mut self,
+        turn: &mut Turn<'_>,
+        boot_times: &mut BootTimes,
+        id: InterfaceId,
+        spec: InterfaceSpec<'_>,
+    ) {
+        let (mut settings, options) = interface_settings::<A>(spec);
+        // A device that comes up again has no IPv6 address at first, but its hosts have not left.
+        let has_address = settings.address.is_some() || !settings.subnets.is_empty();
+        settings.membership &= has_address || self.router.has_members(id);
+        let now = turn.clock.protocol_now();
+        self.router.set_interface_with_options(now, id, settings, options, || boot_times.draw());
+        // A goodbye must leave before its socket closes.
+        self.flush(turn, boot_times);
+        if !spec.runs_hpim::<A>() {
+            self.sockets.close_hpim(turn.poller, id);
+        }
+        self.listeners.read_soon();
+    }
+
+    pub fn suspend_interface(
+        &mut self,
+        turn: &mut Turn<'_>,
+        boot_times: &mut BootTimes,
+        id: InterfaceId,
+    ) {
+        self.router.suspend_interface(turn.clock.protocol_now(), id);
+        self.flush(turn, boot_times);
+        self.sockets.close_hpim(turn.poller, id);
+    }
+
+    pub fn remove_interface(
+        &mut self,
+        turn: &mut Turn<'_>,
+        boot_times: &mut BootTimes,
+        id: InterfaceId,
+    ) {
+        self.router.remove_interface(turn.clock.protocol_now(), id);
+        self.flush(turn, boot_times);
+        self.sockets.close_all(turn.poller, id);
+    }
+
+    pub fn say_goodbye(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
+        for id in self.router.interface_ids() {
+            self.router.remove_interface(turn.clock.protocol_now(), id);
+        }
+        self.flush(turn, boot_times);
+    }
+
+    pub fn receive(
+        &mut self,
+        turn: &mut Turn<'_>,
+        (id, family, protocol): (InterfaceId, Family, Protocol),
+        buffer: &mut [u8],
+    ) {
+        if family != A::FAMILY {
+            return;
+        }
+        let now = turn.clock.protocol_now();
+        for _ in 0..BATCH {
+            // An error means that the queue is empty, or that the link is down, which netlink tells.
+            let Ok(datagram) = self.sockets.receive(id, protocol, buffer) else { return };
+            let Some(datagram) = datagram else { continue };
+            let (ip, payload) = (datagram.ip, datagram.payload);
+            match protocol {
+                _ if datagram.ttl != 1 => reject(turn, id, ip.source.into(), Rejection::OffLink),
+                Protocol::Hpim => self.router.handle_hpim(now, id, ip, payload),
+                Protocol::Membership => self.router.handle_membership(now, id, ip, payload),
+            }
+        }
+        if protocol == Protocol::Hpim {
+            self.router.handle_backlog(id);
+        }
+    }
+
+    /// Returns whether the flow is of this family and there is room for it.
+    pub fn handle_data(
+        &mut self,
+        clock: Clock,
+        id: InterfaceId,
+        sg: Sg<IpAddr>,
+        how: Arrival,
+    ) -> bool {
+        Sg::from_ip(sg).is_some_and(|sg| self.router.handle_data(clock.protocol_now(), id, sg, how))
+    }
+
+    pub fn handle_route_change(&mut self, destination: IpNetwork) {
+        if let Some(address) = A::from_ip(destination.ip()) {
+            self.router.handle_route_change(Prefix::new(address, destination.prefix()));
+        }
+    }
+
+    pub fn handle_change_of_all_routes(&mut self) {
+        self.router.handle_route_change(Prefix::ALL);
+    }
+
+    pub fn handle_listener_change(&mut self) {
+        self.listeners.read_soon();
+    }
+
+    pub fn restore(&mut self, clock: Clock, sg: Sg<IpAddr>, forwarding: &Forwarding) {
+        if let Some(sg) = Sg::from_ip(sg) {
+            self.router.restore(clock.protocol_now(), sg, forwarding.clone());
+        }
+    }
+
+    /// Derives all trees at once, however long that takes.
+    pub fn finish_restoring(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
+        self.set_listeners(self.listeners.read_now());
+        while self.router.has_trees_to_derive() {
+            self.advance(turn, boot_times);
+        }
+    }
+
+    fn set_listeners(&mut self, mut joins: JoinsByInterface<A>) {
+        for id in self.router.interface_ids() {
+            self.router.set_listeners(id, joins.remove(&id).unwrap_or_default());
+        }
+    }
+
+    pub fn advance(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
+        if let Some(joins) = self.listeners.advance(turn.clock.now()) {
+            self.set_listeners(joins);
+        }
+        self.router.advance(turn.clock.protocol_now(), &turn.kernel.routes());
+        self.flush(turn, boot_times);
+    }
+
+    pub fn deadline(&self, clock: Clock) -> Option<Instant> {
+        let protocol = self.router.deadline().map(|deadline| clock.system_time_of(deadline));
+        [protocol, self.listeners.deadline()].into_iter().flatten().min()
+    }
+
+    /// Writes the flows before it sends the messages, so that the forwarding plane is ready for the
+    /// data that they bring.
+    fn flush(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
+        while let Some(event) = self.router.poll_event() {
+            carry_out(turn, boot_times, event);
+        }
+        while let Some((id, notice)) = self.router.poll_notice() {
+            self.notices.log(turn.clock.now(), (id, turn.kernel.log_name(id)), notice);
+        }
+        while let Some(transmit) = self.router.poll_transmit() {
+            let id = transmit.interface;
+            // A goodbye on a link or from an address that has just gone is bound to fail.
+            let can_send = |device: &Device| {
+                device.running && device.addresses.iter().any(|a| a.own == transmit.source.into())
+            };
+            if let Err(error) = self.sockets.send(&transmit)
+                && turn.kernel.device(id).is_some_and(can_send)
+            {
+                let (name, destination) = (turn.kernel.log_name(id), transmit.destination);
+                let message = format_args!("{name}: cannot send to {destination}: {error}");
+                turn.drop_log.failed(turn.clock.now(), Some(id), DropCause::SendFailed, message);
+            }
+        }
+    }
+}
+
+fn carry_out<A: Address>(turn: &mut Turn<'_>, boot_times: &mut BootTimes, event: Event<A>) {
+    let (now, kernel) = (turn.clock.now(), turn.kernel);
+    let name = |id| kernel.log_name(id);
+    match event {
+        Event::Flow(sg, forwarding) => {
+            debug!("flow {sg}: {forwarding:?}");
+            // The write is tried again, and logged only if it keeps failing.
+            if turn.dataplane.set_flow(now, sg.to_ip(), forwarding).is_err() {
+                turn.drop_log.count(now, None, DropCause::MapWriteFailed);
+            }
+        }
+        Event::BootTimeRaised(boot_time) => boot_times.note_used(boot_time),
+        Event::NeighborSynced(id, address) => info!("{}: neighbor {address} is synced", name(id)),
+        Event::NeighborLost(id, address, why) => {
+            info!("{}: neighbor {address} is lost: {why}", name(id))
+        }
+        Event::Querier(id, address) => info!("{}: the querier is {address}", name(id)),
+        Event::Rejected(id, sender, why) => reject(turn, id, sender.into(), why),
+    }
+}
+
+fn reject(turn: &mut Turn<'_>, id: InterfaceId, sender: IpAddr, why: Rejection) {
+    turn.drop_log.rejected(turn.clock.now(), (id, turn.kernel.log_name(id)), sender, why);
+}

@@ -1,0 +1,183 @@
+//! HPIM-DM, IGMP and MLD for both address families behind one type, with their sockets.
+
+mod family;
+mod notices;
+mod settings;
+mod sockets;
+
+use std::collections::BTreeSet;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::task::{Poll, Waker};
+use std::time::Instant;
+
+use anyhow::Result;
+use family::FamilyRouter;
+use hpim_proto::{Arrival, Family, InterfaceId, Protocol, Router, Sg};
+use ipnetwork::IpNetwork;
+pub use settings::InterfaceSpec;
+use settings::router_settings;
+use tracing::info;
+
+use crate::config::Config;
+use crate::kernel::BootTimes;
+use crate::runtime::{Clock, Poller};
+use crate::turn::Turn;
+
+const LARGEST_DATAGRAM: usize = 1 << 16;
+
+/// Evaluates an expression for the IPv4 and then the IPv6 half of a pair, and gives both results in
+/// an array. A closure cannot do this, because the halves have different types.
+macro_rules! each_family {
+    ($pair:expr, |$half:ident| $body:expr) => {{
+        let (ipv4, ipv6) = $pair;
+        let first = {
+            let $half = ipv4;
+            ($body,)
+        };
+        let $half = ipv6;
+        [first.0, $body]
+    }};
+}
+pub(crate) use each_family;
+
+pub struct Routing {
+    families: (FamilyRouter<Ipv4Addr>, FamilyRouter<Ipv6Addr>),
+    boot_times: BootTimes,
+    /// Interfaces that cannot start until more BootTimes are stored.
+    awaiting_boot_time: BTreeSet<InterfaceId>,
+    buffer: Vec<u8>,
+}
+
+impl Routing {
+    pub fn new(config: &Config, boot_times: BootTimes, waker: &Waker) -> io::Result<Self> {
+        Ok(Self {
+            families: (
+                FamilyRouter::new(router_settings(config), waker)?,
+                FamilyRouter::new(router_settings(config), waker)?,
+            ),
+            boot_times,
+            awaiting_boot_time: BTreeSet::new(),
+            buffer: vec![0; LARGEST_DATAGRAM],
+        })
+    }
+
+    /// The protocol state, to be read with [`each_family`].
+    pub fn routers(&self) -> (&Router<Ipv4Addr>, &Router<Ipv6Addr>) {
+        (self.families.0.router(), self.families.1.router())
+    }
+
+    /// Takes in the timers and limits. Interfaces are set one by one.
+    pub fn configure(&mut self, clock: Clock, config: &Config) {
+        each_family!(&mut self.families, |family| family
+            .set_settings(clock, router_settings(config)));
+    }
+
+    /// Starts the protocols on an interface, or changes them. `Pending` means that a worker must
+    /// first open a socket or store a BootTime: call again once [`Self::collect`] names the interface.
+    pub fn set_interface(
+        &mut self,
+        turn: &mut Turn<'_>,
+        id: InterfaceId,
+        spec: InterfaceSpec<'_>,
+    ) -> Poll<Result<()>> {
+        let mut is_opening = false;
+        for opened in each_family!(&mut self.families, |family| family.open_sockets(id, spec)) {
+            is_opening |= opened?.is_pending();
+        }
+        if is_opening {
+            return Poll::Pending;
+        }
+        if !self.boot_times.can_draw() {
+            self.awaiting_boot_time.insert(id);
+            return Poll::Pending;
+        }
+        let boot_times = &mut self.boot_times;
+        each_family!(&mut self.families, |family| family.set_interface(turn, boot_times, id, spec));
+        Poll::Ready(Ok(()))
+    }
+
+    /// Takes in what the workers have finished, and gives the interfaces that waited for it.
+    pub fn collect(&mut self, poller: &Poller) -> Vec<InterfaceId> {
+        let mut ids =
+            each_family!(&mut self.families, |family| family.collect_sockets(poller)).concat();
+        if self.boot_times.collect() {
+            ids.extend(std::mem::take(&mut self.awaiting_boot_time));
+        }
+        ids
+    }
+
+    /// For an interface that is down. Its members are kept for when it comes back.
+    pub fn suspend_interface(&mut self, turn: &mut Turn<'_>, id: InterfaceId) {
+        let boot_times = &mut self.boot_times;
+        each_family!(&mut self.families, |family| family.suspend_interface(turn, boot_times, id));
+    }
+
+    pub fn remove_interface(&mut self, turn: &mut Turn<'_>, id: InterfaceId) {
+        let boot_times = &mut self.boot_times;
+        each_family!(&mut self.families, |family| family.remove_interface(turn, boot_times, id));
+    }
+
+    /// Says goodbye on every interface.
+    pub fn stop(&mut self, turn: &mut Turn<'_>) {
+        each_family!(&mut self.families, |family| family.say_goodbye(turn, &mut self.boot_times));
+    }
+
+    /// Adopts the flows of an earlier controller. This must come before any socket is read, so that
+    /// the first Sync with each neighbor already lists them.
+    pub fn restore(&mut self, turn: &mut Turn<'_>) {
+        let mut count = 0;
+        for (sg, forwarding) in turn.dataplane.stored_flows() {
+            each_family!(&mut self.families, |family| family.restore(turn.clock, sg, &forwarding));
+            count += 1;
+        }
+        if count > 0 {
+            info!("took over {count} flows from the last run");
+        }
+        let boot_times = &mut self.boot_times;
+        each_family!(&mut self.families, |family| family.finish_restoring(turn, boot_times));
+        boot_times.end_turn();
+    }
+
+    /// Reads a batch of messages from one socket.
+    pub fn receive(&mut self, turn: &mut Turn<'_>, socket: (InterfaceId, Family, Protocol)) {
+        each_family!(&mut self.families, |family| family.receive(turn, socket, &mut self.buffer));
+    }
+
+    /// Notes that data has arrived, and returns whether there is room for its flow.
+    pub fn handle_data(
+        &mut self,
+        clock: Clock,
+        input: InterfaceId,
+        sg: Sg<IpAddr>,
+        how: Arrival,
+    ) -> bool {
+        each_family!(&mut self.families, |family| family.handle_data(clock, input, sg, how))
+            .contains(&true)
+    }
+
+    pub fn handle_route_changes(&mut self, destinations: &[IpNetwork]) {
+        for &destination in destinations {
+            each_family!(&mut self.families, |family| family.handle_route_change(destination));
+        }
+    }
+
+    pub fn handle_change_of_all_routes(&mut self) {
+        each_family!(&mut self.families, |family| family.handle_change_of_all_routes());
+    }
+
+    /// Notes that a program on the router may have joined or left a group.
+    pub fn handle_listener_change(&mut self) {
+        each_family!(&mut self.families, |family| family.handle_listener_change());
+    }
+
+    /// Runs the timers, derives the trees that changed, writes their flows and sends the messages.
+    pub fn advance(&mut self, turn: &mut Turn<'_>) {
+        each_family!(&mut self.families, |family| family.advance(turn, &mut self.boot_times));
+        self.boot_times.end_turn();
+    }
+
+    pub fn deadline(&self, clock: Clock) -> Option<Instant> {
+        each_family!(&self.families, |family| family.deadline(clock)).into_iter().flatten().min()
+    }
+}

@@ -1,0 +1,99 @@
+//! What the protocol is told, from the configuration and the devices.
+
+use std::net::IpAddr;
+
+use hpim_proto::membership::Version;
+use hpim_proto::{
+    Address, Family, InterfaceOptions, InterfaceSettings, Limits, Prefix, Settings, Timers,
+};
+
+use crate::config::{self, Config, GroupPrefix, InterfaceSection, SourcePrefix};
+use crate::kernel::netlink::{Device, DeviceAddress};
+
+/// All that decides how the protocols run on one interface, in both families.
+#[derive(Clone, Copy)]
+pub struct InterfaceSpec<'a> {
+    pub section: &'a InterfaceSection,
+    pub timers: &'a config::Timers,
+    pub device: &'a Device,
+    /// The sources of control messages, at most one of each family.
+    pub addresses: &'a [IpAddr],
+}
+
+impl InterfaceSpec<'_> {
+    pub(super) fn address<A: Address>(&self) -> Option<A> {
+        self.addresses.iter().copied().find_map(A::from_ip)
+    }
+
+    pub(super) fn runs_hpim<A: Address>(&self) -> bool {
+        self.section.hpim.0 && self.address::<A>().is_some()
+    }
+}
+
+pub fn router_settings(config: &Config) -> Settings {
+    let (timers, limits) = (&config.timers, &config.limits);
+    Settings {
+        timers: Timers {
+            hello: timers.hello.0,
+            // A packet is noticed up to one sweep late, and the timer must not run out before that.
+            source_active: timers.source_active.0 + timers.sweep_period(),
+            assert_hold: timers.assert_hold.0,
+            query_interval: timers.query_interval.0,
+        },
+        limits: Limits {
+            flows: limits.flows.0 as usize,
+            neighbors_per_link: limits.neighbors_per_link.0 as usize,
+            groups_per_interface: limits.groups_per_interface.0 as usize,
+            sources_per_interface: limits.sources_per_interface.0 as usize,
+        },
+    }
+}
+
+pub fn interface_settings<A: Address>(
+    spec: InterfaceSpec<'_>,
+) -> (InterfaceSettings<A>, InterfaceOptions) {
+    let InterfaceSpec { section, timers, device, .. } = spec;
+    let subnet = |address: &DeviceAddress| {
+        Some((
+            A::from_ip(address.own)?,
+            Prefix::new(A::from_ip(address.subnet.ip())?, address.subnet.prefix()),
+        ))
+    };
+    let settings = InterfaceSettings {
+        address: spec.address(),
+        subnets: device.addresses.iter().filter_map(subnet).collect(),
+        mtu: device.mtu as usize,
+        point_to_point: device.point_to_point,
+        hpim: section.hpim.0,
+        membership: section.membership.0,
+        initial_flood: section.initial_flood.0,
+        static_groups: section.static_groups.iter().filter_map(|group| group.of_family()).collect(),
+        boundary: GroupPrefix::of_family(&section.boundary),
+        allowed_sources: SourcePrefix::of_family(&section.allowed_sources),
+        originate: SourcePrefix::of_family(&section.originate),
+        keys: section.keys.clone(),
+    };
+    (settings, options(A::FAMILY, section, timers))
+}
+
+fn options(
+    family: Family,
+    section: &InterfaceSection,
+    timers: &config::Timers,
+) -> InterfaceOptions {
+    let mut options = InterfaceOptions::default();
+    options.extensions = true;
+    options.liveness = section.liveness.map(|period| period.0);
+    let membership = &mut options.membership;
+    membership.querier = section.querier.0;
+    membership.version = match (family, section.igmp_version.0, section.mld_version.0) {
+        (Family::V4, 1, _) => Version::Joins,
+        (Family::V4, 2, _) | (Family::V6, _, 1) => Version::Leaves,
+        _ => Version::SourceFilters,
+    };
+    membership.fast_leave = section.fast_leave.0;
+    membership.query_response = Some(timers.query_response());
+    membership.last_member = timers.last_member.0;
+    membership.robustness = timers.robustness.0 as u8;
+    options
+}

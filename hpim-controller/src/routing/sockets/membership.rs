@@ -1,0 +1,155 @@
+//! IGMP and MLD.
+//!
+//! Older reports go to the group itself, which this host has not joined, so only a packet socket
+//! sees them. Queries leave by a raw socket, so that the router's own stack hears them too.
+
+use std::io;
+use std::marker::PhantomData;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use etherparse::{IpSlice, Ipv6ExtensionSlice, Ipv6Slice};
+use hpim_proto::{Address, Family, InterfaceId, Transmit, membership};
+use nix::sys::socket::{LinkAddr, recvfrom};
+use socket2::{Domain, SockFilter, Socket, Type};
+
+use super::datagram::Datagram;
+use super::raw;
+use crate::kernel::socket::{enlarge_receive_buffer, link_address, set_option};
+
+const RECEIVE_BUFFER: usize = 4 << 20;
+const IPV4_ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
+const IPV6_ROUTER_ALERT: [u8; 8] = [0, 0, 5, 2, 0, 0, 1, 0];
+/// The ICMPv6 types of the query, MLDv1's report and done, and MLDv2's report.
+const MLD_TYPES: [u8; 4] = [130, 131, 132, 143];
+/// Stands in for the hop limit of a message that must count as off-link whatever its own.
+const OFF_LINK: u8 = 0;
+
+/// Receives on one interface. It also opens the device's multicast filter, which data needs too.
+pub struct MembershipSocket<A> {
+    socket: Socket,
+    interface: InterfaceId,
+    family: PhantomData<A>,
+}
+
+impl<A: Address> MembershipSocket<A> {
+    pub fn open(interface: InterfaceId) -> io::Result<Self> {
+        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
+        socket.attach_filter(&filter::<A>())?;
+        enlarge_receive_buffer(&socket, RECEIVE_BUFFER);
+        // Bound to one EtherType, the socket sees only what TC has passed on to the stack. One for
+        // all EtherTypes would be handed every forwarded packet.
+        socket.bind(&link_address(interface, A::FAMILY, [0; 6]))?;
+        let all_multicast = libc::packet_mreq {
+            mr_ifindex: interface.0 as i32,
+            mr_type: libc::PACKET_MR_ALLMULTI as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        set_option(&socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &all_multicast)?;
+        Ok(Self { socket, interface, family: PhantomData })
+    }
+
+    /// Gives `None` for a packet that is of no use.
+    pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Option<Datagram<'a, A>>> {
+        let (length, from) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), buffer)?;
+        // The socket also hears the VLANs and macvlans on top of its device.
+        let here = from.is_some_and(|from| {
+            from.ifindex() == self.interface.0 as usize && from.pkttype() != libc::PACKET_OTHERHOST
+        });
+        Ok(buffer.get(..length).filter(|_| here).and_then(parse))
+    }
+}
+
+/// Lets IGMP or MLD through.
+fn filter<A: Address>() -> Vec<SockFilter> {
+    let load =
+        |offset| SockFilter::new((libc::BPF_LD | libc::BPF_B | libc::BPF_ABS) as u16, 0, 0, offset);
+    // The jumps count the instructions that they skip.
+    let compare = |value: u8, if_equal, if_not| {
+        let code = (libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K) as u16;
+        SockFilter::new(code, if_equal, if_not, value.into())
+    };
+    let keep = |length| SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, length);
+    let (protocol, [query, report, done, filter_report]) =
+        (membership::ip_protocol::<A>(), MLD_TYPES);
+    match A::FAMILY {
+        Family::V4 => vec![load(9), compare(protocol, 0, 1), keep(u32::MAX), keep(0)],
+        // MLD is the only ICMPv6 that has a Hop-by-Hop header. Without one it is only counted.
+        Family::V6 => vec![
+            load(6),
+            compare(libc::IPPROTO_HOPOPTS as u8, 6, 0),
+            compare(protocol, 0, 6),
+            load(40),
+            compare(query, 3, 0),
+            compare(report, 2, 0),
+            compare(done, 1, 0),
+            compare(filter_report, 0, 1),
+            keep(u32::MAX),
+            keep(0),
+        ],
+    }
+}
+
+fn parse<A: Address>(bytes: &[u8]) -> Option<Datagram<'_, A>> {
+    let packet = IpSlice::from_slice(bytes).ok()?;
+    let payload = packet.payload();
+    let is_mld = payload.payload.first().is_some_and(|kind| MLD_TYPES.contains(kind));
+    // MLD needs a Router Alert (RFC 9777, 7.4 and 7.6). Real IGMP hosts leave it out, and may.
+    let ttl = match &packet {
+        IpSlice::Ipv4(packet) => packet.header().ttl(),
+        IpSlice::Ipv6(packet) if is_mld && !has_router_alert(packet) => OFF_LINK,
+        IpSlice::Ipv6(packet) => packet.header().hop_limit(),
+    };
+    if payload.fragmented || payload.ip_number.0 != membership::ip_protocol::<A>() {
+        return None;
+    }
+    Datagram::new(packet.source_addr(), packet.destination_addr(), ttl, payload.payload)
+}
+
+/// Looks for the Router Alert option with the value for MLD (RFC 2711).
+fn has_router_alert(packet: &Ipv6Slice<'_>) -> bool {
+    let first = packet.extensions().clone().into_iter().next();
+    let Some(Ipv6ExtensionSlice::HopByHop(header)) = first else { return false };
+    let mut options = header.payload();
+    loop {
+        options = match options {
+            [5, 2, 0, 0, ..] => return true,
+            // Pad1 has no length.
+            [0, rest @ ..] => rest,
+            [_, length, rest @ ..] => rest.get(usize::from(*length)..).unwrap_or_default(),
+            _ => return false,
+        };
+    }
+}
+
+impl<A> AsFd for MembershipSocket<A> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// Sends on any interface.
+pub struct MembershipSender<A> {
+    socket: Socket,
+    family: PhantomData<A>,
+}
+
+impl<A: Address> MembershipSender<A> {
+    pub fn open() -> io::Result<Self> {
+        let socket = raw::open_link_local(A::FAMILY, membership::ip_protocol::<A>())?;
+        raw::receive_nothing(&socket)?;
+        match A::FAMILY {
+            Family::V4 => {
+                set_option(&socket, libc::IPPROTO_IP, libc::IP_OPTIONS, &IPV4_ROUTER_ALERT)
+            }
+            Family::V6 => {
+                set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_HOPOPTS, &IPV6_ROUTER_ALERT)
+            }
+        }?;
+        Ok(Self { socket, family: PhantomData })
+    }
+
+    pub fn send(&self, transmit: &Transmit<A>) -> io::Result<()> {
+        raw::send(&self.socket, transmit)
+    }
+}

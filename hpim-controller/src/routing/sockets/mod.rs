@@ -1,0 +1,9 @@
+//! The sockets for control messages.
+
+mod datagram;
+mod hpim;
+mod membership;
+mod raw;
+mod table;
+
+pub use table::SocketTable;

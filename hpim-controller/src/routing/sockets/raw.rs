@@ -1,0 +1,62 @@
+//! Raw IP sockets that send on one link only.
+
+use std::io::{self, IoSlice};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+
+use hpim_proto::{Address, Family, Transmit};
+use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
+use socket2::{SockFilter, Socket};
+
+use crate::kernel::socket::open_raw;
+
+/// Internetwork Control, so that queues prefer our messages to the data that they steer.
+const TRAFFIC_CLASS: u32 = 0xc0;
+
+pub fn open_link_local(family: Family, protocol: u8) -> io::Result<Socket> {
+    let socket = open_raw(family, protocol)?;
+    match family {
+        Family::V4 => {
+            socket.set_ttl_v4(1)?;
+            socket.set_tos_v4(TRAFFIC_CLASS)?;
+        }
+        Family::V6 => {
+            socket.set_unicast_hops_v6(1)?;
+            socket.set_tclass_v6(TRAFFIC_CLASS)?;
+        }
+    }
+    Ok(socket)
+}
+
+/// For a socket that only sends.
+pub fn receive_nothing(socket: &Socket) -> io::Result<()> {
+    socket.attach_filter(&[SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0)])
+}
+
+pub fn send<A: Address>(socket: &Socket, transmit: &Transmit<A>) -> io::Result<()> {
+    let index = transmit.interface.0;
+    let to = SockaddrStorage::from(SocketAddr::new(transmit.destination.into(), 0));
+    let send_with = |source: ControlMessage<'_>| {
+        let payload = [IoSlice::new(&transmit.payload)];
+        // The neighbor is on the link, whatever the routing table says.
+        sendmsg(
+            socket.as_raw_fd(),
+            &payload,
+            &[source],
+            MsgFlags::from_bits_retain(libc::MSG_DONTROUTE),
+            Some(&to),
+        )
+    };
+    match transmit.source.into() {
+        IpAddr::V4(source) => send_with(ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {
+            ipi_ifindex: index as i32,
+            ipi_spec_dst: libc::in_addr { s_addr: source.to_bits().to_be() },
+            ipi_addr: libc::in_addr { s_addr: 0 },
+        })),
+        IpAddr::V6(source) => send_with(ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo {
+            ipi6_ifindex: index,
+            ipi6_addr: libc::in6_addr { s6_addr: source.octets() },
+        })),
+    }?;
+    Ok(())
+}
