@@ -1,26 +1,10 @@
 //! One interface of the router, in one address family.
 
 use std::collections::BTreeSet;
-use std::fmt;
 
-use smallvec::SmallVec;
-
-use crate::link::{Claim, Link, Neighbor};
+use crate::base::{Address, Instant, InterfaceOptions, InterfaceSettings, Join, Rpc, Sg};
+use crate::hpim::{Claim, Link, Neighbor};
 use crate::membership::Membership;
-use crate::{Address, Instant, InterfaceOptions, InterfaceSettings, Join, Rpc, Sg};
-
-/// Names an interface. The controller uses the kernel's index.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct InterfaceId(pub u32);
-
-impl fmt::Display for InterfaceId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-/// Interfaces in ascending order.
-pub type Interfaces = SmallVec<[InterfaceId; 4]>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Interface<A: Address> {

@@ -5,27 +5,21 @@
 
 #![forbid(unsafe_code)]
 #![warn(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+#![warn(missing_docs)]
 
-mod address;
+mod base;
+mod hpim;
 mod interface;
-mod link;
 pub mod membership;
-mod output;
-mod route;
 mod router;
-mod sequence;
-mod settings;
-mod time;
 mod tree;
-pub mod wire;
 
-pub use address::{Address, Family, Prefix, Sg};
-pub use interface::{InterfaceId, Interfaces};
-pub use link::{NeighborState, NeighborStatus};
-pub use output::{Departure, Event, Forwarding, Notice, Protocol, Refusal, Rejection, Transmit};
-pub use route::{Metric, NextHop, Preference, Rib, Route, Rpc};
+pub use base::{
+    Address, BootTime, Departure, Event, Family, Forwarding, Instant, InterfaceId,
+    InterfaceOptions, InterfaceSettings, Interfaces, Join, Limits, Metric, NextHop, Notice,
+    Preference, Prefix, Protocol, Refusal, Rejection, Rib, Route, Rpc, Settings, Sg, Sn, SyncSn,
+    Timers, Transmit,
+};
+pub use hpim::{NeighborState, NeighborStatus, wire};
 pub use router::{Arrival, Router, TreeStatus};
-pub use sequence::{BootTime, Sn, SyncSn};
-pub use settings::{InterfaceOptions, InterfaceSettings, Join, Limits, Settings, Timers};
-pub use time::Instant;
 pub use tree::{Assert, Branch, Role, TreeState};

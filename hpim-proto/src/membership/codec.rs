@@ -4,11 +4,9 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 
-use super::timing::IGMPV1_RESPONSE;
 use super::{Message, Query, Record, RecordKind, Version};
-use crate::wire::Envelope;
-use crate::wire::fields::{checksum, get_address, put_address, take};
-use crate::{Address, Family, Rejection};
+use crate::base::fields::{checksum, get_address, put_address, take};
+use crate::base::{Address, Envelope, Family, IGMPV1_RESPONSE, Rejection};
 
 struct Dialect {
     ip_protocol: u8,
@@ -56,6 +54,7 @@ const fn dialect<A: Address>() -> Dialect {
     }
 }
 
+/// The IP protocol number that carries the messages: IGMP's own, or that of ICMPv6.
 pub fn ip_protocol<A: Address>() -> u8 {
     dialect::<A>().ip_protocol
 }

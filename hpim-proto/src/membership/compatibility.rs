@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{MembershipNotice, Version};
-use crate::router::Context;
-use crate::{Address, Family, Instant, Notice};
+use crate::base::{Address, Context, Family, Instant, Notice};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 

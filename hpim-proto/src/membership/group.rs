@@ -6,20 +6,24 @@ use super::hosts::{Hosts, Remaining};
 use super::querier::send_query;
 use super::timing::Timing;
 use super::{RecordKind, Version};
-use crate::router::Context;
-use crate::time::earliest;
-use crate::{Address, Instant};
+use crate::base::{Address, Context, Instant, earliest};
 
+/// How a group's list of sources is meant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "lowercase")]
 pub enum FilterMode {
+    /// Only the listed sources are wanted.
     Include,
+    /// All but the listed sources are wanted.
     Exclude,
 }
 
+/// What the hosts of one link want of one group.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct GroupStatus<A> {
+    /// The multicast address.
     pub group: A,
+    /// How `sources` is meant.
     pub mode: FilterMode,
     /// Those wanted in INCLUDE mode, and those refused in EXCLUDE mode.
     pub sources: Vec<A>,

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::RecordKind;
-use crate::{Address, Instant};
+use crate::base::{Address, Instant};
 
 /// A host takes one entry in each group that it joins, and one for each source that it names.
 pub const ENTRIES_PER_INTERFACE: usize = 65_536;

@@ -5,8 +5,6 @@ mod compatibility;
 mod group;
 mod hosts;
 mod message;
-mod notice;
-mod options;
 mod querier;
 #[cfg(test)]
 mod tests;
@@ -16,18 +14,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::time::Duration;
 
+pub use crate::base::{MembershipNotice, MembershipOptions, Version};
 pub use codec::{decode, encode, ip_protocol, sealed};
 use group::{Conditions, Group};
 pub use group::{FilterMode, GroupStatus};
 use hosts::Hosts;
-pub use message::{Message, Query, Record, RecordKind, Version};
-pub use notice::MembershipNotice;
-pub use options::MembershipOptions;
+pub use message::{Message, Query, Record, RecordKind};
 use querier::Querier;
 
-use crate::router::Context;
-use crate::time::{Alarms, earliest};
-use crate::{Address, Instant, Rejection, Sg};
+use crate::base::{Address, Alarms, Context, Instant, Rejection, Sg, earliest};
 
 /// Each record costs a pass over its group's sources, so one group may not have them all.
 const SOURCES_PER_GROUP: usize = 4096;

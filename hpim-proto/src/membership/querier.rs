@@ -5,10 +5,7 @@ use std::time::Duration;
 use super::compatibility::Compatibility;
 use super::timing::Timing;
 use super::{MembershipNotice, Message, Query, Version, codec};
-use crate::router::Context;
-use crate::time::earliest;
-use crate::wire::Envelope;
-use crate::{Address, Event, Instant, Notice, Protocol};
+use crate::base::{Address, Context, Envelope, Event, Instant, Notice, Protocol, earliest};
 
 /// RFC 4286, 3.1.1.
 const ADVERTISEMENT_INTERVAL: Duration = Duration::from_secs(20);

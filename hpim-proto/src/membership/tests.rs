@@ -7,7 +7,7 @@ use super::RecordKind::{self, *};
 use super::Version::{self, Leaves, SourceFilters};
 use super::group::{Conditions, Group};
 use super::timing::Timing;
-use crate::Instant;
+use crate::base::Instant;
 
 fn source(host: u8) -> Ipv4Addr {
     Ipv4Addr::new(10, 0, 0, host)

@@ -2,10 +2,7 @@
 
 use std::time::Duration;
 
-use super::Version;
-
-/// An IGMPv1 query carries no Max Response Time, and an IGMPv1 host always takes this one.
-pub const IGMPV1_RESPONSE: Duration = Duration::from_secs(10);
+use crate::base::{IGMPV1_RESPONSE, Version};
 
 /// The version and the timing in force on a link.
 #[derive(Clone, Copy, Debug)]

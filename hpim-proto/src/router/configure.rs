@@ -2,16 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use super::{Context, Router};
-use crate::interface::Interface;
-use crate::link::Link;
-use crate::membership::Membership;
-use crate::{
-    Address, BootTime, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Join, Settings,
-    Sn,
+use super::Router;
+use crate::base::{
+    Address, BootTime, Context, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Join,
+    Settings, Sn,
 };
+use crate::hpim::Link;
+use crate::interface::Interface;
+use crate::membership::Membership;
 
 impl<A: Address> Router<A> {
+    /// Changes the timers and limits. What is over a lowered limit stays until it ends.
     pub fn set_settings(&mut self, now: Instant, settings: Settings) {
         let old = std::mem::replace(&mut self.settings, settings);
         // What a limit has turned away speaks up again when it is asked.
@@ -135,6 +136,7 @@ impl<A: Address> Router<A> {
         self.with_link(now, id, |link, _, _| link.skip_to(sn));
     }
 
+    /// The interfaces that are not suspended, in ascending order.
     pub fn interface_ids(&self) -> Vec<InterfaceId> {
         self.interfaces.keys().copied().collect()
     }

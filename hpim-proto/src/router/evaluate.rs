@@ -1,9 +1,10 @@
 //! Bringing trees, the forwarding plane and the neighbors up to date.
 
 use super::Router;
-use crate::link::Claim;
+use crate::base::{Address, Event, Instant, InterfaceId, Prefix, Rib, Sg};
+use crate::hpim::Claim;
+use crate::tree::TreeState;
 use crate::tree::{self, Inputs};
-use crate::{Address, Event, Instant, InterfaceId, Prefix, Rib, Sg, TreeState};
 
 /// Trees derived in one call, so that a mass change delays no Hello and no join.
 const TREES_PER_CALL: usize = 512;

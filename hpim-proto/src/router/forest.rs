@@ -3,11 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
-use crate::link::Trees;
-use crate::time::Alarms;
+use crate::base::{Address, Alarms, Family, Instant, InterfaceId, InterfaceSettings, Prefix, Sg};
+use crate::hpim::Trees;
+use crate::hpim::wire::{self, SyncEntry};
 use crate::tree::Tree;
-use crate::wire::{self, SyncEntry};
-use crate::{Address, Family, Instant, InterfaceId, InterfaceSettings, Prefix, Sg};
 
 /// One part in this many of the limit is kept for interfaces that have few trees.
 const RESERVE: usize = 8;

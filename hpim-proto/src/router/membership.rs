@@ -1,10 +1,10 @@
 //! How IGMP and MLD messages reach an interface's memberships.
 
-use super::{Context, Router};
+use super::Router;
+use crate::base::{Address, Context, Family, Instant, InterfaceId, Rejection};
+use crate::hpim::wire::Envelope;
 use crate::interface::Interface;
 use crate::membership::{self, Membership, Message};
-use crate::wire::Envelope;
-use crate::{Address, Family, Instant, InterfaceId, Rejection};
 
 impl<A: Address> Router<A> {
     /// Handles an IGMP or MLD message.

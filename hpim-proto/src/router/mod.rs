@@ -1,7 +1,6 @@
 //! A whole router in one address family.
 
 mod configure;
-mod context;
 mod evaluate;
 mod forest;
 mod membership;
@@ -12,20 +11,18 @@ mod status;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub(crate) use context::Context;
 use forest::{Forest, ForestOn};
 use refusals::Refusals;
 pub use status::TreeStatus;
 
-use crate::interface::Interface;
-use crate::link::{Link, Trees};
-use crate::membership::Membership;
-use crate::output::Outputs;
-use crate::time::earliest;
-use crate::tree::Restored;
-use crate::{
-    Address, Event, Forwarding, Instant, InterfaceId, Notice, Prefix, Settings, Sg, Transmit,
+use crate::base::{
+    Address, Context, Event, Forwarding, Instant, InterfaceId, Notice, Outputs, Prefix, Settings,
+    Sg, Transmit, earliest,
 };
+use crate::hpim::{Link, Trees};
+use crate::interface::Interface;
+use crate::membership::Membership;
+use crate::tree::Restored;
 
 /// After a restart, what was forwarded stays for this long beyond the hosts' time to answer.
 const NEIGHBORS_RETURN: Duration = Duration::from_secs(5);
@@ -51,12 +48,14 @@ pub struct Router<A: Address> {
 /// How data arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
+    /// It could be forwarded, and so makes an originator's tree ACTIVE.
     Forwardable,
     /// Such as with a TTL of 1. This keeps the flow known, but builds no tree.
     Unforwardable,
 }
 
 impl<A: Address> Router<A> {
+    /// A router without interfaces.
     pub fn new(settings: Settings) -> Self {
         Self {
             settings,
@@ -127,6 +126,7 @@ impl<A: Address> Router<A> {
         self.out.bulk.insert(sg);
     }
 
+    /// The next thing to carry out.
     pub fn poll_event(&mut self) -> Option<Event<A>> {
         self.out.events.pop_front()
     }
@@ -136,6 +136,7 @@ impl<A: Address> Router<A> {
         self.out.notices.pop_front()
     }
 
+    /// The next message to send.
     pub fn poll_transmit(&mut self) -> Option<Transmit<A>> {
         self.out.transmits.pop_front()
     }

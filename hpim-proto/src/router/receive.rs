@@ -1,10 +1,10 @@
 //! How HPIM-DM messages reach a link, and what they mean for the trees.
 
-use super::{Context, Router};
+use super::Router;
+use crate::base::{Address, Context, Family, Instant, InterfaceId, Protocol, Rejection};
+use crate::hpim::wire::{self, Envelope, Packet, Statement};
+use crate::hpim::{Link, News};
 use crate::interface::Interface;
-use crate::link::{Link, News};
-use crate::wire::{self, Envelope, Packet, Statement};
-use crate::{Address, Family, Instant, InterfaceId, Protocol, Rejection};
 
 impl<A: Address> Router<A> {
     /// Handles the payload of a packet of IP protocol 103.

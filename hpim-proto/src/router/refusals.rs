@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::Router;
-use crate::{Address, Event, Instant, InterfaceId, Rejection, Sg};
+use crate::base::{Address, Event, Instant, InterfaceId, Rejection, Sg};
 
 /// A retry looks at every claim and may synchronize, so its pause grows with the limit.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);

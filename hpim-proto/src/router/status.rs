@@ -1,24 +1,34 @@
 //! What a router can tell about itself.
 
 use super::Router;
-use crate::link::Neighbor;
+use crate::base::{Address, Instant, InterfaceId, Join, Refusal, Rib, Rpc, Sg};
+use crate::hpim::Neighbor;
+use crate::hpim::NeighborStatus;
+use crate::hpim::wire::Extensions;
 use crate::membership::GroupStatus;
 use crate::tree::{self, Inputs, Memory};
-use crate::wire::Extensions;
-use crate::{
-    Address, Branch, Instant, InterfaceId, Join, NeighborStatus, Refusal, Rib, Rpc, Sg, TreeState,
-};
+use crate::tree::{Branch, TreeState};
 
+/// One tree, as it is derived now.
 #[derive(Clone, Debug)]
 pub struct TreeStatus<A> {
+    /// Its source and group.
     pub sg: Sg<A>,
+    /// Whether it is fed.
     pub state: TreeState,
+    /// The interface toward the source.
     pub root: Option<InterfaceId>,
+    /// Whether the source counts as directly connected.
     pub originator: bool,
+    /// The neighbor on the root that feeds the tree.
     pub parent: Option<A>,
+    /// This router's cost to the source, after lifting.
     pub rpc: Option<Rpc>,
+    /// Whether this router asks for the data.
     pub interested: bool,
+    /// Why no packet is accepted, if none is.
     pub refusal: Option<Refusal>,
+    /// One for each interface.
     pub branches: Vec<Branch<A>>,
 }
 
@@ -54,6 +64,7 @@ impl<A: Address> Router<A> {
         self.forest.len()
     }
 
+    /// Every neighbor with its interface, also those that have yet to synchronize.
     pub fn neighbors(&self) -> impl Iterator<Item = (InterfaceId, NeighborStatus<A>)> {
         self.interfaces.iter().flat_map(|(&id, interface)| {
             interface.link.iter().flat_map(|link| link.neighbors()).map(move |status| (id, status))
@@ -93,14 +104,17 @@ impl<A: Address> Router<A> {
             .is_some_and(|m| m.groups_after(None).next().is_some())
     }
 
+    /// What the settings say is wanted on an interface.
     pub fn static_groups(&self, id: InterfaceId) -> impl Iterator<Item = Join<A>> {
         self.interfaces.get(&id).into_iter().flat_map(|i| i.settings.static_groups.iter().copied())
     }
 
+    /// What programs on the router have joined on an interface.
     pub fn listeners(&self, id: InterfaceId) -> impl Iterator<Item = Join<A>> {
         self.interfaces.get(&id).into_iter().flat_map(|i| i.listeners.iter().copied())
     }
 
+    /// The router that sends the queries on an interface's link, which may be this one.
     pub fn querier(&self, id: InterfaceId) -> Option<A> {
         let interface = self.interfaces.get(&id)?;
         interface

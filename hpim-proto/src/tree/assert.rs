@@ -2,8 +2,8 @@
 
 use super::handover::{Contest, Handover, Incumbent};
 use super::{Assert, Branch, Inputs};
+use crate::base::{Address, Forwarding, Instant, InterfaceId, Interfaces, Rpc, Sg};
 use crate::interface::Interface;
-use crate::{Address, Forwarding, Instant, InterfaceId, Interfaces, Rpc, Sg};
 
 /// What is remembered of a link that another router forwards to, or lately did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

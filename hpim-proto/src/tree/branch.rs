@@ -2,22 +2,27 @@
 
 use std::cmp::Reverse;
 
+use crate::base::{Address, InterfaceId, Rpc, Sg, covers};
+use crate::hpim::{Claim, Session};
 use crate::interface::Interface;
-use crate::link::{Claim, Session};
-use crate::settings::covers;
-use crate::{Address, InterfaceId, Rpc, Sg};
 
+/// The outcome of the election of a link's one forwarder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "lowercase")]
 pub enum Assert {
+    /// This router is the forwarder.
     Winner,
+    /// A neighbor is.
     Loser,
 }
 
+/// What an interface is to a tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "snake_case")]
 pub enum Role {
+    /// The data comes in here.
     Root,
+    /// The data may go out here.
     NonRoot,
     /// Non-root, but on the source's subnet, where it must stay silent.
     SourceLink,
@@ -28,7 +33,9 @@ pub enum Role {
 /// One interface's part in a tree.
 #[derive(Clone, Copy, Debug)]
 pub struct Branch<A> {
+    /// Which one it is.
     pub interface: InterfaceId,
+    /// What it is to the tree.
     pub role: Role,
     /// The UPSTREAM neighbor with the lowest RPC, then the highest address.
     pub best: Option<(A, Rpc)>,
@@ -39,8 +46,11 @@ pub struct Branch<A> {
     pub(crate) interest: Option<bool>,
     /// Only for [`Role::NonRoot`].
     pub assert: Option<Assert>,
+    /// Whether a host, a static group or a program on the router wants the data here.
     pub member: bool,
+    /// Whether a member or a neighbor wants the data here.
     pub downstream_interested: bool,
+    /// Whether the data goes out here.
     pub forwarding: bool,
 }
 

@@ -1,23 +1,24 @@
 //! Tree, assert, interest and forwarding state, all derived from what is stored.
 
-use std::collections::BTreeMap;
-
 use smallvec::SmallVec;
 
 use super::assert::{self, Standing};
 use super::handover::Handover;
 use super::root::{self, Root};
-use super::{Branch, Memory, Restored, Role};
+use super::{Branch, Inputs, Memory, Restored, Role};
+use crate::base::{Address, Forwarding, Refusal, Rpc, Sg, covers};
+use crate::hpim::Claim;
 use crate::interface::Interface;
-use crate::link::Claim;
-use crate::settings::covers;
-use crate::{Address, Forwarding, Instant, InterfaceId, Refusal, Rib, Rpc, Sg, Timers};
 
+/// What a router knows of a tree's source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
 #[strum(serialize_all = "lowercase")]
 pub enum TreeState {
+    /// The source is sending, and a parent or the source itself feeds this router.
     Active,
+    /// A neighbor offers the tree, but none that can be the parent.
     Unsure,
+    /// No neighbor offers the tree.
     Inactive,
 }
 
@@ -29,13 +30,6 @@ pub struct View<A> {
     pub interested: bool,
     pub branches: SmallVec<[Branch<A>; 8]>,
     pub forwarding: Forwarding,
-}
-
-pub struct Inputs<'a, A: Address> {
-    pub now: Instant,
-    pub interfaces: &'a BTreeMap<InterfaceId, Interface<A>>,
-    pub rib: &'a dyn Rib<A>,
-    pub timers: &'a Timers,
 }
 
 /// `installed` is what the forwarding plane has been doing until now.

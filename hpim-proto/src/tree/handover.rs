@@ -8,8 +8,8 @@
 
 use std::time::Duration;
 
-use crate::link::Claim;
-use crate::{Address, Instant, Timers};
+use crate::base::{Address, Instant, Timers};
+use crate::hpim::Claim;
 
 /// Without an ACTIVE tree nothing shows where a router's data comes from, so it waits longer.
 const WAIT_WITHOUT_A_TREE: Duration = Duration::from_secs(2);

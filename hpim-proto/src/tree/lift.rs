@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crate::{Instant, Rpc};
+use crate::base::{Instant, Rpc};
 
 /// Rises of the lifted RPC, each to a new peak, that only a routing loop explains.
 const RISES_IN_A_LOOP: u8 = 16;

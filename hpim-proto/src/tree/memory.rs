@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use super::assert::Contested;
 use super::lift::Lift;
-use crate::time::earliest;
-use crate::{Address, Forwarding, Instant, InterfaceId, Interfaces, Rpc, Timers};
+use crate::base::{Address, Forwarding, Instant, InterfaceId, Interfaces, Rpc, Timers, earliest};
 
 /// A next hop that has not offered the tree for this long has its own parent on the same link.
 const STRANDED_AFTER: Duration = Duration::from_secs(5);

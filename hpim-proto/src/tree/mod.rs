@@ -4,6 +4,7 @@ mod assert;
 mod branch;
 mod derive;
 mod handover;
+mod inputs;
 mod lift;
 mod memory;
 mod root;
@@ -11,11 +12,12 @@ mod said;
 
 pub use branch::{Assert, Branch, Role};
 pub use derive::TreeState;
-pub(crate) use derive::{Inputs, derive};
+pub(crate) use derive::derive;
+pub(crate) use inputs::Inputs;
 pub(crate) use memory::{Memory, Restored};
 use said::Said;
 
-use crate::{Address, Forwarding, Instant, InterfaceId};
+use crate::base::{Address, Forwarding, Instant, InterfaceId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Tree<A> {

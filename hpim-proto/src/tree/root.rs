@@ -3,9 +3,8 @@
 use smallvec::SmallVec;
 
 use super::{Inputs, Memory};
+use crate::base::{Address, Forwarding, InterfaceId, NextHop, Rpc, Sg, covers};
 use crate::interface::Interface;
-use crate::settings::covers;
-use crate::{Address, Forwarding, InterfaceId, NextHop, Rpc, Sg};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Root<A> {

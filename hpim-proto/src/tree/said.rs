@@ -7,10 +7,10 @@ use smallvec::SmallVec;
 
 use super::derive::View;
 use super::{Assert, Branch, Role};
+use crate::base::{Address, InterfaceId, Interfaces, Rpc, Sg};
+use crate::hpim::wire::Statement;
+use crate::hpim::{Letter, Session};
 use crate::interface::Interface;
-use crate::link::{Letter, Session};
-use crate::wire::Statement;
-use crate::{Address, InterfaceId, Interfaces, Rpc, Sg};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Interest<A> {

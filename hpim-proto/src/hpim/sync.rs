@@ -7,8 +7,8 @@
 use std::time::Duration;
 
 use super::backoff::{Backoff, PATIENCE};
-use crate::wire::{Options, Sync, SyncEntry};
-use crate::{Address, BootTime, Instant, Sg, Sn, SyncSn};
+use crate::base::{Address, BootTime, Instant, Sg, Sn, SyncSn};
+use crate::hpim::wire::{Options, Sync, SyncEntry};
 
 /// No honest exchange lasts this long, however slow the neighbor.
 const LONGEST_EXCHANGE: Duration = Duration::from_secs(600);

@@ -1,34 +1,24 @@
 //! HPIM-DM on one interface: Hellos, neighbors and reliable messages. It knows nothing of trees
 //! beyond what each neighbor claims.
 
-mod backoff;
-mod claims;
 mod hello;
-mod liveness;
-mod neighbor;
-mod outbox;
 mod probing;
 mod receive;
-mod sync;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub(crate) use claims::Claim;
-use claims::Claims;
-use liveness::Missing;
-pub(crate) use neighbor::{Neighbor, Session};
-pub use neighbor::{NeighborState, NeighborStatus};
-pub(crate) use outbox::Letter;
-use outbox::Outbox;
-pub(crate) use receive::News;
-use sync::Exchange;
-pub(crate) use sync::Trees;
+pub use receive::News;
 
-use crate::router::Context;
-use crate::time::earliest;
-use crate::wire::{self, Body, Envelope, Message, Options, Packet};
-use crate::{Address, BootTime, Departure, Event, Instant, Notice, Protocol, Sg, Sn};
+use super::claims::Claims;
+use super::liveness::Missing;
+use super::neighbor::{Neighbor, NeighborStatus};
+use super::outbox::{Letter, Outbox};
+use super::sync::{Exchange, Trees};
+use crate::base::{
+    Address, BootTime, Context, Departure, Event, Instant, Notice, Protocol, Sg, Sn, earliest,
+};
+use crate::hpim::wire::{self, Body, Envelope, Message, Options, Packet};
 
 /// Routers that are on the link answer a first Hello within this time.
 const NEIGHBORS_APPEAR: Duration = Duration::from_millis(250);

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use super::Link;
-use crate::Address;
-use crate::router::Context;
-use crate::wire::{Body, Extensions, MOST_SUBNETS, Message, Offer, Options, Packet};
+use crate::base::{Address, Context};
+use crate::hpim::wire::{Body, Extensions, MOST_SUBNETS, Message, Offer, Options, Packet};
 
 /// A switch port may take a while to pass frames after its carrier has returned. So Hellos follow
 /// each other this closely at first, and then at a quarter of the time that has gone by.

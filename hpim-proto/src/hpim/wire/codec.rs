@@ -5,11 +5,9 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 
 use super::extension::{ECHO, Offer, PROBE, PROBE_MARK, Packet, ProbeNumber};
-use super::fields::{checksum, get_address, put_address, take};
-use super::{
-    Ack, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Statement, Sync, auth,
-};
-use crate::{Address, BootTime, Rejection, Rpc, Sg, Sn, SyncSn};
+use super::{Ack, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Statement, Sync};
+use crate::base::fields::{checksum, get_address, put_address, take};
+use crate::base::{Address, BootTime, Rejection, Rpc, Sg, Sn, SyncSn, verify_mac};
 
 const HELLO: u8 = 0;
 const SYNC: u8 = 1;
@@ -102,7 +100,7 @@ pub fn decode_packet<A: Address>(
     let kind = fields.try_get_u8()?;
     let key_id = KeyId(fields.try_get_u16()?);
     let mac = take(&mut bytes, fields.try_get_u8()?.into())?;
-    auth::verify(keys, key_id, mac, |key| match (kind, header) {
+    verify_mac(keys, key_id, mac, |key| match (kind, header) {
         // An echo still has the MAC that we gave the probe.
         (ECHO, &[a, b, c, d, _, e, f, g]) => {
             key.mac(ip.reversed(), &[a, b, c, d, PROBE, e, f, g], bytes)

@@ -2,46 +2,15 @@
 
 use std::time::Duration;
 
-use crate::membership::MembershipOptions;
-use crate::wire::Key;
-use crate::{Address, Family, Prefix};
+use super::{Address, Family, Key, MembershipOptions, Prefix, Timers};
 
+/// What holds for all interfaces.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Settings {
+    /// The protocol's periods.
     pub timers: Timers,
+    /// The bounds on its state.
     pub limits: Limits,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Timers {
-    pub hello: Duration,
-    pub source_active: Duration,
-    pub assert_hold: Duration,
-    pub query_interval: Duration,
-}
-
-impl Default for Timers {
-    fn default() -> Self {
-        Self {
-            hello: Duration::from_secs(10),
-            source_active: Duration::from_secs(210),
-            assert_hold: Duration::from_millis(200),
-            query_interval: Duration::from_secs(125),
-        }
-    }
-}
-
-impl Timers {
-    /// Four Hello periods, rounded up to the whole seconds that the wire carries.
-    pub(crate) fn hold_time(&self) -> Duration {
-        let seconds = (self.hello.as_millis() * 4).div_ceil(1000).clamp(1, u16::MAX.into());
-        Duration::from_secs(seconds as u64)
-    }
-
-    /// The Query Response Interval, which must stay below the Query Interval.
-    pub(crate) fn query_response(&self) -> Duration {
-        Duration::from_secs(10).min(self.query_interval / 2)
-    }
 }
 
 /// Bounds on the state that the network can make one address family hold.
@@ -49,8 +18,11 @@ impl Timers {
 pub struct Limits {
     /// Trees, those known only from their data included.
     pub flows: usize,
+    /// Neighbors on one interface, with those that have yet to synchronize.
     pub neighbors_per_link: usize,
+    /// Memberships on one interface.
     pub groups_per_interface: usize,
+    /// Sources in all the filters of one interface.
     pub sources_per_interface: usize,
 }
 
@@ -68,25 +40,36 @@ impl Default for Limits {
 /// A wish for a group, from one source or from any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Join<A> {
+    /// The group that is wanted.
     pub group: A,
+    /// `None` for any source.
     pub source: Option<A>,
 }
 
+/// What the router must know of one interface.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct InterfaceSettings<A> {
     /// The source of our messages; link-local for IPv6. Without one the interface only forwards.
     pub address: Option<A>,
     /// All the interface's addresses, each with the prefix that it makes on-link.
     pub subnets: Vec<(A, Prefix<A>)>,
+    /// The largest IP packet that it can send.
     pub mtu: usize,
     /// On such a link a route needs no gateway to lead to another router.
     pub point_to_point: bool,
+    /// Whether HPIM-DM runs here.
     pub hpim: bool,
+    /// Whether IGMP or MLD runs here.
     pub membership: bool,
+    /// Whether a neighbor that has not spoken of a tree counts as interested.
     pub initial_flood: bool,
+    /// What is wanted here as if a host had joined.
     pub static_groups: std::collections::BTreeSet<Join<A>>,
+    /// Groups that never cross this interface.
     pub boundary: Vec<Prefix<A>>,
+    /// Sources that may come in here.
     pub allowed_sources: Vec<Prefix<A>>,
+    /// Sources behind this interface that count as directly connected.
     pub originate: Vec<Prefix<A>>,
     /// The first signs, and any verifies.
     pub keys: Vec<Key>,

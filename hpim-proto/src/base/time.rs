@@ -11,6 +11,7 @@ pub struct Instant {
 }
 
 impl Instant {
+    /// The earliest instant. The caller's clock counts from here.
     pub const START: Self = Self { nanoseconds: 0 };
 }
 

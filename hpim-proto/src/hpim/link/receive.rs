@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::claims::Freshness;
-use super::sync::Step;
-use super::{Link, Session, Trees};
-use crate::router::Context;
-use crate::wire::{Ack, Body, Message, Offer, Options, Statement, Sync};
-use crate::{Address, Departure, Event, Prefix, Rejection, Sg, Sn, SyncSn};
+use super::Link;
+use crate::base::{Address, Context, Departure, Event, Prefix, Rejection, Sg, Sn, SyncSn};
+use crate::hpim::claims::Freshness;
+use crate::hpim::sync::Step;
+use crate::hpim::wire::{Ack, Body, Message, Offer, Options, Statement, Sync};
+use crate::hpim::{Session, Trees};
 
 /// What a message means for the rest of the router.
 pub enum News<A> {

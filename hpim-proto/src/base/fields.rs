@@ -3,8 +3,22 @@
 use bytes::{Buf, BufMut, TryGetError};
 use etherparse::checksum::Sum16BitWords;
 
-use super::Envelope;
-use crate::{Address, Family, Rejection};
+use super::{Address, Family, Rejection};
+
+/// The IP addresses of a message, which its MAC or checksum covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Envelope<A> {
+    /// The sender.
+    pub source: A,
+    /// One neighbor, or a group.
+    pub destination: A,
+}
+
+impl<A> Envelope<A> {
+    pub(crate) fn reversed(self) -> Self {
+        Self { source: self.destination, destination: self.source }
+    }
+}
 
 impl From<TryGetError> for Rejection {
     fn from(_: TryGetError) -> Self {

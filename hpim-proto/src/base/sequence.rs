@@ -13,6 +13,7 @@ pub struct Sn(pub u32);
 pub struct SyncSn(pub u32);
 
 impl BootTime {
+    /// The next higher one. The highest stays as it is.
     #[must_use]
     pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
@@ -40,6 +41,7 @@ impl Sn {
 }
 
 impl SyncSn {
+    /// That of the opening round.
     pub const FIRST: Self = Self(0);
 
     pub(crate) fn next(self) -> Self {

@@ -2,19 +2,22 @@
 
 use smallvec::SmallVec;
 
-use crate::InterfaceId;
+use super::InterfaceId;
 
 /// Ranks routing protocols: the protocol number of a Linux route.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Preference(pub u32);
 
+/// The cost of a route within its routing protocol.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Metric(pub u32);
 
 /// Root Path Cost. Lower is better, and the preference decides first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rpc {
+    /// Ranks the protocol that the route comes from.
     pub preference: Preference,
+    /// Decides between equal preferences.
     pub metric: Metric,
 }
 
@@ -25,6 +28,7 @@ impl Rpc {
     /// What an originator asserts on the source's own link. It beats every route's cost.
     pub(crate) const ON_LINK: Self = Self::new(0, 0);
 
+    /// From a preference and a metric, as the wire has them.
     pub const fn new(preference: u32, metric: u32) -> Self {
         Self { preference: Preference(preference), metric: Metric(metric) }
     }
@@ -39,6 +43,7 @@ impl Rpc {
     }
 }
 
+/// One way in which a unicast route leaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum NextHop<A> {
     /// The destination is on the link.
@@ -48,11 +53,13 @@ pub enum NextHop<A> {
 }
 
 impl<A: Copy> NextHop<A> {
+    /// The interface by which it leaves.
     pub fn interface(&self) -> InterfaceId {
         let (Self::Direct(interface) | Self::Via(interface, _)) = *self;
         interface
     }
 
+    /// The next router's address, if there is one of this family.
     pub fn gateway(&self) -> Option<A> {
         match *self {
             Self::Direct(_) => None,
@@ -64,11 +71,14 @@ impl<A: Copy> NextHop<A> {
 /// The best unicast route to an address, with all its equal-cost next hops.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Route<A> {
+    /// Its protocol number and metric.
     pub rpc: Rpc,
+    /// Those that are usable now.
     pub next_hops: SmallVec<[NextHop<A>; 2]>,
 }
 
 /// The unicast routing table.
 pub trait Rib<A> {
+    /// The route that unicast to `source` would take, if any.
     fn route(&self, source: A) -> Option<Route<A>>;
 }

@@ -6,9 +6,8 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::backoff::{Backoff, FIRST_RETRY, LONGEST_RETRY, PATIENCE};
-use crate::time::earliest;
-use crate::wire::Statement;
-use crate::{Address, Instant, Sg, Sn};
+use crate::base::{Address, Instant, Sg, Sn, earliest};
+use crate::hpim::wire::Statement;
 
 /// Unacknowledged messages for one neighbor. A socket of Linux's default size holds 256.
 const WINDOW: usize = 128;

@@ -3,28 +3,41 @@
 use super::claims::Claims;
 use super::liveness::Prober;
 use super::sync::Exchange;
-use crate::wire::Offer;
-use crate::{Address, BootTime, Instant, Sn};
+use crate::base::{Address, BootTime, Instant, Sn};
+use crate::hpim::wire::Offer;
 
 /// The neighbor's role in the synchronization with this router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "lowercase")]
 pub enum NeighborState {
+    /// It leads the running synchronization.
     Master,
+    /// It follows ours.
     Slave,
+    /// The synchronization has finished.
     Synced,
 }
 
+/// What is known of one neighbor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NeighborStatus<A> {
+    /// The source of its messages.
     pub address: A,
+    /// How far the synchronization with it has come.
     pub state: NeighborState,
+    /// Its current BootTime.
     pub boot_time: BootTime,
+    /// The SN of its last snapshot for us.
     pub snapshot_sn: Sn,
+    /// Its messages up to this SN have reached every neighbor.
     pub checkpoint_sn: Sn,
+    /// Our own BootTime on this link.
     pub my_boot_time: BootTime,
+    /// The SN of our last snapshot for it.
     pub my_snapshot_sn: Sn,
+    /// The last SN that we have used on this link.
     pub my_sn: Sn,
+    /// When it is dropped, unless it is heard again.
     pub expires: Instant,
 }
 

@@ -1,10 +1,10 @@
 //! What probes and echoes do to a link.
 
-use super::liveness::{Missing, Verdict};
-use super::{Claim, Link, Trees};
-use crate::router::Context;
-use crate::wire::{Extension, Packet, ProbeNumber};
-use crate::{Address, BootTime, Departure, Instant, Notice, Rpc, Sg};
+use super::Link;
+use crate::base::{Address, BootTime, Context, Departure, Instant, Notice, Rpc, Sg};
+use crate::hpim::liveness::{Missing, Verdict};
+use crate::hpim::wire::{Extension, Packet, ProbeNumber};
+use crate::hpim::{Claim, Trees};
 
 impl<A: Address> Link<A> {
     /// Brings the probing of each SYNCED neighbor into line with its offer and our options.

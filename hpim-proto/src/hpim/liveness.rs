@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
-use crate::wire::ProbeNumber;
-use crate::{BootTime, Instant};
+use crate::base::{BootTime, Instant};
+use crate::hpim::wire::ProbeNumber;
 
 /// The period on suspicion, unless `liveness` is shorter.
 const SUSPICION_PERIOD: Duration = Duration::from_millis(150);

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Trees;
-use crate::wire::{Statement, SyncEntry};
-use crate::{Address, Instant, Rejection, Rpc, Sg, Sn};
+use super::sync::Trees;
+use crate::base::{Address, Instant, Rejection, Rpc, Sg, Sn};
+use crate::hpim::wire::{Statement, SyncEntry};
 
 /// How long interest from before a resynchronization stands in for the restatement on its way.
 const CARRY_OVER: Duration = Duration::from_secs(10);

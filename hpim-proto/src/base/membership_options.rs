@@ -2,9 +2,28 @@
 
 use std::time::Duration;
 
-use super::Version;
-use super::timing::IGMPV1_RESPONSE;
-use crate::Timers;
+use super::{Family, Timers};
+
+/// An IGMPv1 query carries no Max Response Time, and an IGMPv1 host always takes this one.
+pub const IGMPV1_RESPONSE: Duration = Duration::from_secs(10);
+
+/// A protocol generation. MLD began at the second.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Version {
+    /// IGMPv1: no leaving.
+    Joins,
+    /// IGMPv2 and MLDv1.
+    Leaves,
+    /// IGMPv3 and MLDv2.
+    SourceFilters,
+}
+
+impl Version {
+    /// What IGMP or MLD calls this generation, as the 3 of IGMPv3.
+    pub fn number(self, family: Family) -> u8 {
+        self as u8 + u8::from(family == Family::V4)
+    }
+}
 
 /// How IGMP or MLD runs on one interface. The defaults are those of the RFCs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::Version;
-use crate::{Address, Family};
+use super::{Address, Family};
 
 /// Something on a link that the operator should know of. `Display` explains it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::Instant;
+use crate::base::Instant;
 
 pub const FIRST_RETRY: Duration = Duration::from_millis(50);
 pub const LONGEST_RETRY: Duration = Duration::from_secs(3);

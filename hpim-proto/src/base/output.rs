@@ -3,11 +3,12 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
 
-use crate::membership::MembershipNotice;
-use crate::{Address, BootTime, InterfaceId, Interfaces, Rpc, Sg};
+use super::{Address, BootTime, InterfaceId, Interfaces, MembershipNotice, Rpc, Sg};
 
+/// What a control message is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Protocol {
+    /// HPIM-DM, which is IP protocol 103.
     Hpim,
     /// IGMP or MLD. The sender adds the Router Alert option.
     Membership,
@@ -16,10 +17,15 @@ pub enum Protocol {
 /// An IP payload to send with a TTL of 1.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Transmit<A> {
+    /// Where it leaves.
     pub interface: InterfaceId,
+    /// What the payload is.
     pub protocol: Protocol,
+    /// The source address, which the MAC or the checksum covers.
     pub source: A,
+    /// One neighbor, or a group.
     pub destination: A,
+    /// All that follows the IP header.
     pub payload: Vec<u8>,
 }
 
@@ -32,6 +38,7 @@ pub struct Forwarding {
     pub outputs: Interfaces,
     /// Those of the input and the outputs on which a program on the router listens.
     pub listeners: Interfaces,
+    /// Set if no packet of the flow may be accepted.
     pub refusal: Option<Refusal>,
     /// The next packet on the input must be reported, since it makes the tree ACTIVE.
     pub awaits_data: bool,
@@ -45,17 +52,22 @@ pub struct Forwarding {
 pub enum Refusal {
     /// No unicast route to the source leaves by one of our interfaces.
     NoRoute,
+    /// The group is in the boundary of the root interface.
     Boundary,
+    /// The source is not among the root interface's allowed ones.
     SourceNotAllowed,
 }
 
+/// What the caller must carry out or may want to log.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Event<A> {
     /// Install, change or remove a flow.
     Flow(Sg<A>, Option<Forwarding>),
     /// An SN space ran out. Store this before sending anything more.
     BootTimeRaised(BootTime),
+    /// A synchronization with this neighbor has finished.
     NeighborSynced(InterfaceId, A),
+    /// A neighbor that had been SYNCED is gone.
     NeighborLost(InterfaceId, A, Departure),
     /// The link has a new querier, which may be this router.
     Querier(InterfaceId, A),
@@ -76,16 +88,22 @@ pub enum Notice<A> {
     Membership(MembershipNotice<A>),
 }
 
+/// Why a neighbor is gone. `Display` says it in words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
 pub enum Departure {
+    /// It sent a Hello with a Hold Time of zero.
     #[strum(to_string = "it said goodbye")]
     Goodbye,
+    /// Its Hellos stopped.
     #[strum(to_string = "its Hold Time ran out")]
     HoldTimeExpired,
+    /// It left a message or the probes unanswered for too long.
     #[strum(to_string = "it does not acknowledge")]
     NoAcknowledgment,
+    /// A resynchronization made no progress.
     #[strum(to_string = "the synchronization did not finish")]
     SyncFailed,
+    /// Our own interface went down, or was changed or removed.
     #[strum(to_string = "HPIM-DM stopped on the interface")]
     InterfaceStopped,
 }
@@ -106,31 +124,43 @@ pub enum Departure {
 )]
 #[strum(serialize_all = "snake_case")]
 pub enum Rejection {
+    /// It cannot be decoded, or names a tree that cannot exist.
     #[error("the message is malformed")]
     MalformedMessage,
+    /// Its addresses or its TTL show that it came from elsewhere.
     #[error("the message did not start on this link")]
     OffLink,
+    /// It is a PIM message, which has the same IP protocol number.
     #[error("it speaks PIM, which cannot share trees with HPIM-DM")]
     PimRouter,
+    /// It has no MAC, and needs one.
     #[error("the message is unsigned, and this interface has keys")]
     KeyMissing,
+    /// It has a MAC under a key id that we lack.
     #[error("the message is signed with a key id that this interface does not have")]
     KeyUnknown,
+    /// Its MAC does not match ours.
     #[error("the MAC is wrong: the secret or the algorithm differs")]
     KeyMismatch,
+    /// It joins a source-specific group for any source.
     #[error("a source-specific group was joined without naming a source")]
     SourceRequired,
+    /// There is no room for another tree.
     #[error("limits.flows is reached, or this interface's share of it")]
     FlowLimit,
+    /// There is no room for another neighbor.
     #[error("limits.neighbors-per-link is reached")]
     NeighborLimit,
+    /// There is no room for another membership.
     #[error("limits.groups-per-interface is reached")]
     GroupLimit,
+    /// There is no room for another source in the filters.
     #[error("limits.sources-per-interface is reached")]
     SourceLimit,
 }
 
 impl Rejection {
+    /// The name in snake case, as counters and metrics have it.
     pub fn name(self) -> &'static str {
         self.into()
     }

@@ -5,13 +5,14 @@ use std::fmt;
 use hmac::{Hmac, KeyInit, Mac};
 use subtle::ConstantTimeEq;
 
-use super::Envelope;
-use super::fields::put_address;
-use crate::{Address, Rejection};
+use super::fields::{Envelope, put_address};
+use super::{Address, Rejection};
 
+/// Names a key in the messages that it signs. Zero is a valid id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct KeyId(pub u16);
 
+/// The hash function of an HMAC.
 #[derive(
     Clone,
     Copy,
@@ -26,17 +27,26 @@ pub struct KeyId(pub u16);
 )]
 #[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 pub enum Algorithm {
+    /// HMAC-MD5, with a MAC of 16 bytes.
     Md5,
+    /// HMAC-SHA-1, with 20.
     Sha1,
+    /// HMAC-SHA-224, with 28.
     Sha224,
+    /// HMAC-SHA-256, with 32.
     Sha256,
+    /// HMAC-SHA-384, with 48.
     Sha384,
+    /// HMAC-SHA-512, with 64.
     Sha512,
 }
 
+/// A secret that signs and verifies messages. `Debug` does not print it.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key {
+    /// What the messages call it.
     pub id: KeyId,
+    /// The hash function, which the messages do not name.
     pub algorithm: Algorithm,
     secret: Vec<u8>,
 }
@@ -48,11 +58,12 @@ impl fmt::Debug for Key {
 }
 
 impl Key {
+    /// A key whose secret may have any length.
     pub fn new(id: KeyId, algorithm: Algorithm, secret: impl Into<Vec<u8>>) -> Self {
         Self { id, algorithm, secret: secret.into() }
     }
 
-    pub(super) fn mac_len(&self) -> usize {
+    pub(crate) fn mac_len(&self) -> usize {
         match self.algorithm {
             Algorithm::Md5 => 16,
             Algorithm::Sha1 => 20,
@@ -64,7 +75,7 @@ impl Key {
     }
 
     /// The MAC of the message that has `header` before its MAC field and `body` after it.
-    pub(super) fn mac<A: Address>(&self, ip: Envelope<A>, header: &[u8], body: &[u8]) -> Vec<u8> {
+    pub(crate) fn mac<A: Address>(&self, ip: Envelope<A>, header: &[u8], body: &[u8]) -> Vec<u8> {
         let mut text = Vec::with_capacity(2 * A::LEN + header.len() + 64 + body.len());
         put_address(&mut text, ip.source);
         put_address(&mut text, ip.destination);
@@ -90,7 +101,7 @@ impl Key {
 }
 
 /// Checks a received MAC in constant time. `expected` computes it under a given key.
-pub(super) fn verify(
+pub(crate) fn verify_mac(
     keys: &[Key],
     id: KeyId,
     mac: &[u8],

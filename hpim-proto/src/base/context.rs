@@ -1,9 +1,8 @@
 //! What an interface's state machines see of the router.
 
-use crate::output::Outputs;
-use crate::{
-    Address, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Notice, Protocol,
-    Rejection, Settings, Transmit,
+use super::{
+    Address, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Notice, Outputs,
+    Protocol, Rejection, Settings, Transmit,
 };
 
 /// A caller that never polls for notices loses those past this many.

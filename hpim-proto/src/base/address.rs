@@ -5,10 +5,13 @@ use std::hash::Hash;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
+/// IPv4 or IPv6. Each has a router of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display)]
 pub enum Family {
+    /// IPv4, with IGMP.
     #[strum(to_string = "IPv4")]
     V4,
+    /// IPv6, with MLD.
     #[strum(to_string = "IPv6")]
     V6,
 }
@@ -17,21 +20,28 @@ pub enum Family {
 pub trait Address:
     Copy + Ord + Hash + Debug + Display + Into<IpAddr> + Send + Sync + 'static
 {
+    /// The family of this type of address.
     const FAMILY: Family;
     /// Bytes on the wire.
     const LEN: usize;
     /// Bytes in an IP header without options.
     const HEADER_LEN: usize;
+    /// The address of all zeros.
     const UNSPECIFIED: Self;
+    /// The address of all ones, which sorts last.
     const MAX: Self;
+    /// Where General Queries go.
     const ALL_NODES: Self;
+    /// Where Hellos and upstream messages go.
     const ALL_HPIM_ROUTERS: Self;
     /// Where Multicast Router Advertisements go (RFC 4286).
     const ALL_SNOOPERS: Self;
 
+    /// The address as a number, with IPv4 in the low bits.
     fn to_u128(self) -> u128;
     /// Takes the low `LEN` bytes.
     fn from_u128(bits: u128) -> Self;
+    /// Gives `None` for an address of the other family.
     fn from_ip(address: IpAddr) -> Option<Self>;
     /// A group whose scope is wider than one link.
     fn is_routable_group(self) -> bool;
@@ -121,19 +131,24 @@ impl Address for Ipv6Addr {
 /// A source and a group: the name of a tree. Ordered by source first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Sg<A> {
+    /// The unicast address of the sender.
     pub source: A,
+    /// The multicast address that it sends to.
     pub group: A,
 }
 
 impl<A: Address> Sg<A> {
+    /// Whether both addresses mean something beyond one link.
     pub fn is_routable(self) -> bool {
         self.source.is_routable_source() && self.group.is_routable_group()
     }
 
+    /// The same pair, in a type that fits both families.
     pub fn to_ip(self) -> Sg<IpAddr> {
         Sg { source: self.source.into(), group: self.group.into() }
     }
 
+    /// Gives `None` unless both addresses are of this family.
     pub fn from_ip(sg: Sg<IpAddr>) -> Option<Self> {
         Some(Self { source: A::from_ip(sg.source)?, group: A::from_ip(sg.group)? })
     }
@@ -153,14 +168,17 @@ pub struct Prefix<A> {
 }
 
 impl<A: Address> Prefix<A> {
+    /// Every address of the family.
     pub const ALL: Self = Self { first: A::UNSPECIFIED, last: A::MAX };
 
+    /// The prefix of `length` bits that has `address`. Too high a length means that address alone.
     pub fn new(address: A, length: u8) -> Self {
         let host = A::MAX.to_u128().checked_shr(length.into()).unwrap_or(0);
         let bits = address.to_u128();
         Self { first: A::from_u128(bits & !host), last: A::from_u128(bits | host) }
     }
 
+    /// Whether the address has the prefix's leading bits.
     pub fn contains(&self, address: A) -> bool {
         (self.first..=self.last).contains(&address)
     }

@@ -3,9 +3,8 @@
 use bytes::{Buf, BufMut};
 
 use super::Message;
-use super::fields::{get_address, put_address};
-use crate::settings::covers;
-use crate::{Address, BootTime, Prefix, Rejection};
+use crate::base::fields::{get_address, put_address};
+use crate::base::{Address, BootTime, Prefix, Rejection, covers};
 
 pub(super) const PROBE: u8 = 7;
 pub(super) const ECHO: u8 = 8;

@@ -1,0 +1,34 @@
+//! What every other part stands on: addresses, time, settings, and the outputs. It imports nothing
+//! else of this crate.
+
+mod address;
+mod context;
+pub mod fields;
+mod interface_id;
+mod key;
+mod membership_notice;
+mod membership_options;
+mod output;
+mod route;
+mod sequence;
+mod settings;
+mod time;
+mod timers;
+
+pub use address::{Address, Family, Prefix, Sg};
+pub(crate) use context::Context;
+pub use fields::Envelope;
+pub use interface_id::{InterfaceId, Interfaces};
+pub(crate) use key::verify_mac;
+pub use key::{Algorithm, Key, KeyId};
+pub use membership_notice::MembershipNotice;
+pub use membership_options::{IGMPV1_RESPONSE, MembershipOptions, Version};
+pub(crate) use output::Outputs;
+pub use output::{Departure, Event, Forwarding, Notice, Protocol, Refusal, Rejection, Transmit};
+pub use route::{Metric, NextHop, Preference, Rib, Route, Rpc};
+pub use sequence::{BootTime, Sn, SyncSn};
+pub(crate) use settings::covers;
+pub use settings::{InterfaceOptions, InterfaceSettings, Join, Limits, Settings};
+pub use time::Instant;
+pub(crate) use time::{Alarms, earliest};
+pub use timers::Timers;

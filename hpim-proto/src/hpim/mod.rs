@@ -1,0 +1,17 @@
+//! HPIM-DM between neighbors: the messages, synchronization, reliable delivery and liveness.
+
+mod backoff;
+mod claims;
+mod link;
+mod liveness;
+mod neighbor;
+mod outbox;
+mod sync;
+pub mod wire;
+
+pub(crate) use claims::Claim;
+pub(crate) use link::{Link, News};
+pub(crate) use neighbor::{Neighbor, Session};
+pub use neighbor::{NeighborState, NeighborStatus};
+pub(crate) use outbox::Letter;
+pub(crate) use sync::Trees;
