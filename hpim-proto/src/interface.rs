@@ -75,8 +75,8 @@ impl<A: Address> Interface<A> {
         }
     }
 
-    pub fn is_joining(&self, planted: Option<Instant>) -> bool {
-        self.link.as_ref().is_some_and(|link| link.is_joining(planted))
+    pub fn is_rejoining(&self, planted: Option<Instant>) -> bool {
+        self.link.as_ref().is_some_and(|link| link.is_rejoining(planted))
     }
 
     pub fn is_pending(&self, sg: Sg<A>, neighbor: A) -> bool {

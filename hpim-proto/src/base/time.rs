@@ -50,7 +50,9 @@ impl<K: Ord + Copy> Alarms<K> {
         if let Some(old) = std::mem::replace(slot, deadline) {
             self.0.remove(&(old, key));
         }
-        self.0.extend(deadline.map(|deadline| (deadline, key)));
+        if let Some(deadline) = deadline {
+            self.0.insert((deadline, key));
+        }
     }
 
     pub fn next(&self) -> Option<Instant> {

@@ -116,8 +116,8 @@ impl<A: Address> Outbox<A> {
     }
 
     fn waive_all(&mut self, neighbor: A) {
-        let recipient = self.recipients.remove(&neighbor);
-        for sn in recipient.into_iter().flat_map(|recipient| recipient.unacknowledged) {
+        let Some(recipient) = self.recipients.remove(&neighbor) else { return };
+        for sn in recipient.unacknowledged {
             self.count_ack(sn);
         }
     }

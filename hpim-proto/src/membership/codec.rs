@@ -126,7 +126,9 @@ fn get_records<A: Address>(bytes: &mut &[u8]) -> Result<Vec<Record<A>>, Rejectio
         let (source_count, group) = (bytes.try_get_u16()?, get_address(bytes)?);
         let sources = get_sources(source_count, bytes)?;
         take(bytes, 4 * usize::from(auxiliary_words))?;
-        records.extend(RecordKind::from_repr(kind).map(|kind| Record { kind, group, sources }));
+        if let Some(kind) = RecordKind::from_repr(kind) {
+            records.push(Record { kind, group, sources });
+        }
     }
     Ok(records)
 }
@@ -212,9 +214,13 @@ fn put_head<A: Address>(bytes: &mut Vec<u8>, kind: u8, code: u16, group: A) {
 
 /// Gives a message the right checksum.
 pub fn sealed<A: Address>(mut bytes: Vec<u8>, ip: Envelope<A>) -> Vec<u8> {
-    bytes.get_mut(2..4).into_iter().for_each(|field| field.fill(0));
+    if let Some(field) = bytes.get_mut(2..4) {
+        field.fill(0);
+    }
     let sum = checksum(ip, ip_protocol::<A>(), &bytes);
-    bytes.get_mut(2..4).into_iter().for_each(|field| field.copy_from_slice(&sum));
+    if let Some(field) = bytes.get_mut(2..4) {
+        field.copy_from_slice(&sum);
+    }
     bytes
 }
 

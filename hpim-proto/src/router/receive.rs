@@ -52,12 +52,12 @@ impl<A: Address> Router<A> {
                     link.suspect_better(now, sg, own);
                 }
             }
-            Some(News::Acknowledged(sg)) => {
-                if self.forest.get(sg).is_some_and(|tree| tree.said.awaits_acknowledgment()) {
-                    self.out.bulk.insert(sg);
-                }
+            Some(News::Acknowledged(sg))
+                if self.forest.get(sg).is_some_and(|tree| tree.said.awaits_acknowledgment()) =>
+            {
+                self.out.bulk.insert(sg);
             }
-            None => {}
+            Some(News::Acknowledged(_)) | None => {}
         }
     }
 

@@ -58,9 +58,8 @@ impl<A: Address> Router<A> {
         let pause = SHORTEST_PAUSE.max(PAUSE_PER_TREE * limit.try_into().unwrap_or(u32::MAX));
         self.refusals = Refusals { any: false, changed: false, not_before: now + pause };
         for id in self.interface_ids() {
-            let peers =
-                self.interfaces.get(&id).into_iter().flat_map(|interface| interface.peers());
-            let claimed = peers.flat_map(|(_, peer)| peer.claims.trees());
+            let Some(interface) = self.interfaces.get(&id) else { continue };
+            let claimed = interface.peers().flat_map(|(_, peer)| peer.claims.trees());
             self.out.bulk.extend(claimed.filter(|&sg| self.forest.get(sg).is_none()));
             self.with_link(now, id, |link, cx, trees| link.resync_overflowed(cx, trees));
         }

@@ -1,6 +1,6 @@
 //! The assert on one non-root interface: who forwards there, and what the winner must be told.
 
-use super::handover::{Contest, Handover, Incumbent};
+use super::handover::{Contest, Handover, Incumbent, settling};
 use super::{Assert, Branch, Inputs};
 use crate::base::{Address, Forwarding, Instant, InterfaceId, Interfaces, Rpc, Sg};
 use crate::interface::Interface;
@@ -64,6 +64,7 @@ pub fn decide<A: Address>(
     );
     // Every router that takes its data from this link has a higher RPC than the link's winner.
     let is_above = |rpc: Rpc| tree.steady || tree.parent_rpc.is_some_and(|parent| parent <= rpc);
+    let met_winner = winner.and_then(|winner| Some(interface.peer(winner)?.since));
     let contest = Contest {
         now,
         timers,
@@ -73,6 +74,10 @@ pub fn decide<A: Address>(
             .and_then(|incumbent| incumbent.settled)
             .filter(|&other| interface.peer(other).is_some()),
         overheard: tree.arrivals.contains(&id) && link.is_some_and(|link| link.may_be_shared(now)),
+        is_established: tree
+            .planted
+            .max(met_winner)
+            .is_none_or(|began| began + settling(timers) < now),
         active: advertised.is_some(),
         wanted,
         was_forwarding,
@@ -85,7 +90,10 @@ pub fn decide<A: Address>(
     let handover = Handover::next(before.and_then(|before| before.handover), &contest);
 
     let takes_over = winner.is_none() && branch.best.is_some() && !tree.is_restored;
-    let is_joining = held_back || (may_wait && !takes_over && interface.is_joining(tree.planted));
+    let is_joining = held_back
+        || (may_wait
+            && !takes_over
+            && link.is_some_and(|link| link.is_joining() || link.is_rejoining(tree.planted)));
     // Without a tree there is no assert, so the link stays with the router that had it.
     let belongs_to_another = (tree.cut_off && contest.incumbent.is_some())
         || contest

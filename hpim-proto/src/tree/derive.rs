@@ -67,7 +67,7 @@ pub fn derive<A: Address>(
     if let Some(Restored { advertised, .. }) = memory.restored.as_deref_mut() {
         // The RPC from before the restart stands in until the tree is ACTIVE by itself, and
         // no better parent can turn up.
-        let joining = root_interface.is_some_and(|root| root.is_joining(None)) && !originator;
+        let joining = root_interface.is_some_and(|root| root.is_rejoining(None)) && !originator;
         *advertised = advertised.filter(|_| accepted && (!active || joining));
         active |= advertised.is_some();
         rpc = advertised.or(rpc);
@@ -101,7 +101,7 @@ pub fn derive<A: Address>(
         cut_off: !active && best_on_root.is_none(),
         source_link_is_joining: originator
             && memory.restored.is_none()
-            && root_interface.is_some_and(|root| root.is_joining(memory.planted)),
+            && root_interface.is_some_and(|root| root.is_rejoining(memory.planted)),
     };
     let mut contested = Vec::new();
     let mut interested = false;

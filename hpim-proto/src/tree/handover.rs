@@ -15,7 +15,7 @@ use crate::hpim::Claim;
 const WAIT_WITHOUT_A_TREE: Duration = Duration::from_secs(2);
 
 /// The time for a change to travel through the routers below a link.
-fn settling(timers: &Timers) -> Duration {
+pub fn settling(timers: &Timers) -> Duration {
     timers.assert_hold / 4
 }
 
@@ -74,6 +74,8 @@ pub struct Contest<'a, A> {
     pub incumbent: Option<A>,
     /// The flow has come in here, so something else forwards it to this link.
     pub overheard: bool,
+    /// Neither the tree nor the winner is new to us.
+    pub is_established: bool,
     pub active: bool,
     pub wanted: bool,
     pub was_forwarding: bool,
@@ -150,9 +152,12 @@ impl<A: Address> Handover<A> {
             None => (now, false),
         };
         let (middle, end) = (since + settling(timers), since + timers.assert_hold);
-        if !contest.was_forwarding || (heard && end <= now) || timers.assert_hold.is_zero() {
+        // The winner cannot tell that we were not forwarding, and would wait in vain. While a tree forms
+        // that is not worth the messages.
+        let is_awaited = contest.was_forwarding || (contest.was_upstream && contest.is_established);
+        if !is_awaited || (heard && end <= now) || timers.assert_hold.is_zero() {
             lost
-        } else if !contest.may_hold || !contest.wanted {
+        } else if !(contest.was_forwarding && contest.wanted && contest.may_hold) {
             Self::Yielded { until: now + settling(timers) }
         } else if heard || (middle <= now && !contest.unacknowledged) {
             Self::Holding { since, heard: true, until: end.max(now) }

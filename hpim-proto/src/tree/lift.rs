@@ -59,8 +59,8 @@ impl Lift {
         lifted
     }
 
-    /// Until then the tree must be remembered even if INACTIVE, since an IamUpstream with an
-    /// IamNoLongerUpstream behind it can circle a loop as well.
+    /// Until then the tree must be remembered even if it is INACTIVE. In a loop, an IamUpstream and
+    /// the IamNoLongerUpstream that follows it can chase each other round, and each lap must count.
     pub fn deadline(&self) -> Option<Instant> {
         match self.phase {
             Phase::Calm => None,

@@ -73,7 +73,7 @@ pub fn find<A: Address>(
     // After a restart the ranking depends on who has synchronized so far, so the old root stays.
     let restored = memory.restored.as_ref().and_then(|restored| restored.input);
     let old = first_that(&|root, interface| {
-        Some(root.interface) == restored && (interface.is_joining(None) || !interface.has_peers())
+        Some(root.interface) == restored && (interface.is_rejoining(None) || !interface.has_peers())
     });
     // A tree that works never moves to a next hop that cannot feed it yet. A new one waits for the
     // preferred next hop, whose first packets are on their way.

@@ -124,13 +124,6 @@ impl<A: Address> Run<A> {
         }
     }
 
-    /// Streams for up to so many milliseconds, and gives the time.
-    fn pause(&mut self, longest: u64) -> Duration {
-        let pause = Duration::from_millis(self.rng.u64(..longest));
-        self.stream(pause);
-        pause
-    }
-
     fn cut_off(&mut self, ports: &[String]) -> Budget {
         ports.iter().for_each(|port| self.network.set_passing(port, false));
         let unicast = self.pause(1000);

@@ -17,7 +17,9 @@ const SOURCE: &str = "H0";
 /// Enough for every host to answer a query.
 const WARM_UP: Duration = Duration::from_secs(12);
 /// Outlasts what a restart adopts.
-const AFTERMATH: Duration = Duration::from_secs(18);
+const AFTERMATH: Duration = Duration::from_secs(16);
+/// Probes cost most of a run's time, so they go out only from just before the event until then.
+const PROBING: Duration = Duration::from_secs(2);
 const LIVENESS: Duration = Duration::from_millis(50);
 
 /// The longest that any member may go without the stream, and may get it twice.
@@ -83,7 +85,7 @@ impl<A: Address> Run<A> {
                 .configure_port(&port.name(), |port| (port.initial_flood, port.mtu) = (flood, mtu));
         }
         for router in network.router_names() {
-            network.offer_extensions(&router, liveness.then_some(LIVENESS));
+            network.offer_extensions(&router, None);
         }
         let event = Event::ALL[rng.usize(..Event::ALL.len())];
         // Mostly one that the stream passes.
@@ -103,6 +105,8 @@ impl<A: Address> Run<A> {
         let longest_before = self.longest_path();
         self.tally = Tally::default();
         let budget = self.happen();
+        self.stream(PROBING);
+        self.set_liveness(None);
         self.stream(AFTERMATH);
 
         let topology = self.network.topology().clone();
@@ -162,10 +166,29 @@ impl<A: Address> Run<A> {
         }
         let jitter = Duration::from_millis(self.rng.u64(..10_000));
         self.stream(WARM_UP + jitter);
+        self.set_liveness(self.liveness.then_some(LIVENESS));
+        self.pause(200);
+    }
+
+    fn set_liveness(&mut self, period: Option<Duration>) {
+        for router in self.network.router_names().iter().filter(|_| self.liveness) {
+            let topology = self.network.topology().clone();
+            // A port that is cut off must not hear of its carrier through this.
+            for port in topology.ports_of(router).filter(|port| port.up) {
+                self.network.configure_options(&port.name(), |options| options.liveness = period);
+            }
+        }
     }
 
     fn stream(&mut self, duration: Duration) {
         self.network.stream(SOURCE, A::group(0), duration, &mut self.tally);
+    }
+
+    /// Streams for up to so many milliseconds, and gives the time.
+    fn pause(&mut self, longest: u64) -> Duration {
+        let pause = Duration::from_millis(self.rng.u64(..longest));
+        self.stream(pause);
+        pause
     }
 
     /// The most routers that lie between the source and any link.

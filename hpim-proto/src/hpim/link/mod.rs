@@ -64,12 +64,15 @@ impl<A: Address> Link<A> {
         self.review_joining(cx);
     }
 
-    /// Whether the link has just started, and has yet to learn which routers forward a tree there.
-    /// One that was `planted` since then waits only for routers that are known to be there.
-    pub fn is_joining(&self, planted: Option<Instant>) -> bool {
-        let is_older = planted.is_none_or(|planted| planted < self.started);
-        self.joining_until.is_some()
-            && (is_older || self.neighbors.values().any(|n| n.session.is_none()))
+    /// Whether the link has just started, and routers that it has heard have yet to synchronize.
+    pub fn is_joining(&self) -> bool {
+        self.joining_until.is_some() && self.neighbors.values().any(|n| n.session.is_none())
+    }
+
+    /// Whether the link has just started anew under a tree that was `planted` earlier, and routers
+    /// that were there have yet to be heard or to synchronize.
+    pub fn is_rejoining(&self, planted: Option<Instant>) -> bool {
+        self.joining_until.is_some() && planted.is_none_or(|planted| planted < self.started)
     }
 
     fn review_joining(&mut self, cx: &mut Context<'_, A>) {
