@@ -80,7 +80,8 @@ impl<A: Address> Claims<A> {
     pub fn finish_sync(&mut self, now: Instant) -> impl Iterator<Item = Sg<A>> {
         let staged = self.staged.take().unwrap_or_default();
         let mut interest = std::mem::replace(&mut self.effective, staged);
-        interest.retain(|_, claim| !matches!(claim, Claim::Upstream(_)));
+        // An originator asserts on the source's link only once it has heard who is there.
+        interest.retain(|_, claim| !matches!(claim, Claim::Upstream(rpc) if *rpc != Rpc::ON_LINK));
         self.carried = (!interest.is_empty()).then_some((now + CARRY_OVER, interest));
         self.effective.keys().copied()
     }

@@ -59,10 +59,15 @@ impl<A: Address> Router<A> {
             self.admit(sg, id);
         }
         let Some(tree) = self.forest.get_mut(sg) else { return };
+        if let Some(until) = tree.damping.rests_until(now) {
+            return self.forest.set_alarm(sg, Some(until));
+        }
         let inputs =
             Inputs { now, interfaces: &self.interfaces, rib, timers: &self.settings.timers };
         let view = tree::derive(sg, &mut tree.memory, tree.installed.as_ref(), &inputs);
-        tree.said.update(sg, &view, &mut self.interfaces);
+        if tree.said.update(sg, &view, &mut self.interfaces) {
+            tree.damping.note_announcement(now);
+        }
 
         let inactive = view.state == TreeState::Inactive;
         let in_use = tree.memory.data_until.is_some() || tree.memory.restored.is_some();

@@ -7,7 +7,7 @@ use super::handover::Handover;
 use super::root::{self, Root};
 use super::{Branch, Inputs, Memory, Restored, Role};
 use crate::base::{Address, Forwarding, Refusal, Rpc, Sg, covers};
-use crate::hpim::Claim;
+use crate::hpim::{Claim, Neighbor};
 use crate::interface::Interface;
 
 /// What a router knows of a tree's source.
@@ -157,11 +157,10 @@ fn refusal<A: Address>(sg: Sg<A>, root: Option<&Interface<A>>) -> Option<Refusal
 /// Whether a neighbor on the source's link does not know that the source is there. It would forward
 /// the data back to the link, or wait in vain for a parent.
 fn has_stranger<A: Address>(sg: Sg<A>, interface: &Interface<A>) -> bool {
-    let in_subnet = interface.settings.is_attached_to(sg.source);
-    interface.peers().any(|(_, peer)| {
-        let lacks_subnet =
-            in_subnet && peer.offer.as_ref().is_some_and(|offer| !offer.has_subnet_of(sg.source));
-        lacks_subnet
-            || peer.claims.get(sg).is_some_and(|claim| claim != Claim::Upstream(Rpc::ON_LINK))
-    })
+    let lacks_subnet = interface.settings.is_attached_to(sg.source)
+        && interface.link.as_ref().is_some_and(|link| link.has_router_without_subnet_of(sg.source));
+    let has_spoken = |peer: &Neighbor<A>| {
+        peer.claims.get(sg).is_some_and(|claim| claim != Claim::Upstream(Rpc::ON_LINK))
+    };
+    lacks_subnet || interface.peers().any(|(_, peer)| has_spoken(peer))
 }

@@ -2,6 +2,7 @@
 
 mod assert;
 mod branch;
+mod damping;
 mod derive;
 mod handover;
 mod inputs;
@@ -11,6 +12,7 @@ mod root;
 mod said;
 
 pub use branch::{Assert, Branch, Role};
+use damping::Damping;
 pub use derive::TreeState;
 pub(crate) use derive::derive;
 pub(crate) use inputs::Inputs;
@@ -23,6 +25,7 @@ use crate::base::{Address, Forwarding, Instant, InterfaceId};
 pub(crate) struct Tree<A> {
     pub memory: Memory<A>,
     pub said: Said<A>,
+    pub damping: Damping,
     /// What the forwarding plane was last told.
     pub installed: Option<Forwarding>,
     pub alarm: Option<Instant>,
@@ -35,6 +38,7 @@ impl<A: Address> Tree<A> {
         Self {
             memory: Memory::new(),
             said: Said::nothing(),
+            damping: Damping::default(),
             installed: None,
             alarm: None,
             charged_to,

@@ -68,19 +68,20 @@ impl<A: Address> Said<A> {
         }
     }
 
-    /// Posts the messages that bring the neighbors up to `view`.
+    /// Posts the messages that bring the neighbors up to `view`. Returns whether any of them is an
+    /// announcement to a whole link.
     pub fn update(
         &mut self,
         sg: Sg<A>,
         view: &View<A>,
         interfaces: &mut BTreeMap<InterfaceId, Interface<A>>,
-    ) {
+    ) -> bool {
         let mut next = Self { advertised: view.forwarding.advertised, ..Self::nothing() };
-        let mut root_is_pending = false;
+        let (mut root_is_pending, mut announced) = (false, false);
         if let Some(root) = view.branches.iter().find(|branch| branch.role == Role::Root)
             && let Some(interface) = interfaces.get_mut(&root.interface)
         {
-            self.tell(&mut next, sg, root, interface);
+            announced |= self.tell(&mut next, sg, root, interface);
             if let (Some(true), Some((parent, _))) = (root.interest, root.best) {
                 next.drawing_on = Some(root.interface);
                 root_is_pending =
@@ -97,18 +98,25 @@ impl<A: Address> Said<A> {
                 next.except_on.push(id);
                 next.interests.extend(self.interest_on(id));
             } else if branch.role != Role::Root {
-                self.tell(&mut next, sg, branch, interface);
+                announced |= self.tell(&mut next, sg, branch, interface);
             }
         }
         *self = next;
+        announced
     }
 
     fn interest_on(&self, interface: InterfaceId) -> Option<Interest<A>> {
         self.interests.iter().find(|said| said.interface == interface).copied()
     }
 
-    /// Posts what one link has yet to hear, and notes it in `next`.
-    fn tell(&self, next: &mut Self, sg: Sg<A>, branch: &Branch<A>, interface: &mut Interface<A>) {
+    /// Posts what one link has yet to hear, and notes it in `next`. Returns whether it announced.
+    fn tell(
+        &self,
+        next: &mut Self,
+        sg: Sg<A>,
+        branch: &Branch<A>,
+        interface: &mut Interface<A>,
+    ) -> bool {
         let id = branch.interface;
         match (branch.role, branch.advertised) {
             (Role::NonRoot, advertised) if advertised == next.advertised => {}
@@ -122,7 +130,7 @@ impl<A: Address> Said<A> {
             interested,
         });
         next.interests.extend(interest);
-        let Some(link) = &mut interface.link else { return };
+        let Some(link) = &mut interface.link else { return false };
         let before = self.interest_on(id);
         // A neighbor that was told of our interest no longer counts us as UPSTREAM.
         let hidden = before.is_some_and(|before| Some(before.to) != interest.map(|now| now.to));
@@ -140,5 +148,6 @@ impl<A: Address> Said<A> {
             let statement = if interested { Statement::Interest } else { Statement::NoInterest };
             link.post(Letter { to: Some(to), sg, statement });
         }
+        announce
     }
 }

@@ -11,6 +11,9 @@ use crate::{Port, PortId};
 /// What a control message takes to cross a link.
 pub const LATENCY: Duration = Duration::from_millis(1);
 
+/// More frames in transit than any test's windows allow.
+const STORM: usize = 20_000;
+
 /// What befalls each frame, apart for each receiver. Chances run from 0 to 1.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Faults {
@@ -107,6 +110,7 @@ impl<A: Address> Network<A> {
                 }
             }
         }
+        assert!(self.in_transit.len() < STORM, "messages multiply");
         self.log.push(Sent { at: self.now, from, transmit });
     }
 

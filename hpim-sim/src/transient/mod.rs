@@ -95,6 +95,16 @@ impl<A: Address> Run<A> {
         let candidates =
             Vec::from_iter(ports.iter().filter(|port| anywhere || used.contains_key(&port.link)));
         let victim = (*candidates[rng.usize(..candidates.len())]).clone();
+        // Until it started, no router would know where the source is, and there would be no tree.
+        let mut on_source_link =
+            ports.iter().filter(|port| port.link == topology.port(SOURCE).link);
+        let is_only_guide = on_source_link.clone().any(|port| port.in_second_subnet)
+            && on_source_link.all(|port| port.in_second_subnet || port.node == victim.node);
+        let event = if is_only_guide && event == Event::RouterStarts {
+            Event::RouterRestarts
+        } else {
+            event
+        };
         description += &format!("{metrics:?}, flood {flood}, liveness {liveness}");
         Self { rng, description, network, event, victim, liveness, tally: Tally::default() }
     }

@@ -22,6 +22,8 @@ use crate::hpim::wire::{self, Body, Envelope, Message, Options, Packet};
 
 /// Routers that are on the link answer a first Hello within this time.
 const NEIGHBORS_APPEAR: Duration = Duration::from_millis(250);
+/// A neighbor may finish a synchronization one message later than we do.
+const LAST_SYNC_ARRIVES: Duration = Duration::from_millis(2);
 /// Their first synchronization is waited for no longer than this.
 const LONGEST_JOINING: Duration = Duration::from_secs(2);
 
@@ -35,6 +37,8 @@ pub(crate) struct Link<A> {
     expected_neighbors: usize,
     /// Until then an UPSTREAM neighbor may be there that we do not know of yet.
     joining_until: Option<Instant>,
+    /// By then the routers that were there from the start have what we told them.
+    synced_by: Option<Instant>,
     next_hello: Instant,
     neighbors: BTreeMap<A, Neighbor<A>>,
     missing: BTreeMap<A, Missing>,
@@ -49,6 +53,7 @@ impl<A: Address> Link<A> {
             resumed,
             expected_neighbors: 0,
             joining_until: None,
+            synced_by: None,
             next_hello: cx.now,
             neighbors: BTreeMap::new(),
             missing: BTreeMap::new(),
@@ -64,9 +69,9 @@ impl<A: Address> Link<A> {
         self.review_joining(cx);
     }
 
-    /// Whether the link has just started, and routers that it has heard have yet to synchronize.
+    /// Whether the link has just started, and has other routers that may not know of us yet.
     pub fn is_joining(&self) -> bool {
-        self.joining_until.is_some() && self.neighbors.values().any(|n| n.session.is_none())
+        self.joining_until.is_some() && !self.neighbors.is_empty()
     }
 
     /// Whether the link has just started anew under a tree that was `planted` earlier, and routers
@@ -79,9 +84,14 @@ impl<A: Address> Link<A> {
         let appeared_by = self.started + NEIGHBORS_APPEAR;
         let is_awaited = |n: &Neighbor<A>| n.session.is_none() && n.since < appeared_by;
         let until = if self.neighbors.values().any(is_awaited) {
+            self.synced_by = None;
             Some(self.started + LONGEST_JOINING)
         } else {
-            (self.neighbors.len() < self.expected_neighbors).then_some(appeared_by)
+            if self.joining_until.is_some() && !self.neighbors.is_empty() {
+                self.synced_by.get_or_insert(cx.now + LAST_SYNC_ARRIVES);
+            }
+            let are_missing = self.neighbors.len() < self.expected_neighbors;
+            self.synced_by.max(are_missing.then_some(appeared_by))
         };
         let until = until.filter(|&until| cx.now < until);
         cx.out.touched_all |= self.joining_until.is_some() && until.is_none();
@@ -123,6 +133,12 @@ impl<A: Address> Link<A> {
         let found =
             self.neighbors.iter().find(|(_, n)| has_source(n) && n.claims.get(sg).is_none());
         found.map(|(&address, _)| address)
+    }
+
+    /// Whether a router here has said that it lacks the subnet of `source`.
+    pub fn has_router_without_subnet_of(&self, source: A) -> bool {
+        let mut offers = self.neighbors.values().filter_map(|neighbor| neighbor.offer.as_ref());
+        offers.any(|offer| !offer.has_subnet_of(source))
     }
 
     /// Whether other routers are on the link, or may be without our knowing yet.

@@ -1,8 +1,10 @@
 //! What each received message does to a link.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use super::Link;
+use super::hello::own_offer;
 use crate::base::{Address, Context, Departure, Event, Prefix, Rejection, Sg, Sn, SyncSn};
 use crate::hpim::claims::Freshness;
 use crate::hpim::sync::Step;
@@ -80,9 +82,11 @@ impl<A: Address> Link<A> {
             prober.excuse();
         }
         if offer.is_some() && offer != neighbor.offer && cx.options.extensions {
-            let is_foreign =
-                |subnet: &Prefix<A>| cx.interface.subnets.iter().all(|(_, own)| own != subnet);
-            cx.out.touched_all |= offer.iter().flat_map(|offer| &offer.subnets).any(is_foreign);
+            // Trees whose source is on this link heed other subnets even before the Sync.
+            let subnets =
+                |offer: &Offer<A>| HashSet::<Prefix<A>>::from_iter(offer.subnets.iter().copied());
+            cx.out.touched_all |=
+                offer.as_ref().map(subnets) != own_offer(cx).as_ref().map(subnets);
             neighbor.offer = offer;
             if neighbor.exchange.is_finished() {
                 cx.out.touched_all = true;
