@@ -367,3 +367,31 @@ fn a_full_disk_stops_nothing() {
     let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
     receiver.expect(stream.stop());
 }
+
+#[test]
+fn no_flood_makes_a_probed_neighbor_flap() {
+    let lab = Lab::new("src: S R1.in; shared: R1.out R2.in N; lan: R2.out H", Xdp);
+    lab["R1"].set("out", &timer("liveness", 50));
+    lab["R2"].set("in", &timer("liveness", 50));
+    lab.start();
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    let noise: Ipv4Addr = lab.address("N");
+    let ip = Envelope { source: noise, destination: Ipv4Addr::ALL_HPIM_ROUTERS };
+    // The link that the probes share gets new flows, and messages for the socket that takes the echoes.
+    let frames: [&(dyn Fn(u32) -> Vec<u8> + std::marker::Sync); 2] =
+        [&|number| frames::udp(noise, Ipv4Addr::group(10 + number % 50_000), 8, &[0; 22]), &|_| {
+            frames::control(ip, wire::IP_PROTOCOL, &[0xff; 1000])
+        }];
+    let mut probes = lab.wire("R1.out");
+    std::thread::scope(|scope| {
+        for frame in frames {
+            let wire = Wire::for_sending(lab.node("N"), "eth0");
+            scope.spawn(move || flood(200_000).for_each(|number| wire.send(&frame(number))));
+        }
+    });
+    assert!(lab.routers().all(|router| router.drops("malformed_message") > 1000));
+    let to_r2 = probes.packets(wire::IP_PROTOCOL, lab.address::<Ipv4Addr>("R2.in"));
+    assert!(to_r2.iter().filter(|frame| frame[38] == 7).count() > 3, "R1 has been probing");
+    receiver.expect_flowing(&stream);
+    lab.routers().for_each(|router| assert!(!router.log().contains("is lost"), "{}", router.log()));
+}
