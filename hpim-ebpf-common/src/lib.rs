@@ -167,7 +167,7 @@ pub struct Opening {
 pub struct Control {
     /// Forwarding stops at this time on `CLOCK_MONOTONIC`, which the controller keeps moving.
     pub alive_until: u64,
-    /// How many more packets to trace.
+    /// How many more packets to trace, if it is positive as an `i64`.
     pub trace_budget: u64,
     /// The flows to trace. An address of zeros matches any.
     pub trace_filter: FlowKey,

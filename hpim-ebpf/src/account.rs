@@ -1,16 +1,18 @@
 //! Drop counters and the packet trace.
 
 use aya_log_ebpf::info;
-use hpim_ebpf_common::{Address, Control, DropReason, FlowKey};
+use hpim_ebpf_common::{Address, DropReason, FlowKey};
 
-use crate::maps::{DROPS, found};
+use crate::maps;
+use crate::shared::{Control, Shared};
 
 /// Counts `packets` under the reason with the number `reason`.
 #[inline(always)]
 pub fn count_drops(interface: u32, reason: u8, packets: u32) {
-    let counters = found(DROPS.get_ptr_mut(interface));
-    if let Some(counter) = counters.and_then(|counters| counters.get_mut(usize::from(reason))) {
-        *counter += u64::from(packets);
+    if let Some(counters) = maps::drops(interface)
+        && let Some(counter) = counters.get(usize::from(reason))
+    {
+        counter.count(packets.into());
     }
 }
 
@@ -29,8 +31,9 @@ pub enum Fate {
 }
 
 #[inline(always)]
-pub fn trace(control: &mut Control, key: &FlowKey, input: u32, fate: Fate) {
-    if control.trace_budget != 0 {
+pub fn trace(control: &Control, key: &FlowKey, input: u32, fate: Fate) {
+    // CPUs that spend the last of the budget together take it below zero.
+    if control.trace_budget.get() as i64 > 0 {
         let (kind, detail) = match fate {
             Fate::Xdp { outputs } => (0, outputs.into()),
             Fate::Tc { outputs } => (1, outputs.into()),
@@ -42,17 +45,18 @@ pub fn trace(control: &mut Control, key: &FlowKey, input: u32, fate: Fate) {
 }
 
 #[inline(never)]
-fn log(control: &mut Control, key: &FlowKey, input: u32, kind: u32, detail: u32) {
-    let bits =
-        |address: &Address, other: &Address| (0..4).fold(0, |bits, i| bits | address[i] ^ other[i]);
-    let matches = |filter: &Address, address: &Address| {
-        bits(filter, &[0; 4]) == 0 || bits(filter, address) == 0
+fn log(control: &Control, key: &FlowKey, input: u32, kind: u32, detail: u32) {
+    let matches = |filter: &[Shared<u32>; 4], address: &Address| {
+        let filter = [0, 1, 2, 3].map(|word| filter[word].get());
+        let differences = |other: &Address| (0..4).fold(0, |bits, i| bits | filter[i] ^ other[i]);
+        differences(&[0; 4]) == 0 || differences(address) == 0
     };
-    let filter = &control.trace_filter;
-    if matches(&filter.source, &key.source) && matches(&filter.group, &key.group) {
-        control.trace_budget = control.trace_budget.saturating_sub(1);
-        // SAFETY: an address is 16 bytes without padding.
-        let [source, group] = unsafe { core::mem::transmute::<FlowKey, [[u8; 16]; 2]>(*key) };
-        info!((), "{:i} {:i} {} {} {}", source, group, input, kind, detail);
+    let [source, group] = &control.trace_filter;
+    if matches(source, &key.source)
+        && matches(group, &key.group)
+        && control.trace_budget.fetch_add(-1) as i64 > 0
+    {
+        let [source, group]: &[[u8; 16]; 2] = bytemuck::must_cast_ref(key);
+        info!((), "{:i} {:i} {} {} {}", *source, *group, input, kind, detail);
     }
 }

@@ -5,11 +5,14 @@
 
 #![no_std]
 #![no_main]
+#![feature(asm_experimental_arch)]
 
 mod account;
 mod flow;
+mod frame;
 mod maps;
 mod packet;
+mod shared;
 mod tc;
 mod xdp;
 

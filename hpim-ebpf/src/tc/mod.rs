@@ -30,12 +30,11 @@ const UDP_HEADER_LEN: u32 = 8;
 /// Turns what the router itself sends into an arrival on the same interface.
 #[inline(always)]
 pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
-    let fields = skb.fields();
-    let interface = fields.ifindex;
-    if fields.ingress_ifindex != 0 || fields.mark == mark::FINISHED {
+    let interface = skb.ifindex();
+    if skb.ingress_ifindex() != 0 || skb.mark() == mark::FINISHED {
         return GO_ON;
     }
-    if fields.mark == mark::RELEASED {
+    if skb.mark() == mark::RELEASED {
         return skb::redirect(interface, BPF_F_INGRESS);
     }
     match skb.parse(&mut Packet::default()) {
@@ -50,15 +49,13 @@ pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
 
 #[inline(always)]
 pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
-    let (input, marked) = (skb.fields().ifindex, skb.fields().mark);
+    let (input, marked) = (skb.ifindex(), skb.mark());
     let is_copy = marked == mark::RELEASED || marked == mark::RELAYED;
     if is_copy || marked == mark::FINISHED {
         skb.0.set_mark(0);
     }
     let leave = if is_copy { TC_ACT_SHOT } else { GO_ON };
-    if marked == mark::FINISHED
-        || matches!(skb.fields().pkt_type, PACKET_OTHERHOST | PACKET_LOOPBACK)
-    {
+    if marked == mark::FINISHED || matches!(skb.pkt_type(), PACKET_OTHERHOST | PACKET_LOOPBACK) {
         return leave;
     }
     let mut packet = Packet::default();
@@ -75,9 +72,12 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         count_drop(input, DropReason::NoController);
         return leave;
     };
-    let flow = flow::look_up(&packet.key);
+    let segment_size = skb.gso_size();
+    let mut report =
+        ReportHeader { key: packet.key, input, output: 0, length: packet.length, segment_size };
+    let flow = flow::look_up(&report.key);
     let to_stack =
-        !is_copy && flow.as_ref().is_some_and(|flow| flow.plan.flags & Plan::TO_STACK != 0);
+        !is_copy && flow.as_ref().is_some_and(|flow| flow.plan.flags.get() & Plan::TO_STACK != 0);
     // An Ethernet header cannot be taken off again, nor can the outer header that GRE leaves in
     // front. A copy comes back without that, and spares the original.
     if !ETHERNET && !is_copy && (to_stack || skb.0.len() != packet.length) {
@@ -87,13 +87,10 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         return GO_ON;
     }
 
-    let segment_size = skb.fields().gso_size;
-    let report =
-        ReportHeader { key: packet.key, input, output: 0, length: packet.length, segment_size };
-    let mut arrival = Arrival::new(&packet, report, marked == mark::RELEASED);
+    let mut arrival = Arrival::new(&packet, &mut report, marked == mark::RELEASED);
     let (fate, verdict) = match arrival.accept(skb, flow) {
-        Ok(flow) => {
-            (Fate::Tc { outputs: flow.plan.output_count }, arrival.forward(skb, &flow, to_stack))
+        Ok((flow, outputs)) => {
+            (Fate::Tc { outputs }, arrival.forward(skb, &flow, outputs, to_stack))
         }
         Err(fate) => (fate, leave),
     };
@@ -107,7 +104,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
 /// A multicast packet on its way in. With segmentation offload it stands for several.
 struct Arrival<'a> {
     packet: &'a Packet,
-    report: ReportHeader,
+    report: &'a mut ReportHeader,
     released: bool,
     segments: u32,
     segment_length: u32,
@@ -116,7 +113,7 @@ struct Arrival<'a> {
 
 impl<'a> Arrival<'a> {
     #[inline(always)]
-    fn new(packet: &'a Packet, report: ReportHeader, released: bool) -> Self {
+    fn new(packet: &'a Packet, report: &'a mut ReportHeader, released: bool) -> Self {
         let (headers, size) = (packet.header_len + UDP_HEADER_LEN, report.segment_size);
         let payload = packet.length.saturating_sub(headers);
         let (segments, segment_length) = if size != 0 && payload > size {
@@ -128,55 +125,60 @@ impl<'a> Arrival<'a> {
         Self { packet, report, released, segments, segment_length, bytes }
     }
 
-    /// Checks and counts the packet. Gives its flow if there is anything to forward.
+    /// Checks and counts the packet. Gives its flow and number of outputs, if it is to be forwarded.
     #[inline(always)]
     fn accept<const ETHERNET: bool>(
         &mut self,
         skb: &Skb<ETHERNET>,
         flow: Option<Known>,
-    ) -> Result<Known, Fate> {
+    ) -> Result<(Known, u16), Fate> {
         let dropped = |reason: DropReason| Fate::Dropped { reason: reason as u8 };
         let (offset, segments) = (Skb::<ETHERNET>::LINK_HEADER_LEN, u64::from(self.segments));
-        let Some(mut flow) = flow else {
+        let Some(flow) = flow else {
             if self.released {
                 return Err(dropped(DropReason::NoFlow));
             }
             return Err(
-                report::hold(&skb.0, offset, &self.report).map_or_else(dropped, |()| Fate::Held)
+                report::hold(&skb.0, offset, self.report).map_or_else(dropped, |()| Fate::Held)
             );
         };
-        if flow.state.opening != 0
-            && report::queue_behind_held(&skb.0, offset, &self.report, &mut flow, self.released)
+        if flow.state.opening.get() != 0
+            && report::queue_behind_held(&skb.0, offset, self.report, &flow, self.released)
         {
             return Err(Fate::Held);
         }
         // A flow without a route has no input, and is refused on all of them.
-        if flow.plan.input != self.report.input && flow.plan.input != 0 {
-            flow.counters.rpf_failures += segments;
+        let input = flow.plan.input.get();
+        if input != self.report.input && input != 0 {
+            flow.counters.rpf_failures.count(segments);
             return Err(dropped(DropReason::RpfFailure));
         }
-        if flow.plan.refusal != Plan::ACCEPT {
-            flow.counters.refused += segments;
-            return Err(Fate::Dropped { reason: flow.plan.refusal });
+        let refusal = flow.plan.refusal.get();
+        if refusal != Plan::ACCEPT {
+            flow.counters.refused.count(segments);
+            return Err(Fate::Dropped { reason: refusal });
         }
         if flow.effective_ttl(self.packet.ttl) <= 1 {
-            flow.counters.ttl_expired += segments;
+            flow.counters.ttl_expired.count(segments);
             return Err(dropped(DropReason::TtlExpired));
         }
-        if segments > 1 && flow.plan.output_count != 0 && !skb.share_one_header(self.packet) {
+        let outputs = flow.plan.output_count.get();
+        if segments > 1 && outputs != 0 && !skb.share_one_header(self.packet) {
             // The controller cuts the batch up, and its datagrams are counted when they come back.
-            let sent = report::send(&UNKNOWN, &skb.0, offset, &self.report);
+            let sent = report::send(&UNKNOWN, &skb.0, offset, self.report);
             return Err(if sent { Fate::Held } else { dropped(DropReason::RingFull) });
         }
-        flow.counters.packets += segments;
-        flow.counters.tc_packets += segments;
-        flow.counters.bytes += u64::from(self.bytes);
-        if flow.state.watched != 0 {
+        flow.counters.packets.count(segments);
+        flow.counters.tc_packets.count(segments);
+        flow.counters.bytes.count(u64::from(self.bytes));
+        if flow.state.watched.get() != 0 {
             self.report.length = 0;
-            flow.state.watched = u16::from(!report::send(&UNKNOWN, &skb.0, offset, &self.report));
+            if report::send(&UNKNOWN, &skb.0, offset, self.report) {
+                flow.state.watched.set(0);
+            }
             self.report.length = self.packet.length;
         }
-        if flow.plan.output_count == 0 { Err(dropped(DropReason::NoOutputs)) } else { Ok(flow) }
+        if outputs == 0 { Err(dropped(DropReason::NoOutputs)) } else { Ok((flow, outputs)) }
     }
 
     #[inline(always)]
@@ -184,9 +186,10 @@ impl<'a> Arrival<'a> {
         &mut self,
         skb: &Skb<ETHERNET>,
         flow: &Known,
+        outputs: u16,
         to_stack: bool,
     ) -> i32 {
-        let (packet, outputs) = (self.packet, flow.plan.output_count);
+        let packet = self.packet;
         let ttl = flow.effective_ttl(packet.ttl);
         let addresses = if to_stack { skb.0.load::<[u32; 3]>(0).ok() } else { None };
         if !(skb.frame_for_group(packet) && skb.set_ttl(packet, ttl - 1)) {
@@ -196,7 +199,7 @@ impl<'a> Arrival<'a> {
         let only_copies = to_stack || skb.has_socket();
         let replication = Replication {
             ctx: TcContext::new(skb.raw()),
-            report: &mut self.report,
+            report: self.report,
             plan: flow.plan_index,
             last: if only_copies { u32::MAX } else { u32::from(outputs) - 1 },
             segments: self.segments,

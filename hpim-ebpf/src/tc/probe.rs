@@ -31,10 +31,10 @@ const TC_PRIO_CONTROL: u32 = 7;
 /// Gives the verdict for a packet that is not multicast data.
 #[inline(always)]
 pub fn answer<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
-    if skb.fields().pkt_type != PACKET_HOST || skb.is_for_a_vlan() {
+    if skb.pkt_type() != PACKET_HOST || skb.is_for_a_vlan() {
         return GO_ON;
     }
-    match skb.fields().protocol as u16 {
+    match skb.protocol() as u16 {
         ETHERTYPE_IPV4 => answer_ipv4(skb),
         ETHERTYPE_IPV6 => answer_ipv6(skb),
         _ => GO_ON,
@@ -110,7 +110,7 @@ fn reflect<const ETHERNET: bool, const WORDS: usize>(
     }
     // SAFETY: the kernel passes a valid context, and lets TC write this field.
     unsafe { (*skb.raw()).priority = TC_PRIO_CONTROL };
-    skb::redirect(skb.fields().ifindex, 0)
+    skb::redirect(skb.ifindex(), 0)
 }
 
 #[inline(always)]

@@ -4,11 +4,11 @@ use core::ffi::c_void;
 
 use aya_ebpf::helpers::bpf_loop;
 use aya_ebpf::programs::TcContext;
-use hpim_ebpf_common::{DropReason, OutputKey, ReportHeader, mark};
+use hpim_ebpf_common::{DropReason, ReportHeader, mark};
 
 use super::{report, skb};
 use crate::account::count_drops;
-use crate::maps::{OUTPUTS, OVERSIZE, found};
+use crate::maps::{self, OVERSIZE};
 use crate::packet::ETHERNET_LEN;
 
 pub struct Replication<'a> {
@@ -37,21 +37,23 @@ impl Replication<'_> {
 
     #[inline(always)]
     fn send_to(&mut self, position: u32) -> Result<(), (u32, DropReason)> {
-        let output = found(OUTPUTS.get_ptr_mut(OutputKey { plan: self.plan, position }));
-        let output = *output.ok_or((self.report.input, DropReason::OutputFailed))?;
-        let failed = |reason| (output.interface, reason);
-        if self.ttl <= output.ttl_threshold {
+        let output = maps::output(self.plan, position);
+        let output = output.ok_or((self.report.input, DropReason::OutputFailed))?;
+        // All of it is read at once, since the kernel soon reuses the memory of a replaced entry.
+        let (interface, mtu) = (output.interface.get(), output.mtu.get());
+        let mac = [0, 1, 2].map(|word| output.mac[word].get());
+        let (ttl_threshold, listener) = (output.ttl_threshold.get(), output.listener.get());
+        let failed = |reason| (interface, reason);
+        if self.ttl <= ttl_threshold {
             return Err(failed(DropReason::TtlThreshold));
         }
-        self.ctx.store(6, &output.mac, 0).map_err(|_| failed(DropReason::OutputFailed))?;
-        if output.listener != 0
-            && !skb::copy_to_ingress(&self.ctx, output.interface, mark::FINISHED)
-        {
-            count_drops(output.interface, DropReason::OutputFailed as u8, self.segments);
+        self.ctx.store(6, &mac, 0).map_err(|_| failed(DropReason::OutputFailed))?;
+        if listener != 0 && !skb::copy_to_ingress(&self.ctx, interface, mark::FINISHED) {
+            count_drops(interface, DropReason::OutputFailed as u8, self.segments);
         }
-        if self.segment_length > output.mtu {
+        if self.segment_length > mtu {
             // The controller fragments IPv4, and answers IPv6 with Packet Too Big.
-            self.report.output = output.interface;
+            self.report.output = interface;
             let reported = (self.may_fragment || self.ipv6)
                 && report::send(&OVERSIZE, &self.ctx, ETHERNET_LEN as u32, self.report);
             return match (self.may_fragment, reported) {
@@ -61,10 +63,10 @@ impl Replication<'_> {
             };
         }
         if position == self.last {
-            self.verdict = skb::redirect(output.interface, 0);
+            self.verdict = skb::redirect(interface, 0);
             return Ok(());
         }
-        self.ctx.clone_redirect(output.interface, 0).map_err(|_| failed(DropReason::OutputFailed))
+        self.ctx.clone_redirect(interface, 0).map_err(|_| failed(DropReason::OutputFailed))
     }
 }
 

@@ -1,12 +1,14 @@
 //! Handing packets to the controller, and keeping a new flow's opening packets in order.
 
+use aya_ebpf::bindings::{BPF_ANY, BPF_NOEXIST};
 use aya_ebpf::btf_maps::RingBuf;
 use aya_ebpf::helpers::bpf_skb_load_bytes;
 use aya_ebpf::programs::TcContext;
-use hpim_ebpf_common::{DropReason, FlowKey, HELD_PER_FLOW, Opening, ReportHeader};
+use hpim_ebpf_common::{DropReason, HELD_PER_FLOW, Opening, ReportHeader};
 
 use crate::flow::{Known, now};
-use crate::maps::{OPENINGS, UNKNOWN, found};
+use crate::maps::{self, OPENINGS, UNKNOWN};
+use crate::shared;
 
 /// After this many nanoseconds a flow that is still unknown is reported anew.
 const OPENING_LIFETIME: u64 = 1_000_000_000;
@@ -60,25 +62,36 @@ fn send_sized<const SIZE: usize, const N: usize>(
 }
 
 #[inline(always)]
-fn current_opening(key: &FlowKey) -> Option<&'static mut Opening> {
-    found(OPENINGS.get_ptr_mut(key))
-        .filter(|opening| now().wrapping_sub(opening.since) < OPENING_LIFETIME)
+fn is_current(opening: &shared::Opening) -> bool {
+    now().wrapping_sub(opening.since.get()) < OPENING_LIFETIME
 }
 
 /// Holds a packet of an unknown flow.
 #[inline(always)]
 pub fn hold(ctx: &TcContext, offset: u32, report: &ReportHeader) -> Result<(), DropReason> {
-    let opening = current_opening(&report.key).or_else(|| {
-        OPENINGS.insert(report.key, Opening { since: now(), held: 0, released: 0 }, 0).ok()?;
-        current_opening(&report.key)
-    });
-    let opening =
-        opening.filter(|opening| opening.held < HELD_PER_FLOW).ok_or(DropReason::HoldFull)?;
-    if !send(&UNKNOWN, ctx, offset, report) {
-        return Err(DropReason::RingFull);
+    let opening = match maps::opening(&report.key) {
+        Some(opening) if is_current(opening) => opening,
+        expired => {
+            // If another CPU has just begun this flow's opening, its count must stand.
+            let flags = if expired.is_some() { BPF_ANY } else { BPF_NOEXIST };
+            let new = Opening { since: now(), held: 0, released: 0 };
+            _ = OPENINGS.insert(report.key, new, flags.into());
+            maps::opening(&report.key).ok_or(DropReason::HoldFull)?
+        }
+    };
+    if opening.held.get() >= HELD_PER_FLOW {
+        return Err(DropReason::HoldFull);
     }
-    opening.held += 1;
-    Ok(())
+    // The place is taken before it is used, so that CPUs together cannot exceed the limit.
+    let failure = if opening.held.fetch_add(1) >= HELD_PER_FLOW {
+        DropReason::HoldFull
+    } else if send(&UNKNOWN, ctx, offset, report) {
+        return Ok(());
+    } else {
+        DropReason::RingFull
+    };
+    opening.held.fetch_add(-1);
+    Err(failure)
 }
 
 /// Holds a packet of a flow that was just installed, if earlier ones have yet to come back.
@@ -87,20 +100,22 @@ pub fn queue_behind_held(
     ctx: &TcContext,
     offset: u32,
     report: &ReportHeader,
-    flow: &mut Known,
+    flow: &Known,
     released: bool,
 ) -> bool {
-    if let Some(opening) = current_opening(&report.key) {
+    if let Some(opening) = maps::opening(&report.key)
+        && is_current(opening)
+    {
         if released {
-            opening.released += 1;
+            opening.released.fetch_add(1);
             return false;
         }
-        if opening.released < opening.held && hold(ctx, offset, report).is_ok() {
+        if opening.released.get() < opening.held.get() && hold(ctx, offset, report).is_ok() {
             return true;
         }
         // Either all are back, or the hold is full and losing the order beats losing packets.
         _ = OPENINGS.remove(report.key);
     }
-    flow.state.opening = 0;
+    flow.state.opening.set(0);
     false
 }

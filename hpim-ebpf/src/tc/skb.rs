@@ -11,6 +11,7 @@ use aya_ebpf::helpers::{
     bpf_skb_load_bytes_relative, bpf_skb_vlan_pop,
 };
 use aya_ebpf::programs::TcContext;
+use bytemuck::Pod;
 use hpim_ebpf_common::DropReason;
 
 use crate::packet::{
@@ -28,6 +29,18 @@ static MAY_FLATTEN: Global<u8> = Global::new(0);
 /// `ETHERNET` says whether the device's frames have an Ethernet header.
 pub struct Skb<const ETHERNET: bool>(pub TcContext);
 
+/// Each reads one field of the context. A reference to the whole would not allow for helpers that
+/// change it.
+macro_rules! fields {
+    ($($field:ident)*) => {$(
+        #[inline(always)]
+        pub fn $field(&self) -> u32 {
+            // SAFETY: the kernel passes a valid context.
+            unsafe { (*self.raw()).$field }
+        }
+    )*};
+}
+
 impl<const ETHERNET: bool> Skb<ETHERNET> {
     pub const LINK_HEADER_LEN: u32 = if ETHERNET { ETHERNET_LEN as u32 } else { 0 };
 
@@ -36,17 +49,13 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
         self.0.skb.skb
     }
 
-    #[inline(always)]
-    pub fn fields(&self) -> &__sk_buff {
-        // SAFETY: the kernel passes a valid context.
-        unsafe { &*self.raw() }
-    }
+    fields!(ifindex ingress_ifindex mark pkt_type protocol gso_size vlan_present vlan_tci);
 
     /// Reads integers at an offset from the IP header.
     #[inline(always)]
-    pub fn load<T>(&self, offset: u32) -> Option<T> {
+    pub fn load<T: Pod>(&self, offset: u32) -> Option<T> {
         let mut value = MaybeUninit::<T>::uninit();
-        // SAFETY: the value has that size, and once it is filled any bytes make valid integers.
+        // SAFETY: the value has that size, and once it is filled any bytes make a valid `T`.
         unsafe {
             self.load_bytes(offset, value.as_mut_ptr().cast(), size_of::<T>() as u32)
                 .then(|| value.assume_init())
@@ -73,7 +82,7 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
     /// A tagged frame belongs to a VLAN device, where it comes by again. VLAN 0 is only a priority.
     #[inline(always)]
     pub fn is_for_a_vlan(&self) -> bool {
-        self.fields().vlan_present != 0 && self.fields().vlan_tci & VLAN_ID != 0
+        self.vlan_present() != 0 && self.vlan_tci() & VLAN_ID != 0
     }
 
     #[inline(always)]
@@ -82,7 +91,7 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
             return Parsed::NotOurs;
         }
         let available = self.0.len() - Self::LINK_HEADER_LEN;
-        let parsed = match self.fields().protocol as u16 {
+        let parsed = match self.protocol() as u16 {
             ETHERTYPE_IPV4 => self.load(0).map(|words| {
                 packet::parse_ipv4(packet, &words, available, |n| self.sum_options(n))
             }),
@@ -93,7 +102,7 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
         };
         match parsed {
             Some(parsed) => parsed,
-            None if self.fields().pkt_type == super::PACKET_MULTICAST => {
+            None if self.pkt_type() == super::PACKET_MULTICAST => {
                 Parsed::Invalid(DropReason::Malformed)
             }
             None => Parsed::NotOurs,
@@ -122,10 +131,13 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
 
     /// Whether the packet still belongs to its sender's socket, as it does across a veth. If it left
     /// again, that socket would get a second send timestamp and wait for our queue. A copy has none.
+    ///
+    /// Few senders ask for timestamps, but a TC program cannot tell which: the request is a flag in
+    /// the buffer's shared info, which neither the context nor a helper shows.
     #[inline(always)]
     pub fn has_socket(&self) -> bool {
         // SAFETY: both members of the union are plain data, and the pointer is not followed.
-        unsafe { !self.fields().__bindgen_anon_2.sk.is_null() }
+        unsafe { !(*self.raw()).__bindgen_anon_2.sk.is_null() }
     }
 
     /// Makes all datagrams of a batch take their headers from the first, which is all we can edit.
@@ -164,11 +176,11 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
     #[inline(always)]
     pub fn frame_for_group(&self, packet: &Packet) -> bool {
         // SAFETY: the context is valid, and no pointer into the packet is held.
-        if self.fields().vlan_present != 0 && unsafe { bpf_skb_vlan_pop(self.raw()) } != 0 {
+        if self.vlan_present() != 0 && unsafe { bpf_skb_vlan_pop(self.raw()) } != 0 {
             return false;
         }
         if !ETHERNET {
-            let ethertype = self.fields().protocol as u16;
+            let ethertype = self.protocol() as u16;
             // SAFETY: the context is valid, and no pointer into the packet is held.
             let grown = unsafe { bpf_skb_change_head(self.raw(), ETHERNET_LEN as u32, 0) } == 0;
             if !grown || self.0.store(12, &ethertype, 0).is_err() {

@@ -1,0 +1,77 @@
+//! Reading and writing an XDP frame in place.
+//!
+//! A frame's fields need not be aligned: the IP header begins 14 bytes in. Rust would read such a
+//! field byte by byte, although the verifier allows a whole load wherever the CPU can do one. So
+//! the loads and stores are written as instructions.
+
+use core::arch::asm;
+
+use aya_ebpf::programs::XdpContext;
+
+/// The first `LEN` bytes of the frame. The offset of each access is checked when it is compiled.
+#[derive(Clone, Copy)]
+pub struct Frame<const LEN: usize> {
+    start: usize,
+}
+
+macro_rules! accessors {
+    ($($integer:ident: $load:ident $($store:ident)?;)*) => {$(
+        /// In the byte order of the wire.
+        #[inline(always)]
+        pub fn $load<const AT: usize>(self) -> $integer {
+            const { assert!(AT + size_of::<$integer>() <= LEN) };
+            let value: u64;
+            // SAFETY: the bytes lie within the frame, and the load fills the rest with zeros.
+            unsafe {
+                asm!(
+                    concat!("{} = *(", stringify!($integer), " *)({} + {})"),
+                    lateout(reg) value,
+                    in(reg) self.start,
+                    const AT,
+                    options(pure, readonly, nostack),
+                );
+                core::hint::assert_unchecked(value <= $integer::MAX.into());
+            }
+            value as $integer
+        }
+
+        $(
+            /// Stores the low bits of `value`.
+            #[inline(always)]
+            pub fn $store<const AT: usize>(self, value: u64) {
+                const { assert!(AT + size_of::<$integer>() <= LEN) };
+                // SAFETY: the bytes lie within the frame, to which there is no reference.
+                unsafe {
+                    asm!(
+                        concat!("*(", stringify!($integer), " *)({} + {}) = {}"),
+                        in(reg) self.start,
+                        const AT,
+                        in(reg) value,
+                        options(nostack),
+                    );
+                }
+            }
+        )?
+    )*};
+}
+
+impl<const LEN: usize> Frame<LEN> {
+    /// None if the frame is shorter.
+    #[inline(always)]
+    pub fn of(ctx: &XdpContext) -> Option<Self> {
+        let start = ctx.data();
+        (start + LEN <= ctx.data_end()).then_some(Self { start })
+    }
+
+    #[inline(always)]
+    pub fn store_u8<const AT: usize>(self, value: u8) {
+        const { assert!(AT < LEN) };
+        // SAFETY: the byte lies within the frame, to which there is no reference.
+        unsafe { *((self.start + AT) as *mut u8) = value };
+    }
+
+    accessors! {
+        u16: load_u16 store_u16;
+        u32: load_u32 store_u32;
+    }
+}

@@ -1,0 +1,154 @@
+//! The maps' values as the programs see them.
+//!
+//! Another CPU or the controller may write a value at any time. So each layout has a twin here whose
+//! fields are [`Shared`] integers.
+
+use core::arch::asm;
+use core::cell::UnsafeCell;
+use core::mem::offset_of;
+
+use hpim_ebpf_common as layout;
+
+/// The type of a map's values.
+///
+/// # Safety
+///
+/// `Twin` must be made of [`Shared`] integers alone, be no larger than `Self`, and be aligned wherever
+/// a map has such a value.
+pub unsafe trait Value {
+    type Twin: 'static;
+}
+
+macro_rules! twins {
+    ($($name:ident { $($field:ident: $type:ty),* $(,)? })*) => {$(
+        #[repr(C)]
+        pub struct $name {
+            $(pub $field: $type),*
+        }
+
+        // SAFETY: every field below is shared, and the assertions check the rest.
+        unsafe impl Value for layout::$name {
+            type Twin = $name;
+        }
+
+        const _: () = {
+            assert!(size_of::<$name>() == size_of::<layout::$name>());
+            assert!(align_of::<$name>() == align_of::<layout::$name>());
+            $(assert!(offset_of!($name, $field) == offset_of!(layout::$name, $field));)*
+        };
+    )*};
+}
+
+twins! {
+    Control {
+        alive_until: Shared<u64>,
+        trace_budget: Shared<u64>,
+        trace_filter: [[Shared<u32>; 4]; 2],
+        namespace: Shared<u64>,
+    }
+    Counters {
+        packets: Shared<u64>,
+        bytes: Shared<u64>,
+        tc_packets: Shared<u64>,
+        rpf_failures: Shared<u64>,
+        ttl_expired: Shared<u64>,
+        refused: Shared<u64>,
+    }
+    FlowState { plan: Shared<u32>, opening: Shared<u16>, watched: Shared<u16> }
+    Plan {
+        input: Shared<u32>,
+        output_set: Shared<u32>,
+        output_count: Shared<u16>,
+        smallest_mtu: Shared<u16>,
+        highest_ttl_threshold: Shared<u8>,
+        set_ttl: Shared<u8>,
+        refusal: Shared<u8>,
+        flags: Shared<u8>,
+    }
+    Output {
+        interface: Shared<u32>,
+        mtu: Shared<u32>,
+        mac: [Shared<u16>; 3],
+        ttl_threshold: Shared<u8>,
+        listener: Shared<u8>,
+    }
+    Opening { since: Shared<u64>, held: Shared<u32>, released: Shared<u32> }
+}
+
+// SAFETY: `Shared` has the size and alignment of its integer.
+unsafe impl Value for u32 {
+    type Twin = Shared<u32>;
+}
+
+// SAFETY: `Shared` has the size and alignment of its integer.
+unsafe impl<const N: usize> Value for [u64; N] {
+    type Twin = [Shared<u64>; N];
+}
+
+// SAFETY: it is one aligned word. Read whole, it is never half of one address and half of another.
+unsafe impl Value for layout::SourceMac {
+    type Twin = Shared<u64>;
+}
+
+/// An aligned integer in the kernel's memory, which is read or written whole by one instruction.
+///
+/// For this target `core` has atomics of 64 bits only, and those cannot add. So this does what the
+/// kernel's own code does: volatile loads and stores, and eBPF's atomic instruction to add.
+#[repr(transparent)]
+pub struct Shared<T>(UnsafeCell<T>);
+
+impl<T: Copy + Into<u64>> Shared<T> {
+    #[inline(always)]
+    pub fn get(&self) -> T {
+        // SAFETY: the pointer comes from a reference, and any bits make a valid integer.
+        unsafe { self.0.get().read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn set(&self, value: T) {
+        // SAFETY: the pointer comes from a reference to a cell.
+        unsafe { self.0.get().write_volatile(value) }
+    }
+}
+
+impl Shared<u32> {
+    /// Adds atomically, and gives the value from before.
+    #[inline(always)]
+    pub fn fetch_add(&self, amount: i32) -> u32 {
+        let before: u64;
+        // SAFETY: the instruction changes this one aligned cell.
+        unsafe {
+            asm!(
+                "w2 = atomic_fetch_add((u32 *)({} + 0), w2)",
+                in(reg) self.0.get(),
+                inout("r2") u64::from(amount as u32) => before,
+                options(nostack),
+            );
+        }
+        before as u32
+    }
+}
+
+impl Shared<u64> {
+    /// Adds atomically, and gives the value from before.
+    #[inline(always)]
+    pub fn fetch_add(&self, amount: i64) -> u64 {
+        let before: u64;
+        // SAFETY: the instruction changes this one aligned cell.
+        unsafe {
+            asm!(
+                "{1} = atomic_fetch_add((u64 *)({0} + 0), {1})",
+                in(reg) self.0.get(),
+                inout(reg) amount as u64 => before,
+                options(nostack),
+            );
+        }
+        before
+    }
+
+    /// Adds to a counter that only this CPU writes, which needs no atomic instruction.
+    #[inline(always)]
+    pub fn count(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+}
