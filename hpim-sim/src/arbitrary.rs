@@ -4,25 +4,66 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use hpim_proto::membership::{self, Query, RecordKind, Version};
-use hpim_proto::wire::{self, Ack, Body, Envelope, Message, Options, Statement, Sync};
-use hpim_proto::{Address, BootTime, Protocol, Rpc, Sn, SyncSn, Transmit};
+use hpim_proto::wire::{
+    self, Ack, Algorithm, Body, Envelope, Key, KeyId, Message, Options, Packet, Statement, Sync,
+};
+use hpim_proto::{Address, BootTime, Protocol, Rejection, Rpc, Sn, SyncSn, Transmit};
 
 use crate::{Metrics, Network, Numbering};
 
-pub fn hpim_round_trip<A: Address>(bytes: &[u8]) {
-    let ip = Envelope { source: A::UNSPECIFIED, destination: A::ALL_HPIM_ROUTERS };
-    if let Ok(message) = wire::decode(bytes, ip, &[]) {
+/// Whatever the decoder accepts must be written and read back as the same, with a key and without.
+/// Gives what was accepted, so that a caller can make sure that something is.
+pub fn hpim_round_trip<A: Address>(bytes: &[u8]) -> Option<Packet<A>> {
+    let ip = Envelope { source: A::on_link(1, 1), destination: A::on_link(1, 2) };
+    let (decoded, echo) = (wire::decode_packet(bytes, ip, &[]), wire::echo(bytes));
+    let without_extensions = match decoded.clone() {
+        Ok(Packet::Message(message, _)) => Ok(message),
+        Ok(_) => Err(Rejection::MalformedMessage),
+        Err(why) => Err(why),
+    };
+    assert_eq!(wire::decode(bytes, ip, &[]), without_extensions);
+    if let Some(echo) = &echo {
+        let changed = bytes.iter().zip(echo).filter(|(before, after)| before != after).count();
+        assert_eq!((echo.len(), changed), (bytes.len(), 1), "an echo differs only in its type");
+        assert!(matches!(decoded, Ok(Packet::Probe(..)) | Err(_)), "only a probe is echoed");
+        assert_eq!(wire::echo(echo), None, "an echo is not echoed");
+    }
+    let packet = decoded.ok()?;
+    expect_packet_to_survive(&packet, ip);
+    Some(packet)
+}
+
+/// The packet must be read back as it was written, and a probe's echo must come back to its sender.
+pub fn expect_packet_to_survive<A: Address>(packet: &Packet<A>, ip: Envelope<A>) {
+    let expect = |bytes: &[u8], ip, keys, wanted: Packet<A>| {
+        let decoded = wire::decode_packet(bytes, ip, keys);
         // A BootTime from before 1996 can make a message look like PIM.
-        let again = wire::decode(&wire::encode(&message, ip, None), ip, &[]);
-        assert!(again == Ok(message) || again == Err(hpim_proto::Rejection::PimRouter));
+        if !(matches!(bytes, [0x20..=0x2f, ..]) && decoded == Err(Rejection::PimRouter)) {
+            assert_eq!(decoded, Ok(wanted));
+        }
+    };
+    let key = [Key::new(KeyId(3), Algorithm::Md5, "secret")];
+    for keys in [&[][..], &key] {
+        let bytes = wire::encode_packet(packet, ip, keys.first());
+        expect(&bytes, ip, keys, packet.clone());
+        match (packet, wire::echo(&bytes)) {
+            (&Packet::Probe(boot_time, number), echo) => {
+                let back = Envelope { source: ip.destination, destination: ip.source };
+                let echo = echo.expect("a probe is echoed");
+                expect(&echo, back, keys, Packet::Echo(boot_time, number));
+            }
+            (_, echo) => assert_eq!(echo, None),
+        }
     }
 }
 
-pub fn membership_round_trip<A: Address>(bytes: &[u8]) {
+/// Like [`hpim_round_trip`], for IGMP or MLD. The bytes get the right checksum first.
+pub fn membership_round_trip<A: Address>(bytes: &[u8]) -> Option<membership::Message<A>> {
     let ip = Envelope { source: A::UNSPECIFIED, destination: A::ALL_NODES };
-    if let Ok(Some(message)) = membership::decode(&membership::sealed(bytes.to_vec(), ip), ip) {
-        assert_eq!(membership::decode(&membership::encode(&message, ip), ip), Ok(Some(message)));
-    }
+    let message = membership::decode(&membership::sealed(bytes.to_vec(), ip), ip).ok()??;
+    let again = membership::decode(&membership::encode(&message, ip), ip);
+    assert_eq!(again, Ok(Some(message.clone())));
+    Some(message)
 }
 
 type Net = Network<Ipv4Addr>;

@@ -3,6 +3,7 @@
 //! The namespaces have no names and the files lie in a private mount, so all of it disappears with
 //! the process, however that ends. Anything that fails here panics, as a test wants.
 
+mod drop_reasons;
 pub mod frames;
 mod lab;
 mod namespace;
@@ -16,6 +17,7 @@ mod wire;
 
 use std::path::{Path, PathBuf};
 
+pub use drop_reasons::{CONTROLLER_DROP_REASONS, drop_reasons};
 pub use hpim_sim::{Metrics, Numbering};
 pub use lab::{Lab, Path as Datapath, addresses};
 pub use namespace::{Namespace, Process};

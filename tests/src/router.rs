@@ -9,7 +9,7 @@ use std::sync::Mutex;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::{Namespace, Process, binary, until};
+use crate::{Namespace, Process, binary, drop_reasons, until};
 
 pub struct Router {
     pub name: String,
@@ -65,7 +65,9 @@ impl Router {
                 .iter()
                 .take_while(|line| !line.starts_with('['))
                 .position(|line| line.starts_with(&key));
-            old.into_iter().for_each(|old| _ = lines.remove(start + old));
+            if let Some(old) = old {
+                lines.remove(start + old);
+            }
             lines.insert(start, setting);
             lines.join("\n") + "\n"
         });
@@ -230,6 +232,8 @@ impl Router {
     /// The count for a reason, over all interfaces.
     #[track_caller]
     pub fn drops(&self, reason: &str) -> u64 {
+        // The router lists no reason that has a count of 0, so it cannot tell a wrong name.
+        assert!(drop_reasons().contains(reason), "`{reason}` is no reason for a drop");
         self.show("drops")
             .iter()
             .filter(|row| row["reason"] == reason)

@@ -50,7 +50,9 @@ pub fn draw(frame: &mut Frame<'_>, model: &mut Model) {
         summary,
     );
     draw_list(frame, list, model);
-    model.current().into_iter().for_each(|flow| draw_detail(frame, detail, flow));
+    if let Some(flow) = model.current() {
+        draw_detail(frame, detail, flow);
+    }
     let help = match (model.typing, model.search.as_str()) {
         (true, search) => format!("filter: {search}_   Enter keep   Esc clear"),
         (false, "") => "q quit   s sort   r reverse   / filter   arrows select".into(),
@@ -223,12 +225,36 @@ mod tests {
         assert!(screen(&mut model, "/239.1.2.", (80, 24))[0].starts_with("hpim 256 of 100000"));
     }
 
+    /// Moves down, up and to the end, and reverses the order.
+    const KEYS: &str = "jk$r";
+
     #[test]
-    fn no_size_and_no_emptiness_breaks_the_screen() {
-        for (flows, size) in
-            [(0, (80, 24)), (3, (1, 1)), (3, (20, 5)), (3, (1, 10)), (3, (300, 90))]
-        {
-            assert_eq!(screen(&mut model(flows), "jk$r", size).len(), usize::from(size.1));
+    fn without_flows_there_are_only_the_totals_the_headings_and_the_keys() {
+        let mut lines = screen(&mut model(0), KEYS, (80, 24));
+        assert!(lines.pop().unwrap().starts_with("q quit s sort"));
+        assert_eq!(lines[0], "hpim 0 of 0 flows 0 pkt/s 0 bit/s by bit/s, reversed");
+        assert_eq!(lines[1], "SOURCE GROUP PKT/S BIT/S DROPS PATH INPUT OUTPUTS");
+        assert!(lines[2..].iter().all(String::is_empty), "{lines:#?}");
+    }
+
+    #[test]
+    fn a_large_screen_lists_the_flows_and_has_the_selected_one_at_the_bottom() {
+        let lines = screen(&mut model(3), KEYS, (300, 90));
+        for n in 1..=3 {
+            let start = format!("192.168.100.100 239.0.0.{n} {n} {} 0 xdp", scaled(8e3 * n as f64));
+            assert!(lines[1 + n].starts_with(&start), "{lines:#?}");
         }
+        assert!(lines[83].starts_with("(192.168.100.100, 239.0.0.1), peak 8.00k"), "{lines:#?}");
+        assert_eq!(lines[87], "3 packets accepted; dropped: 0 wrong input, 0 TTL, 0 refused");
+    }
+
+    #[test]
+    fn a_small_screen_is_cut_off_or_says_what_it_needs() {
+        assert_eq!(screen(&mut model(3), KEYS, (30, 9))[..2], ["hpim top needs 10 lines", ""]);
+        assert_eq!(screen(&mut model(3), KEYS, (1, 1)), ["h"]);
+        let narrow = screen(&mut model(3), KEYS, (1, 10));
+        assert_eq!([&narrow[0], &narrow[3], &narrow[9]], ["h", "(", "q"]);
+        let low = screen(&mut model(3), "$", (80, 10));
+        assert!(low[2].contains("239.0.0.1 1 8.00k"), "the one line is the selected one: {low:#?}");
     }
 }
