@@ -89,7 +89,7 @@ fn seconds_until(start: Instant, mut done: impl FnMut() -> bool) -> f64 {
     })
 }
 
-fn cpu_seconds(router: &Router) -> f64 {
+pub fn cpu_seconds(router: &Router) -> f64 {
     let tasks = fs::read_dir(router.proc("task")).expect("listing threads").flatten();
     tasks.filter_map(|task| cpu_nanoseconds(&task.path())).sum::<f64>() / 1e9
 }

@@ -6,6 +6,7 @@ mod control;
 mod forwarding;
 mod load;
 mod rig;
+mod turns;
 
 use std::fs;
 use std::path::Path;
@@ -35,6 +36,8 @@ enum Part {
     All,
     Forwarding,
     Control,
+    /// The longest turn of the controller's loop
+    Turns,
 }
 
 pub fn packages() -> &'static [&'static str] {
@@ -83,13 +86,17 @@ pub fn run(options: &Options) -> Result<()> {
             format!("{:#}\n", json!({ "machine": machine, "results": results })),
         )
     };
-    if options.part != Part::Control {
+    let is_wanted = |part| [Part::All, part].contains(&options.part);
+    if is_wanted(Part::Forwarding) {
         let results = forwarding::run(options)?;
         fs::write(folder.join("forwarding.svg"), chart::draw(&results.cases))?;
         save("forwarding.json", json!(results))?;
     }
-    if options.part != Part::Forwarding {
+    if is_wanted(Part::Control) {
         save("control.json", control::run(options.quick))?;
+    }
+    if is_wanted(Part::Turns) {
+        save("turns.json", turns::run(options.quick))?;
     }
     println!("\nThe results are in {}", folder.display());
     Ok(())
