@@ -8,7 +8,7 @@ use hpim_lab::{target_dir, tools, workspace};
 
 use crate::shell::{Run, as_root, cargo, is_root};
 use crate::toolchain::Toolchain;
-use crate::{apt, deb, emulator, setup};
+use crate::{apt, deb, emulator, imports, setup};
 
 /// Namespace tests mostly wait, so more of them than there are cores can run at once.
 const TEST_THREADS: &str = "--test-threads=4";
@@ -129,8 +129,17 @@ pub fn lint() -> Result<()> {
     if toolchain == Toolchain::System {
         apt::install(&["rust-web-clippy"], "to lint the eBPF programs")?;
     }
+    setup::cargo_tool(setup::CARGO_DENY, "to check licences")?;
     for manifest in ["Cargo.toml", "hpim-ebpf/Cargo.toml"] {
         cargo(&format!("fmt --all --check --manifest-path {manifest}")).run()?;
+        // Only a crate that is not on this machine yet takes the network.
+        cargo(&format!("fetch --quiet --locked --manifest-path {manifest}")).run()?;
+        let deny =
+            format!("deny --frozen --workspace --manifest-path {manifest} --config deny.toml");
+        cargo(&deny).args(["check", "licenses"]).run()?;
+    }
+    for name in ["hpim-controller", "hpim-proto"] {
+        imports::ensure_no_rings(&workspace().join(name).join("src"))?;
     }
     // `--test *` takes in the tests that have commands of their own.
     cargo("clippy --workspace --all-targets --test * --locked -- -D warnings").run()?;

@@ -6,6 +6,7 @@ mod checks;
 mod deb;
 mod demo;
 mod emulator;
+mod imports;
 mod released;
 mod setup;
 mod shell;
@@ -49,7 +50,7 @@ enum Task {
         /// Run only the tests whose names contain one of these
         names: Vec<String>,
     },
-    /// Check formatting, and run clippy on all code
+    /// Check formatting, clippy's lints, the dependencies' licences and the imports between modules
     Lint,
     /// Measure forwarding and the controller
     Bench(bench::Options),

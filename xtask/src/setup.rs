@@ -1,4 +1,4 @@
-//! The eBPF toolchain, and the release build.
+//! The eBPF toolchain, other tools, and the release build.
 
 use std::process::Command;
 
@@ -12,6 +12,9 @@ const DEBIAN_COMPILER: [&str; 3] = ["rustc-web", "cargo-web", "libstd-rust-web-d
 /// The linker must read the bitcode of the compiler's LLVM, which a later LLVM can.
 const LLVM: &str = "22";
 const BPF_LINKER: &str = "0.13.0";
+/// Subcommands of cargo, each with its version.
+pub const CARGO_DEB: (&str, &str) = ("deb", "3.8.0");
+pub const CARGO_DENY: (&str, &str) = ("deny", "0.22.2");
 
 pub fn ebpf_toolchain() -> Result<Toolchain> {
     if Toolchain::find().is_none() {
@@ -38,6 +41,16 @@ pub fn ebpf_toolchain() -> Result<Toolchain> {
     Toolchain::find()
         .filter(|_| toolchain::has_linker())
         .context("the eBPF toolchain is still incomplete; is ~/.cargo/bin on your PATH?")
+}
+
+pub fn cargo_tool((name, version): (&str, &str), why: &str) -> Result<()> {
+    if cargo("--list").read()?.lines().any(|line| line.split_whitespace().next() == Some(name)) {
+        return Ok(());
+    }
+    eprintln!("xtask: building cargo-{name} {version}, {why}");
+    // Optimizing these tools would take minutes, and save seconds.
+    let mut install = cargo(&format!("install cargo-{name} --version {version} --locked --debug"));
+    install.env("CARGO_PROFILE_DEV_DEBUG", "false").run()
 }
 
 pub fn build() -> Result<()> {
