@@ -162,39 +162,53 @@ impl Daemon {
     /// Starts every interface and takes over the last run's flows. No socket is read until then.
     fn start(&mut self) -> Result<()> {
         self.poller.watch(&self.dataplane, Token::DataPlane)?;
+        self.renew_lease();
         // The last run's maps may be smaller than this configuration needs.
         let mut is_growing = self.dataplane.request_growth(self.config.limits.flow_capacity());
-        self.interfaces.handle_config_change();
-        while !self.interfaces.is_configured() || self.device_drops.is_reading() {
-            if is_growing || !self.interfaces.has_work() {
-                self.poller.wait_for_other_threads(Instant::now() + START_UP_POLL);
-            }
-            self.clock.tick();
-            self.poller.clear_wakeup();
-            self.renew_lease();
-            self.maintain_dataplane();
-            for outcome in self.dataplane.take_outcomes() {
-                match outcome {
-                    Outcome::Grown(result) => {
-                        result.context(reload::GROWTH_FAILED)?;
-                        is_growing = false;
-                    }
-                    link => self.handle_outcome(link),
+        while is_growing {
+            self.poller.wait_for_other_threads(Instant::now() + START_UP_POLL);
+            for outcome in self.poll_dataplane() {
+                if let Outcome::Grown(result) = outcome {
+                    result.context(reload::GROWTH_FAILED)?;
+                    is_growing = false;
                 }
             }
-            if !is_growing {
-                self.advance_interfaces();
-            }
         }
+        self.interfaces.handle_config_change();
+        self.wait_for_interfaces();
+        // No flow may change while programs of the last run are still attached.
         for outcome in self.dataplane.finish_requests() {
             self.handle_outcome(outcome);
         }
-        self.clock.tick();
+        self.interfaces.start_protocols();
+        self.wait_for_interfaces();
         self.routing.restore(turn!(self));
         for row in report::interface_rows(&self.view()).iter().filter(|row| row.index.is_none()) {
             info!("{}: waiting for it to appear", printable(&row.name));
         }
         Ok(())
+    }
+
+    /// For the start-up only, since it blocks.
+    fn wait_for_interfaces(&mut self) {
+        while !self.interfaces.is_configured() || self.device_drops.is_reading() {
+            if !self.interfaces.has_work() {
+                self.poller.wait_for_other_threads(Instant::now() + START_UP_POLL);
+            }
+            for outcome in self.poll_dataplane() {
+                self.handle_outcome(outcome);
+            }
+            self.advance_interfaces();
+        }
+    }
+
+    /// The part of a turn that the start-up needs while it waits.
+    fn poll_dataplane(&mut self) -> Vec<Outcome> {
+        self.clock.tick();
+        self.poller.clear_wakeup();
+        self.renew_lease();
+        self.maintain_dataplane();
+        self.dataplane.take_outcomes()
     }
 
     fn turn(&mut self, readable: &[Token]) -> Result<()> {

@@ -4,7 +4,7 @@
 //! protocols begin. Workers do the first two, and the interface is looked at again after each.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -38,6 +38,7 @@ pub struct InterfaceTable {
     plan: Plan,
     plan_is_stale: bool,
     config_is_new: bool,
+    protocols_may_run: bool,
     statuses: BTreeMap<InterfaceId, InterfaceStatus>,
     /// These go before all else, and are carried out even if the device is back by then: neighbors
     /// may have missed messages meanwhile, or it may be another device with the same index.
@@ -59,6 +60,12 @@ impl InterfaceTable {
     pub fn handle_config_change(&mut self) {
         (self.plan_is_stale, self.config_is_new) = (true, true);
         self.failures.clear();
+    }
+
+    /// Until this is called, interfaces are attached and their sockets opened, but nothing is sent.
+    /// Attaching to many takes seconds, and a neighbor that had our Hello would get no answer meanwhile.
+    pub fn start_protocols(&mut self) {
+        (self.protocols_may_run, self.plan_is_stale, self.config_is_new) = (true, true, true);
     }
 
     /// [`Self::advance`] must run before the devices change again, or a short outage goes unnoticed.
@@ -221,7 +228,11 @@ impl InterfaceTable {
             (Ok(_), Some(section)) if planned.device.running => {
                 let PlannedInterface { device, addresses, .. } = planned;
                 let spec = InterfaceSpec { section, timers: &config.timers, device, addresses };
-                match std::task::ready!(routing.set_interface(turn, id, spec)) {
+                if !self.protocols_may_run {
+                    // An error comes up again when the protocols start.
+                    return routing.open_sockets(id, spec).map(drop);
+                }
+                match ready!(routing.set_interface(turn, id, spec)) {
                     Ok(()) => InterfaceState::Up,
                     Err(error) => {
                         routing.remove_interface(turn, id);

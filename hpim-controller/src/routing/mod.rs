@@ -8,7 +8,7 @@ mod sockets;
 use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::task::{Poll, Waker};
+use std::task::{Poll, Waker, ready};
 use std::time::Instant;
 
 use anyhow::Result;
@@ -73,6 +73,15 @@ impl Routing {
             .set_settings(clock, router_settings(config)));
     }
 
+    /// The first part of [`Self::set_interface`], which sends nothing.
+    pub fn open_sockets(&mut self, id: InterfaceId, spec: InterfaceSpec<'_>) -> Poll<Result<()>> {
+        let mut is_opening = false;
+        for opened in each_family!(&mut self.families, |family| family.open_sockets(id, spec)) {
+            is_opening |= opened?.is_pending();
+        }
+        if is_opening { Poll::Pending } else { Poll::Ready(Ok(())) }
+    }
+
     /// Starts the protocols on an interface, or changes them. `Pending` means that a worker must
     /// first open a socket or store a BootTime: call again once [`Self::collect`] names the interface.
     pub fn set_interface(
@@ -81,13 +90,7 @@ impl Routing {
         id: InterfaceId,
         spec: InterfaceSpec<'_>,
     ) -> Poll<Result<()>> {
-        let mut is_opening = false;
-        for opened in each_family!(&mut self.families, |family| family.open_sockets(id, spec)) {
-            is_opening |= opened?.is_pending();
-        }
-        if is_opening {
-            return Poll::Pending;
-        }
+        ready!(self.open_sockets(id, spec))?;
         if !self.boot_times.can_draw() {
             self.awaiting_boot_time.insert(id);
             return Poll::Pending;
