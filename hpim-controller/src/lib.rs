@@ -8,7 +8,6 @@ pub mod cli;
 pub mod config;
 pub mod control;
 mod daemon;
-#[allow(dead_code, reason = "the loop no longer uses its blocking calls")]
 mod dataplane;
 mod interfaces;
 mod kernel;
@@ -19,5 +18,3 @@ mod runtime;
 mod slow_path;
 mod text;
 mod turn;
-
-use kernel::netlink;

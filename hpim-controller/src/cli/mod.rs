@@ -18,7 +18,6 @@ use crate::config::{self, Config, ConfigOrigin, InterfaceName, Secrets};
 use crate::control::{self, Filter, List, Request, client};
 use crate::daemon;
 use crate::dataplane::{self, DataPlane};
-use crate::kernel::process;
 use crate::runtime::log;
 use crate::text::printable;
 
@@ -130,7 +129,6 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
     let ask = |request, json| show::render(client::ask(&places.socket, &request)?, json);
     let output = match command {
         Command::Run { config, interfaces, log_level } => {
-            process::make_room_for_descriptors();
             log::start(log_level)?;
             let file =
                 config.or_else(|| interfaces.is_empty().then(|| config::DEFAULT_PATH.into()));

@@ -167,7 +167,9 @@ fn why(Explanation { source, group, state, findings }: Explanation) -> Result<St
     for finding in findings {
         let place = finding.interface.map(|name| format!("{name}: ")).unwrap_or_default();
         writeln!(text, "  {}", printable(&(place + &finding.text)))?;
-        finding.advice.iter().try_for_each(|advice| writeln!(text, "    -> {advice}"))?;
+        if let Some(advice) = &finding.advice {
+            writeln!(text, "    -> {advice}")?;
+        }
     }
     Ok(text)
 }

@@ -79,9 +79,9 @@ impl Import {
         ];
         toml += "\n[timers]\n";
         for (key, seconds) in timers {
-            seconds.iter().try_for_each(|seconds| {
-                writeln!(toml, "{key} = {}", quoted(&format!("{seconds}s")))
-            })?;
+            if let Some(seconds) = seconds {
+                writeln!(toml, "{key} = {}", quoted(&format!("{seconds}s")))?;
+            }
         }
         if let Some(robustness) = self.shared("ROBUSTNESS_VARIABLE", "ROBUSTNESS_VARIABLE") {
             let number: u32 =

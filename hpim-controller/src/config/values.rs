@@ -306,7 +306,9 @@ fn check_join<A: Address>(group: A, source: Option<IpAddr>) -> Result<(), String
 
 impl Display for StaticGroup {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.source.iter().try_for_each(|source| write!(f, "{source},"))?;
+        if let Some(source) = self.0.source {
+            write!(f, "{source},")?;
+        }
         self.0.group.fmt(f)
     }
 }

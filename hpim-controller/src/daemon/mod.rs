@@ -85,6 +85,7 @@ macro_rules! turn {
 pub fn run(origin: ConfigOrigin, paths: &Paths<'_>) -> Result<()> {
     let config = origin.load()?;
     dataplane::check_privileges()?;
+    process::raise_descriptor_limit();
     let turn_times = TurnTimes::new()?;
     let (mut daemon, _server) = Daemon::open(origin, config, paths, turn_times.clone())?;
     daemon.start()?;

@@ -9,7 +9,7 @@ use aya::util::KernelVersion;
 use hpim_proto::InterfaceId;
 use nix::net::if_::if_indextoname;
 
-use crate::netlink::{ingress_filter_programs, qdiscs};
+use crate::kernel::netlink::{ingress_filter_programs, qdiscs};
 
 /// By this handle hpim knows its own filters.
 const HANDLE: TcHandle = TcHandle::new(0x6870, 0x696d);

@@ -9,7 +9,7 @@ use hpim_ebpf_common::{LinkRecord, SourceMac};
 use hpim_proto::InterfaceId;
 
 use super::maps::HashTable;
-use crate::netlink::set_allmulticast;
+use crate::kernel::netlink::set_allmulticast;
 
 pub struct LinkRecords(HashTable<u32, LinkRecord>);
 

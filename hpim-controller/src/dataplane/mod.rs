@@ -31,8 +31,7 @@
 //! [`DataPlane::ensure_free`], [`DataPlane::open`], [`DataPlane::close`] and dropping block. So does
 //! [`DataPlane::finish_requests`]. At the start: open, request growth (an earlier controller's maps
 //! may be smaller), request every link and the removal of the other `links().ids()`, finish the
-//! requests, and only then change flows. [`DataPlane::change_links`] and [`DataPlane::grow`] are each
-//! a request and that wait in one call.
+//! requests, and only then change flows.
 
 mod attach;
 mod backlog;
@@ -91,8 +90,6 @@ use requests::Requests;
 use tracing::warn;
 use worker::Wakeup;
 
-/// How long forwarding goes on without a heartbeat while a caller waits for the maps to grow.
-const LONGEST_GROWTH: Duration = Duration::from_secs(60);
 /// Enough for the sockets and attachments of every interface, and for every output set.
 const DESCRIPTORS: u64 = 16_384;
 /// Packets traced from one heartbeat to the next.
@@ -252,22 +249,6 @@ impl DataPlane {
         }
     }
 
-    /// Makes room for so many flows, and blocks until then. Returns whether that took new maps. If
-    /// so, the descriptor is a new one, unlike after [`Self::request_growth`].
-    pub fn grow(&mut self, flow_capacity: u32) -> Result<bool> {
-        if !self.request_growth(flow_capacity) {
-            return Ok(false);
-        }
-        self.keep_alive(LONGEST_GROWTH);
-        for outcome in self.finish_requests() {
-            if let Outcome::Grown(result) = outcome {
-                result?;
-            }
-        }
-        self.reports.renew_descriptor()?;
-        Ok(true)
-    }
-
     /// The flows that the maps hold, in the protocol's terms.
     pub fn stored_flows(&self) -> impl Iterator<Item = (Sg<IpAddr>, Forwarding)> {
         self.flows.stored().filter_map(|(sg, plan, advertised, awaits_data)| {
@@ -303,19 +284,6 @@ impl DataPlane {
 
     pub fn links(&self) -> &AttachedLinks {
         &self.links
-    }
-
-    /// Adds, changes or removes links, and blocks until then. Gives those that could not be set up.
-    pub fn change_links(
-        &mut self,
-        changes: &[(InterfaceId, Option<LinkSetup>)],
-    ) -> Vec<(InterfaceId, anyhow::Error)> {
-        changes.iter().for_each(|&(id, setup)| self.request_link(id, setup));
-        let failure = |outcome| match outcome {
-            Outcome::Link(id, Err(error)) => Some((id, error)),
-            _ => None,
-        };
-        self.finish_requests().into_iter().filter_map(failure).collect()
     }
 
     /// A write that fails is tried again until it succeeds or is superseded. So is one that has to

@@ -60,27 +60,17 @@ impl Reports {
             let map = ebpf.take_map(name).context("the eBPF object lacks a ring buffer")?;
             anyhow::Ok(map.try_into()?)
         };
-        let mut reports = Self {
+        let reports = Self {
             rings: [ring("UNKNOWN")?, ring("OVERSIZE")?],
             traces: vec![TraceLog::of(ebpf)?],
             wakeup,
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             has_more: false,
         };
-        reports.renew_descriptor()?;
+        let rings = reports.rings.iter().map(AsFd::as_fd);
+        let traces = reports.traces.iter().map(|trace| trace.0.as_fd());
+        rings.chain(traces).chain([reports.wakeup.as_fd()]).try_for_each(|fd| reports.watch(fd))?;
         Ok(reports)
-    }
-
-    /// The same descriptor as that of the whole `DataPlane`.
-    pub fn fds(&self) -> [BorrowedFd<'_>; 1] {
-        [self.as_fd()]
-    }
-
-    pub(super) fn renew_descriptor(&mut self) -> nix::Result<()> {
-        self.epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let rings = self.rings.iter().map(AsFd::as_fd);
-        let traces = self.traces.iter().map(|trace| trace.0.as_fd());
-        rings.chain(traces).chain([self.wakeup.as_fd()]).try_for_each(|fd| self.watch(fd))
     }
 
     fn watch(&self, fd: BorrowedFd<'_>) -> nix::Result<()> {

@@ -376,3 +376,18 @@ fn each_reason_stands_at_its_own_number() {
             .all(|(number, (reason, ..))| *reason as usize == number)
     );
 }
+
+impl DataPlane {
+    /// Adds, changes or removes links, and blocks until then. Gives those that could not be set up.
+    pub(super) fn change_links(
+        &mut self,
+        changes: &[(InterfaceId, Option<LinkSetup>)],
+    ) -> Vec<(InterfaceId, anyhow::Error)> {
+        changes.iter().for_each(|&(id, setup)| self.request_link(id, setup));
+        let failure = |outcome| match outcome {
+            Outcome::Link(id, Err(error)) => Some((id, error)),
+            _ => None,
+        };
+        self.finish_requests().into_iter().filter_map(failure).collect()
+    }
+}

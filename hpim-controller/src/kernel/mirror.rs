@@ -50,17 +50,18 @@ impl KernelMirror {
         self.table_id.send_if_modified(|followed| std::mem::replace(followed, id) != id);
     }
 
-    /// Takes in the next update, if one has come. Freeing a large table is left to `chores`.
+    /// Takes in the next update, if one has come. Freeing what it replaces is left to `chores`:
+    /// that may be large, and takes the allocator's lock of the thread that made it.
     pub fn update(&mut self, poller: &Poller, chores: &Worker<()>) -> Result<Option<Change>> {
         let Some(update) = poller.receive(&mut self.updates) else { return Ok(None) };
         self.apply(update, |old| chores.run(|| drop(old))).map(Some)
     }
 
-    fn apply(&mut self, update: Update, free: impl FnOnce(Box<RouteTable>)) -> Result<Change> {
+    fn apply(&mut self, update: Update, free: impl FnOnce(Box<dyn Send>)) -> Result<Change> {
         Ok(match update {
             Update::Devices(devices) => {
                 let carrier_changed = !running(&devices).eq(running(&self.devices));
-                self.devices = devices;
+                free(Box::new(std::mem::replace(&mut self.devices, devices)));
                 Change::Devices { carrier_changed }
             }
             Update::Routes(changes) => {
@@ -73,7 +74,8 @@ impl KernelMirror {
                 Change::AllRoutes
             }
             Update::Table(table) => {
-                free(std::mem::replace(&mut self.table, table));
+                let old = std::mem::replace(&mut self.table, table);
+                free(old);
                 Change::AllRoutes
             }
             Update::Failed(error) => return Err(error),

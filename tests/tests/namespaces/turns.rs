@@ -80,9 +80,9 @@ fn a_stalled_disk_holds_up_only_an_interface_that_has_no_stored_boot_time_left()
         flap();
         eventually(|| router.synced_neighbors(), 2);
     }
-    for _ in 0..3 {
+    for number in 0..3 {
         flap();
-        expect_a_new_flow(&lab, 0);
+        expect_a_new_flow(&lab, number);
         assert!(used().is_none_or(|used| used < stored()));
     }
     drop(lock);

@@ -1,4 +1,4 @@
-//! Builds an exact table from dumps that the kernel changes under.
+//! Builds an exact table from dumps, although the kernel changes the table while it is dumped.
 //!
 //! A dump comes in datagrams. Each is one unbroken walk over a stretch of the table, but between two
 //! of them the kernel finds its place again by counting. After a change it may then skip or repeat
@@ -64,7 +64,8 @@ pub struct Coverage {
     unproven: BTreeMap<Place, Unproven>,
     /// The changes that were announced after each of the last reads.
     recent: VecDeque<Vec<RouteChange>>,
-    /// The one before those. IPv4 announces a deletion first, so it may not have been made yet.
+    /// The last change before `recent`. IPv4 announces a deletion before it makes it, so a datagram
+    /// may still show that route.
     earlier: Option<RouteChange>,
 }
 

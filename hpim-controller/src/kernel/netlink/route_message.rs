@@ -25,7 +25,7 @@ const RTNH_F_ONLINK: u8 = 4;
 pub struct RouteMessage {
     pub table: u32,
     pub change: RouteChange,
-    /// Such a route is no way to a source: it is link-local, or holds only for some TOS.
+    /// Such a route is never used to reach a source: it is link-local, or holds only for some TOS.
     pub ignored: bool,
     pub has_dead_hops: bool,
 }
@@ -75,7 +75,7 @@ pub fn parse(message: Message<'_>) -> Option<RouteMessage> {
     (scope, object).hash(&mut identity);
 
     let (mut hops, mut has_dead_hops) = (Hops::new(), false);
-    // With an object, the hops and the type only repeat what the object says just now.
+    // If the route names a nexthop object, its hops and type are only a copy of that object's.
     if object.is_none() {
         kind.hash(&mut identity);
         let only = interface.map(|index| Path {
@@ -106,7 +106,7 @@ pub fn parse(message: Message<'_>) -> Option<RouteMessage> {
     let mut entry =
         Entry { rpc: Rpc::new(protocol.into(), metric), target, identity: identity.finish() };
     if !ipv4 && entry.siblings().is_some() {
-        // These come and go one by one, and stay the same route.
+        // IPv6 adds and deletes equal-cost next hops one by one, so they must not tell routes apart.
         entry.identity = 0;
     }
     let link_local = matches!(destination, IpAddr::V6(address) if address.is_unicast_link_local());
