@@ -19,7 +19,9 @@ pub fn build() -> Result<PathBuf> {
         // Nothing of an earlier version may stay.
         _ = fs::remove_dir_all(folder);
     }
-    Command::new(target_dir().join("release/hpim")).arg("manual").arg(manual).run()?;
+    Command::new(target_dir().join("release/hpim")).arg("manual").arg(&manual).run()?;
+    // cargo-deb compresses a man page only if the manifest names it, and not if a pattern does.
+    Command::new("sh").args(["-c", "gzip -9n *.1"]).current_dir(manual).run()?;
     // The symbols stay in, for backtraces and perf.
     let output = cargo("deb --package hpim-controller --locked --no-build --no-strip").read()?;
     Ok(output.lines().last().context("cargo-deb named no package")?.into())
