@@ -233,6 +233,13 @@ fn flows_change_at_every_stage_of_growth_and_each_packet_follows_the_change() {
         outcomes.iter().all(|o| matches!(o, Outcome::Link(_, Ok(())) | Outcome::Grown(Ok(()))))
     );
     assert_eq!(plane.flows.capacity(), 3 * CAPACITY);
+    // A packet cannot show a removed flow that was left in the table: for a second it would be held
+    // all the same, behind the packet that was held before.
+    let mut in_table = std::collections::BTreeSet::new();
+    let table = object::map(attacher.lock().unwrap().ebpf(), "FLOWS").unwrap();
+    let note = |key, _: u32| _ = in_table.insert(flows::sg_of(&key));
+    HashTable::new(table).unwrap().read_all(note).unwrap();
+    assert!(in_table == plane.stored_flows().map(|(sg, _)| sg).collect());
 
     (2 * FLOWS..3 * FLOWS).for_each(|number| set(&mut plane, number, Some(&[OUTPUT])));
     turn_until(&mut plane, |plane| plane.backlog.deadline().is_none());
