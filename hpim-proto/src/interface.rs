@@ -47,7 +47,7 @@ impl<A: Address> Interface<A> {
         let unheard = |(membership, peer): (&Membership<A>, &Neighbor<A>)| {
             let ignores_hosts = peer.offer.as_ref().is_some_and(|offer| offer.ignores_hosts);
             membership.wants(sg)
-                && (ignores_hosts || !membership.has_reported_since(sg, peer.since))
+                && (ignores_hosts || !membership.has_reported_since(sg, peer.hears_hosts_since))
         };
         is_joined(&self.settings.static_groups, sg)
             || self.has_listener(sg)

@@ -181,6 +181,8 @@ pub(crate) struct Outputs<A> {
     pub touched_groups: BTreeSet<A>,
     /// Something changed that every tree depends on.
     pub touched_all: bool,
+    /// While all trees are being put into `bulk`, the last one that was.
+    pub queued_up_to: Option<Sg<A>>,
 }
 
 impl<A: Address> Outputs<A> {
@@ -194,6 +196,7 @@ impl<A: Address> Outputs<A> {
             bulk_cursor: None,
             touched_groups: BTreeSet::new(),
             touched_all: false,
+            queued_up_to: None,
         }
     }
 

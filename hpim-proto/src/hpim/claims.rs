@@ -58,6 +58,10 @@ impl<A: Address> Claims<A> {
         self.effective.get(&sg).or_else(|| self.carried.as_ref()?.1.get(&sg)).copied()
     }
 
+    pub fn has_upstream(&self) -> bool {
+        self.effective.values().any(|claim| matches!(claim, Claim::Upstream(_)))
+    }
+
     pub fn trees(&self) -> impl Iterator<Item = Sg<A>> {
         self.effective.keys().copied()
     }

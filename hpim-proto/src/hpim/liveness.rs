@@ -67,9 +67,16 @@ impl Prober {
             return;
         }
         let round_trip = now - self.began;
+        // The first probes may have been lost, and a round trip that is too long slows every verdict.
+        let is_doubtful = self.unanswered > 1 && self.round_trip.is_none();
         self.round_trip = Some(self.round_trip.map_or(round_trip, |best| best.min(round_trip)));
+        self.abandon_round();
+        self.due = is_doubtful.then_some(now).or(liveness.map(|period| self.began + period));
+    }
+
+    /// Forgets the probes that are out.
+    pub fn abandon_round(&mut self) {
         (self.unanswered, self.suspected) = (0, false);
-        self.due = liveness.map(|period| self.began + period);
     }
 
     /// The silence so far proves nothing: the neighbor has spoken, or we are behind with reading.

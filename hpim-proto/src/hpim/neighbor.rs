@@ -56,6 +56,8 @@ pub struct Neighbor<A> {
     pub alive_until: Instant,
     /// When we first heard its current BootTime. It knows nothing that hosts said before that.
     pub since: Instant,
+    /// It knows nothing of the reports before this.
+    pub hears_hosts_since: Instant,
     pub offer: Option<Offer<A>>,
     /// Only for a neighbor that has been SYNCED and answers probes.
     pub prober: Option<Prober>,

@@ -1,13 +1,15 @@
 //! Bringing trees, the forwarding plane and the neighbors up to date.
 
 use super::Router;
-use crate::base::{Address, Event, Instant, InterfaceId, Prefix, Rib, Sg};
+use crate::base::{Address, Event, Instant, InterfaceId, Rib, Sg};
 use crate::hpim::Claim;
 use crate::tree::TreeState;
 use crate::tree::{self, Inputs};
 
 /// Trees derived in one call, so that a mass change delays no Hello and no join.
 const TREES_PER_CALL: usize = 512;
+/// Even to queue 100,000 trees takes 20 ms.
+const QUEUED_PER_CALL: usize = 4 * TREES_PER_CALL;
 
 impl<A: Address> Router<A> {
     /// Runs the timers that are due, derives the trees that changed, and sends what follows.
@@ -28,9 +30,7 @@ impl<A: Address> Router<A> {
         self.retry_refused(now);
         let due = std::iter::from_fn(|| self.forest.alarms.pop_due(now));
         self.out.bulk.extend(due.take(TREES_PER_CALL));
-        if std::mem::take(&mut self.out.touched_all) {
-            self.out.bulk.extend(self.forest.of_sources(Prefix::ALL));
-        }
+        self.queue_all_trees();
         while let Some(group) = self.out.touched_groups.pop_first() {
             self.out.touched.extend(self.forest.of_group(group));
         }
@@ -45,10 +45,23 @@ impl<A: Address> Router<A> {
         }
     }
 
+    /// Goes on with that, if it is due. What touches all trees meanwhile causes another round.
+    fn queue_all_trees(&mut self) {
+        let out = &mut self.out;
+        if out.queued_up_to.is_none() && !std::mem::take(&mut out.touched_all) {
+            return;
+        }
+        let mut rest = self.forest.after(out.queued_up_to).map(|(sg, _)| sg);
+        let queued = Vec::from_iter(rest.by_ref().take(QUEUED_PER_CALL));
+        out.queued_up_to = rest.next().and(queued.last().copied());
+        out.bulk.extend(queued);
+    }
+
     /// Whether `advance` left some for its next call.
     pub fn has_trees_to_derive(&self) -> bool {
         let out = &self.out;
         out.touched_all
+            || out.queued_up_to.is_some()
             || !(out.touched.is_empty() && out.bulk.is_empty() && out.touched_groups.is_empty())
     }
 

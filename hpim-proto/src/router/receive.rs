@@ -83,7 +83,7 @@ fn started_on_link<A: Address>(
         Packet::Message(_, Some(offer)) if to_all && A::FAMILY == Family::V4 => {
             cx.interface.subnets.iter().any(|&(own, _)| offer.has_subnet_of(own))
         }
-        _ => link.neighbor(ip.source).is_some(),
+        _ => link.neighbor(ip.source).is_some() || link.is_missing(ip.source),
     };
     (to_all || cx.interface.owns(ip.destination))
         && (cx.interface.is_on_link(ip.source) || shares_a_subnet())

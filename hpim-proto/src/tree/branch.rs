@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use crate::base::{Address, InterfaceId, Rpc, Sg, covers};
-use crate::hpim::{Claim, Session};
+use crate::hpim::{Claim, Link, Session};
 use crate::interface::Interface;
 
 /// The outcome of the election of a link's one forwarder.
@@ -82,7 +82,9 @@ impl<A: Address> Branch<A> {
             interest: None,
             assert: None,
             member,
-            downstream_interested: member,
+            downstream_interested: member
+                || (settings.initial_flood
+                    && interface.link.as_ref().is_some_and(Link::awaits_a_sync)),
             forwarding: false,
         };
         for (address, neighbor) in interface.peers() {

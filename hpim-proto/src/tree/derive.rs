@@ -111,7 +111,8 @@ pub fn derive<A: Address>(
             if let Some(restored) = &memory.restored {
                 branch.downstream_interested |= restored.outputs.iter().any(|&(old, _)| old == id);
             }
-            let before = memory.contested.iter().find(|before| before.interface == id);
+            let place = memory.contested.binary_search_by_key(&id, |before| before.interface);
+            let before = place.ok().and_then(|place| memory.contested.get(place));
             let after = assert::decide(branch, interface, &standing, before, inputs);
             let draws_data =
                 after.and_then(|after| after.handover).is_none_or(Handover::draws_data);
@@ -136,7 +137,14 @@ pub fn derive<A: Address>(
                 branch.interest = Some(interested || for_others);
             }
             Role::Root if active && root.is_some_and(|root| root.has_source) => {
-                branch.advertised = has_stranger(sg, interface).then_some(Rpc::ON_LINK);
+                // Our subnet may be too wide. Then the UPSTREAM neighbor is what feeds us.
+                let may_be_fed = branch.best.is_some_and(|(_, best)| {
+                    let has_routers_below =
+                        interfaces.iter().any(|(&id, i)| id != branch.interface && i.has_peers());
+                    best != Rpc::ON_LINK && (Some(best) <= rpc || !has_routers_below)
+                });
+                let asserts = !may_be_fed && has_stranger(sg, interface);
+                branch.advertised = asserts.then_some(Rpc::ON_LINK);
             }
             Role::Boundary => branch.interest = Some(false),
             _ => {}

@@ -14,9 +14,12 @@ use crate::hpim::Claim;
 /// Without an ACTIVE tree nothing shows where a router's data comes from, so it waits longer.
 const WAIT_WITHOUT_A_TREE: Duration = Duration::from_secs(2);
 
+/// A winner must not outwait a loser that has a shorter `assert-hold` than its own.
+const LONGEST_SETTLING: Duration = Duration::from_millis(50);
+
 /// The time for a change to travel through the routers below a link.
 pub fn settling(timers: &Timers) -> Duration {
-    timers.assert_hold / 4
+    LONGEST_SETTLING.min(timers.assert_hold / 4)
 }
 
 /// An interface that is not the plain winner of its link.
@@ -52,8 +55,11 @@ impl<A: Address> Incumbent<A> {
         timers: &Timers,
     ) -> Option<Self> {
         let mut state = state.unwrap_or(Self { settled: None, latest: None, since: now });
-        if state.since + if was_active { settling(timers) } else { timers.source_active } < now {
+        if was_active && state.since + settling(timers) < now {
             state.settled = state.latest;
+        } else if !was_active && state.since + timers.source_active < now {
+            // Nothing would tell us if the incumbent lost its data, and a duplicate beats a loss.
+            state.settled = None;
         }
         if state.latest != winner {
             (state.latest, state.since) = (winner, now);
@@ -155,7 +161,10 @@ impl<A: Address> Handover<A> {
         // The winner cannot tell that we were not forwarding, and would wait in vain. While a tree forms
         // that is not worth the messages.
         let is_awaited = contest.was_forwarding || (contest.was_upstream && contest.is_established);
-        if !is_awaited || (heard && end <= now) || timers.assert_hold.is_zero() {
+        let is_short = timers.assert_hold < LONGEST_SETTLING;
+        if is_short && contest.was_forwarding && end <= now {
+            Self::Yielded { until: now + LONGEST_SETTLING }
+        } else if !is_awaited || (heard && end <= now) || timers.assert_hold.is_zero() {
             lost
         } else if !(contest.was_forwarding && contest.wanted && contest.may_hold) {
             Self::Yielded { until: now + settling(timers) }

@@ -44,17 +44,13 @@ pub fn find<A: Address>(
             settings.point_to_point && has_peers && !settings.is_attached_to(source);
         let direct = matches!(hop, NextHop::Direct(_)) && !leads_to_router;
         let originated = covers(&settings.originate, source);
-        // A default route, or the wide prefix of a tunnel, says little of where the source is.
-        let is_specific = || {
-            settings.is_attached_to(source) || rib.route(A::UNSPECIFIED).as_ref() != Some(&route)
-        };
         let root = Root {
             interface: hop.interface(),
             rpc: route.rpc,
             next_hop: hop.gateway().filter(|&gateway| interface.peer(gateway).is_some()),
             originator: originated || direct,
-            has_source: originated
-                || (direct && has_peers && !settings.point_to_point && is_specific()),
+            // Neither `originate` nor a route without a gateway rules out a router in between.
+            has_source: direct && !settings.point_to_point && settings.is_attached_to(source),
         };
         Some(((root.next_hop.is_some(), has_peers, hop.gateway(), root.interface), root, interface))
     });

@@ -6,6 +6,7 @@ mod lifting;
 mod limits;
 mod liveness;
 mod membership;
+mod odd_networks;
 mod reliability;
 mod replay;
 mod trees;

@@ -150,6 +150,8 @@ fn programs_on_the_router_receive_and_draw_the_tree<A: Address>(path: Datapath) 
     for port in ["in", "out"] {
         upstream_sends(json!([]));
         let mut local = Receiver::join(lab.node("R2"), port, group.into());
+        let groups = format!("groups --interface {port}");
+        eventually(|| lab["R2"].show(&groups).iter().any(|row| row["origin"] == "local"), true);
         upstream_sends(json!(["out"]));
         sender.send(0..10);
         local.expect(0..10);

@@ -10,6 +10,11 @@ use crate::hpim::wire::{Body, Extensions, MOST_SUBNETS, Message, Offer, Options,
 /// each other this closely at first, and then at a quarter of the time that has gone by.
 const FIRST_REPEAT: Duration = Duration::from_millis(20);
 
+/// Spanning tree can block a port for most of a minute, so for that long they stay this close while
+/// a former neighbor is missing.
+const SLOWEST_REPEAT: Duration = Duration::from_millis(200);
+const LONGEST_BLOCKING: Duration = Duration::from_secs(60);
+
 /// What we say of ourselves.
 pub fn own_offer<A: Address>(cx: &Context<'_, A>) -> Option<Offer<A>> {
     if !cx.options.extensions {
@@ -30,6 +35,10 @@ impl<A: Address> Link<A> {
         let mut pause = cx.settings.timers.hello;
         if self.resumed {
             pause = pause.min(FIRST_REPEAT.max((cx.now - self.started) / 4));
+            let are_missing = self.neighbors.len() < self.expected_neighbors;
+            if are_missing && cx.now < self.started + LONGEST_BLOCKING {
+                pause = pause.min(SLOWEST_REPEAT);
+            }
         }
         self.next_hello = cx.now + pause;
         let options = Options {

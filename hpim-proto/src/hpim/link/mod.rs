@@ -80,6 +80,11 @@ impl<A: Address> Link<A> {
         self.joining_until.is_some() && planted.is_none_or(|planted| planted < self.started)
     }
 
+    /// Whether the link has just started, and a router on it has yet to say what it wants.
+    pub fn awaits_a_sync(&self) -> bool {
+        self.joining_until.is_some() && self.neighbors.values().any(|n| n.session.is_none())
+    }
+
     fn review_joining(&mut self, cx: &mut Context<'_, A>) {
         let appeared_by = self.started + NEIGHBORS_APPEAR;
         let is_awaited = |n: &Neighbor<A>| n.session.is_none() && n.since < appeared_by;
@@ -282,12 +287,14 @@ impl<A: Address> Link<A> {
                 session: None,
                 alive_until: cx.now,
                 since: cx.now,
+                hears_hosts_since: cx.now,
                 offer: None,
                 prober: None,
             },
         };
         if neighbor.boot_time != boot_time {
             (neighbor.boot_time, neighbor.since, neighbor.offer) = (boot_time, cx.now, None);
+            neighbor.hears_hosts_since = cx.now;
         }
         neighbor.claims.begin_sync();
         self.neighbors.insert(address, neighbor);
@@ -296,8 +303,9 @@ impl<A: Address> Link<A> {
     fn remove(&mut self, cx: &mut Context<'_, A>, address: A, why: Departure) {
         let Some(neighbor) = self.neighbors.remove(&address) else { return };
         self.outbox.remove(address);
+        // An offer counts for trees even before the first Sync.
+        cx.out.touched_all |= neighbor.session.is_some() || neighbor.offer.is_some();
         if neighbor.session.is_some() {
-            cx.out.touched_all = true;
             cx.report(Event::NeighborLost(cx.id, address, why));
         } else if why == Departure::SyncFailed {
             cx.notify(Notice::SyncFailed(address));

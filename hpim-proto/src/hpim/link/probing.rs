@@ -2,7 +2,7 @@
 
 use super::Link;
 use crate::base::{Address, BootTime, Context, Departure, Instant, Notice, Rpc, Sg};
-use crate::hpim::liveness::{Missing, Verdict};
+use crate::hpim::liveness::{Missing, Prober, Verdict};
 use crate::hpim::wire::{Extension, Packet, ProbeNumber};
 use crate::hpim::{Claim, Trees};
 
@@ -30,6 +30,11 @@ impl<A: Address> Link<A> {
                 neighbor.suspect(now);
             }
         }
+    }
+
+    /// Whether this is a neighbor that was given up, and is still probed.
+    pub fn is_missing(&self, address: A) -> bool {
+        self.missing.contains_key(&address)
     }
 
     /// Echoes may be waiting to be read, or may have been dropped.
@@ -70,6 +75,12 @@ impl<A: Address> Link<A> {
         for (&address, neighbor) in &mut self.neighbors {
             match neighbor.prober.as_mut().map(|prober| prober.poll(now, cx.options.liveness)) {
                 Some(Verdict::Send(number)) => probes.push((address, number)),
+                // To give up a router that only receives helps nobody, and it may just be slow.
+                Some(Verdict::GiveUp)
+                    if cx.options.liveness.is_none() && !neighbor.claims.has_upstream() =>
+                {
+                    neighbor.prober.iter_mut().for_each(Prober::abandon_round);
+                }
                 Some(Verdict::GiveUp) => lost.push((address, neighbor.boot_time)),
                 Some(Verdict::Wait) | None => {}
             }

@@ -13,7 +13,7 @@ use crate::hpim::{Session, Trees};
 
 /// What a message means for the rest of the router.
 pub enum News<A> {
-    /// The sender has just started, or we have.
+    /// The sender has just started, or we have, or it has just turned on IGMP or MLD.
     Neighbor,
     Statement(Sg<A>, Statement),
     Acknowledged(Sg<A>),
@@ -54,6 +54,12 @@ impl<A: Address> Link<A> {
             self.review_joining(cx);
             return Some(News::Neighbor);
         }
+        let hears_hosts = offer.as_ref().is_some_and(|offer| !offer.ignores_hosts);
+        let began_to_hear_hosts = self.neighbors.get_mut(&from).is_some_and(|neighbor| {
+            let began = hears_hosts && neighbor.offer.as_ref().is_some_and(|old| old.ignores_hosts);
+            neighbor.hears_hosts_since = if began { cx.now } else { neighbor.hears_hosts_since };
+            began
+        });
         self.note_offer(cx, from, offer);
         match body {
             Body::Hello(options) => self.handle_hello(cx, from, options),
@@ -72,7 +78,7 @@ impl<A: Address> Link<A> {
                 return fresh.then_some(News::Statement(sg, statement));
             }
         }
-        None
+        began_to_hear_hosts.then_some(News::Neighbor)
     }
 
     /// Also notes that the neighbor is alive.

@@ -1,0 +1,155 @@
+//! Handovers and probes where routes, masks, timers or delays are out of the ordinary.
+
+use hpim_proto::{Join, NextHop, Prefix, Route, Rpc, wire};
+use hpim_sim::{Tally, Topology, for_both_families};
+
+use super::*;
+
+for_both_families!(
+    a_route_without_a_gateway_does_not_silence_the_feed,
+    originate_does_not_silence_the_feed,
+    a_mask_that_is_too_wide_does_not_silence_the_feed,
+    a_router_that_never_had_the_tree_takes_over_without_one,
+    unequal_holds_leave_no_gap,
+    a_winner_that_turns_on_igmp_is_told_of_the_hosts_until_they_report,
+    a_router_that_starts_feeds_a_child_whose_sync_is_long,
+    a_late_first_echo_does_not_slow_the_failover,
+    a_delay_spike_does_not_cost_a_router_below_its_data,
+    a_port_that_spanning_tree_blocks_is_used_as_soon_as_it_passes,
+);
+
+const TWO: &str = "src: Source R1.up; a: R1.down R2.up; c: R2.down Host";
+const FORK: &str = "src: Source R1.up; a: R1.down R2.up R3.up; lan: R2.down=99 R3.down=99 Host";
+
+fn started<A: Address>(topology: &str) -> Network<A> {
+    let mut network = Network::stopped(Topology::parse(topology), Metrics::Growing, 0);
+    network.router_names().iter().for_each(|router| network.offer_extensions(router, None));
+    network.start_all();
+    network
+}
+
+fn joined<A: Address>(mut network: Network<A>) -> Network<A> {
+    network.run_for(secs(1));
+    network.join("Host", A::group(0));
+    network.run_for(secs(1));
+    network
+}
+
+fn stream<A: Address>(network: &mut Network<A>, duration: Duration) -> Tally {
+    let mut tally = Tally::default();
+    network.stream("Source", A::group(0), duration, &mut tally);
+    tally
+}
+
+#[track_caller]
+fn loses_at_most(tally: Tally, most: Duration) {
+    assert!(tally.lost.values().all(|&lost| lost <= most), "{tally:?}");
+}
+
+fn route_without_gateway<A: Address>(network: &mut Network<A>, rpc: Rpc) {
+    let hop = NextHop::Direct(network.topology().port("R2.up").id.interface());
+    let route = Route { rpc, next_hops: [hop].into_iter().collect() };
+    network.set_raw_route("R2", A::on_link(1, 0), Some(route));
+}
+
+fn a_route_without_a_gateway_does_not_silence_the_feed<A: Address>() {
+    let mut network = joined(started::<A>(TWO));
+    route_without_gateway(&mut network, Rpc::new(3, 0));
+    loses_at_most(stream(&mut network, secs(500)), millis(10));
+}
+
+fn originate_does_not_silence_the_feed<A: Address>() {
+    let mut network = joined(started::<A>(TWO));
+    network.configure_port("R2.up", |port| port.originate = vec![Prefix::ALL]);
+    loses_at_most(stream(&mut network, secs(500)), millis(10));
+}
+
+fn a_mask_that_is_too_wide_does_not_silence_the_feed<A: Address>() {
+    let mut network = joined(started::<A>(TWO));
+    network.configure_port("R2.up", |port| port.subnets[0].1 = Prefix::new(port.subnets[0].0, 8));
+    route_without_gateway(&mut network, Rpc::CONNECTED);
+    // The first packet outruns R1's announcement, so R2 asserts for a moment.
+    loses_at_most(stream(&mut network, secs(500)), millis(60));
+}
+
+fn a_router_that_never_had_the_tree_takes_over_without_one<A: Address>() {
+    let topology = "src: Source R1.up R9.up; a: R9.down R2.up; lan: R1.down=99 R2.down=99 Host";
+    let mut network = joined(started::<A>(topology));
+    network.lifelike = true;
+    let wish = Join { group: A::group(0), source: None };
+    network
+        .configure_port("R9.down", |port| (port.hpim, port.static_groups) = (false, [wish].into()));
+    stream(&mut network, secs(250));
+    network.set_up("R1.up", false);
+    network.reroute();
+    loses_at_most(stream(&mut network, secs(600)), secs(3));
+}
+
+fn unequal_holds_leave_no_gap<A: Address>() {
+    for (of_winner, of_loser) in [(3000, 200), (200, 0)] {
+        let mut network = joined(started::<A>(FORK));
+        network.configure("R2", |settings| settings.timers.assert_hold = millis(of_winner));
+        network.configure("R3", |settings| settings.timers.assert_hold = millis(of_loser));
+        stream(&mut network, secs(5));
+        network.set_cost("R3.up", 20);
+        network.reroute();
+        loses_at_most(stream(&mut network, secs(5)), millis(10));
+    }
+}
+
+fn a_winner_that_turns_on_igmp_is_told_of_the_hosts_until_they_report<A: Address>() {
+    let mut network = joined(started::<A>(FORK));
+    network.lifelike = true;
+    network.configure_port("R3.down", |port| port.membership = false);
+    stream(&mut network, secs(6));
+    network.configure_port("R3.down", |port| port.membership = true);
+    loses_at_most(stream(&mut network, secs(20)), millis(10));
+}
+
+fn a_router_that_starts_feeds_a_child_whose_sync_is_long<A: Address>() {
+    let topology =
+        "src: Source R1.up R2.up; lan: R1.down R2.down R3.up; c: R3.down Host; d: R3.side Other";
+    let mut network = joined(started::<A>(topology));
+    network.stop("R2");
+    for hundred in 0..if A::LEN == 4 { 30 } else { 12 } {
+        network.run_for(millis(10));
+        (1..=100).for_each(|n| drop(network.send("Other", A::group(100 * hundred + n))));
+    }
+    stream(&mut network, secs(3));
+    network.faults.delay = millis(10);
+    network.start("R2");
+    loses_at_most(stream(&mut network, secs(4)), millis(50));
+}
+
+fn a_late_first_echo_does_not_slow_the_failover<A: Address>() {
+    let mut network =
+        started::<A>("src: Source R1.up R2.up; lan: R1.down R2.down R3.up; c: R3.down Host");
+    let end = network.now + millis(300);
+    while network.step(end) {
+        network.in_transit.retain(|(_, frame)| wire::echo(&frame.transmit.payload).is_none());
+    }
+    let mut network = joined(network);
+    stream(&mut network, secs(60));
+    network.set_passing("R2.down", false);
+    network.reroute_only(&["R3"]);
+    loses_at_most(stream(&mut network, secs(45)), secs(1));
+}
+
+fn a_delay_spike_does_not_cost_a_router_below_its_data<A: Address>() {
+    let mut network = joined(started::<A>(TWO));
+    stream(&mut network, secs(2));
+    network.faults.delay = millis(250);
+    network.change_unrelated_route("R1");
+    assert_eq!(stream(&mut network, secs(10)), Tally::default());
+}
+
+fn a_port_that_spanning_tree_blocks_is_used_as_soon_as_it_passes<A: Address>() {
+    let mut network = joined(started::<A>(TWO));
+    stream(&mut network, secs(2));
+    network.set_up("R1.down", false);
+    network.run_for(millis(100));
+    network.announce_carrier("R1.down", true);
+    stream(&mut network, secs(30));
+    network.set_passing("R1.down", true);
+    loses_at_most(stream(&mut network, secs(15)), millis(210));
+}
