@@ -11,6 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapInfo};
@@ -21,6 +22,7 @@ use hpim_ebpf_common::{
 use hpim_proto::InterfaceId;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use nix::sys::statvfs::FsFlags;
+use nix::time::{ClockId, clock_gettime};
 use tracing::warn;
 
 use super::link_records::LinkRecords;
@@ -176,6 +178,15 @@ pub fn stored_links(root: &Path) -> Result<BTreeSet<InterfaceId>> {
     let layout = root.join(layout_name());
     check(&layout)?;
     Ok(link_records(&layout)?.ids()?)
+}
+
+/// Whether the forwarding plane in the folder has outlived its `restart-grace`, and passes everything.
+pub fn has_expired(root: &Path) -> Result<bool> {
+    let layout = root.join(layout_name());
+    check(&layout)?;
+    let control = MappedArray::<Control>::new(&MapData::from_pin(layout.join("CONTROL"))?)?;
+    let now = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC)?);
+    Ok(Duration::from_nanos(control.get(0).alive_until) <= now)
 }
 
 fn link_records(layout: &Path) -> Result<LinkRecords> {

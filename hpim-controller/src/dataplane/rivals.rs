@@ -26,17 +26,23 @@ pub fn ensure_none(id: InterfaceId) -> Result<()> {
     };
     // If the interface cannot be asked, attaching to it says why.
     let Some(programs) = programs.ok().filter(|ids| !ids.is_empty()) else { return Ok(()) };
-    if let Some(root) = pin_folders().into_iter().find(|root| serves(root, id, &programs)) {
+    let serving =
+        Vec::from_iter(pin_folders().into_iter().filter(|root| serves(root, id, &programs)));
+    for root in &serving {
         let shown = root.display();
-        match lock_holder(&root) {
+        match lock_holder(root) {
             Some(pid) => {
                 bail!("another hpim (pid {pid}, --pin-dir {shown}) routes on it; {ADVICE}")
             }
+            None if pins::has_expired(root).unwrap_or(false) => {}
             None => bail!(
                 "another hpim has left its forwarding plane on it; \
                  if that one will not start again, run `hpim unload --pin-dir {shown}`"
             ),
         }
+    }
+    if !serving.is_empty() {
+        return Ok(());
     }
     let Some(program) = hpim_program(id, &programs) else { return Ok(()) };
     match program_holder(program) {
