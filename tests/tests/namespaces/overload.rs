@@ -389,7 +389,7 @@ fn no_flood_makes_a_probed_neighbor_flap() {
             scope.spawn(move || flood(200_000).for_each(|number| wire.send(&frame(number))));
         }
     });
-    assert!(lab.routers().all(|router| router.drops("malformed_message") > 1000));
+    assert!(lab.routers().all(|router| router.drops("key_unknown") > 1000));
     let to_r2 = probes.packets(wire::IP_PROTOCOL, lab.address::<Ipv4Addr>("R2.in"));
     assert!(to_r2.iter().filter(|frame| frame[38] == 7).count() > 3, "R1 has been probing");
     receiver.expect_flowing(&stream);
