@@ -8,6 +8,8 @@ use crate::tree::{self, Inputs};
 
 /// Trees derived in one call, so that a mass change delays no Hello and no join.
 const TREES_PER_CALL: usize = 512;
+/// A tree takes time for each interface, so with many interfaces there are fewer trees in a call.
+const BRANCHES_PER_CALL: usize = 64 * TREES_PER_CALL;
 /// Even to queue 100,000 trees takes 20 ms.
 const QUEUED_PER_CALL: usize = 4 * TREES_PER_CALL;
 
@@ -35,9 +37,10 @@ impl<A: Address> Router<A> {
             self.out.touched.extend(self.forest.of_group(group));
         }
         // Each queue has its own allowance, so neither starves the other.
+        let allowance = (BRANCHES_PER_CALL / ids.len().max(1)).clamp(1, TREES_PER_CALL);
         let touched: Vec<_> =
-            std::iter::from_fn(|| self.out.touched.pop_first()).take(TREES_PER_CALL).collect();
-        for sg in touched.into_iter().chain(self.out.take_bulk(TREES_PER_CALL)) {
+            std::iter::from_fn(|| self.out.touched.pop_first()).take(allowance).collect();
+        for sg in touched.into_iter().chain(self.out.take_bulk(allowance)) {
             self.evaluate(now, sg, rib);
         }
         for id in ids {

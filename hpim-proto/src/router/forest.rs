@@ -77,8 +77,11 @@ impl<A: Address> Forest<A> {
         pairs.map(|&(group, source)| Sg { source, group })
     }
 
-    pub fn of_sources(&self, sources: Prefix<A>) -> impl Iterator<Item = Sg<A>> {
-        self.trees.range(sources.trees()).map(|(&sg, _)| sg)
+    pub fn of_sources(
+        &mut self,
+        sources: Prefix<A>,
+    ) -> impl Iterator<Item = (Sg<A>, &mut Tree<A>)> {
+        self.trees.range_mut(sources.trees()).map(|(&sg, tree)| (sg, tree.as_mut()))
     }
 
     pub fn after(&self, last: Option<Sg<A>>) -> impl Iterator<Item = (Sg<A>, &Tree<A>)> {

@@ -22,7 +22,7 @@ use crate::base::{
 use crate::hpim::{Link, Trees};
 use crate::interface::Interface;
 use crate::membership::Membership;
-use crate::tree::Restored;
+use crate::tree::{Damping, Restored};
 
 /// After a restart, what was forwarded stays for this long beyond the hosts' time to answer.
 const NEIGHBORS_RETURN: Duration = Duration::from_secs(5);
@@ -99,7 +99,11 @@ impl<A: Address> Router<A> {
     /// Notes that the unicast routes to these addresses may have changed.
     pub fn handle_route_change(&mut self, sources: Prefix<A>) {
         self.rerouted = true;
-        self.out.bulk.extend(self.forest.of_sources(sources));
+        for (sg, tree) in self.forest.of_sources(sources) {
+            // The brake is for announcements that cause each other. The root must follow its route.
+            tree.damping = Damping::default();
+            self.out.bulk.insert(sg);
+        }
     }
 
     /// Adopts a flow from before a restart. It goes on as it was until neighbors and members have

@@ -12,7 +12,7 @@ mod root;
 mod said;
 
 pub use branch::{Assert, Branch, Role};
-use damping::Damping;
+pub use damping::Damping;
 pub use derive::TreeState;
 pub(crate) use derive::derive;
 pub(crate) use inputs::Inputs;

@@ -16,6 +16,7 @@ for_both_families!(
     a_late_first_echo_does_not_slow_the_failover,
     a_delay_spike_does_not_cost_a_router_below_its_data,
     a_port_that_spanning_tree_blocks_is_used_as_soon_as_it_passes,
+    a_route_that_keeps_moving_is_followed_at_once,
 );
 
 const TWO: &str = "src: Source R1.up; a: R1.down R2.up; c: R2.down Host";
@@ -152,4 +153,22 @@ fn a_port_that_spanning_tree_blocks_is_used_as_soon_as_it_passes<A: Address>() {
     stream(&mut network, secs(30));
     network.set_passing("R1.down", true);
     loses_at_most(stream(&mut network, secs(15)), millis(210));
+}
+
+fn a_route_that_keeps_moving_is_followed_at_once<A: Address>() {
+    let topology =
+        "src: Source R1.up; a: R1.a R2.a; b: R1.b R2.b; c: R2.down R3.up; d: R3.down Host";
+    let mut network = joined(started::<A>(topology));
+    stream(&mut network, secs(2));
+    for round in 0..200 {
+        let (dear, cheap) = if round % 2 == 0 { ("R2.b", "R2.a") } else { ("R2.a", "R2.b") };
+        network.set_cost(dear, 50);
+        network.set_cost(cheap, 10 + round % 2);
+        network.log.clear();
+        network.reroute_only(&["R2"]);
+        network.run_for(millis(5));
+        let said = statements(&network, cheap);
+        let has_moved = said.iter().any(|(_, said)| *said == Statement::Interest);
+        assert!(has_moved, "round {round}: {said:?}");
+    }
 }
