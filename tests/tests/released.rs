@@ -1,7 +1,7 @@
 //! Today's binary after and beside the released one. `cargo xtask test --released` builds both.
 
 use std::fs;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::Ipv6Addr;
 use std::path::PathBuf;
 
 use hpim_lab::Datapath::{Auto, Xdp};
@@ -154,7 +154,9 @@ fn a_new_router_wins_the_assert<A: Address>() {
 fn shared_lan<A: Address>(old: &[&str]) {
     let topology = "src: S R1.in R2.in; lan: R1.out R2.out R3.in H; far: R3.out H2";
     let (lab, group) = (network(topology, Auto, old), A::group(0));
-    [("R1", "out"), ("R2", "out"), ("R3", "in")].map(|(router, port)| lab[router].set(port, KEYS));
+    for (router, port) in [("R1", "out"), ("R2", "out"), ("R3", "in")] {
+        lab[router].set(port, KEYS);
+    }
     lab.start();
     let mut receivers = [lab.receiver("H", group), lab.receiver("H2", group)];
     let stream = lab.sender("S", group).stream();

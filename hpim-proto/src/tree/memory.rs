@@ -122,8 +122,6 @@ impl<A: Address> Memory<A> {
     pub fn is_steady(&mut self, now: Instant, path: Option<Path<A>>) -> bool {
         self.path = path.map(|path| match self.path {
             Some(same @ (old, _)) if old == path => same,
-            // A tree's first path replaces none that could have come from elsewhere.
-            None if self.last_advertised.is_none() => (path, now),
             _ => (path, now + STEADY_AFTER),
         });
         self.path.is_some_and(|(_, steady_from)| steady_from <= now)
