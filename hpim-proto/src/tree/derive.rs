@@ -139,8 +139,9 @@ pub fn derive<A: Address>(
             Role::Root if active && root.is_some_and(|root| root.has_source) => {
                 // Our subnet may be too wide. Then the UPSTREAM neighbor is what feeds us.
                 let may_be_fed = branch.best.is_some_and(|(_, best)| {
-                    let has_routers_below =
-                        interfaces.iter().any(|(&id, i)| id != branch.interface && i.has_peers());
+                    let has_routers_below = interfaces.iter().any(|(&id, other)| {
+                        id != branch.interface && (other.has_peers() || other.is_rejoining(None))
+                    });
                     best != Rpc::ON_LINK && (Some(best) <= rpc || !has_routers_below)
                 });
                 let asserts = !may_be_fed && has_stranger(sg, interface);
