@@ -5,8 +5,8 @@ fn random_networks_settle_as_the_oracle_says() {
 }
 
 /// Each of these found a fault that the first thousand do not.
-const ONCE_FAILED: [u64; 11] =
-    [2407, 2594, 4132, 4798, 7185, 17_194, 18_932, 19_159, 22_925, 26_905, 28_877];
+const ONCE_FAILED: [u64; 13] =
+    [2407, 2594, 4132, 4798, 7185, 17_194, 18_932, 19_159, 22_925, 26_905, 28_877, 58_202, 90_102];
 
 #[test]
 fn a_stream_stays_within_the_budget_of_each_event() {

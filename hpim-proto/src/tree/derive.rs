@@ -137,12 +137,14 @@ pub fn derive<A: Address>(
                 branch.interest = Some(interested || for_others);
             }
             Role::Root if active && root.is_some_and(|root| root.has_source) => {
-                // Our subnet may be too wide. Then the UPSTREAM neighbor is what feeds us.
+                // Our subnet may be too wide. An UPSTREAM neighbor that cannot have its data from us is
+                // then what feeds us.
+                let has_one_peer = || {
+                    interfaces.values().flat_map(Interface::peers).count() == 1
+                        && !interfaces.values().any(|other| other.is_rejoining(None))
+                };
                 let may_be_fed = branch.best.is_some_and(|(_, best)| {
-                    let has_routers_below = interfaces.iter().any(|(&id, other)| {
-                        id != branch.interface && (other.has_peers() || other.is_rejoining(None))
-                    });
-                    best != Rpc::ON_LINK && (Some(best) <= rpc || !has_routers_below)
+                    best != Rpc::ON_LINK && (Some(best) <= rpc || has_one_peer())
                 });
                 let asserts = !may_be_fed && has_stranger(sg, interface);
                 branch.advertised = asserts.then_some(Rpc::ON_LINK);
