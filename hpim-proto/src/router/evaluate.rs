@@ -9,7 +9,7 @@ use crate::tree::{self, Inputs};
 /// Trees derived in one call, so that a mass change delays no Hello and no join.
 const TREES_PER_CALL: usize = 512;
 /// A tree takes time for each interface, so with many interfaces there are fewer trees in a call.
-const BRANCHES_PER_CALL: usize = 64 * TREES_PER_CALL;
+const BRANCHES_PER_CALL: usize = 16 * TREES_PER_CALL;
 /// Even to queue 100,000 trees takes 20 ms.
 const QUEUED_PER_CALL: usize = 4 * TREES_PER_CALL;
 
