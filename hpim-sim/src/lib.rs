@@ -11,6 +11,7 @@ pub mod oracle;
 pub mod random;
 mod routing;
 pub mod scenario;
+mod seed;
 mod topology;
 pub mod transient;
 

@@ -19,11 +19,11 @@ const FLOWS: [(&str, u32); 3] = [("H0", 0), ("H0", 1), ("H1", 0)];
 
 /// Runs one seed. The error names it.
 pub fn run(seed: u64) -> Result<(), String> {
-    let outcome = std::panic::catch_unwind(|| match seed % 2 {
-        0 => Run::<Ipv4Addr>::new(seed).play(),
-        _ => Run::<Ipv6Addr>::new(seed).play(),
-    });
-    outcome.unwrap_or_else(|_| Err("panicked".into())).map_err(|why| format!("seed {seed}: {why}"))
+    crate::seed::run(
+        seed,
+        || Run::<Ipv4Addr>::new(seed).play(),
+        || Run::<Ipv6Addr>::new(seed).play(),
+    )
 }
 
 struct Run<A: Address> {

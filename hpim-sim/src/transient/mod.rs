@@ -34,11 +34,11 @@ pub struct Budget {
 
 /// Runs one seed, and gives its event and what befell the stream. The error names the seed.
 pub fn run(seed: u64) -> Result<(Event, Tally), String> {
-    let outcome = std::panic::catch_unwind(|| match seed % 2 {
-        0 => Run::<Ipv4Addr>::new(seed).play(),
-        _ => Run::<Ipv6Addr>::new(seed).play(),
-    });
-    outcome.unwrap_or_else(|_| Err("panicked".into())).map_err(|why| format!("seed {seed}: {why}"))
+    crate::seed::run(
+        seed,
+        || Run::<Ipv4Addr>::new(seed).play(),
+        || Run::<Ipv6Addr>::new(seed).play(),
+    )
 }
 
 struct Run<A: Address> {
