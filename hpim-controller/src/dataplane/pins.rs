@@ -64,7 +64,15 @@ pub enum Hook {
 
 pub struct Pins {
     root: PathBuf,
-    _lock: File,
+    lock: File,
+}
+
+impl Drop for Pins {
+    /// Closing is not enough: a child that another thread has just forked shares the lock until it
+    /// starts its program.
+    fn drop(&mut self) {
+        _ = self.lock.unlock();
+    }
 }
 
 /// Makes the folder, or says why nothing can be pinned there.
@@ -90,7 +98,7 @@ impl Pins {
             }
             locked => locked.with_context(|| format!("cannot lock {}", root.display()))?,
         }
-        Ok(Self { root: root.into(), _lock: lock })
+        Ok(Self { root: root.into(), lock })
     }
 
     pub fn layout(&self) -> PathBuf {
@@ -231,4 +239,19 @@ fn remove_layout(layout: &Path) -> Result<()> {
     }
     entries(&layout.join("links")).for_each(|pin| remove_attachment(&pin));
     fs::remove_dir_all(layout).with_context(|| format!("cannot remove {}", layout.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_folder_is_free_at_once_even_if_a_forked_child_has_the_descriptor() {
+        let folder = tempfile::tempdir().unwrap();
+        let pins = Pins::claim(folder.path()).unwrap();
+        let _inherited = pins.lock.try_clone().unwrap();
+        assert!(Pins::claim(folder.path()).is_err());
+        drop(pins);
+        assert!(Pins::claim(folder.path()).is_ok());
+    }
 }
