@@ -27,6 +27,8 @@ pub fn choose(wanted: Datapath, device: &Device, shared: bool) -> DatapathChoice
     let (can_redirect, output) = match (&device.kind, device.xdp_features) {
         _ if wanted == Datapath::Tc => return tc("datapath is tc"),
         _ if !matches!(device.framing, Framing::Ethernet(_)) => return tc("XDP needs Ethernet"),
+        (DeviceKind::Vlan(_), _) => return tc("XDP is not used on vlan devices"),
+        (DeviceKind::Bond(_), _) => return tc("XDP is not used on bond devices"),
         (DeviceKind::Other(kind), _) => return tc(&format!("XDP is not used on {kind} devices")),
         (_, Some(features)) => (features.can_redirect, features.can_transmit),
         (_, None) if insisted => (true, true),

@@ -25,8 +25,17 @@ fn nic(name: &str) -> Device {
         point_to_point: false,
         is_port: false,
         lower: None,
+        bond: None,
+        has_qdisc: false,
+        driver: None,
+        strips_tags: false,
+        xdp_cpus: None,
         xdp_program: None,
-        xdp_features: Some(XdpFeatures { can_redirect: true, can_transmit: true }),
+        xdp_features: Some(XdpFeatures {
+            can_redirect: true,
+            can_transmit: true,
+            multi_buffer: false,
+        }),
         addresses: Vec::new(),
     }
 }
@@ -55,7 +64,7 @@ fn first_plan(sections: &str, devices: impl IntoIterator<Item = Device>) -> Plan
 #[test]
 fn xdp_is_chosen_only_where_it_loses_nothing() {
     let features = |can_redirect, can_transmit| Device {
-        xdp_features: Some(XdpFeatures { can_redirect, can_transmit }),
+        xdp_features: Some(XdpFeatures { can_redirect, can_transmit, multi_buffer: false }),
         ..nic("a")
     };
     let veth = Device { kind: DeviceKind::Veth, ..nic("a") };

@@ -6,6 +6,8 @@ use std::net::IpAddr;
 use hpim_proto::{Address, Family, InterfaceId};
 use ipnetwork::IpNetwork;
 
+use super::bond::{Bond, BondMember};
+use super::vlan::Vlan;
 use super::xdp_features::XdpFeatures;
 
 pub type Devices = BTreeMap<InterfaceId, Device>;
@@ -25,6 +27,8 @@ pub enum DeviceKind {
         virtual_machine: bool,
     },
     Veth,
+    Vlan(Vlan),
+    Bond(Bond),
     Other(String),
 }
 
@@ -54,6 +58,16 @@ pub struct Device {
     pub is_port: bool,
     /// The device whose frames this one shares, as a VLAN or a macvlan does.
     pub lower: Option<InterfaceId>,
+    /// The bond of which this is a slave.
+    pub bond: Option<BondMember>,
+    /// It has a root qdisc that may queue, shape or drop.
+    pub has_qdisc: bool,
+    /// Only for a NIC.
+    pub driver: Option<String>,
+    /// A NIC that takes VLAN tags off before XDP sees a frame.
+    pub strips_tags: bool,
+    /// The driver discards the XDP frames that are sent from a CPU with this number or a higher one.
+    pub xdp_cpus: Option<u16>,
     pub xdp_program: Option<u32>,
     pub xdp_features: Option<XdpFeatures>,
     /// Within a family and a scope, in the kernel's order: IPv4 lists the oldest first, and IPv6
@@ -78,6 +92,13 @@ impl Device {
             usable.rfind(|address| address.is_ipv6_link_local())
         };
         A::from_ip(chosen?.own)
+    }
+
+    /// Takes over from an older copy what a message about the link does not hold.
+    pub(super) fn inherit(&mut self, old: Self) {
+        (self.addresses, self.xdp_features) = (old.addresses, old.xdp_features);
+        (self.driver, self.strips_tags, self.xdp_cpus) =
+            (old.driver, old.strips_tags, old.xdp_cpus);
     }
 
     /// Takes in an announced address, and puts it where the kernel has.

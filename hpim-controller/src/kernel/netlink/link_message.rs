@@ -4,8 +4,10 @@ use hpim_proto::InterfaceId;
 use ipnetwork::IpNetwork;
 use rtnetlink::packet_route::link::LinkFlags;
 
+use super::bond::{Acceptance, Bond, BondMember};
 use super::device::{Device, DeviceAddress, DeviceKind, Framing};
 use super::raw::{attribute, attributes, ip_of, text_of, u32_at, u32_of};
+use super::vlan::Vlan;
 
 /// `struct ifinfomsg` and `struct ifaddrmsg`. Both have the link's index at the same offset.
 const LINK_HEADER_LEN: usize = 16;
@@ -47,7 +49,14 @@ pub fn carrier_losses(payload: &[u8]) -> Option<u32> {
     u32_of(attribute(payload, LINK_HEADER_LEN, libc::IFLA_CARRIER_DOWN_COUNT)?)
 }
 
-/// The link, without its addresses and XDP features.
+/// None unless the link is a bond.
+pub fn bond_acceptance(payload: &[u8]) -> Option<Acceptance> {
+    let info = attribute(payload, LINK_HEADER_LEN, libc::IFLA_LINKINFO)?;
+    let is_bond = text_of(attribute(info, 0, libc::IFLA_INFO_KIND)?) == "bond";
+    attribute(info, 0, libc::IFLA_INFO_DATA).filter(|_| is_bond).map(Acceptance::parse)
+}
+
+/// The link, without its addresses and what `details` asks for.
 pub fn link(payload: &[u8]) -> Option<(InterfaceId, Device)> {
     let (id, flags) = header(payload)?;
     let hardware = u16::from_ne_bytes(*payload.get(2..)?.first_chunk()?);
@@ -66,6 +75,11 @@ pub fn link(payload: &[u8]) -> Option<(InterfaceId, Device)> {
     let lower = field(libc::IFLA_LINK).filter(|_| shares_frames && lower_is_here);
     let on_pci = field(libc::IFLA_PARENT_DEV_BUS_NAME).is_some_and(|bus| text_of(bus) == "pci");
     let properties = attributes(field(libc::IFLA_PROP_LIST).unwrap_or_default(), 0);
+    let info = |kind| nested(libc::IFLA_LINKINFO, kind).unwrap_or_default();
+    let master_kind = nested(libc::IFLA_LINKINFO, libc::IFLA_INFO_SLAVE_KIND).map(text_of);
+    let master = field(libc::IFLA_MASTER).and_then(u32_of).map(InterfaceId);
+    let bond = master.filter(|_| master_kind.as_deref() == Some("bond"));
+    let qdisc = field(libc::IFLA_QDISC).map(text_of);
     let link = Device {
         name: field(libc::IFLA_IFNAME).map(text_of).unwrap_or_default(),
         alternative_names: properties
@@ -74,6 +88,11 @@ pub fn link(payload: &[u8]) -> Option<(InterfaceId, Device)> {
             .collect(),
         kind: match kind {
             Some(kind) if kind == "veth" => DeviceKind::Veth,
+            Some(kind) if kind == "vlan" => Vlan::parse(info(libc::IFLA_INFO_DATA))
+                .map_or(DeviceKind::Other(kind), DeviceKind::Vlan),
+            Some(kind) if kind == "bond" => {
+                DeviceKind::Bond(Bond::parse(info(libc::IFLA_INFO_DATA)))
+            }
             Some(kind) => DeviceKind::Other(kind),
             None => DeviceKind::Nic { virtual_machine: !on_pci },
         },
@@ -82,9 +101,13 @@ pub fn link(payload: &[u8]) -> Option<(InterfaceId, Device)> {
         up: flags.contains(LinkFlags::Up),
         running: flags.contains(LinkFlags::Up | LinkFlags::LowerUp | LinkFlags::Running),
         point_to_point: bare || flags.contains(LinkFlags::Pointopoint),
-        is_port: nested(libc::IFLA_LINKINFO, libc::IFLA_INFO_SLAVE_KIND)
-            .is_some_and(|master| text_of(master) != "vrf"),
+        is_port: master_kind.is_some_and(|master| master != "vrf"),
         lower: lower.and_then(u32_of).map(InterfaceId),
+        bond: bond.map(|bond| BondMember::parse(bond, info(libc::IFLA_INFO_SLAVE_DATA))),
+        has_qdisc: qdisc.is_some_and(|qdisc| qdisc != "noqueue" && qdisc != "noop"),
+        driver: None,
+        strips_tags: false,
+        xdp_cpus: None,
         xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_PROG_ID).and_then(u32_of),
         xdp_features: None,
         addresses: Vec::new(),

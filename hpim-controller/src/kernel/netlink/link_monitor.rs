@@ -13,12 +13,13 @@ use hpim_proto::InterfaceId;
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use tracing::warn;
 
+use super::bond::Acceptance;
 use super::carrier::Carriers;
+use super::details::{Details, News};
 use super::device::{Device, DeviceAddress, Devices};
 use super::link_message;
 use super::raw::{self, Notifications, Received, Requests};
 use super::update::{Update, Updates, publish, sleep_until};
-use super::xdp_features::Netdev;
 
 const GROUPS: [u32; 3] = [libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR];
 /// After so many disturbed readings, all that they found is published, and the next comes later.
@@ -26,8 +27,8 @@ const READINGS_IN_A_ROW: usize = 8;
 const READING_PAUSE: Duration = Duration::from_millis(200);
 
 enum Event {
-    /// With the number of times that it has lost its carrier.
-    Device(InterfaceId, Box<Device>, u32),
+    /// With the number of times that it has lost its carrier, and what it accepts if it is a bond.
+    Device(InterfaceId, Box<Device>, u32, Option<Acceptance>),
     DeviceGone(InterfaceId),
     Address(InterfaceId, DeviceAddress),
     AddressGone(InterfaceId, DeviceAddress),
@@ -40,11 +41,8 @@ impl Event {
         match kind {
             libc::RTM_NEWLINK => {
                 let (id, link) = link_message::link(payload)?;
-                Some(Self::Device(
-                    id,
-                    link.into(),
-                    link_message::carrier_losses(payload).unwrap_or(0),
-                ))
+                let losses = link_message::carrier_losses(payload).unwrap_or(0);
+                Some(Self::Device(id, link.into(), losses, link_message::bond_acceptance(payload)))
             }
             libc::RTM_DELLINK => Some(Self::DeviceGone(link_message::header(payload)?.0)),
             libc::RTM_NEWADDR => address().map(|(id, address)| Self::Address(id, address)),
@@ -58,9 +56,12 @@ struct Monitor {
     updates: Updates,
     requests: Requests,
     notifications: Notifications,
-    netdev: Netdev,
+    details: Details,
+    /// What is yet to be asked for.
+    news: News,
     carriers: Carriers,
     links: Devices,
+    bonds: BTreeMap<InterfaceId, Acceptance>,
     published: Option<Devices>,
     /// Devices that have stopped since the last update. The loop is told so even if they are back.
     stopped: BTreeSet<InterfaceId>,
@@ -75,9 +76,11 @@ pub async fn run(updates: Updates) -> Result<()> {
         updates,
         requests: Requests::open(NETLINK_ROUTE)?,
         notifications: Notifications::open(NETLINK_ROUTE, &GROUPS)?,
-        netdev: Netdev::open()?,
+        details: Details::open()?,
+        news: News::default(),
         carriers: Carriers::default(),
         links: Devices::new(),
+        bonds: BTreeMap::new(),
         published: None,
         stopped: BTreeSet::new(),
         gone: BTreeSet::new(),
@@ -91,6 +94,7 @@ pub async fn run(updates: Updates) -> Result<()> {
                 monitor.read()?;
             }
         }
+        monitor.ask_for_details()?;
         monitor.publish().await?;
         monitor.wait().await?;
     }
@@ -111,7 +115,11 @@ impl Monitor {
             }
             tokio::select! {
                 arrival = self.notifications.arrival() => return Ok(arrival?),
-                change = self.netdev.change() => return Ok(change?),
+                news = self.details.news() => {
+                    self.news = news?;
+                    self.must_read_links |= self.news.is_incomplete;
+                    return Ok(());
+                }
                 () = sleep_until(next_reading) => return Ok(()),
                 () = sleep_until(self.carriers.deadline()) => {}
                 () = self.updates.closed() => anyhow::bail!("the router has stopped"),
@@ -134,18 +142,26 @@ impl Monitor {
 
     fn apply(&mut self, event: Event) {
         match event {
-            Event::Device(id, mut link, losses) => {
+            Event::Device(id, mut link, losses, acceptance) => {
                 let lost_carrier = self.carriers.note(Instant::now(), id, &link, losses);
-                if let Some(old) = self.links.remove(&id) {
+                let old = self.links.remove(&id);
+                // A driver may change its settings unannounced while it sets its queues up.
+                let queues = |link: &Device| (link.up, link.running, link.mtu, link.xdp_program);
+                if old.as_ref().map(queues) != Some(queues(&link)) {
+                    self.news.settings.insert(id);
+                }
+                if let Some(old) = old {
                     if old.running && (lost_carrier || !link.running) {
                         self.stopped.insert(id);
                     }
-                    (link.addresses, link.xdp_features) = (old.addresses, old.xdp_features);
+                    link.inherit(old);
                 }
                 self.links.insert(id, *link);
+                self.bonds.extend(acceptance.map(|acceptance| (id, acceptance)));
             }
             Event::DeviceGone(id) => {
                 self.links.remove(&id);
+                self.bonds.remove(&id);
                 self.carriers.forget(id);
                 self.gone.insert(id);
             }
@@ -216,6 +232,7 @@ impl Monitor {
             self.apply(event.unwrap_or(Event::DeviceGone(id)));
         }
         self.must_read_addresses.extend(self.links.keys());
+        self.news.settings.extend(self.links.keys());
         Ok(())
     }
 
@@ -237,21 +254,48 @@ impl Monitor {
         Ok(addresses)
     }
 
-    async fn publish(&mut self) -> Result<()> {
-        // A link that this dump skips keeps the features that it had.
-        for (id, features) in self.netdev.features()? {
-            if let Some(link) = self.links.get_mut(&id) {
-                link.xdp_features = Some(features);
+    /// The links' notifications must have been received since the news was, or an older one could
+    /// undo an answer.
+    fn ask_for_details(&mut self) -> io::Result<()> {
+        let news = std::mem::take(&mut self.news);
+        for id in news.qdiscs {
+            // The notification does not say which default takes the place of a deleted qdisc.
+            if let Some(Event::Device(_, now, ..)) = self.ask_for_link(id)?
+                && let Some(link) = self.links.get_mut(&id)
+            {
+                link.has_qdisc = now.has_qdisc;
             }
         }
+        for id in news.settings {
+            if let Some(link) = self.links.get_mut(&id) {
+                self.details.fill_in(id, link);
+            }
+        }
+        Ok(())
+    }
+
+    /// A copy of the links, in which each bond has had its say on its slaves.
+    fn picture(&self) -> Devices {
+        let mut links = self.links.clone();
+        for (&id, link) in &mut links {
+            if let Some(member) = &mut link.bond
+                && let Some(acceptance) = self.bonds.get(&member.bond)
+            {
+                member.is_active = acceptance.accepts(id, *member);
+            }
+        }
+        links
+    }
+
+    async fn publish(&mut self) -> Result<()> {
         let (stopped, gone) = (std::mem::take(&mut self.stopped), std::mem::take(&mut self.gone));
         if self.published.is_some() && !(stopped.is_empty() && gone.is_empty()) {
-            let mut links = self.links.clone();
+            let mut links = self.picture();
             links.retain(|id, _| !gone.contains(id));
             links.iter_mut().for_each(|(id, link)| link.running &= !stopped.contains(id));
             self.publish_if_new(links).await?;
         }
-        self.publish_if_new(self.links.clone()).await
+        self.publish_if_new(self.picture()).await
     }
 
     async fn publish_if_new(&mut self, links: Devices) -> Result<()> {

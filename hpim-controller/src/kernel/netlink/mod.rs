@@ -3,11 +3,18 @@
 //! Each of the two monitors has a thread, so that reading a large table delays nothing else.
 
 mod allmulticast;
+mod bond;
 mod carrier;
 mod coverage;
+mod details;
 mod device;
+#[allow(dead_code, reason = "the forwarding plane is about to use it")]
+mod drivers;
 mod drops;
+#[allow(dead_code, reason = "the forwarding plane is about to use it")]
+mod ethtool;
 mod filters;
+mod generic;
 mod link_message;
 mod link_monitor;
 mod next_hops;
@@ -20,7 +27,10 @@ mod route_table;
 #[cfg(test)]
 mod tests;
 mod update;
+mod vlan;
 mod xdp_features;
+#[allow(dead_code, reason = "the forwarding plane is about to use it")]
+mod xdp_refusal;
 
 pub use allmulticast::set_allmulticast;
 use anyhow::Result;
@@ -32,8 +42,15 @@ pub use route_table::{RouteTable, Routes};
 use tokio::sync::{mpsc, watch};
 pub use update::Update;
 use update::Updates;
-#[cfg(test)]
-pub use xdp_features::XdpFeatures;
+#[allow(unused_imports, reason = "the forwarding plane is about to use them")]
+pub use {
+    bond::{Bond, BondMember},
+    drivers::has_xdp_redirect,
+    ethtool::{TagStripping, restore_tag_stripping, stop_tag_stripping},
+    vlan::{Vlan, VlanId},
+    xdp_features::XdpFeatures,
+    xdp_refusal::why_xdp_is_refused,
+};
 
 /// Starts the monitors. `table` names the routing table to follow.
 pub fn follow(table: watch::Receiver<u32>) -> Result<mpsc::Receiver<Update>> {

@@ -6,7 +6,7 @@ use std::io;
 
 use hpim_proto::InterfaceId;
 
-use super::raw::{self, attribute, u32_of};
+use super::raw::{self, Message, attribute, u32_at, u32_of};
 
 /// `struct tcmsg`, with the offsets of its interface and its parent.
 const HEADER_LEN: usize = 20;
@@ -36,4 +36,11 @@ pub fn qdiscs() -> io::Result<Vec<Qdisc>> {
         })
     };
     Ok(raw::dump(libc::RTM_GETQDISC, &[0; HEADER_LEN])?.iter().filter_map(parse).collect())
+}
+
+/// The link whose root qdisc has come, changed or gone, if that is what a notification says.
+pub fn root_changed(message: Message<'_>) -> Option<InterfaceId> {
+    let is_root = matches!(message.kind, libc::RTM_NEWQDISC | libc::RTM_DELQDISC)
+        && u32_at(message.payload, PARENT)? == ROOT;
+    u32_at(message.payload, INDEX).filter(|_| is_root).map(InterfaceId)
 }

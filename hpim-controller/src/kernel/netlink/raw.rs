@@ -11,7 +11,8 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv};
 use rtnetlink::packet_core::{
-    NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NlasIterator,
+    NLA_F_NESTED, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+    NlasIterator,
 };
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use rtnetlink::sys::{Socket, SocketAddr};
@@ -22,6 +23,7 @@ const ATTRIBUTE_HEADER_LEN: usize = 4;
 /// Holds a link with all the alternative names that Linux allows.
 const LARGEST_DATAGRAM: usize = 128 << 10;
 const RECEIVE_BUFFER: usize = 8 << 20;
+const NLMSGERR_ATTR_MSG: u16 = 1;
 
 #[derive(Clone, Copy)]
 pub struct Message<'a> {
@@ -52,6 +54,12 @@ pub fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
     })
 }
 
+pub struct Refusal {
+    pub error: io::Error,
+    /// The kernel's own words, if it has any.
+    pub message: Option<String>,
+}
+
 /// A blocking socket for one request at a time.
 pub struct Requests {
     socket: Socket,
@@ -73,12 +81,16 @@ impl Requests {
     }
 
     pub fn send(&self, kind: u16, dump: bool, payload: &[u8]) -> io::Result<()> {
+        self.send_with(kind, if dump { NLM_F_DUMP } else { 0 }, payload)
+    }
+
+    fn send_with(&self, kind: u16, flags: u16, payload: &[u8]) -> io::Result<()> {
         let mut bytes = [&[0; HEADER_LEN], payload].concat();
         let length = bytes.len() as u32;
         let mut header = NetlinkBuffer::new(&mut bytes);
         header.set_length(length);
         header.set_message_type(kind);
-        header.set_flags(if dump { NLM_F_REQUEST | NLM_F_DUMP } else { NLM_F_REQUEST });
+        header.set_flags(NLM_F_REQUEST | flags);
         self.socket.send_to(&bytes, &SocketAddr::new(0, 0), 0).map(drop)
     }
 
@@ -102,6 +114,18 @@ impl Requests {
                 return Ok(payloads);
             }
         }
+    }
+
+    /// Asks for a change that has no reply, and gives the kernel's verdict.
+    pub fn order(&mut self, kind: u16, payload: &[u8]) -> io::Result<Result<(), Refusal>> {
+        self.socket.set_ext_ack(true)?;
+        // Of the request, the verdict then repeats only the header.
+        self.socket.set_cap_ack(true)?;
+        self.send_with(kind, NLM_F_ACK, payload)?;
+        let verdict = messages(self.receive()?).next().ok_or(io::ErrorKind::InvalidData)?;
+        let words = attribute(verdict.payload, size_of::<i32>() + HEADER_LEN, NLMSGERR_ATTR_MSG);
+        let outcome = verdict.outcome().ok_or(io::ErrorKind::InvalidData)?;
+        Ok(outcome.map_err(|error| Refusal { error, message: words.map(text_of) }))
     }
 
     /// Returns when any change that the kernel has begun is both made and announced. Changes hold
@@ -200,6 +224,11 @@ pub fn encode(kind: u16, value: &[u8]) -> Vec<u8> {
     let mut bytes = [&length.to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
     bytes.resize(bytes.len().next_multiple_of(4), 0);
     bytes
+}
+
+/// An attribute that holds others.
+pub fn nest(kind: u16, attributes: &[u8]) -> Vec<u8> {
+    encode(kind | NLA_F_NESTED, attributes)
 }
 
 pub fn u32_of(value: &[u8]) -> Option<u32> {

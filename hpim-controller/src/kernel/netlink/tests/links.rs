@@ -9,14 +9,18 @@ use super::super::carrier::Carriers;
 use super::super::raw::encode;
 use super::*;
 
-const ID: InterfaceId = InterfaceId(10);
-const PAIR: &str = "link add name a index 10 type veth peer name b index 11;
+pub const ID: InterfaceId = InterfaceId(10);
+pub const PAIR: &str = "link add name a index 10 type veth peer name b index 11;
     link set dev a addrgenmode none; link set dev a up; link set dev b up;";
 
-fn parsed(attributes: &[(u16, &[u8])]) -> Device {
+pub fn message(attributes: &[(u16, &[u8])]) -> Vec<u8> {
     let mut payload = [0, ID.0, libc::IFF_UP as u32, 0].map(u32::to_ne_bytes).concat();
     attributes.iter().for_each(|(kind, value)| payload.extend(encode(*kind, value)));
-    link_message::link(&payload).unwrap().1
+    payload
+}
+
+pub fn parsed(attributes: &[(u16, &[u8])]) -> Device {
+    link_message::link(&message(attributes)).unwrap().1
 }
 
 #[test]

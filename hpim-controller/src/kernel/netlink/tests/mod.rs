@@ -1,6 +1,7 @@
 //! The pure parts on their own, and the monitors against the kernel. The latter need root.
 
 mod churn;
+mod details;
 mod links;
 mod table;
 
