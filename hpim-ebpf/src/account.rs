@@ -1,9 +1,8 @@
 //! Drop counters and the packet trace.
 
-use aya_log_ebpf::info;
-use hpim_ebpf_common::{Address, DropReason, FlowKey};
+use hpim_ebpf_common::{Address, DropReason, FlowKey, ReportHeader, ReportKind};
 
-use crate::maps;
+use crate::maps::{self, TRACE};
 use crate::shared::{Control, Shared};
 
 /// Counts `packets` under the reason with the number `reason`.
@@ -35,17 +34,17 @@ pub fn trace(control: &Control, key: &FlowKey, input: u32, fate: Fate) {
     // CPUs that spend the last of the budget together take it below zero.
     if control.trace_budget.get() as i64 > 0 {
         let (kind, detail) = match fate {
-            Fate::Xdp { outputs } => (0, outputs.into()),
-            Fate::Tc { outputs } => (1, outputs.into()),
-            Fate::Held => (2, 0),
-            Fate::Dropped { reason } => (3, reason.into()),
+            Fate::Xdp { outputs } => (ReportKind::TracedOnXdp, outputs.into()),
+            Fate::Tc { outputs } => (ReportKind::TracedOnTc, outputs.into()),
+            Fate::Held => (ReportKind::TracedHeld, 0),
+            Fate::Dropped { reason } => (ReportKind::TracedDropped, reason.into()),
         };
         log(control, key, input, kind, detail);
     }
 }
 
 #[inline(never)]
-fn log(control: &Control, key: &FlowKey, input: u32, kind: u32, detail: u32) {
+fn log(control: &Control, key: &FlowKey, input: u32, kind: ReportKind, detail: u32) {
     let matches = |filter: &[Shared<u32>; 4], address: &Address| {
         let filter = [0, 1, 2, 3].map(|word| filter[word].get());
         let differences = |other: &Address| (0..4).fold(0, |bits, i| bits | filter[i] ^ other[i]);
@@ -56,7 +55,6 @@ fn log(control: &Control, key: &FlowKey, input: u32, kind: u32, detail: u32) {
         && matches(group, &key.group)
         && control.trace_budget.fetch_add(-1) as i64 > 0
     {
-        let [source, group]: &[[u8; 16]; 2] = bytemuck::must_cast_ref(key);
-        info!((), "{:i} {:i} {} {} {}", *source, *group, input, kind, detail);
+        _ = TRACE.output(ReportHeader { detail, ..ReportHeader::new(kind, *key, input) }, 0);
     }
 }

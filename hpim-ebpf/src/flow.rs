@@ -1,40 +1,88 @@
-//! Looking a flow up.
+//! Looking a flow up, and counting its packets.
 
+use aya_ebpf::Global;
 use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_ktime_get_coarse_ns};
-use hpim_ebpf_common::FlowKey;
+use hpim_ebpf_common::{FlowKey, FlowEntry as Layout};
 
 use crate::maps;
-use crate::shared::{Control, Counters, FlowState, Plan};
+use crate::shared::{Control, Fanout, FlowEntry, FlowRecord};
+
+/// The number of entries in the flow table. The controller sets it.
+#[unsafe(no_mangle)]
+static FLOW_TABLE_LEN: Global<u32> = Global::new(0);
 
 /// A flow that the controller has installed.
 pub struct Known {
-    /// This CPU's.
-    pub counters: &'static Counters,
-    pub state: &'static FlowState,
-    pub plan_index: u32,
-    pub plan: &'static Plan,
+    pub entry: &'static FlowEntry,
+    pub fanout: &'static Fanout,
+    pub fanout_index: u32,
+    slot: u32,
 }
 
 #[inline(always)]
 pub fn look_up(key: &FlowKey) -> Option<Known> {
-    let slot = maps::flow_slot(key)?.get();
-    // SAFETY: the helper takes no arguments.
-    let counters = maps::flow_counters(slot, unsafe { bpf_get_smp_processor_id() })?;
-    let state = maps::flow_state(slot)?;
-    // Read once, since the controller may store another plan at any time.
-    let plan_index = state.plan.get();
-    Some(Known { counters, state, plan_index, plan: maps::plan(plan_index)? })
+    let entry = find(key)?;
+    // Read once, since the controller may store another fanout at any time.
+    let word = entry.slot.get();
+    let (slot, fanout_index) = (word as u32, (word >> 32) as u32);
+    if slot == 0 {
+        return None;
+    }
+    Some(Known { entry, fanout: maps::fanout(fanout_index)?, fanout_index, slot })
+}
+
+#[inline(always)]
+fn find(key: &FlowKey) -> Option<&'static FlowEntry> {
+    let (home, words) = (key.home(FLOW_TABLE_LEN.load()), key.words());
+    for probe in 0..Layout::PROBES {
+        let Some(entry) = maps::flow_entry(home + probe) else { break };
+        let difference = |word: usize| entry.key[word].get() ^ words[word];
+        if difference(0) | difference(1) | difference(2) | difference(3) == 0 {
+            return Some(entry);
+        }
+    }
+    maps::flow_entry(maps::overflow_position(key)?.get())
 }
 
 impl Known {
     /// The TTL that a packet counts as having arrived with.
     #[inline(always)]
     pub fn effective_ttl(&self, ttl: u8) -> u8 {
-        match self.plan.set_ttl.get() {
+        match self.fanout.set_ttl.get() {
             0 => ttl,
             replacement => replacement,
         }
     }
+
+    #[inline(always)]
+    pub fn record(&self) -> Option<&'static FlowRecord> {
+        maps::flow_record(self.slot)
+    }
+
+    #[inline(always)]
+    pub fn count_accepted(&self, cpu: u32, packets: u32, bytes: u32) {
+        if let Some(tally) = maps::tally(self.slot, cpu) {
+            tally.packets.count(packets.into());
+            tally.bytes.count(bytes.into());
+        } else if let Some(record) = self.record() {
+            record.packets.fetch_add(packets.into());
+            record.bytes.fetch_add(bytes.into());
+        }
+    }
+
+    /// Writes only a change, so that CPUs which share a flow need not pass its line around.
+    #[inline(always)]
+    pub fn note_detour(&self, detour: u8) {
+        if self.entry.detour.get() != detour {
+            self.entry.detour.set(detour);
+        }
+    }
+}
+
+#[inline(always)]
+pub fn cpu() -> u32 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_get_smp_processor_id() }
 }
 
 #[inline(always)]

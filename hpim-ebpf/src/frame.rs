@@ -59,7 +59,13 @@ impl<const LEN: usize> Frame<LEN> {
     /// None if the frame is shorter.
     #[inline(always)]
     pub fn of(ctx: &XdpContext) -> Option<Self> {
-        let start = ctx.data();
+        Self::behind(ctx, 0)
+    }
+
+    /// Like [`Self::of`], but without the frame's first `skip` bytes.
+    #[inline(always)]
+    pub fn behind(ctx: &XdpContext, skip: usize) -> Option<Self> {
+        let start = ctx.data() + skip;
         (start + LEN <= ctx.data_end()).then_some(Self { start })
     }
 

@@ -19,14 +19,15 @@ mod xdp;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
-#[xdp]
+/// With `frags`, drivers take it at any MTU.
+#[xdp(frags)]
 fn hpim_xdp(ctx: XdpContext) -> u32 {
     xdp::ingress(&ctx)
 }
 
 #[xdp(map = "devmap")]
 fn hpim_xdp_copy(ctx: XdpContext) -> u32 {
-    xdp::copy(&ctx)
+    xdp::copy::finish(&ctx)
 }
 
 #[classifier]

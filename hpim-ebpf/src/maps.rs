@@ -1,11 +1,14 @@
 //! The maps, and the lookups in them. The controller sizes those that hold an entry for each flow.
 
 use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
-use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LruHashMap, PerCpuHashMap, RingBuf};
+use aya_ebpf::btf_maps::{
+    Array, ArrayOfMaps, DevMap, HashMap, LruHashMap, PerCpuArray, PerCpuHashMap, RingBuf,
+};
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
-    Advertisement, Control, Counters, DropCounters, FlowKey, FlowState, LinkRecord, MAX_INTERFACES,
-    MAX_OUTPUT_SETS, MAX_PLANS, Opening, Output, OutputKey, Plan, ReportHeader, SourceMac,
+    BondSlaves, Control, CopyHeader, CopyKey, CounterLine, DropCounters, Fanout, FlowEntry, FlowKey,
+    FlowRecord, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS, NicRecord, Opening,
+    Output, OutputKey, ReportHeader, SourceMac, Tally, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -14,42 +17,60 @@ const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 const SHARED: usize = BPF_F_MMAPABLE as usize;
 const ANY_SIZE: usize = BPF_F_INNER_MAP as usize;
 const INTERFACES: usize = MAX_INTERFACES as usize;
-
-/// Linux 6.1 takes a block without BTF only if the template's values are no struct.
-type CounterWords = [u64; size_of::<Counters>() / 8];
+/// The outputs of all fanouts together.
+const ALL_OUTPUTS: usize = 1 << 18;
 
 #[btf_map]
 static CONTROL: Array<Control, 1, SHARED> = Array::new();
 
 #[btf_map]
-static FLOWS: HashMap<FlowKey, u32, 1, ON_DEMAND> = HashMap::new();
+static FLOWS: Array<FlowEntry, 1, SHARED> = Array::new();
 
+/// The positions of the flows that found no room near their homes.
+#[btf_map]
+static OVERFLOW: HashMap<FlowKey, u32, 1, ON_DEMAND> = HashMap::new();
+
+/// Linux 6.1 takes a block without BTF only if the template's values are no struct.
 #[btf_map]
 static COUNTERS: ArrayOfMaps<
-    Array<CounterWords, 1, { SHARED | ANY_SIZE }>,
-    { Counters::MOST_BLOCKS as usize },
+    Array<CounterLine, 1, { SHARED | ANY_SIZE }>,
+    { FlowRecord::MOST_BLOCKS as usize },
 > = ArrayOfMaps::new();
 
 #[btf_map]
-static STATES: Array<FlowState, 1, SHARED> = Array::new();
+static FANOUTS: Array<Fanout, { MAX_FANOUTS as usize }, SHARED> = Array::new();
 
 #[btf_map]
-static ADVERTISED: Array<Advertisement, 1, SHARED> = Array::new();
-
-#[btf_map]
-static PLANS: Array<Plan, { MAX_PLANS as usize }, SHARED> = Array::new();
-
-#[btf_map]
-static OUTPUTS: HashMap<OutputKey, Output, { 1 << 18 }, ON_DEMAND> = HashMap::new();
+static OUTPUTS: HashMap<OutputKey, Output, ALL_OUTPUTS, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
 pub static OUTPUT_SETS: ArrayOfMaps<DevMap<1>, { MAX_OUTPUT_SETS as usize }> = ArrayOfMaps::new();
+
+#[btf_map]
+static COPIES: HashMap<CopyKey, CopyHeader, { ALL_OUTPUTS / 4 }, ON_DEMAND> = HashMap::new();
+
+/// Counts the packets that have tagged copies.
+#[btf_map]
+static SERIALS: PerCpuArray<u32, 1> = PerCpuArray::new();
+
+/// For each trunk, the last copy's stamp and ordinal.
+#[btf_map]
+static LAST_COPIES: PerCpuHashMap<u32, [u64; 1], INTERFACES, ON_DEMAND> = PerCpuHashMap::new();
 
 #[btf_map]
 static LINKS: HashMap<u32, LinkRecord, INTERFACES> = HashMap::new();
 
 #[btf_map]
 static LINK_SLOTS: Array<SourceMac, { SourceMac::SLOTS as usize }, SHARED> = Array::new();
+
+#[btf_map]
+static BONDS: HashMap<u32, BondSlaves, INTERFACES, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+static XDP_DEVICES: HashMap<u32, XdpRecord, { 4 * INTERFACES }, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+static CHANGED_NICS: HashMap<u32, NicRecord, { 4 * INTERFACES }, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
 static DROPS: PerCpuHashMap<u32, DropCounters, INTERFACES, ON_DEMAND> = PerCpuHashMap::new();
@@ -64,6 +85,10 @@ pub static UNKNOWN: RingBuf<ReportHeader, { 4 << 20 }> = RingBuf::new();
 /// Packets too big for an output. They have their own ring, so that they starve no new flow.
 #[btf_map]
 pub static OVERSIZE: RingBuf<ReportHeader, { 2 << 20 }> = RingBuf::new();
+
+/// What an operator has asked to see.
+#[btf_map]
+pub static TRACE: RingBuf<ReportHeader, { 256 << 10 }> = RingBuf::new();
 
 /// # Safety
 ///
@@ -82,34 +107,69 @@ pub fn control() -> Option<&'static shared::Control> {
 }
 
 #[inline(always)]
-pub fn flow_slot(key: &FlowKey) -> Option<&'static Shared<u32>> {
+pub fn flow_entry(position: u32) -> Option<&'static shared::FlowEntry> {
     // SAFETY: the pointer comes from a lookup.
-    unsafe { twin(FLOWS.get_ptr_mut(key)) }
+    unsafe { twin(FLOWS.get_ptr_mut(position)) }
 }
 
 #[inline(always)]
-pub fn flow_counters(slot: u32, cpu: u32) -> Option<&'static shared::Counters> {
-    let (block, index) = Counters::block_and_index(slot, cpu);
-    // SAFETY: the pointer comes from a lookup, and the words of a block's value are `Counters`.
-    unsafe { twin(COUNTERS.get_value_ptr_mut(block, &index).map(<*mut _>::cast::<Counters>)) }
+pub fn overflow_position(key: &FlowKey) -> Option<&'static Shared<u32>> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(OVERFLOW.get_ptr_mut(key)) }
 }
 
 #[inline(always)]
-pub fn flow_state(slot: u32) -> Option<&'static shared::FlowState> {
-    // SAFETY: the pointer comes from a lookup.
-    unsafe { twin(STATES.get_ptr_mut(slot)) }
+fn counter_line<T>(slot: u32, line: u32) -> Option<*mut T> {
+    const { assert!(size_of::<T>() == size_of::<CounterLine>()) };
+    COUNTERS.get_value_ptr_mut(FlowRecord::block(slot), &line).map(<*mut _>::cast)
 }
 
 #[inline(always)]
-pub fn plan(index: u32) -> Option<&'static shared::Plan> {
-    // SAFETY: the pointer comes from a lookup.
-    unsafe { twin(PLANS.get_ptr_mut(index)) }
+pub fn flow_record(slot: u32) -> Option<&'static shared::FlowRecord> {
+    // SAFETY: the pointer comes from a lookup, and this line is a record.
+    unsafe { twin(counter_line::<FlowRecord>(slot, FlowRecord::line(slot))) }
+}
+
+/// None on a CPU that came online after the slot's block was made.
+#[inline(always)]
+pub fn tally(slot: u32, cpu: u32) -> Option<&'static shared::Tally> {
+    let (line, place) = Tally::line_and_place(slot, cpu);
+    let tallies = counter_line::<[Tally; Tally::PER_LINE as usize]>(slot, line);
+    // SAFETY: the pointer comes from a lookup, this line holds tallies, and `place` is within it.
+    unsafe { twin(tallies.map(|first| first.cast::<Tally>().add(place as usize))) }
 }
 
 #[inline(always)]
-pub fn output(plan: u32, position: u32) -> Option<&'static shared::Output> {
+pub fn fanout(index: u32) -> Option<&'static shared::Fanout> {
     // SAFETY: the pointer comes from a lookup.
-    unsafe { twin(OUTPUTS.get_ptr_mut(OutputKey { plan, position })) }
+    unsafe { twin(FANOUTS.get_ptr_mut(index)) }
+}
+
+#[inline(always)]
+pub fn output(fanout: u32, position: u32) -> Option<&'static shared::Output> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(OUTPUTS.get_ptr_mut(OutputKey { fanout, position })) }
+}
+
+/// The word is a [`CopyHeader`].
+#[inline(always)]
+pub fn copy_header(key: CopyKey) -> Option<&'static Shared<u64>> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(COPIES.get_ptr_mut(key)) }
+}
+
+/// This CPU's.
+#[inline(always)]
+pub fn serial() -> Option<&'static Shared<u32>> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(SERIALS.get_ptr_mut(0)) }
+}
+
+/// This CPU's. None for a device without VLANs.
+#[inline(always)]
+pub fn last_copy(device: u32) -> Option<&'static Shared<u64>> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(LAST_COPIES.get_ptr_mut(device)) }.map(|[word]| word)
 }
 
 /// The word is a [`SourceMac`], perhaps of another interface with the same slot.
@@ -125,6 +185,12 @@ pub fn source_mac(interface: u32) -> Option<&'static Shared<u64>> {
     const { assert!(core::mem::offset_of!(LinkRecord, source) == 0) };
     // SAFETY: the pointer comes from a lookup, and a record begins with its `SourceMac`.
     unsafe { twin(LINKS.get_ptr_mut(interface).map(<*mut _>::cast::<SourceMac>)) }
+}
+
+#[inline(always)]
+pub fn bond_slaves(bond: u32) -> Option<&'static shared::BondSlaves> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(BONDS.get_ptr_mut(bond)) }
 }
 
 /// This CPU's counts.

@@ -3,6 +3,9 @@
 use hpim_ebpf_common::{DropReason, FlowKey, Mac};
 
 pub const ETHERNET_LEN: usize = 14;
+/// Ethernet pads what is shorter.
+pub const SHORTEST_PAYLOAD: u32 = 46;
+pub const VLAN_ID: u16 = 0xfff;
 pub const ETHERTYPE_IPV4: u16 = 0x0800_u16.to_be();
 pub const ETHERTYPE_IPV6: u16 = 0x86dd_u16.to_be();
 

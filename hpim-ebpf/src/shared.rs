@@ -46,25 +46,42 @@ twins! {
         trace_filter: [[Shared<u32>; 4]; 2],
         namespace: Shared<u64>,
     }
-    Counters {
+    FlowEntry {
+        key: [Shared<u64>; 4],
+        // With `fanout` as its high half.
+        slot: Shared<u64>,
+        opening: Shared<u8>,
+        watched: Shared<u8>,
+        detour: Shared<u8>,
+        advertised: Shared<u8>,
+        reserved: [Shared<u32>; 5],
+    }
+    Tally { packets: Shared<u64>, bytes: Shared<u64> }
+    FlowRecord {
         packets: Shared<u64>,
         bytes: Shared<u64>,
         tc_packets: Shared<u64>,
         rpf_failures: Shared<u64>,
         ttl_expired: Shared<u64>,
         refused: Shared<u64>,
+        heard: Shared<u64>,
+        reserved: Shared<u64>,
     }
-    FlowState { plan: Shared<u32>, opening: Shared<u16>, watched: Shared<u16> }
-    Plan {
+    Fanout {
         input: Shared<u32>,
+        input_device: Shared<u32>,
         output_set: Shared<u32>,
-        output_count: Shared<u16>,
-        smallest_mtu: Shared<u16>,
-        highest_ttl_threshold: Shared<u8>,
-        set_ttl: Shared<u8>,
-        refusal: Shared<u8>,
         flags: Shared<u8>,
+        refusal: Shared<u8>,
+        set_ttl: Shared<u8>,
+        highest_ttl_threshold: Shared<u8>,
+        output_count: Shared<u16>,
+        longest_packet: Shared<u16>,
+        input_vlan: Shared<u16>,
+        cpus: Shared<u16>,
+        reserved: [Shared<u64>; 2],
     }
+    BondSlaves { slaves: [Shared<u32>; 16], active: Shared<u16>, standby: Shared<u16> }
     Output {
         interface: Shared<u32>,
         mtu: Shared<u32>,
@@ -87,6 +104,11 @@ unsafe impl<const N: usize> Value for [u64; N] {
 
 // SAFETY: it is one aligned word. Read whole, it is never half of one address and half of another.
 unsafe impl Value for layout::SourceMac {
+    type Twin = Shared<u64>;
+}
+
+// SAFETY: it is one aligned word.
+unsafe impl Value for layout::CopyHeader {
     type Twin = Shared<u64>;
 }
 

@@ -142,7 +142,8 @@ fn interfaces(rows: Vec<InterfaceRow>) -> String {
         let reasons = row
             .state_reason
             .into_iter()
-            .chain(row.datapath.is_some().then_some(row.datapath_reason));
+            .chain(row.datapath.is_some().then_some(row.datapath_reason))
+            .chain(row.changed_features.iter().map(|change| format!("hpim has set {change}")));
         cells![
             row.name,
             row.state,

@@ -11,6 +11,9 @@ pub struct FlowRow {
     pub input: Option<String>,
     pub outputs: Vec<String>,
     pub path: String,
+    /// Why the flow is not on XDP.
+    #[serde(default)]
+    pub path_reason: Option<String>,
     pub packets: u64,
     pub bytes: u64,
     pub rpf_failures: u64,
@@ -88,6 +91,14 @@ pub struct InterfaceRow {
     pub datapath: Option<String>,
     pub datapath_reason: String,
     pub xdp_output: bool,
+    #[serde(default)]
+    pub xdp_output_reason: Option<String>,
+    /// Where XDP runs for it: a VLAN's trunk, or else the interface itself.
+    #[serde(default)]
+    pub device: Option<String>,
+    /// What hpim has changed on the NICs beneath it, and will put back.
+    #[serde(default)]
+    pub changed_features: Vec<String>,
     pub addresses: Vec<IpAddr>,
     /// IGMP's, or MLD's where there is no IPv4.
     pub querier: Option<IpAddr>,

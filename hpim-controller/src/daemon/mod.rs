@@ -181,6 +181,7 @@ impl Daemon {
         for outcome in self.dataplane.finish_requests() {
             self.handle_outcome(outcome);
         }
+        self.dataplane.finish_upgrade()?;
         self.interfaces.start_protocols();
         self.wait_for_interfaces();
         self.routing.restore(turn!(self));
@@ -225,7 +226,7 @@ impl Daemon {
                 self.routing.receive(turn!(self), (id, family, protocol));
             }
         }
-        for report in self.dataplane.reports.read(REPORTS_PER_TURN) {
+        for report in self.dataplane.read_reports(REPORTS_PER_TURN) {
             self.handle_report(report);
         }
         self.run_timers();
@@ -300,6 +301,9 @@ impl Daemon {
             }
             Report::TooBig(packet, output) => self.slow_path.too_big(turn!(self), packet, output),
             Report::ListenersChanged => self.routing.handle_listener_change(),
+            Report::Traced(sg, input, fate) => {
+                info!("trace {sg} on {}: {fate}", self.kernel.log_name(input));
+            }
         }
     }
 

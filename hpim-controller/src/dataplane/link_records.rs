@@ -1,6 +1,6 @@
 //! The map that has a record of each link in use, and the `allmulticast` flags that it accounts for.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::io;
 
 use anyhow::Result;
@@ -18,10 +18,13 @@ impl LinkRecords {
         HashTable::new(data).map(Self)
     }
 
-    pub fn ids(&self) -> io::Result<BTreeSet<InterfaceId>> {
-        let mut ids = BTreeSet::new();
-        self.0.read_all(|index, _| _ = ids.insert(InterfaceId(index)))?;
-        Ok(ids)
+    /// Each link with its device.
+    pub fn devices(&self) -> io::Result<BTreeMap<InterfaceId, InterfaceId>> {
+        let mut devices = BTreeMap::new();
+        self.0.read_all(|index, LinkRecord { trunk, .. }| {
+            devices.insert(InterfaceId(index), InterfaceId(if trunk == 0 { index } else { trunk }));
+        })?;
+        Ok(devices)
     }
 
     fn owns_allmulticast(&self, id: InterfaceId) -> bool {
@@ -34,11 +37,12 @@ impl LinkRecords {
         &mut self,
         id: InterfaceId,
         source: SourceMac,
+        trunk: Option<InterfaceId>,
         allmulticast: bool,
     ) -> io::Result<()> {
         let set_now = allmulticast && set_allmulticast(id, true)?;
         let owns_allmulticast = (set_now || self.owns_allmulticast(id)).into();
-        self.0.set(id.0, LinkRecord { source, owns_allmulticast })
+        self.0.set(id.0, LinkRecord { source, owns_allmulticast, trunk: trunk.map_or(0, |id| id.0) })
     }
 
     /// Also clears the `allmulticast` flag, if it was hpim that set it.

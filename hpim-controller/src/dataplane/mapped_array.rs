@@ -52,7 +52,7 @@ impl<T: Pod> MappedArray<T> {
     }
 
     /// The words of one element. There are none for an index past the end.
-    fn words(&self, index: u32) -> &[AtomicU64] {
+    pub fn words(&self, index: u32) -> &[AtomicU64] {
         let count = size_of::<T>() / WORD;
         // SAFETY: the mapping is page-aligned, lasts as long as `self`, and holds `len` elements.
         // Other writers are allowed for, since the words are atomic.

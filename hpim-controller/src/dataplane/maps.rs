@@ -4,7 +4,7 @@ use std::io;
 
 use anyhow::{Result, anyhow};
 use aya::maps::{HashMap, IterableMap, Map, MapData, MapError, PerCpuHashMap, PerCpuValues};
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Pod;
 use hpim_ebpf_common::DropCounters;
 use hpim_proto::InterfaceId;
 
@@ -23,7 +23,7 @@ pub fn typed<T: TryFrom<Map, Error = MapError>>(data: MapData) -> Result<T> {
     Ok(Map::from_map_data(data)?.try_into()?)
 }
 
-pub fn possible_cpus() -> Result<usize> {
+fn possible_cpus() -> Result<usize> {
     aya::util::nr_cpus().map_err(|(path, error)| anyhow!("cannot read {path}: {error}"))
 }
 
@@ -64,18 +64,21 @@ impl<K: Pod, V: Pod> HashTable<K, V> {
     }
 }
 
-/// What the programs have dropped on each interface.
-pub struct DropTable(PerCpuHashMap<MapData, u32, DropCounters>);
+/// So many words for each CPU and interface.
+pub struct PerCpuTable<const N: usize>(PerCpuHashMap<MapData, u32, [u64; N]>);
 
-impl DropTable {
+/// What the programs have dropped on each interface.
+pub type DropTable = PerCpuTable<{ size_of::<DropCounters>() / size_of::<u64>() }>;
+
+impl<const N: usize> PerCpuTable<N> {
     pub fn new(data: MapData) -> Result<Self> {
         typed(data).map(Self)
     }
 
-    /// Starts counting on an interface, unless an earlier controller did.
+    /// Starts an interface at zero, unless an earlier controller did.
     pub fn add(&mut self, id: InterfaceId) -> Result<()> {
         if self.0.get(&id.0, 0).is_err() {
-            let zeros = PerCpuValues::try_from(vec![DropCounters::zeroed(); possible_cpus()?])?;
+            let zeros = PerCpuValues::try_from(vec![[0; N]; possible_cpus()?])?;
             self.0.insert(id.0, zeros, 0).map_err(kernel_error)?;
         }
         Ok(())
@@ -87,8 +90,8 @@ impl DropTable {
     }
 
     /// The sums over all CPUs.
-    pub fn totals(&self, id: InterfaceId) -> DropCounters {
-        let mut totals = DropCounters::zeroed();
+    pub fn totals(&self, id: InterfaceId) -> [u64; N] {
+        let mut totals = [0; N];
         if let Ok(per_cpu) = self.0.get(&id.0, 0) {
             for counters in per_cpu.iter() {
                 totals.iter_mut().zip(counters).for_each(|(total, count)| *total += count);

@@ -9,7 +9,7 @@
 //! when a ring buffer holds reports or a worker has finished something, and may be watched by level
 //! or by edge. When it is readable, or [`DataPlane::deadline`] has come, do all three of these:
 //!
-//! 1. `reports.read(most)` gives what the programs have sent up.
+//! 1. [`DataPlane::read_reports`] gives what the programs have sent up.
 //! 2. [`DataPlane::maintain`] takes in the workers' results, and does one slice of what is due. Call
 //!    it at the end of every turn that has changed a flow, too.
 //! 3. [`DataPlane::take_outcomes`] tells which requests have ended.
@@ -31,30 +31,22 @@
 //! [`DataPlane::ensure_free`], [`DataPlane::open`], [`DataPlane::close`] and dropping block. So does
 //! [`DataPlane::finish_requests`]. At the start: open, request growth (an earlier controller's maps
 //! may be smaller), request every link and the removal of the other `links().ids()`, finish the
-//! requests, and only then change flows.
+//! requests, call [`DataPlane::finish_upgrade`], and only then change flows.
 
-mod attach;
-mod backlog;
+mod changed_nics;
 mod clsact;
-mod counters;
+mod fanouts;
 mod flows;
 mod index_pool;
+mod layout_1;
 mod link_records;
 mod links;
 mod mapped_array;
 mod maps;
 mod object;
-mod output_sets;
 mod pins;
-mod plans;
-#[cfg(test)]
-mod probe_tests;
-mod programs;
 mod reports;
-#[cfg(test)]
-mod request_tests;
 mod requests;
-mod rivals;
 mod sys;
 #[cfg(test)]
 mod tests;
@@ -68,48 +60,63 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use attach::Attacher;
-use backlog::Backlog;
-use counters::CounterBlocks;
-use flows::{FlowMaps, Flows};
-use hpim_ebpf_common::{Control, Counters};
+pub use fanouts::Obstacle;
+use fanouts::{FanoutId, FanoutKey, Fanouts};
+pub use flows::Counters;
+use flows::{Backlog, CounterBlocks, FlowTable, Flows};
+use hpim_ebpf_common::{Control, Detour};
 use hpim_proto::{Arrival, Forwarding, InterfaceId, Sg};
-pub use links::{AttachedLinks, LinkSetup};
+use layout_1::Layout1;
+pub use links::{AttachedLinks, DeviceSetup, LinkSetup, Nic};
+use links::{Attacher, rivals};
 use mapped_array::MappedArray;
 use maps::{DropTable, HashTable};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::time::{ClockId, clock_gettime};
 pub use object::check_privileges;
-use output_sets::OutputSets;
 use pins::Pins;
-use plans::{Fanout, Plans};
-pub use reports::{Packet, Report, Reports};
+use reports::Reports;
+pub use reports::{Packet, Report};
 pub use requests::Outcome;
 use requests::Requests;
-use tracing::warn;
-use worker::Wakeup;
+use tracing::{info, warn};
+
+use crate::runtime::Wakeup;
 
 /// Enough for the sockets and attachments of every interface, and for every output set.
 const DESCRIPTORS: u64 = 16_384;
+const UPGRADE_FAILED: &str = "cannot take over the maps of layout 1";
 /// Packets traced from one heartbeat to the next.
 pub const TRACE_BUDGET: u64 = 100;
 
 pub struct FlowStatus<'a> {
     pub input: Option<InterfaceId>,
     pub outputs: &'a [InterfaceId],
-    pub on_xdp: bool,
+    pub path: FlowPath,
     pub counters: Counters,
+}
+
+/// Where a flow's packets go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FlowPath {
+    Xdp,
+    /// TC, whatever the packets are like.
+    Tc(Obstacle),
+    /// XDP could serve the flow, but left its last packet to TC for this reason.
+    Detour(&'static str),
 }
 
 pub struct DataPlane {
     control: MappedArray<Control>,
     links: AttachedLinks,
-    plans: Plans,
+    fanouts: Fanouts,
     flows: Flows,
     backlog: Backlog,
     requests: Requests,
-    pub reports: Reports,
+    reports: Reports,
+    /// Some until its counts have been taken over.
+    layout_1: Option<Layout1>,
     wakeup: Wakeup,
     tracing: bool,
     /// Last, so that the folder stays locked until the workers have stopped.
@@ -137,33 +144,36 @@ impl DataPlane {
         };
         let (namespace, wakeup) = (pins::namespace()?, Wakeup::new()?);
         enlarge_descriptor_table(&wakeup);
+        let mut layout_1 = None;
         if let Some(pins) = &pins {
             pins.prepare()?;
+            layout_1 = Layout1::find(pins).context(UPGRADE_FAILED)?;
         }
+        let old_capacity = layout_1.as_ref().map_or(Ok(0), Layout1::flow_capacity)?;
         let map_pins = pins.as_deref().map(Pins::maps).unwrap_or_default();
-        let mut ebpf = object::load(flow_capacity, &map_pins)?;
-        let copy_program = object::xdp(&mut ebpf, "hpim_xdp_copy")?.fd()?.try_clone()?;
-        let reports = Reports::new(&mut ebpf, wakeup.clone())?;
+        let mut ebpf = object::load(flow_capacity.max(old_capacity), &map_pins)?;
+        let reports = Reports::new(&ebpf, &wakeup)?;
         let map = |name| object::map(&ebpf, name);
 
         let control = MappedArray::<Control>::new(&map("CONTROL")?)?;
         control.set(0, Control { namespace, trace_budget: 0, ..control.get(0) });
-        let counters =
+        let mut counters =
             CounterBlocks::new(map("COUNTERS")?, pins.as_deref().map(Pins::layout), &wakeup)?;
-        let flows = Flows::new(FlowMaps::of(&ebpf)?, counters)?;
-        let outer = map("OUTPUT_SETS")?;
-        let plans = Plans::new(
-            MappedArray::new(&map("PLANS")?)?,
-            HashTable::new(map("OUTPUTS")?)?,
-            |occupied| OutputSets::new(outer, copy_program, occupied, &wakeup),
-            &flows.flows_by_plan(),
-        )?;
-        let drops = DropTable::new(map("DROPS")?)?;
+        let mut table = FlowTable::of(&ebpf)?;
+        if let (Some(old), Some(pins)) = (&layout_1, &pins) {
+            let fanouts = MappedArray::new(&map("FANOUTS")?)?;
+            old.convert(&mut table, &mut counters, &fanouts, &pins.attachments())
+                .context(UPGRADE_FAILED)?;
+        }
+        let flows = Flows::new(table, counters);
+        let (drops, bonds) = (DropTable::new(map("DROPS")?)?, HashTable::new(map("BONDS")?)?);
+        let fanouts = Fanouts::new(&mut ebpf, &flows.flows_by_fanout(), &wakeup)?;
         let attacher = Attacher::new(ebpf, pins.clone())?;
         Ok(Self {
             control,
-            links: AttachedLinks::new(attacher.owned().clone(), drops),
-            plans,
+            links: AttachedLinks::new(attacher.owned(), drops, bonds),
+            layout_1,
+            fanouts,
             flows,
             backlog: Backlog::new(),
             requests: Requests::new(attacher, &wakeup)?,
@@ -172,6 +182,15 @@ impl DataPlane {
             tracing: false,
             pins,
         })
+    }
+
+    /// Takes over the counts of an earlier layout, once none of its programs is attached. Blocks.
+    pub fn finish_upgrade(&mut self) -> Result<()> {
+        if let Some(old) = self.layout_1.take() {
+            old.finish(&mut self.flows, &mut self.reports).context(UPGRADE_FAILED)?;
+            info!("moved the flows and their counters from layout 1 to the current one");
+        }
+        Ok(())
     }
 
     /// Fails if another router serves one of these interfaces. If `pin_dir` holds a forwarding plane,
@@ -191,6 +210,7 @@ impl DataPlane {
     /// Detaches everything and removes the pins.
     pub fn close(mut self) -> Result<()> {
         self.links.ids().into_iter().for_each(|id| self.request_link(id, None));
+        self.requests.release_idle_devices();
         self.finish_requests();
         let pins = self.pins.take();
         drop(self);
@@ -213,7 +233,7 @@ impl DataPlane {
     /// Asks for a link to be used with this setup, or with `None` to be left alone. A link in use
     /// follows a new MTU, TTL or MAC from the next [`Self::maintain`] on, however busy the worker is.
     pub fn request_link(&mut self, id: InterfaceId, setup: Option<LinkSetup>) {
-        if self.links.wanted(id) != setup || (setup.is_none() && self.links.is_inherited(id)) {
+        if self.links.wanted(id) != setup.as_ref() || (setup.is_none() && self.links.is_inherited(id)) {
             self.requests.change_link(id, setup, &mut self.links);
         }
     }
@@ -228,16 +248,21 @@ impl DataPlane {
         is_needed
     }
 
+    /// What the programs have sent up, up to `most` from each ring.
+    pub fn read_reports(&mut self, most: usize) -> Vec<Report> {
+        self.reports.read(most)
+    }
+
     /// The requests that [`Self::maintain`] has found to be over since the last call.
     pub fn take_outcomes(&mut self) -> Vec<Outcome> {
         self.requests.take_outcomes()
     }
 
-    /// Blocks until every request has ended and the plans are up to date.
+    /// Blocks until every request has ended and the fanouts are up to date.
     pub fn finish_requests(&mut self) -> Vec<Outcome> {
         loop {
             self.advance(Instant::now());
-            if self.plans.has_stale() {
+            if self.fanouts.has_stale() {
                 continue;
             }
             if !self.requests.is_busy() {
@@ -251,9 +276,9 @@ impl DataPlane {
 
     /// The flows that the maps hold, in the protocol's terms.
     pub fn stored_flows(&self) -> impl Iterator<Item = (Sg<IpAddr>, Forwarding)> {
-        self.flows.stored().filter_map(|(sg, plan, advertised, awaits_data)| {
-            let Fanout { input, outputs, listeners, refusal } =
-                self.plans.describe(plan)?.0.clone();
+        self.flows.stored().filter_map(|(sg, fanout, advertised, awaits_data)| {
+            let FanoutKey { input, outputs, listeners, refusal } =
+                self.fanouts.describe(fanout)?.0.clone();
             Some((sg, Forwarding { input, outputs, listeners, refusal, awaits_data, advertised }))
         })
     }
@@ -294,8 +319,8 @@ impl DataPlane {
         sg: Sg<IpAddr>,
         forwarding: Option<Forwarding>,
     ) -> io::Result<()> {
-        let Self { flows, plans, links, .. } = self;
-        let Err(error) = write_flow(now, sg, forwarding.as_ref(), flows, plans, links) else {
+        let Self { flows, fanouts, links, .. } = self;
+        let Err(error) = write_flow(now, sg, forwarding.as_ref(), flows, fanouts, links) else {
             self.backlog.remove(sg);
             return Ok(());
         };
@@ -308,9 +333,15 @@ impl DataPlane {
     }
 
     pub fn flow(&self, sg: Sg<IpAddr>) -> Option<FlowStatus<'_>> {
-        let (plan, counters) = self.flows.get(sg)?;
-        let (fanout, on_xdp) = self.plans.describe(plan)?;
-        Some(FlowStatus { input: fanout.input, outputs: &fanout.outputs, on_xdp, counters })
+        let (entry, counters) = self.flows.get(sg)?;
+        let (key, obstacle) = self.fanouts.describe(FanoutId(entry.fanout))?;
+        let detour = Detour::ALL.iter().find(|(detour, _)| *detour as u8 == entry.detour);
+        let path = match (obstacle, detour) {
+            (Some(obstacle), _) => FlowPath::Tc(obstacle),
+            (None, Some((_, why))) => FlowPath::Detour(why),
+            (None, None) => FlowPath::Xdp,
+        };
+        Some(FlowStatus { input: key.input, outputs: &key.outputs, path, counters })
     }
 
     /// One step of a pass over all flows, which begins at position 0. Visits those that have seen
@@ -320,25 +351,25 @@ impl DataPlane {
         position: u32,
         mut visit: impl FnMut(Sg<IpAddr>, Option<InterfaceId>, Arrival),
     ) -> Option<u32> {
-        self.flows.sweep(position, |sg, plan, how| {
-            visit(sg, self.plans.describe(plan).and_then(|(fanout, _)| fanout.input), how)
+        self.flows.sweep(position, |sg, fanout, how| {
+            visit(sg, self.fanouts.describe(fanout).and_then(|(key, _)| key.input), how)
         })
     }
 
     /// Does a slice of what is due. The error is that of a write that keeps failing.
     pub fn maintain(&mut self, now: Instant) -> io::Result<()> {
         self.advance(now);
-        let Self { backlog, flows, plans, links, .. } = self;
-        backlog.retry(now, |sg, wanted| write_flow(now, sg, wanted, flows, plans, links))
+        let Self { backlog, flows, fanouts, links, .. } = self;
+        backlog.retry(now, |sg, wanted| write_flow(now, sg, wanted, flows, fanouts, links))
     }
 
     fn advance(&mut self, now: Instant) {
         self.wakeup.clear();
-        self.requests.advance(now, &mut self.links, &mut self.flows, &mut self.reports);
+        self.requests.advance(now, &mut self.links, &mut self.flows);
         if self.links.has_changed() {
-            self.plans.mark_stale(&self.links.take_changed(), &self.links);
+            self.fanouts.mark_stale(&self.links.take_changed(), &self.links);
         }
-        self.plans.maintain(now, &self.links);
+        self.fanouts.maintain(now, &self.links);
     }
 
     /// When there is work to do, even if the descriptor does not become readable.
@@ -347,7 +378,7 @@ impl DataPlane {
             return Some(now);
         }
         let deadlines =
-            [self.plans.deadline(now), self.backlog.deadline(), self.requests.deadline()];
+            [self.fanouts.deadline(now), self.backlog.deadline(), self.requests.deadline()];
         deadlines.into_iter().flatten().min()
     }
 }
@@ -357,18 +388,18 @@ fn write_flow(
     sg: Sg<IpAddr>,
     forwarding: Option<&Forwarding>,
     flows: &mut Flows,
-    plans: &mut Plans,
+    fanouts: &mut Fanouts,
     links: &AttachedLinks,
 ) -> io::Result<()> {
-    let old_plan = match forwarding {
+    let old_fanout = match forwarding {
         None => flows.remove(now, sg)?,
         Some(forwarding) => {
-            let plan = plans.acquire(now, Fanout::of(forwarding), links)?;
-            flows.set(now, sg, plan, forwarding).inspect_err(|_| plans.release(now, plan))?
+            let fanout = fanouts.acquire(now, FanoutKey::of(forwarding), links)?;
+            flows.set(now, sg, fanout, forwarding).inspect_err(|_| fanouts.release(now, fanout))?
         }
     };
-    if let Some(plan) = old_plan {
-        plans.release(now, plan);
+    if let Some(fanout) = old_fanout {
+        fanouts.release(now, fanout);
     }
     Ok(())
 }

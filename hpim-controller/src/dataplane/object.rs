@@ -1,11 +1,12 @@
 //! Loading the embedded eBPF object.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hasher};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail};
-use aya::maps::{Map, MapData};
+use aya::maps::{Map, MapData, MapInfo};
 use aya::programs::{SchedClassifier, Xdp};
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
@@ -13,9 +14,9 @@ use tracing::debug;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/hpim-ebpf.o"));
 
-/// The maps whose size follows `limits.flows`. The capacity is read from the last one, so when the
-/// maps grow, its pin is replaced last.
-pub const FLOW_MAPS: [&str; 3] = ["FLOWS", "ADVERTISED", "STATES"];
+/// The maps whose size follows `limits.flows`. The first can be made anew from the second, so when
+/// the maps grow, its pin is replaced first.
+pub const FLOW_MAPS: [&str; 2] = ["OVERFLOW", "FLOWS"];
 
 const CAPABILITIES: [(u32, &str); 4] =
     [(12, "CAP_NET_ADMIN"), (13, "CAP_NET_RAW"), (38, "CAP_PERFMON"), (39, "CAP_BPF")];
@@ -73,7 +74,10 @@ fn may_flatten(kernel: KernelVersion) -> bool {
 
 fn try_load(flow_capacity: u32, pins: &BTreeMap<&str, PathBuf>) -> Result<Ebpf> {
     let may_flatten = u8::from(KernelVersion::current().is_ok_and(may_flatten));
+    let pinned = pins.get("FLOWS").and_then(|path| MapInfo::from_pin(path).ok());
+    let flow_capacity = pinned.map_or(flow_capacity, |table| table.max_entries());
     let mut loader = EbpfLoader::new();
+    loader.override_global("FLOW_TABLE_LEN", &flow_capacity, true);
     loader.btf(None).override_global("MAY_FLATTEN", &may_flatten, true);
     for name in FLOW_MAPS {
         loader.map_max_entries(name, flow_capacity);
@@ -96,6 +100,16 @@ pub fn load_the_rest(ebpf: &mut Ebpf) -> Result<()> {
         .try_for_each(|name| classifier(ebpf, name).map(drop))
 }
 
+/// Equal for two loads, by any controllers, whose programs have the same code and flow table.
+pub fn fingerprint(ebpf: &Ebpf) -> Result<u64> {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(OBJECT);
+    for name in FLOW_MAPS {
+        hasher.write_u32(map(ebpf, name)?.info()?.id());
+    }
+    Ok(hasher.finish())
+}
+
 /// Gives a second descriptor of a map. The object keeps the first, for programs that load later.
 pub fn map(ebpf: &Ebpf, name: &str) -> Result<MapData> {
     match ebpf.map(name) {
@@ -103,6 +117,7 @@ pub fn map(ebpf: &Ebpf, name: &str) -> Result<MapData> {
             Map::Array(data)
             | Map::HashMap(data)
             | Map::PerCpuHashMap(data)
+            | Map::RingBuf(data)
             | Map::ArrayOfMaps(data),
         ) => Ok(MapData::from_fd(data.fd().as_fd().try_clone_to_owned()?)?),
         _ => bail!("the eBPF object lacks the map {name}"),

@@ -7,7 +7,7 @@
 //! PIN_DIR/layout-N/links/HOOK-INDEX   the attachments
 //! ```
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -16,8 +16,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
-    Advertisement, Control, DropCounters, FlowKey, FlowState, LAYOUT_VERSION, LinkRecord, Opening,
-    Output, OutputKey, Plan, SourceMac,
+    BondSlaves, Control, CopyHeader, CopyKey, DropCounters, Fanout, FlowEntry, FlowKey,
+    LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputKey, SourceMac, XdpRecord,
 };
 use hpim_proto::InterfaceId;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
@@ -25,6 +25,7 @@ use nix::sys::statvfs::FsFlags;
 use nix::time::{ClockId, clock_gettime};
 use tracing::warn;
 
+use super::changed_nics::ChangedNics;
 use super::link_records::LinkRecords;
 use super::mapped_array::MappedArray;
 use super::object::FLOW_MAPS;
@@ -35,21 +36,44 @@ const fn sizes<K, V>(name: &str) -> (&str, usize, usize) {
 }
 
 /// Each map with the sizes of its keys and values.
-const MAPS: [(&str, usize, usize); 14] = [
+const MAPS: [(&str, usize, usize); 20] = [
     sizes::<u32, Control>("CONTROL"),
-    sizes::<FlowKey, u32>("FLOWS"),
+    sizes::<u32, FlowEntry>("FLOWS"),
+    sizes::<FlowKey, u32>("OVERFLOW"),
     sizes::<u32, u32>("COUNTERS"),
-    sizes::<u32, FlowState>("STATES"),
-    sizes::<u32, Advertisement>("ADVERTISED"),
-    sizes::<u32, Plan>("PLANS"),
+    sizes::<u32, Fanout>("FANOUTS"),
     sizes::<OutputKey, Output>("OUTPUTS"),
     sizes::<u32, u32>("OUTPUT_SETS"),
+    sizes::<CopyKey, CopyHeader>("COPIES"),
+    sizes::<u32, u32>("SERIALS"),
+    sizes::<u32, u64>("LAST_COPIES"),
     sizes::<u32, LinkRecord>("LINKS"),
     sizes::<u32, SourceMac>("LINK_SLOTS"),
+    sizes::<u32, BondSlaves>("BONDS"),
+    sizes::<u32, XdpRecord>("XDP_DEVICES"),
+    sizes::<u32, NicRecord>("CHANGED_NICS"),
     sizes::<u32, DropCounters>("DROPS"),
     sizes::<FlowKey, Opening>("OPENINGS"),
     sizes::<(), ()>("UNKNOWN"),
     sizes::<(), ()>("OVERSIZE"),
+    sizes::<(), ()>("TRACE"),
+];
+
+const MAPS_OF_LAYOUT_1: [(&str, usize, usize); 14] = [
+    ("CONTROL", 4, 56),
+    ("FLOWS", 32, 4),
+    ("COUNTERS", 4, 4),
+    ("STATES", 4, 8),
+    ("ADVERTISED", 4, 16),
+    ("PLANS", 4, 16),
+    ("OUTPUTS", 8, 16),
+    ("OUTPUT_SETS", 4, 4),
+    ("LINKS", 4, 16),
+    ("LINK_SLOTS", 4, 8),
+    ("DROPS", 4, 256),
+    ("OPENINGS", 32, 16),
+    ("UNKNOWN", 0, 0),
+    ("OVERSIZE", 0, 0),
 ];
 
 const LAYOUT_PREFIX: &str = "layout-";
@@ -102,11 +126,15 @@ impl Pins {
     }
 
     pub fn layout(&self) -> PathBuf {
-        self.root.join(layout_name())
+        self.root.join(layout_name(LAYOUT_VERSION))
+    }
+
+    pub fn layout_1(&self) -> PathBuf {
+        self.root.join(layout_name(1))
     }
 
     pub fn attachments(&self) -> PathBuf {
-        attachments_folder(&self.root)
+        attachments_in(&self.layout())
     }
 
     /// Where each map is pinned.
@@ -137,6 +165,11 @@ impl Pins {
 
     /// Removes whatever cannot be taken over, and makes the folders.
     pub fn prepare(&self) -> Result<()> {
+        let is_upgrade = forwarding_layout(&self.root) == Some(self.layout_1());
+        if is_upgrade && self.layout().exists() {
+            // What an upgrade that never took effect has left.
+            remove_folder(&self.layout())?;
+        }
         for layout in layouts(&self.root) {
             if let Err(why) = check(&layout) {
                 warn!(
@@ -147,8 +180,10 @@ impl Pins {
             }
         }
         self.discard_next();
-        fs::create_dir_all(self.attachments())
-            .with_context(|| format!("cannot make {}", self.attachments().display()))
+        // An upgrade brings its own folder of attachments.
+        let is_upgrade = attachments_in(&self.layout_1()).exists();
+        let folder = if is_upgrade { self.layout() } else { self.attachments() };
+        fs::create_dir_all(&folder).with_context(|| format!("cannot make {}", folder.display()))
     }
 
     /// Detaches and unpins everything.
@@ -160,8 +195,8 @@ impl Pins {
     }
 }
 
-fn layout_name() -> String {
-    format!("{LAYOUT_PREFIX}{LAYOUT_VERSION}")
+fn layout_name(version: u32) -> String {
+    format!("{LAYOUT_PREFIX}{version}")
 }
 
 pub fn namespace() -> std::io::Result<u64> {
@@ -169,8 +204,12 @@ pub fn namespace() -> std::io::Result<u64> {
 }
 
 fn check(layout: &Path) -> Result<()> {
-    ensure!(layout.ends_with(layout_name()), "this hpim has layout {LAYOUT_VERSION}");
-    for (name, key_size, value_size) in MAPS {
+    let maps: &[_] = match layout {
+        _ if layout.ends_with(layout_name(LAYOUT_VERSION)) => &MAPS,
+        _ if layout.ends_with(layout_name(1)) => &MAPS_OF_LAYOUT_1,
+        _ => bail!("this hpim has layout {LAYOUT_VERSION}"),
+    };
+    for &(name, key_size, value_size) in maps {
         let info =
             MapInfo::from_pin(layout.join(name)).with_context(|| format!("{name} is missing"))?;
         let found = (info.key_size() as usize, info.value_size() as usize);
@@ -181,17 +220,25 @@ fn check(layout: &Path) -> Result<()> {
     Ok(())
 }
 
-/// The interfaces that the forwarding plane in `root` serves in this namespace.
-pub fn stored_links(root: &Path) -> Result<BTreeSet<InterfaceId>> {
-    let layout = root.join(layout_name());
-    check(&layout)?;
-    Ok(link_records(&layout)?.ids()?)
+/// The folder of the layout that has the attachments, of those that this hpim can read.
+pub fn forwarding_layout(root: &Path) -> Option<PathBuf> {
+    let layouts = [LAYOUT_VERSION, 1].map(|version| root.join(layout_name(version)));
+    layouts.into_iter().find(|layout| attachments_in(layout).is_dir())
+}
+
+fn checked_layout(root: &Path) -> Result<PathBuf> {
+    let layout = forwarding_layout(root).context("there is no forwarding plane")?;
+    check(&layout).map(|()| layout)
+}
+
+/// The interfaces that the forwarding plane in `root` serves in this namespace, and their devices.
+pub fn stored_links(root: &Path) -> Result<BTreeMap<InterfaceId, InterfaceId>> {
+    Ok(link_records(&checked_layout(root)?)?.devices()?)
 }
 
 /// Whether the forwarding plane in the folder has outlived its `restart-grace`, and passes everything.
 pub fn has_expired(root: &Path) -> Result<bool> {
-    let layout = root.join(layout_name());
-    check(&layout)?;
+    let layout = checked_layout(root)?;
     let control = MappedArray::<Control>::new(&MapData::from_pin(layout.join("CONTROL"))?)?;
     let now = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC)?);
     Ok(Duration::from_nanos(control.get(0).alive_until) <= now)
@@ -209,8 +256,8 @@ pub fn layouts(root: &Path) -> Vec<PathBuf> {
     entries(root).filter(is_layout).collect()
 }
 
-pub fn attachments_folder(root: &Path) -> PathBuf {
-    root.join(layout_name()).join("links")
+pub fn attachments_in(layout: &Path) -> PathBuf {
+    layout.join("links")
 }
 
 pub fn attachment_name(id: InterfaceId, hook: Hook) -> String {
@@ -228,16 +275,23 @@ pub fn remove_attachment(path: &Path) {
 }
 
 fn remove_layout(layout: &Path) -> Result<()> {
-    // Filters and `allmulticast` flags do not go with the pins. The records that say where they are
-    // can be read only in this layout, and only in the namespace that they were written in.
+    entries(&attachments_in(layout)).for_each(|pin| remove_attachment(&pin));
+    // Filters, flags and features do not go with the pins. The records that say where they are can
+    // be read only in a known layout, and only in the namespace that they were written in.
     if check(layout).is_ok() {
         let mut records = link_records(layout)?;
-        for id in records.ids().unwrap_or_default() {
+        for id in records.devices().unwrap_or_default().into_keys() {
             clsact::detach(id);
             records.remove(id);
         }
+        if let Ok(nics) = MapData::from_pin(layout.join("CHANGED_NICS")) {
+            ChangedNics::new(nics)?.restore_all();
+        }
     }
-    entries(&layout.join("links")).for_each(|pin| remove_attachment(&pin));
+    remove_folder(layout)
+}
+
+fn remove_folder(layout: &Path) -> Result<()> {
     fs::remove_dir_all(layout).with_context(|| format!("cannot remove {}", layout.display()))
 }
 

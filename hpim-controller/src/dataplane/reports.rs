@@ -1,19 +1,18 @@
 //! What the programs send up through the ring buffers.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
-use aya_log::EbpfLogger;
-use hpim_ebpf_common::{DropReason, ReportHeader};
+use hpim_ebpf_common::{DropReason, ReportHeader, ReportKind};
 use hpim_proto::{InterfaceId, Sg};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
-use tracing::info;
 
 use super::flows::sg_of;
-use super::worker::Wakeup;
+use super::object;
+use crate::runtime::Wakeup;
 
 pub struct Packet {
     pub sg: Sg<IpAddr>,
@@ -33,71 +32,45 @@ pub enum Report {
     TooBig(Packet, InterfaceId),
     /// A program on the router may have joined or left a group.
     ListenersChanged,
-}
-
-/// The ring of trace lines. Unlike the other rings, each loaded copy of the programs has its own.
-pub(super) struct TraceLog(EbpfLogger<Tracer>);
-
-impl TraceLog {
-    pub(super) fn of(ebpf: &mut Ebpf) -> Result<Self> {
-        Ok(Self(EbpfLogger::init_with_logger(ebpf, Tracer)?))
-    }
+    /// What became of a packet that came in here, in words.
+    Traced(Sg<IpAddr>, InterfaceId, String),
 }
 
 pub struct Reports {
-    rings: [RingBuf<MapData>; 2],
-    /// There are two while the maps grow, the older first.
-    traces: Vec<TraceLog>,
-    wakeup: Wakeup,
-    /// Holds all of the above.
+    rings: [RingBuf<MapData>; 3],
+    /// Holds the rings, and the workers' wake-up.
     epoll: Epoll,
+    /// From the rings of an earlier layout.
+    added: Vec<Report>,
     has_more: bool,
 }
 
 impl Reports {
-    pub(super) fn new(ebpf: &mut Ebpf, wakeup: Wakeup) -> Result<Self> {
-        let mut ring = |name| {
-            let map = ebpf.take_map(name).context("the eBPF object lacks a ring buffer")?;
-            anyhow::Ok(map.try_into()?)
+    pub fn new(ebpf: &Ebpf, wakeup: &Wakeup) -> Result<Self> {
+        let ring = |name| {
+            super::maps::typed(object::map(ebpf, name)?).context("cannot read a ring buffer")
         };
         let reports = Self {
-            rings: [ring("UNKNOWN")?, ring("OVERSIZE")?],
-            traces: vec![TraceLog::of(ebpf)?],
-            wakeup,
+            rings: [ring("UNKNOWN")?, ring("OVERSIZE")?, ring("TRACE")?],
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            added: Vec::new(),
             has_more: false,
         };
-        let rings = reports.rings.iter().map(AsFd::as_fd);
-        let traces = reports.traces.iter().map(|trace| trace.0.as_fd());
-        rings.chain(traces).chain([reports.wakeup.as_fd()]).try_for_each(|fd| reports.watch(fd))?;
+        for fd in reports.rings.iter().map(AsFd::as_fd).chain([wakeup.as_fd()]) {
+            reports.epoll.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
+        }
         Ok(reports)
     }
 
-    fn watch(&self, fd: BorrowedFd<'_>) -> nix::Result<()> {
-        self.epoll.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, 0))
+    /// Puts a record ahead of those in the rings.
+    pub fn add(&mut self, head: ReportHeader, rest: &[u8]) {
+        self.added.extend(parse(head, rest));
+        self.has_more = true;
     }
 
-    pub(super) fn add_trace(&mut self, trace: TraceLog) -> nix::Result<()> {
-        self.watch(trace.0.as_fd())?;
-        self.traces.push(trace);
-        Ok(())
-    }
-
-    /// Of two trace rings, gives up the one whose programs do not run.
-    pub(super) fn retire_trace(&mut self, keep_newer: bool) -> Option<TraceLog> {
-        if self.traces.len() < 2 {
-            return None;
-        }
-        let mut trace = self.traces.remove(usize::from(!keep_newer));
-        trace.0.flush();
-        _ = self.epoll.delete(trace.0.as_fd());
-        Some(trace)
-    }
-
-    /// Up to `most` from each ring. The trace goes straight to the log.
+    /// Up to `most` from each ring.
     pub fn read(&mut self, most: usize) -> Vec<Report> {
-        self.traces.iter_mut().for_each(|trace| trace.0.flush());
-        let mut reports = Vec::new();
+        let mut reports = std::mem::take(&mut self.added);
         self.has_more = false;
         for ring in &mut self.rings {
             let mut count = 0;
@@ -105,8 +78,8 @@ impl Reports {
                 && let Some(record) = ring.next()
             {
                 count += 1;
-                if let Some(report) = parse(&record) {
-                    reports.push(report);
+                if let Some((head, rest)) = record.split_at_checked(size_of::<ReportHeader>()) {
+                    reports.extend(parse(bytemuck::pod_read_unaligned(head), rest));
                 }
             }
             self.has_more |= count == most;
@@ -115,7 +88,7 @@ impl Reports {
     }
 
     /// Whether the last reading may have left reports behind.
-    pub(super) fn has_more(&self) -> bool {
+    pub fn has_more(&self) -> bool {
         self.has_more
     }
 }
@@ -126,53 +99,23 @@ impl AsFd for Reports {
     }
 }
 
-fn parse(record: &[u8]) -> Option<Report> {
-    let (head, rest) = record.split_at_checked(size_of::<ReportHeader>())?;
-    let head: ReportHeader = bytemuck::pod_read_unaligned(head);
-    let (sg, input) = (sg_of(&head.key), InterfaceId(head.input));
-    let packet = Packet {
-        sg,
-        input,
-        bytes: rest.get(..head.length as usize)?.to_vec(),
-        segment_size: head.segment_size as usize,
+fn parse(head: ReportHeader, rest: &[u8]) -> Option<Report> {
+    let (sg, input, detail) = (sg_of(&head.key), InterfaceId(head.input), head.detail);
+    let packet = || {
+        let bytes = rest.get(..head.length as usize)?.to_vec();
+        Some(Packet { sg, input, bytes, segment_size: head.segment_size as usize })
     };
-    Some(match head {
-        ReportHeader { input: 0, .. } => Report::ListenersChanged,
-        ReportHeader { length: 0, .. } => Report::Seen(sg, input),
-        ReportHeader { output: 0, .. } => Report::Held(packet),
-        ReportHeader { output, .. } => Report::TooBig(packet, InterfaceId(output)),
-    })
-}
-
-/// Puts the programs' trace lines into words.
-struct Tracer;
-
-fn describe(line: &str) -> Option<String> {
-    let [source, group, input, fate, detail] = line.split(' ').collect::<Vec<_>>()[..] else {
-        return None;
-    };
-    let address = |text: &str| text.parse().ok().map(|address: Ipv6Addr| address.to_canonical());
-    let sg = Sg { source: address(source)?, group: address(group)? };
-    let input = nix::net::if_::if_indextoname(input.parse().ok()?).ok()?;
-    let fate = match fate {
-        "0" => format!("forwarded by XDP, outputs: {detail}"),
-        "1" => format!("forwarded by TC, outputs: {detail}"),
-        "2" => "held until its flow is installed".into(),
-        _ => format!("not forwarded: {}", DropReason::ALL.get(detail.parse::<usize>().ok()?)?.1),
-    };
-    Some(format!("{sg} on {}: {fate}", crate::text::printable(&input.to_string_lossy())))
-}
-
-impl log::Log for Tracer {
-    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
-        true
-    }
-
-    fn log(&self, record: &log::Record<'_>) {
-        if let Some(line) = describe(&record.args().to_string()) {
-            info!("trace {line}");
+    let traced = |fate| Report::Traced(sg, input, fate);
+    Some(match ReportKind::of(head.kind)? {
+        ReportKind::Held => Report::Held(packet()?),
+        ReportKind::Seen => Report::Seen(sg, input),
+        ReportKind::TooBig => Report::TooBig(packet()?, InterfaceId(detail)),
+        ReportKind::ListenersChanged => Report::ListenersChanged,
+        ReportKind::TracedOnXdp => traced(format!("forwarded by XDP, outputs: {detail}")),
+        ReportKind::TracedOnTc => traced(format!("forwarded by TC, outputs: {detail}")),
+        ReportKind::TracedHeld => traced("held until its flow is installed".into()),
+        ReportKind::TracedDropped => {
+            traced(format!("not forwarded: {}", DropReason::ALL.get(detail as usize)?.1))
         }
-    }
-
-    fn flush(&self) {}
+    })
 }

@@ -15,11 +15,10 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use hpim_proto::InterfaceId;
 
-use super::attach::Attacher;
-use super::flows::{FlowMaps, Flows};
-use super::links::{AttachedLinks, LinkSetup, Receiving};
-use super::reports::{Reports, TraceLog};
-use super::worker::{Wakeup, Worker};
+use super::flows::{FlowTable, Flows};
+use super::links::{AttachedLinks, Attacher, Attachment, LinkSetup};
+use super::worker::Worker;
+use crate::runtime::Wakeup;
 
 /// Many insertions in a row can empty the kernel's pool of hash entries, which it soon refills.
 const POOL_REFILL: Duration = Duration::from_millis(5);
@@ -39,8 +38,8 @@ pub enum Outcome {
 /// What a job of the worker gives back.
 enum Done {
     /// None if the link was removed.
-    Link(InterfaceId, Result<Option<Receiving>>),
-    Loaded(Result<Box<(FlowMaps, TraceLog)>>),
+    Link(InterfaceId, Result<Option<Attachment>>),
+    Loaded(Result<Box<FlowTable>>),
     Switched(Result<()>),
     AllProgramsReplaced,
     CleanedUp,
@@ -73,13 +72,20 @@ impl Requests {
         setup: Option<LinkSetup>,
         links: &mut AttachedLinks,
     ) {
-        links.begin(id, setup);
+        links.begin(id, setup.clone());
         self.worker.submit(move |attacher| match setup {
-            Some(setup) => Done::Link(id, attacher.set(id, setup).map(Some)),
+            Some(setup) => Done::Link(id, attacher.set(id, &setup).map(Some)),
             None => {
                 attacher.remove(id);
                 Done::Link(id, Ok(None))
             }
+        });
+    }
+
+    pub fn release_idle_devices(&mut self) {
+        self.worker.submit(|attacher| {
+            attacher.release_idle_devices();
+            Done::CleanedUp
         });
     }
 
@@ -109,7 +115,6 @@ impl Requests {
         now: Instant,
         links: &mut AttachedLinks,
         flows: &mut Flows,
-        reports: &mut Reports,
     ) {
         while let Some(done) = self.worker.collect() {
             match done {
@@ -118,26 +123,20 @@ impl Requests {
                         self.outcomes.push(Outcome::Link(id, result.map(drop)));
                     }
                 }
-                Done::Loaded(Ok(loaded)) => {
-                    let (larger, trace) = *loaded;
-                    flows.begin_growth(larger);
-                    match reports.add_trace(trace) {
-                        Ok(()) => {
-                            self.copying = Some(Copying { next_slot: 0, due: now, pauses: 0 })
-                        }
-                        Err(error) => self.end_growth(Err(error.into()), flows, reports),
-                    }
+                Done::Loaded(Ok(larger)) => {
+                    flows.begin_growth(*larger);
+                    self.copying = Some(Copying { next_slot: 0, due: now, pauses: 0 });
                 }
                 Done::Switched(Ok(())) => self.replace_programs(links),
-                Done::AllProgramsReplaced => self.end_growth(Ok(()), flows, reports),
+                Done::AllProgramsReplaced => self.end_growth(Ok(()), flows),
                 Done::Loaded(Err(error)) | Done::Switched(Err(error)) => {
-                    self.end_growth(Err(error), flows, reports)
+                    self.end_growth(Err(error), flows)
                 }
                 Done::CleanedUp => {}
             }
         }
         if let Err(error) = self.copy_slice(now, flows) {
-            self.end_growth(Err(error.into()), flows, reports);
+            self.end_growth(Err(error.into()), flows);
         }
     }
 
@@ -146,7 +145,7 @@ impl Requests {
             return Ok(());
         };
         let first_slot = copying.next_slot;
-        match flows.copy_from(&mut copying.next_slot) {
+        match flows.copy_from(now, &mut copying.next_slot) {
             Ok(true) => self.worker.submit(|attacher| Done::Switched(attacher.switch_to_larger())),
             Ok(false) => self.copying = Some(Copying { pauses: 0, ..copying }),
             Err(error) => {
@@ -163,7 +162,7 @@ impl Requests {
     /// An earlier controller's link gets its new programs when it is first set.
     fn replace_programs(&mut self, links: &mut AttachedLinks) {
         for id in links.ids() {
-            if let Some(setup) = links.wanted(id) {
+            if let Some(setup) = links.wanted(id).cloned() {
                 self.change_link(id, Some(setup), links);
             }
         }
@@ -171,8 +170,8 @@ impl Requests {
         self.worker.submit(|_| Done::AllProgramsReplaced);
     }
 
-    fn end_growth(&mut self, result: Result<()>, flows: &mut Flows, reports: &mut Reports) {
-        let unused = (flows.end_growth(result.is_ok()), reports.retire_trace(result.is_ok()));
+    fn end_growth(&mut self, result: Result<()>, flows: &mut Flows) {
+        let unused = flows.end_growth(result.is_ok());
         self.worker.submit(move |attacher| {
             // Unmapping large maps takes a while too.
             drop(unused);

@@ -11,6 +11,7 @@ use bytemuck::Pod;
 
 const MAP_CREATE: i32 = 0;
 const OBJ_GET: i32 = 7;
+const OBJ_GET_INFO: i32 = 15;
 const PROG_QUERY: i32 = 16;
 const MAP_LOOKUP_BATCH: i32 = 24;
 const MAP_UPDATE_BATCH: i32 = 26;
@@ -145,11 +146,36 @@ pub fn ingress_programs(interface: u32) -> io::Result<Vec<u32>> {
     Ok(ids.into_iter().take(query.count as usize).collect())
 }
 
-/// Ends a pinned attachment now, which aya cannot. Removing the pin alone ends it some time later.
-pub fn detach_pinned(path: &Path) -> io::Result<()> {
+fn open_pin(path: &Path) -> io::Result<OwnedFd> {
     let path = CString::new(path.as_os_str().as_bytes())?;
     // SAFETY: the path is a C string, and the command returns a descriptor that nothing else owns.
-    let link = unsafe { OwnedFd::from_raw_fd(bpf(OBJ_GET, &mut [address(path.as_ptr()), 0])?) };
+    Ok(unsafe { OwnedFd::from_raw_fd(bpf(OBJ_GET, &mut [address(path.as_ptr()), 0])?) })
+}
+
+/// Ends a pinned attachment now, which aya cannot. Removing the pin alone ends it some time later.
+pub fn detach_pinned(path: &Path) -> io::Result<()> {
+    let link = open_pin(path)?;
     // SAFETY: the command takes no addresses.
     unsafe { bpf(LINK_DETACH, &mut number(&link)) }.map(drop)
+}
+
+/// The index of the device that a pinned XDP attachment is on, or zero if that has gone.
+pub fn device_of_pinned_xdp(path: &Path) -> io::Result<u32> {
+    let link = open_pin(path)?;
+    // `struct bpf_link_info`: the type, two ids, padding, and the index.
+    let mut info = [0_u32; 5];
+    let descriptor_and_size = u64::from(number(&link)) | (size_of_val(&info) as u64) << 32;
+    // SAFETY: `info` has the size given.
+    unsafe { bpf(OBJ_GET_INFO, &mut [descriptor_and_size, address(info.as_mut_ptr())]) }?;
+    Ok(info[4])
+}
+
+/// Returns once every program that was running has ended.
+pub fn wait_for_running_programs() {
+    // SAFETY: the call takes no addresses. It waits for an RCU grace period, which programs hold up.
+    let result = unsafe { libc::syscall(libc::SYS_membarrier, libc::MEMBARRIER_CMD_GLOBAL, 0, 0) };
+    // A kernel with tickless CPUs refuses it.
+    if result != 0 {
+        std::thread::sleep(super::index_pool::QUARANTINE);
+    }
 }

@@ -1,35 +1,14 @@
 //! A thread for work that waits: for the verifier, the RTNL lock or an RCU grace period.
+//!
+//! Unlike the runtime's worker, it owns maps and pins, and so must have ended before they are removed.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
-use nix::sys::eventfd::{EfdFlags, EventFd};
-
-/// A descriptor that is readable from the end of any worker's job until it is cleared.
-#[derive(Clone)]
-pub struct Wakeup(Arc<EventFd>);
-
-impl Wakeup {
-    pub fn new() -> io::Result<Self> {
-        Ok(Self(Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?)))
-    }
-
-    /// Call this before looking for results, so that one that comes later wakes the loop again.
-    pub fn clear(&self) {
-        // It fails only if it is clear already.
-        _ = self.0.read();
-    }
-}
-
-impl AsFd for Wakeup {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
-    }
-}
+use crate::runtime::Wakeup;
 
 type Job<State, Done> = Box<dyn FnOnce(&mut State) -> Done + Send>;
 
@@ -50,12 +29,12 @@ impl<State: Send + 'static, Done: Send + 'static> Worker<State, Done> {
         // The mutex is for tests, which look into the state and hold the worker up.
         let (state, stopping) = (Arc::new(Mutex::new(state)), Arc::new(AtomicBool::new(false)));
         let work = {
-            let (state, stopping, wakeup) = (state.clone(), stopping.clone(), wakeup.clone());
+            let (state, stopping, waker) = (state.clone(), stopping.clone(), wakeup.waker());
             move || {
                 for job in inbox.into_iter().take_while(|_| !stopping.load(Ordering::Relaxed)) {
                     let Ok(mut state) = state.lock() else { return };
                     _ = outbox.send(job(&mut state));
-                    _ = wakeup.0.write(1);
+                    waker.wake_by_ref();
                 }
             }
         };

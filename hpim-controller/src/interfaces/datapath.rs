@@ -1,54 +1,224 @@
 //! Deciding where XDP is safe. It loses packets silently where it is not.
 
+use hpim_proto::InterfaceId;
+
+use super::stack::DeviceStack;
 use crate::config::Datapath;
-use crate::kernel::netlink::{Device, DeviceKind, Framing};
+use crate::dataplane::{DeviceSetup, Nic};
+use crate::kernel::netlink::{Device, DeviceKind, Framing, Vlan, VlanId, has_xdp_redirect};
+
+/// What keeps an interface off XDP, and how to change that.
+type Obstacle = String;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DatapathChoice {
     /// Receive with XDP.
     pub input: bool,
-    /// XDP may send copies here.
-    pub output: bool,
+    pub input_reason: String,
+    /// None if XDP may send copies here.
+    pub output_obstacle: Option<Obstacle>,
     /// Packets may arrive with their checksums left to offload.
     pub check_offload: bool,
-    pub reason: String,
 }
 
-/// `shared` says that a VLAN or macvlan takes its frames from this device.
-pub fn choose(wanted: Datapath, device: &Device, shared: bool) -> DatapathChoice {
-    let check_offload = device.kind != DeviceKind::Nic { virtual_machine: false };
-    let tc = |reason: &str| DatapathChoice {
-        input: false,
-        output: false,
-        check_offload,
-        reason: reason.into(),
-    };
-    let insisted = wanted == Datapath::Xdp;
-    let (can_redirect, output) = match (&device.kind, device.xdp_features) {
-        _ if wanted == Datapath::Tc => return tc("datapath is tc"),
-        _ if !matches!(device.framing, Framing::Ethernet(_)) => return tc("XDP needs Ethernet"),
-        (DeviceKind::Vlan(_), _) => return tc("XDP is not used on vlan devices"),
-        (DeviceKind::Bond(_), _) => return tc("XDP is not used on bond devices"),
-        (DeviceKind::Other(kind), _) => return tc(&format!("XDP is not used on {kind} devices")),
-        (_, Some(features)) => (features.can_redirect, features.can_transmit),
-        (_, None) if insisted => (true, true),
-        (_, None) => {
-            return tc(
-                "this kernel does not tell what the driver can do with XDP; datapath = \"xdp\" insists",
-            );
+impl DatapathChoice {
+    /// Both directions in one sentence.
+    pub fn reason(&self) -> String {
+        match &self.output_obstacle {
+            Some(why) if *why != self.input_reason => {
+                format!("{}; flows to it take TC, since {why}", self.input_reason)
+            }
+            _ => self.input_reason.clone(),
         }
-    };
-    let (input, receiving) = match device.kind {
-        _ if !can_redirect => (false, "the driver has no native XDP"),
-        _ if shared => (false, "a VLAN or macvlan shares its frames"),
-        _ if insisted => (true, "datapath is xdp"),
-        DeviceKind::Veth => (false, "a veth's peer may leave checksums to offload"),
-        _ => (true, "the driver has native XDP"),
-    };
-    let sending = match device.kind {
-        _ if output => "",
-        DeviceKind::Veth => "; flows to it take TC, since its peer has neither GRO nor XDP",
-        _ => "; flows to it take TC, since it cannot send XDP frames",
-    };
-    DatapathChoice { input, output, check_offload, reason: format!("{receiving}{sending}") }
+    }
+}
+
+/// An interface with the devices beneath it.
+pub struct Candidate<'a> {
+    wanted: Datapath,
+    interface: &'a Device,
+    vlan: Option<Vlan>,
+    /// Where XDP would run: a VLAN's trunk, or else the interface itself.
+    device_id: InterfaceId,
+    device: &'a Device,
+    /// What the configuration wants for the device, where it names that too.
+    wanted_for_device: Option<Datapath>,
+    nics: Vec<(InterfaceId, &'a Device)>,
+    is_shared: bool,
+    has_vlans: bool,
+}
+
+impl<'a> Candidate<'a> {
+    /// `wanted_for` gives a device's `datapath`, if the configuration names it.
+    pub fn new(
+        (id, interface): (InterfaceId, &'a Device),
+        stack: &DeviceStack<'a>,
+        wanted_for: impl Fn(&Device) -> Option<Datapath>,
+    ) -> Self {
+        let (device_id, device) = stack.trunk_of(interface).unwrap_or((id, interface));
+        let wanted = wanted_for(interface).unwrap_or(Datapath::Auto);
+        Self {
+            wanted,
+            interface,
+            vlan: if let DeviceKind::Vlan(vlan) = interface.kind { Some(vlan) } else { None },
+            device_id,
+            device,
+            wanted_for_device: if device_id == id { Some(wanted) } else { wanted_for(device) },
+            nics: stack.nics_of(device_id, device),
+            is_shared: stack.is_shared(id),
+            has_vlans: stack.is_trunk(device_id),
+        }
+    }
+
+    pub fn vlan(&self) -> Option<VlanId> {
+        self.vlan.map(|vlan| vlan.id)
+    }
+
+    pub fn choose(&self) -> DatapathChoice {
+        let input_obstacle = self.obstacle().or_else(|| self.input_obstacle());
+        let is_physical = |nic: &Device| nic.kind == DeviceKind::Nic { virtual_machine: false };
+        let reason = if self.insists() { "datapath is xdp" } else { "the driver has native XDP" };
+        DatapathChoice {
+            input: input_obstacle.is_none(),
+            input_reason: input_obstacle.unwrap_or_else(|| reason.into()),
+            output_obstacle: self.obstacle().or_else(|| self.output_obstacle()),
+            check_offload: self.any_nic(|nic| !is_physical(nic)),
+        }
+    }
+
+    /// The program is attached even where the input cannot use it for now: many drivers send XDP
+    /// frames only while they have one, and attaching later would reset the link.
+    pub fn device_setup(&self) -> DeviceSetup {
+        let nic = |&(id, nic): &(InterfaceId, &Device)| Nic {
+            id,
+            strips_tags: nic.strips_tags,
+            is_understood: self.is_understood(nic),
+            is_active: nic.bond.as_ref().is_none_or(|member| member.is_active),
+        };
+        DeviceSetup {
+            id: self.device_id,
+            // The MTU is often set while a link is down, and a program could make that fail.
+            attach: self.device.up && self.obstacle().is_none() && self.attach_obstacle().is_none(),
+            mtu: self.device.mtu,
+            multi_buffer: !self.any_nic(|nic| nic.xdp_features.is_none_or(|f| !f.multi_buffer)),
+            program: self.device.xdp_program,
+            cpus: self.nics.iter().filter_map(|(_, nic)| nic.xdp_cpus).min(),
+            is_bond: matches!(self.device.kind, DeviceKind::Bond(_)),
+            nics: self.nics.iter().map(nic).collect(),
+        }
+    }
+
+    fn insists(&self) -> bool {
+        self.wanted == Datapath::Xdp
+    }
+
+    fn any_nic(&self, test: impl Fn(&Device) -> bool) -> bool {
+        self.nics.iter().any(|(_, nic)| test(nic))
+    }
+
+    fn has_veth(&self) -> bool {
+        self.any_nic(|nic| nic.kind == DeviceKind::Veth)
+    }
+
+    /// On a trunk, a frame whose tag was stripped would pass for an untagged one.
+    fn is_understood(&self, nic: &Device) -> bool {
+        !(self.has_vlans && nic.strips_tags)
+    }
+
+    /// What rules out both directions.
+    fn obstacle(&self) -> Option<Obstacle> {
+        let trunk = &self.device.name;
+        if self.wanted == Datapath::Tc {
+            return Some("datapath is tc".into());
+        }
+        if !matches!(self.interface.framing, Framing::Ethernet(_)) {
+            return Some("XDP needs Ethernet".into());
+        }
+        if let Some(vlan) = self.vlan {
+            if self.interface.lower.is_none() {
+                return Some("its trunk is in another network namespace".into());
+            } else if !vlan.is_802_1q || vlan.id == VlanId(0) {
+                return Some("XDP serves only 802.1Q VLANs from 1 on".into());
+            } else if !vlan.reorders_header {
+                return Some("it has reorder_hdr off; switch that on for XDP".into());
+            } else if self.wanted_for_device == Some(Datapath::Tc) {
+                return Some(format!("datapath is tc on its trunk {trunk}"));
+            } else if self.device.bond.is_some() {
+                return Some(format!("its trunk {trunk} is a slave; put the VLAN on the bond"));
+            }
+        }
+        if let DeviceKind::Bond(bond) = &self.device.kind {
+            if let Some(setting) = &bond.xdp_obstacle {
+                return Some(format!("Linux has no XDP on a bond with {setting}"));
+            } else if self.nics.is_empty() {
+                return Some(format!("the bond {trunk} has no slaves"));
+            }
+        }
+        self.nics.iter().find_map(|(_, nic)| self.nic_obstacle(nic))
+    }
+
+    fn nic_obstacle(&self, nic: &Device) -> Option<Obstacle> {
+        let kind = match &nic.kind {
+            DeviceKind::Nic { .. } | DeviceKind::Veth => {
+                let is_known = nic.xdp_features.is_some()
+                    || nic.driver.as_deref().is_some_and(has_xdp_redirect);
+                let why = "this kernel does not tell what the driver can do with XDP; \
+                           datapath = \"xdp\" insists";
+                return (!is_known && !self.insists()).then(|| why.into());
+            }
+            DeviceKind::Vlan(_) => "vlan",
+            DeviceKind::Bond(_) => "bond",
+            DeviceKind::Other(kind) => kind,
+        };
+        Some(match nic.name == self.interface.name {
+            true => format!("XDP is not used on {kind} devices"),
+            false => format!("it sits on {}, and XDP is not used on {kind} devices there", nic.name),
+        })
+    }
+
+    fn attach_obstacle(&self) -> Option<Obstacle> {
+        if self.any_nic(|nic| nic.xdp_features.is_some_and(|features| !features.can_redirect)) {
+            Some("the driver has no native XDP".into())
+        } else if self.has_veth() && !self.insists() {
+            Some("a veth's peer may leave checksums to offload; datapath = \"xdp\" insists".into())
+        } else {
+            None
+        }
+    }
+
+    fn input_obstacle(&self) -> Option<Obstacle> {
+        if let Some(why) = self.attach_obstacle() {
+            Some(why)
+        } else if self.is_shared {
+            Some("a macvlan or the like shares its frames".into())
+        } else if self.has_vlans && self.vlan.is_none() && self.has_veth() {
+            Some("a veth can hide VLAN tags from XDP, so its untagged frames take TC".into())
+        } else if !self.any_nic(|nic| self.is_understood(nic)) {
+            let nic = &self.nics.first()?.1.name;
+            Some(format!("{nic} strips VLAN tags before XDP; try `ethtool -K {nic} rxvlan off`"))
+        } else {
+            None
+        }
+    }
+
+    fn output_obstacle(&self) -> Option<Obstacle> {
+        // A veth sends through its peer's queue. Without feature flags, nothing tells of that.
+        let needs_program = self.device.kind != DeviceKind::Veth;
+        let why = match self.device.xdp_features {
+            _ if self.vlan.is_some() && self.interface.has_qdisc => {
+                "XDP would bypass its qdisc; delete that for XDP"
+            }
+            _ if self.vlan.is_some_and(|vlan| vlan.has_egress_priorities) => {
+                "XDP would bypass its egress-qos-map; clear that for XDP"
+            }
+            Some(features) if features.can_transmit => return None,
+            Some(_) if self.has_veth() => "its peer has neither GRO nor XDP",
+            Some(_) => "it cannot send XDP frames",
+            None if needs_program && self.device.xdp_program.is_none() => {
+                "its driver sends XDP frames only while it has a program"
+            }
+            None => return None,
+        };
+        Some(why.into())
+    }
 }

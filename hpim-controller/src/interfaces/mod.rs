@@ -2,6 +2,7 @@
 
 mod datapath;
 mod plan;
+mod stack;
 mod status;
 mod table;
 #[cfg(test)]

@@ -6,7 +6,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use hpim_ebpf_common::MAX_INTERFACES;
 use hpim_proto::{Address, InterfaceId};
 
-use super::datapath::{self, DatapathChoice};
+use super::datapath::{Candidate, DatapathChoice};
+use super::stack::DeviceStack;
 use crate::config::{Config, InterfaceSection, SectionIndex};
 use crate::dataplane::LinkSetup;
 use crate::kernel::netlink::{Device, Devices, Framing};
@@ -35,8 +36,10 @@ pub fn plan(
     in_use: impl Fn(InterfaceId) -> bool,
     failure: impl Fn(InterfaceId) -> Option<String>,
 ) -> Plan {
-    let shared: BTreeSet<_> = devices.values().filter_map(|device| device.lower).collect();
-    let finder = config.section_finder();
+    let (stack, finder) = (DeviceStack::of(devices), config.section_finder());
+    let wanted_for = |device: &Device| {
+        Some(config.section(finder.find(&device.name, &device.alternative_names)?)?.datapath.0)
+    };
     let (old, new): (Vec<_>, Vec<_>) = devices.iter().partition(|&(&id, _)| in_use(id));
     let (mut plan, mut usable) = (Plan::new(), 0);
     for (&id, device) in old.into_iter().chain(new) {
@@ -46,8 +49,8 @@ pub fn plan(
         if unsuitable.is_some() && section.name.is_pattern() {
             continue;
         }
-        let is_shared = shared.contains(&id);
-        let datapath = datapath::choose(section.datapath.0, device, is_shared);
+        let candidate = Candidate::new((id, device), &stack, wanted_for);
+        let datapath = candidate.choose();
         let setup = match unsuitable.map(String::from).or_else(|| failure(id)) {
             Some(why) => Err(why),
             None if usable >= MAX_INTERFACES => {
@@ -55,7 +58,7 @@ pub fn plan(
             }
             None => {
                 usable += 1;
-                Ok(link_setup(section, device, &datapath, is_shared))
+                Ok(link_setup(section, device, &candidate, &datapath, stack.is_shared(id)))
             }
         };
         let (present, missing): (Vec<_>, Vec<_>) = configured_addresses(section)
@@ -74,7 +77,16 @@ pub fn plan(
         };
         plan.insert(id, planned);
     }
+    share_attachments(&mut plan);
     plan
+}
+
+/// A trunk has one program, which it needs if any of its interfaces does.
+fn share_attachments(plan: &mut Plan) {
+    let setups = plan.values_mut().filter_map(|planned| planned.setup.as_mut().ok());
+    let mut devices = Vec::from_iter(setups.map(|setup| &mut setup.device));
+    let needed = BTreeSet::from_iter(devices.iter().filter(|d| d.attach).map(|device| device.id));
+    devices.iter_mut().for_each(|device| device.attach = needed.contains(&device.id));
 }
 
 fn why_unsuitable(device: &Device) -> Option<&'static str> {
@@ -107,6 +119,7 @@ fn control_address<A: Address>(configured: &[IpAddr], device: &Device) -> Option
 fn link_setup(
     section: &InterfaceSection,
     device: &Device,
+    candidate: &Candidate<'_>,
     datapath: &DatapathChoice,
     shared: bool,
 ) -> LinkSetup {
@@ -116,9 +129,10 @@ fn link_setup(
         ttl_threshold: section.ttl_threshold.0 as u8,
         set_ttl: section.set_ttl.map(|ttl| ttl.0 as u8),
         xdp_input: datapath.input,
-        xdp_output: datapath.output,
+        xdp_output: datapath.output_obstacle.is_none(),
         check_offload: datapath.check_offload,
         shared,
-        xdp_program: device.xdp_program,
+        vlan: candidate.vlan(),
+        device: candidate.device_setup(),
     }
 }

@@ -49,7 +49,7 @@ impl InterfaceStatus {
             _ if old.is_some_and(is_same) => {}
             InterfaceState::Up => {
                 let path = if self.receives_on_xdp { "XDP" } else { "TC" };
-                info!("{name}: up, receiving on {path}: {}", self.datapath.reason);
+                info!("{name}: up, receiving on {path}: {}", self.datapath.reason());
             }
             InterfaceState::Down if was(InterfaceState::Down) => {}
             InterfaceState::Down => info!("{name}: down"),

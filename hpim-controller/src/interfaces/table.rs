@@ -196,12 +196,13 @@ impl InterfaceTable {
         routing: &mut Routing,
         id: InterfaceId,
     ) -> Poll<()> {
-        let setup = self.plan.get(&id).and_then(|planned| planned.setup.as_ref().ok().copied());
-        if setup.is_some() && self.failures.contains_key(&id) {
+        let setup = self.plan.get(&id).and_then(|planned| planned.setup.clone().ok());
+        let is_usable = setup.is_some();
+        if is_usable && self.failures.contains_key(&id) {
             // The next plan takes the failure into account.
             return Poll::Pending;
         }
-        let is_first_attachment = setup.is_some() && turn.dataplane.links().setup(id).is_none();
+        let is_first_attachment = is_usable && turn.dataplane.links().setup(id).is_none();
         if is_first_attachment && !self.attaching.contains(&id) && !self.has_room_to_attach() {
             self.awaiting_room.insert(id);
         } else {
@@ -213,7 +214,7 @@ impl InterfaceTable {
         }
         // An interface that forwards already does not wait for the worker to change its programs.
         let is_attaching = self.attaching.contains(&id);
-        if is_attaching && setup.is_none() {
+        if is_attaching && !is_usable {
             return Poll::Pending;
         }
         let Some(planned) = self.plan.get(&id) else {
@@ -276,10 +277,12 @@ impl InterfaceTable {
         let Some(planned) = self.plan.get(&id) else { return };
         let mut status = status_of(planned, state);
         status.receives_on_xdp = dataplane.links().receives_on_xdp(id);
-        if let Some(failure) = dataplane.links().xdp_failure(id) {
-            status.datapath.reason = format!(
-                "XDP could not be attached, perhaps for the MTU or another program: {failure}"
-            );
+        let refusal = dataplane.links().attachment(id).and_then(|attachment| attachment.refusal.as_ref());
+        if status.datapath.input && !status.receives_on_xdp {
+            status.datapath.input_reason = match refusal {
+                Some(why) => format!("XDP could not be attached: {why}"),
+                None => "XDP is attached once the link is up".into(),
+            };
         }
         status.log_change(self.statuses.get(&id));
         self.statuses.insert(id, status);

@@ -96,7 +96,8 @@ fn interface_row(
         }
         InterfaceState::Up => None,
     };
-    let attached = view.dataplane.links().setup(id).is_some();
+    let links = view.dataplane.links();
+    let showing_tags = links.attachment(id).into_iter().flat_map(|found| &found.showing_tags);
     let [igmp_querier, mld_querier] =
         each_family!(view.routing.routers(), |router| router.querier(id).map(IpAddr::from));
     Some(InterfaceRow {
@@ -104,9 +105,12 @@ fn interface_row(
         index: Some(id.0),
         state: <&str>::from(&status.state).into(),
         state_reason: state_reason.map(Into::into),
-        datapath: attached.then(|| if status.receives_on_xdp { "xdp" } else { "tc" }.into()),
-        datapath_reason: status.datapath.reason.clone(),
-        xdp_output: status.datapath.output,
+        datapath: links.setup(id).map(|_| if status.receives_on_xdp { "xdp" } else { "tc" }.into()),
+        datapath_reason: status.datapath.reason(),
+        xdp_output: status.datapath.output_obstacle.is_none(),
+        xdp_output_reason: status.datapath.output_obstacle.clone(),
+        device: links.setup(id).map(|setup| view.kernel.name(setup.device.id)),
+        changed_features: showing_tags.map(|&nic| format!("{}: rxvlan off", view.kernel.name(nic))).collect(),
         addresses: status.addresses.clone(),
         querier: igmp_querier.or(mld_querier),
         mld_querier,

@@ -7,6 +7,7 @@ use hpim_proto::{Address, Router, Sg};
 use super::view::View;
 use crate::control::query::{Cursor, Page};
 use crate::control::{Answer, BranchRow, Filter, FlowRow, TreeRow};
+use crate::dataplane::{FlowPath, Obstacle};
 use crate::routing::each_family;
 
 /// A page ends after so many trees, whether or not the filter keeps them,
@@ -81,13 +82,37 @@ pub fn flow_row(view: &View<'_>, sg: Sg<IpAddr>) -> Option<FlowRow> {
         group: sg.group,
         input: flow.input.map(|id| view.kernel.name(id)),
         outputs,
-        path: if flow.on_xdp { "xdp" } else { "tc" }.into(),
+        path: if flow.path == FlowPath::Xdp { "xdp" } else { "tc" }.into(),
+        path_reason: path_reason(view, flow.path),
         packets: flow.counters.packets,
         bytes: flow.counters.bytes,
         rpf_failures: flow.counters.rpf_failures,
         ttl_expired: flow.counters.ttl_expired,
         refused: flow.counters.refused,
         tc_packets: flow.counters.tc_packets,
+    })
+}
+
+fn path_reason(view: &View<'_>, path: FlowPath) -> Option<String> {
+    let name = |id| view.kernel.name(id);
+    let datapath = |id| view.interfaces.statuses().get(&id).map(|status| &status.datapath);
+    let because = |why: Option<&String>| why.map(|why| format!(": {why}")).unwrap_or_default();
+    Some(match path {
+        FlowPath::Xdp => return None,
+        FlowPath::Detour(why) => format!("XDP leaves its packets to TC, since {why}"),
+        FlowPath::Tc(Obstacle::Refused) => "it is not forwarded".into(),
+        FlowPath::Tc(Obstacle::Input(id)) => {
+            let why = because(datapath(id).map(|datapath| &datapath.input_reason));
+            format!("{} receives on TC{why}", name(id))
+        }
+        FlowPath::Tc(Obstacle::Output(id)) => {
+            let why = because(datapath(id).and_then(|datapath| datapath.output_obstacle.as_ref()));
+            format!("XDP does not send to {}{why}", name(id))
+        }
+        FlowPath::Tc(Obstacle::Listener(id)) => {
+            format!("a program on this router receives it on {}", name(id))
+        }
+        FlowPath::Tc(Obstacle::NoOutputSet) => "XDP has no room yet for these outputs".into(),
     })
 }
 

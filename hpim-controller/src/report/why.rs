@@ -109,8 +109,9 @@ fn about_input<A: Address>(
         add(
             "input",
             format!(
-                "the input, since the route to {source} leaves here; {packets} packets accepted, on {}",
-                flow.path
+                "the input, since the route to {source} leaves here; {packets} packets accepted, on {}{}",
+                flow.path,
+                flow.path_reason.as_ref().map(|why| format!(" ({why})")).unwrap_or_default()
             ),
             None,
         );

@@ -5,9 +5,11 @@ mod clock;
 pub mod log;
 mod pace;
 mod poller;
+mod wakeup;
 mod worker;
 
 pub use clock::Clock;
 pub use pace::Pace;
 pub use poller::{Poller, Token};
+pub use wakeup::Wakeup;
 pub use worker::Worker;

@@ -5,15 +5,15 @@
 
 use std::io;
 use std::os::fd::AsFd;
-use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use hpim_proto::{Family, InterfaceId, Protocol};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::mpsc;
+
+use super::wakeup::Wakeup;
 
 /// Descriptors served in one turn. The kernel takes turns among any more that are readable.
 const READABLE_PER_TURN: usize = 64;
@@ -58,28 +58,18 @@ impl Token {
     }
 }
 
-struct Wakeup(EventFd);
-
-impl Wake for Wakeup {
-    fn wake(self: Arc<Self>) {
-        // This fails only if the counter is full, and then the loop wakes anyway.
-        _ = self.0.write(1);
-    }
-}
-
 pub struct Poller {
     epoll: Epoll,
-    wakeup: Arc<Wakeup>,
+    wakeup: Wakeup,
     waker: Waker,
 }
 
 impl Poller {
     pub fn new() -> io::Result<Self> {
-        let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
-        let wakeup = Arc::new(Wakeup(EventFd::from_flags(flags)?));
+        let wakeup = Wakeup::new()?;
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let poller = Self { epoll, waker: wakeup.clone().into(), wakeup };
-        poller.watch(&poller.wakeup.0, Token::Wakeup)?;
+        let poller = Self { epoll, waker: wakeup.waker(), wakeup };
+        poller.watch(&poller.wakeup, Token::Wakeup)?;
         Ok(poller)
     }
 
@@ -120,7 +110,7 @@ impl Poller {
     /// Like [`Self::wait`], but sockets and ring buffers do not end it.
     pub fn wait_for_other_threads(&self, deadline: Instant) {
         let left = deadline.saturating_duration_since(Instant::now());
-        let mut wakeup = [PollFd::new(self.wakeup.0.as_fd(), PollFlags::POLLIN)];
+        let mut wakeup = [PollFd::new(self.wakeup.as_fd(), PollFlags::POLLIN)];
         _ = ppoll(&mut wakeup, Some(left.into()), None);
     }
 
@@ -137,6 +127,6 @@ impl Poller {
     }
 
     pub fn clear_wakeup(&self) {
-        _ = self.wakeup.0.read();
+        self.wakeup.clear();
     }
 }

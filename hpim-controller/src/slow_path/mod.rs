@@ -9,7 +9,7 @@ use std::io;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use hpim_proto::{Arrival, InterfaceId};
+use hpim_proto::{Arrival, InterfaceId, Sg};
 use inject::Injector;
 
 use crate::dataplane::{DataPlane, Packet};
@@ -68,16 +68,7 @@ impl SlowPath {
             let Packet { sg, input, bytes, segment_size } = packet;
             for segment in repack::finish_offloads(bytes, segment_size) {
                 if let Err(error) = self.injector.release(input, sg.group, &segment) {
-                    let message = format_args!(
-                        "{}: cannot hand back a packet of {sg}: {error}",
-                        turn.kernel.log_name(input)
-                    );
-                    turn.drop_log.failed(
-                        turn.clock.now(),
-                        Some(input),
-                        DropCause::ReleaseFailed,
-                        message,
-                    );
+                    count_failure(turn, input, DropCause::ReleaseFailed, "hand back a packet", sg, &error);
                 }
             }
         }
@@ -105,17 +96,20 @@ impl SlowPath {
                 .iter()
                 .try_for_each(|fragment| self.injector.send(output, sg.group, fragment))
             {
-                let message = format_args!(
-                    "{}: cannot send a fragment of {sg}: {error}",
-                    turn.kernel.log_name(output)
-                );
-                turn.drop_log.failed(
-                    turn.clock.now(),
-                    Some(output),
-                    DropCause::FragmentFailed,
-                    message,
-                );
+                count_failure(turn, output, DropCause::FragmentFailed, "send a fragment", sg, &error);
             }
         }
     }
+}
+
+fn count_failure(
+    turn: &mut Turn<'_>,
+    id: InterfaceId,
+    cause: DropCause,
+    action: &str,
+    sg: Sg<IpAddr>,
+    error: &io::Error,
+) {
+    let message = format_args!("{}: cannot {action} of {sg}: {error}", turn.kernel.log_name(id));
+    turn.drop_log.failed(turn.clock.now(), Some(id), cause, message);
 }

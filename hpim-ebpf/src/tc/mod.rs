@@ -2,6 +2,7 @@
 //!
 //! What is not forwarded goes on to other programs and the stack, as if hpim were not there.
 
+mod detour;
 mod probe;
 mod replicate;
 mod report;
@@ -9,7 +10,7 @@ mod skb;
 
 use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::programs::TcContext;
-use hpim_ebpf_common::{DropReason, Plan, ReportHeader, mark};
+use hpim_ebpf_common::{DropReason, Fanout, FlowKey, ReportHeader, ReportKind, mark};
 use replicate::Replication;
 pub use skb::Skb;
 
@@ -41,7 +42,10 @@ pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         Parsed::Multicast if !skb::copy_to_ingress(&skb.0, interface, mark::RELAYED) => {
             count_drop(interface, DropReason::OutputFailed);
         }
-        Parsed::Membership => _ = UNKNOWN.output(ReportHeader::LISTENERS_CHANGED, 0),
+        Parsed::Membership => {
+            let kind = ReportKind::ListenersChanged;
+            _ = UNKNOWN.output(ReportHeader::new(kind, FlowKey::default(), interface), 0);
+        }
         _ => {}
     }
     GO_ON
@@ -72,12 +76,14 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         count_drop(input, DropReason::NoController);
         return leave;
     };
-    let segment_size = skb.gso_size();
-    let mut report =
-        ReportHeader { key: packet.key, input, output: 0, length: packet.length, segment_size };
+    let mut report = ReportHeader {
+        length: packet.length,
+        segment_size: skb.gso_size(),
+        ..ReportHeader::new(ReportKind::Held, packet.key, input)
+    };
     let flow = flow::look_up(&report.key);
     let to_stack =
-        !is_copy && flow.as_ref().is_some_and(|flow| flow.plan.flags.get() & Plan::TO_STACK != 0);
+        !is_copy && flow.as_ref().is_some_and(|flow| flow.fanout.flags.get() & Fanout::TO_STACK != 0);
     // An Ethernet header cannot be taken off again, nor can the outer header that GRE leaves in
     // front. A copy comes back without that, and spares the original.
     if !ETHERNET && !is_copy && (to_stack || skb.0.len() != packet.length) {
@@ -87,7 +93,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         return GO_ON;
     }
 
-    let mut arrival = Arrival::new(&packet, &mut report, marked == mark::RELEASED);
+    let mut arrival = Arrival::new(&packet, &mut report, marked);
     let (fate, verdict) = match arrival.accept(skb, flow) {
         Ok((flow, outputs)) => {
             (Fate::Tc { outputs }, arrival.forward(skb, &flow, outputs, to_stack))
@@ -105,7 +111,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
 struct Arrival<'a> {
     packet: &'a Packet,
     report: &'a mut ReportHeader,
-    released: bool,
+    mark: u32,
     segments: u32,
     segment_length: u32,
     bytes: u32,
@@ -113,7 +119,7 @@ struct Arrival<'a> {
 
 impl<'a> Arrival<'a> {
     #[inline(always)]
-    fn new(packet: &'a Packet, report: &'a mut ReportHeader, released: bool) -> Self {
+    fn new(packet: &'a Packet, report: &'a mut ReportHeader, mark: u32) -> Self {
         let (headers, size) = (packet.header_len + UDP_HEADER_LEN, report.segment_size);
         let payload = packet.length.saturating_sub(headers);
         let (segments, segment_length) = if size != 0 && payload > size {
@@ -122,7 +128,7 @@ impl<'a> Arrival<'a> {
             (1, packet.length)
         };
         let bytes = packet.length + (segments - 1) * headers;
-        Self { packet, report, released, segments, segment_length, bytes }
+        Self { packet, report, mark, segments, segment_length, bytes }
     }
 
     /// Checks and counts the packet. Gives its flow and number of outputs, if it is to be forwarded.
@@ -133,48 +139,56 @@ impl<'a> Arrival<'a> {
         flow: Option<Known>,
     ) -> Result<(Known, u16), Fate> {
         let dropped = |reason: DropReason| Fate::Dropped { reason: reason as u8 };
-        let (offset, segments) = (Skb::<ETHERNET>::LINK_HEADER_LEN, u64::from(self.segments));
+        let (offset, segments) = (Skb::<ETHERNET>::LINK_HEADER_LEN, i64::from(self.segments));
+        let released = self.mark == mark::RELEASED;
         let Some(flow) = flow else {
-            if self.released {
+            if released {
                 return Err(dropped(DropReason::NoFlow));
             }
             return Err(
                 report::hold(&skb.0, offset, self.report).map_or_else(dropped, |()| Fate::Held)
             );
         };
-        if flow.state.opening.get() != 0
-            && report::queue_behind_held(&skb.0, offset, self.report, &flow, self.released)
+        // XDP leaves these packets to TC for a moment only, which says nothing of the flow's path.
+        let is_passing = released || flow.entry.opening.get() | flow.entry.watched.get() != 0;
+        if flow.entry.opening.get() != 0
+            && report::queue_behind_held(&skb.0, offset, self.report, &flow, released)
         {
             return Err(Fate::Held);
         }
+        let record = flow.record().ok_or(dropped(DropReason::NoFlow))?;
         // A flow without a route has no input, and is refused on all of them.
-        let input = flow.plan.input.get();
+        let input = flow.fanout.input.get();
         if input != self.report.input && input != 0 {
-            flow.counters.rpf_failures.count(segments);
+            record.rpf_failures.fetch_add(segments);
             return Err(dropped(DropReason::RpfFailure));
         }
-        let refusal = flow.plan.refusal.get();
-        if refusal != Plan::ACCEPT {
-            flow.counters.refused.count(segments);
+        let refusal = flow.fanout.refusal.get();
+        if refusal != Fanout::ACCEPT {
+            record.refused.fetch_add(segments);
             return Err(Fate::Dropped { reason: refusal });
         }
         if flow.effective_ttl(self.packet.ttl) <= 1 {
-            flow.counters.ttl_expired.count(segments);
+            record.ttl_expired.fetch_add(segments);
             return Err(dropped(DropReason::TtlExpired));
         }
-        let outputs = flow.plan.output_count.get();
+        let outputs = flow.fanout.output_count.get();
         if segments > 1 && outputs != 0 && !skb.share_one_header(self.packet) {
             // The controller cuts the batch up, and its datagrams are counted when they come back.
             let sent = report::send(&UNKNOWN, &skb.0, offset, self.report);
             return Err(if sent { Fate::Held } else { dropped(DropReason::RingFull) });
         }
-        flow.counters.packets.count(segments);
-        flow.counters.tc_packets.count(segments);
-        flow.counters.bytes.count(u64::from(self.bytes));
-        if flow.state.watched.get() != 0 {
-            self.report.length = 0;
+        let cpu = flow::cpu();
+        flow.count_accepted(cpu, self.segments, self.bytes);
+        record.tc_packets.fetch_add(segments);
+        if !is_passing && flow.fanout.input_device.get() != 0 {
+            let is_sent_here = self.mark == mark::RELAYED;
+            flow.note_detour(detour::guess(skb, self.packet, &flow, is_sent_here) as u8);
+        }
+        if flow.entry.watched.get() != 0 {
+            (self.report.kind, self.report.length) = (ReportKind::Seen as u32, 0);
             if report::send(&UNKNOWN, &skb.0, offset, self.report) {
-                flow.state.watched.set(0);
+                flow.entry.watched.set(0);
             }
             self.report.length = self.packet.length;
         }
@@ -192,7 +206,7 @@ impl<'a> Arrival<'a> {
         let packet = self.packet;
         let ttl = flow.effective_ttl(packet.ttl);
         let addresses = if to_stack { skb.0.load::<[u32; 3]>(0).ok() } else { None };
-        if !(skb.frame_for_group(packet) && skb.set_ttl(packet, ttl - 1)) {
+        if !(skb.frame_for_group(packet) && skb.drop_trailer(packet) && skb.set_ttl(packet, ttl - 1)) {
             count_drops(self.report.input, DropReason::OutputFailed as u8, self.segments);
             return TC_ACT_SHOT;
         }
@@ -200,7 +214,7 @@ impl<'a> Arrival<'a> {
         let replication = Replication {
             ctx: TcContext::new(skb.raw()),
             report: self.report,
-            plan: flow.plan_index,
+            fanout: flow.fanout_index,
             last: if only_copies { u32::MAX } else { u32::from(outputs) - 1 },
             segments: self.segments,
             segment_length: self.segment_length,

@@ -1,10 +1,10 @@
-//! Copying a packet to each output of its plan.
+//! Copying a packet to each output of its fanout.
 
 use core::ffi::c_void;
 
 use aya_ebpf::helpers::bpf_loop;
 use aya_ebpf::programs::TcContext;
-use hpim_ebpf_common::{DropReason, ReportHeader, mark};
+use hpim_ebpf_common::{DropReason, ReportHeader, ReportKind, mark};
 
 use super::{report, skb};
 use crate::account::count_drops;
@@ -14,7 +14,7 @@ use crate::packet::ETHERNET_LEN;
 pub struct Replication<'a> {
     pub ctx: TcContext,
     pub report: &'a mut ReportHeader,
-    pub plan: u32,
+    pub fanout: u32,
     /// The output that takes the packet itself instead of a copy.
     pub last: u32,
     pub segments: u32,
@@ -37,7 +37,7 @@ impl Replication<'_> {
 
     #[inline(always)]
     fn send_to(&mut self, position: u32) -> Result<(), (u32, DropReason)> {
-        let output = maps::output(self.plan, position);
+        let output = maps::output(self.fanout, position);
         let output = output.ok_or((self.report.input, DropReason::OutputFailed))?;
         // All of it is read at once, since the kernel soon reuses the memory of a replaced entry.
         let (interface, mtu) = (output.interface.get(), output.mtu.get());
@@ -53,7 +53,7 @@ impl Replication<'_> {
         }
         if self.segment_length > mtu {
             // The controller fragments IPv4, and answers IPv6 with Packet Too Big.
-            self.report.output = interface;
+            (self.report.kind, self.report.detail) = (ReportKind::TooBig as u32, interface);
             let reported = (self.may_fragment || self.ipv6)
                 && report::send(&OVERSIZE, &self.ctx, ETHERNET_LEN as u32, self.report);
             return match (self.may_fragment, reported) {

@@ -116,6 +116,6 @@ pub fn queue_behind_held(
         // Either all are back, or the hold is full and losing the order beats losing packets.
         _ = OPENINGS.remove(report.key);
     }
-    flow.state.opening.set(0);
+    flow.entry.opening.set(0);
     false
 }

@@ -7,7 +7,7 @@ use core::mem::MaybeUninit;
 use aya_ebpf::Global;
 use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_QUERY, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::{
-    bpf_csum_level, bpf_csum_update, bpf_redirect, bpf_skb_change_head, bpf_skb_load_bytes,
+    bpf_csum_level, bpf_csum_update, bpf_redirect, bpf_skb_change_head, bpf_skb_change_tail, bpf_skb_load_bytes,
     bpf_skb_load_bytes_relative, bpf_skb_vlan_pop,
 };
 use aya_ebpf::programs::TcContext;
@@ -16,11 +16,11 @@ use hpim_ebpf_common::DropReason;
 
 use crate::packet::{
     self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, HOP_BY_HOP, ICMPV6, Packet, Parsed,
+    SHORTEST_PAYLOAD, VLAN_ID,
 };
 
 /// `BPF_HDR_START_NET`.
 const FROM_NETWORK_HEADER: u32 = 1;
-const VLAN_ID: u32 = 0xfff;
 
 /// The controller sets this where the kernel can segment a chain of datagrams that was flattened.
 #[unsafe(no_mangle)]
@@ -82,7 +82,7 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
     /// A tagged frame belongs to a VLAN device, where it comes by again. VLAN 0 is only a priority.
     #[inline(always)]
     pub fn is_for_a_vlan(&self) -> bool {
-        self.vlan_present() != 0 && self.vlan_tci() & VLAN_ID != 0
+        self.vlan_present() != 0 && self.vlan_tci() & u32::from(VLAN_ID) != 0
     }
 
     #[inline(always)]
@@ -151,12 +151,22 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
             bpf_csum_level(self.raw(), BPF_CSUM_LEVEL_QUERY.into()) >= 0
                 || bpf_csum_update(self.raw(), 0) >= 0
         };
-        let mut udp = [0; 4];
-        // SAFETY: that is the array's size.
-        let is_plain = unsafe { self.load_bytes(packet.header_len, udp.as_mut_ptr().cast(), 8) }
-            && !was_checked
-            && packet.awaits_checksum(udp);
+        let is_plain = !was_checked && self.awaits_checksum(packet);
         is_plain || (MAY_FLATTEN.load() != 0 && self.0.pull_data(self.0.len()).is_ok())
+    }
+
+    #[inline(always)]
+    pub fn awaits_checksum(&self, packet: &Packet) -> bool {
+        self.load(packet.header_len).is_some_and(|udp| packet.awaits_checksum(udp))
+    }
+
+    /// Cuts off what follows the packet, which would count against an output's MTU. The Ethernet
+    /// header must be there.
+    #[inline(always)]
+    pub fn drop_trailer(&self, packet: &Packet) -> bool {
+        let length = ETHERNET_LEN as u32 + packet.length.max(SHORTEST_PAYLOAD);
+        // SAFETY: the context is valid, and no pointer into the packet is held.
+        self.0.len() <= length || unsafe { bpf_skb_change_tail(self.raw(), length, 0) } == 0
     }
 
     /// Writes a TTL. The Ethernet header must be there.

@@ -329,7 +329,7 @@ fn map_write_failed<A: Address>(scene: &Scene<A>) {
     const OBJ_GET: i32 = 7;
     const MAP_FREEZE: i32 = 22;
     let layout = format!("layout-{}", hpim_ebpf_common::LAYOUT_VERSION);
-    let pin = format!("{}/{layout}/FLOWS\0", scene.router().pin_dir.display());
+    let pin = format!("{}/{layout}/OUTPUTS\0", scene.router().pin_dir.display());
     // SAFETY: each command reads only its attributes, and the path ends in a zero. The first gives
     // a descriptor that nothing else owns.
     unsafe {

@@ -45,7 +45,7 @@ fn a_recreated_interface_resumes_while_others_lose_nothing<A: Address>(path: Dat
         lab.rewire("side");
         eventually(|| lab["R1"].interface("side")["index"].clone(), lab.node("R1").index("side"));
         eventually(|| lab["R1"].interface("side")["state"].clone(), "up");
-        let pins = std::fs::read_dir(lab["R1"].pin_dir.join("layout-1/links")).unwrap();
+        let pins = std::fs::read_dir(lab["R1"].pin_dir.join("layout-2/links")).unwrap();
         assert!(
             pins.map(|pin| pin.unwrap().file_name().into_string().unwrap())
                 .all(|pin| !pin.ends_with(&format!("-{old_index}")))
@@ -63,12 +63,21 @@ fn jumbo_frames_pass_whole<A: Address>(path: Datapath) {
     let mut receiver = lab.receiver("H", group);
     lab.sender("S", group).with_size(8000).send(0..20);
     receiver.expect(0..20);
-    let input = lab["R1"].interface("in");
-    assert_eq!(input["datapath"], "tc");
-    assert_eq!(
-        input["datapath_reason"].as_str().unwrap().contains("XDP could not be attached"),
-        path == Xdp
-    );
+    let sender = lab.sender("S", group);
+    // The flow's opening is over once XDP has had a packet.
+    let mut sent = 20;
+    while lab["R1"].flow(group)["tc_packets"] == sent && path == Xdp {
+        assert!(sent < 1000, "small packets stay on TC");
+        sender.send(sent..sent + 1);
+        receiver.expect(sent..sent + 1);
+        sent += 1;
+    }
+    assert_eq!(lab["R1"].flow(group)["path"], path.name());
+    sender.with_size(8000).send(sent..sent + 20);
+    receiver.expect(sent..sent + 20);
+    let flow = lab["R1"].flow(group);
+    assert_eq!(flow["path"], "tc");
+    assert_eq!(flow["path_reason"].as_str().unwrap().contains("one buffer"), path == Xdp);
 }
 
 #[test]

@@ -192,6 +192,7 @@ mod tests {
                 ttl_expired: 0,
                 refused: 0,
                 tc_packets: 0,
+                path_reason: None,
             };
             model.update(start + Duration::from_secs(second), (1..=flows).map(row).collect());
         }

@@ -8,10 +8,8 @@ mod carrier;
 mod coverage;
 mod details;
 mod device;
-#[allow(dead_code, reason = "the forwarding plane is about to use it")]
 mod drivers;
 mod drops;
-#[allow(dead_code, reason = "the forwarding plane is about to use it")]
 mod ethtool;
 mod filters;
 mod generic;
@@ -29,7 +27,6 @@ mod tests;
 mod update;
 mod vlan;
 mod xdp_features;
-#[allow(dead_code, reason = "the forwarding plane is about to use it")]
 mod xdp_refusal;
 
 pub use allmulticast::set_allmulticast;
@@ -42,15 +39,14 @@ pub use route_table::{RouteTable, Routes};
 use tokio::sync::{mpsc, watch};
 pub use update::Update;
 use update::Updates;
-#[allow(unused_imports, reason = "the forwarding plane is about to use them")]
-pub use {
-    bond::{Bond, BondMember},
-    drivers::has_xdp_redirect,
-    ethtool::{TagStripping, restore_tag_stripping, stop_tag_stripping},
-    vlan::{Vlan, VlanId},
-    xdp_features::XdpFeatures,
-    xdp_refusal::why_xdp_is_refused,
-};
+#[cfg(test)]
+pub use bond::{Bond, BondMember};
+pub use drivers::has_xdp_redirect;
+pub use ethtool::{TagStripping, restore_tag_stripping, stop_tag_stripping};
+pub use vlan::{Vlan, VlanId};
+#[cfg(test)]
+pub use xdp_features::XdpFeatures;
+pub use xdp_refusal::why_xdp_is_refused;
 
 /// Starts the monitors. `table` names the routing table to follow.
 pub fn follow(table: watch::Receiver<u32>) -> Result<mpsc::Receiver<Update>> {

@@ -14,9 +14,10 @@ use hpim_ebpf_common::{MAX_INTERFACES, MAX_OUTPUT_SETS};
 use hpim_proto::InterfaceId;
 use tracing::warn;
 
-use super::index_pool::IndexPool;
-use super::worker::{Wakeup, Worker};
-use super::{maps, sys};
+use crate::dataplane::index_pool::IndexPool;
+use crate::dataplane::worker::Worker;
+use crate::dataplane::{maps, sys};
+use crate::runtime::Wakeup;
 
 /// The sizes of sets, each with the number of spares to keep. There are several sizes because a
 /// broadcast visits every entry, even an empty one.
@@ -161,7 +162,7 @@ impl OutputSets {
         let vacant = match done {
             Done::Installed(sets) => {
                 self.spares.extend(sets);
-                // The plans that still lack a set will ask again.
+                // The fanouts that still lack a set will ask again.
                 self.unmet = [0; CLASSES.len()];
                 return true;
             }
@@ -179,7 +180,7 @@ impl OutputSets {
         let indexes = std::mem::take(&mut self.to_remove);
         if !indexes.is_empty() {
             self.worker.submit(|outer| {
-                // A set that stays is harmless: no plan names it, and the next one replaces it.
+                // A set that stays is harmless: no fanout names it, and the next one replaces it.
                 _ = sys::remove_inner_maps(outer, &indexes);
                 Done::Removed(indexes)
             });

@@ -1,32 +1,39 @@
 //! Attaching the programs to interfaces. A program of an earlier controller is replaced in one step.
 
 use std::collections::BTreeMap;
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use aya::Ebpf;
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::TcAttachOptions;
 use aya::programs::{LinkOrder, TcAttachType, XdpMode};
 use hpim_proto::InterfaceId;
 
-use super::pins::{self, Hook};
-use super::{clsact, object};
+use crate::dataplane::pins::{self, Hook};
+use crate::dataplane::{clsact, object, sys};
+use crate::kernel::netlink::why_xdp_is_refused;
 
-/// What the kernel calls a BPF link. Here a link is always a network interface.
-type Attachment = FdLink;
+const XDP_PROGRAM: &str = "hpim_xdp";
 
 /// One loaded copy of the programs, and where they are attached.
 pub struct Programs {
     ebpf: Ebpf,
+    fingerprint: u64,
     pin_folder: Option<PathBuf>,
     /// None for a `clsact` filter, which has no descriptor.
-    attached: BTreeMap<(InterfaceId, Hook), Option<Attachment>>,
+    attached: BTreeMap<(InterfaceId, Hook), Option<FdLink>>,
 }
 
 impl Programs {
-    pub fn new(ebpf: Ebpf, pin_folder: Option<PathBuf>) -> Self {
-        Self { ebpf, pin_folder, attached: BTreeMap::new() }
+    pub fn new(ebpf: Ebpf, pin_folder: Option<PathBuf>) -> Result<Self> {
+        let fingerprint = object::fingerprint(&ebpf)?;
+        Ok(Self { ebpf, fingerprint, pin_folder, attached: BTreeMap::new() })
+    }
+
+    pub fn fingerprint(&self) -> u64 {
+        self.fingerprint
     }
 
     #[cfg(test)]
@@ -38,18 +45,41 @@ impl Programs {
         Some(self.pin_folder.as_ref()?.join(pins::attachment_name(id, hook)))
     }
 
-    pub fn attach(&mut self, id: InterfaceId, hook: Hook, ethernet: bool) -> Result<()> {
+    /// Whether the device has the XDP program of this controller or an earlier one. A pin can
+    /// outlive its device, and another may have the index by now.
+    pub fn has_xdp(&self, id: InterfaceId) -> bool {
+        match self.pin_path(id, Hook::Xdp) {
+            Some(path) => sys::device_of_pinned_xdp(&path).is_ok_and(|device| device == id.0),
+            None => self.attached.contains_key(&(id, Hook::Xdp)),
+        }
+    }
+
+    /// The error has the driver's own words, where it gives any.
+    pub fn attach_xdp(&mut self, id: InterfaceId) -> Result<()> {
+        self.attached.remove(&(id, Hook::Xdp));
+        let error = match self.attach_and_pin(id, Hook::Xdp, XDP_PROGRAM) {
+            Ok(link) => {
+                self.attached.insert((id, Hook::Xdp), Some(link));
+                return Ok(());
+            }
+            Err(error) => error,
+        };
+        let program = object::xdp(&mut self.ebpf, XDP_PROGRAM)?.fd()?;
+        let why = why_xdp_is_refused(id, program.as_fd());
+        Err(anyhow!(why.unwrap_or_else(|| error.root_cause().to_string())))
+    }
+
+    pub fn attach_tc(&mut self, id: InterfaceId, hook: Hook, ethernet: bool) -> Result<()> {
         if self.attached.contains_key(&(id, hook)) {
             return Ok(());
         }
-        let program = match (hook, ethernet) {
-            (Hook::Xdp, _) => "hpim_xdp",
-            (Hook::Ingress, true) => "hpim_eth_in",
-            (Hook::Ingress, false) => "hpim_ip_in",
-            (Hook::Egress, true) => "hpim_eth_out",
-            (Hook::Egress, false) => "hpim_ip_out",
+        let program = match (side(hook), ethernet) {
+            (TcAttachType::Ingress, true) => "hpim_eth_in",
+            (TcAttachType::Ingress, false) => "hpim_ip_in",
+            (_, true) => "hpim_eth_out",
+            (_, false) => "hpim_ip_out",
         };
-        let attachment = if hook == Hook::Xdp || clsact::has_tcx() {
+        let attachment = if clsact::has_tcx() {
             Some(self.attach_and_pin(id, hook, program)?)
         } else {
             clsact::attach(object::classifier(&mut self.ebpf, program)?, id, side(hook))?;
@@ -59,7 +89,7 @@ impl Programs {
         Ok(())
     }
 
-    fn attach_and_pin(&mut self, id: InterfaceId, hook: Hook, program: &str) -> Result<Attachment> {
+    fn attach_and_pin(&mut self, id: InterfaceId, hook: Hook, program: &str) -> Result<FdLink> {
         let Some(path) = self.pin_path(id, hook) else {
             return self.attach_or_replace(id, hook, program, None);
         };
@@ -78,8 +108,8 @@ impl Programs {
         id: InterfaceId,
         hook: Hook,
         name: &str,
-        old: Option<Attachment>,
-    ) -> Result<Attachment> {
+        old: Option<FdLink>,
+    ) -> Result<FdLink> {
         if hook == Hook::Xdp {
             let program = object::xdp(&mut self.ebpf, name)?;
             let attached = match old {
@@ -107,8 +137,8 @@ impl Programs {
     }
 
     /// Also detaches what an earlier controller attached.
-    pub fn detach_all(&mut self, id: InterfaceId) {
-        for hook in [Hook::Xdp, Hook::Ingress, Hook::Egress] {
+    pub fn detach_tc(&mut self, id: InterfaceId) {
+        for hook in [Hook::Ingress, Hook::Egress] {
             self.detach(id, hook);
         }
         clsact::detach(id);

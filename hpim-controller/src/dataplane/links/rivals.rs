@@ -13,8 +13,8 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::{SchedClassifier, TcAttachType};
 use hpim_proto::InterfaceId;
 
-use super::pins::{self, Hook};
-use super::{clsact, sys};
+use crate::dataplane::pins::{self, Hook};
+use crate::dataplane::{clsact, sys};
 
 const ADVICE: &str = "stop it, or give each interface to one router";
 
@@ -69,7 +69,7 @@ fn pin_folders() -> Vec<PathBuf> {
         let inside = fs::read_dir(&folder).into_iter().flatten().flatten();
         let is_folder = |entry: &fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_dir());
         unvisited.extend(inside.filter(is_folder).map(|entry| entry.path()));
-        if pins::attachments_folder(&folder).is_dir() {
+        if pins::forwarding_layout(&folder).is_some() {
             found.push(folder);
         }
     }
@@ -79,11 +79,12 @@ fn pin_folders() -> Vec<PathBuf> {
 fn serves(root: &Path, id: InterfaceId, programs: &[u32]) -> bool {
     // Pins can outlive their device, and another may have its index by now.
     let is_attached = || {
-        let pin = pins::attachments_folder(root).join(pins::attachment_name(id, Hook::Ingress));
+        let Some(layout) = pins::forwarding_layout(root) else { return false };
+        let pin = pins::attachments_in(&layout).join(pins::attachment_name(id, Hook::Ingress));
         let info = PinnedLink::from_pin(pin).and_then(|pinned| FdLink::from(pinned).info());
         info.is_ok_and(|attachment| programs.contains(&attachment.program_id()))
     };
-    pins::stored_links(root).is_ok_and(|links| links.contains(&id))
+    pins::stored_links(root).is_ok_and(|links| links.contains_key(&id))
         && (!clsact::has_tcx() || is_attached())
 }
 

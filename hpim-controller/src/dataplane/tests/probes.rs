@@ -1,9 +1,7 @@
 //! The answering of liveness probes, under `BPF_PROG_TEST_RUN`.
 
-use aya::programs::{TestRun, TestRunOptions};
 use etherparse::{IpNumber, PacketBuilder};
 
-use super::tests::{INPUT, TC_GO_ON, TC_SHOT, data_plane, mend_checksum};
 use super::*;
 
 const TC_REDIRECT: u32 = 7;

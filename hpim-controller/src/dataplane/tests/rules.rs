@@ -1,172 +1,13 @@
 //! The programs under `BPF_PROG_TEST_RUN`, held against a plain model of the forwarding rules.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 
-use aya::programs::{TestRun, TestRunOptions};
-use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice, PacketBuilder};
+use etherparse::Ipv6HeaderSlice;
 use fastrand::Rng;
-use hpim_proto::{Address, Refusal};
+use hpim_proto::Address;
 
 use super::*;
-
-const XDP_DROP: u32 = 1;
-const XDP_PASS: u32 = 2;
-const XDP_REDIRECT: u32 = 4;
-pub(super) const TC_GO_ON: u32 = u32::MAX;
-pub(super) const TC_SHOT: u32 = 2;
-
-const MTU: usize = 300;
-const OUTPUT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 9];
-pub(super) const INPUT: InterfaceId = InterfaceId(10);
-pub(super) const OUTPUT: InterfaceId = InterfaceId(11);
-/// The groups' last bytes say how their flows are set up.
-const FORWARDED: u8 = 0;
-const PRUNED: u8 = 1;
-const REFUSED: u8 = 2;
-const ELSEWHERE: u8 = 3;
-const UNKNOWN: u8 = 4;
-
-fn sg(ipv6: bool, kind: u8) -> Sg<IpAddr> {
-    let text =
-        if ipv6 { format!("fd00::1 ff05::{kind}") } else { format!("10.0.0.1 239.0.0.{kind}") };
-    let (source, group) = text.split_once(' ').unwrap();
-    Sg { source: source.parse().unwrap(), group: group.parse().unwrap() }
-}
-
-pub(super) fn forwarding(
-    input: InterfaceId,
-    outputs: &[InterfaceId],
-    refusal: Option<Refusal>,
-) -> Forwarding {
-    Forwarding {
-        input: Some(input),
-        outputs: outputs.into(),
-        listeners: [][..].into(),
-        refusal,
-        awaits_data: false,
-        advertised: None,
-    }
-}
-
-pub(super) const SETUP: LinkSetup = LinkSetup {
-    mac: Some(OUTPUT_MAC),
-    mtu: MTU as u32,
-    xdp_input: true,
-    xdp_output: true,
-    ..LinkSetup::ABSENT
-};
-
-/// Makes two veths, in a namespace that only this thread and those that it starts are in.
-pub(super) fn make_links() {
-    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("these tests need root");
-    // The links stay silent, so that only the programs send on them.
-    std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").unwrap();
-    let cable = |name, id: InterfaceId| {
-        let far = id.0 + 10;
-        [
-            format!(
-                "link add name {name} index {id} up type veth peer name far-{name} index {far}"
-            ),
-            format!("link set far-{name} up"),
-        ]
-    };
-    for command in [cable("in", INPUT), cable("out", OUTPUT)].concat() {
-        assert!(
-            std::process::Command::new("ip").args(command.split(' ')).status().unwrap().success()
-        );
-    }
-}
-
-pub(super) fn data_plane(capacity: u32) -> DataPlane {
-    make_links();
-    let mut plane = DataPlane::open(capacity, Path::new("/proc/no-pins")).unwrap();
-    plane.keep_alive(Duration::from_secs(3600));
-    assert!(plane.change_links(&[(INPUT, Some(SETUP)), (OUTPUT, Some(SETUP))]).is_empty());
-    plane
-}
-
-fn with_flows() -> DataPlane {
-    let mut plane = data_plane(64);
-    let long_after = Instant::now() + Duration::from_secs(1);
-    for (now, ipv6) in
-        [Instant::now(), long_after].into_iter().flat_map(|now| [(now, false), (now, true)])
-    {
-        for (kind, forwarding) in [
-            (FORWARDED, forwarding(INPUT, &[OUTPUT], None)),
-            (PRUNED, forwarding(INPUT, &[], None)),
-            (REFUSED, forwarding(INPUT, &[], Some(Refusal::Boundary))),
-            (ELSEWHERE, forwarding(OUTPUT, &[INPUT], None)),
-        ] {
-            plane.set_flow(now, sg(ipv6, kind), Some(forwarding)).unwrap();
-        }
-    }
-    plane
-}
-
-/// Gives the verdict and the frame as the program left it.
-fn run(plane: &mut DataPlane, xdp: bool, frame: &[u8]) -> (u32, Vec<u8>) {
-    // `data_end` and `ingress_ifindex` of `xdp_md`, and both indexes of `__sk_buff`.
-    let context: &[u32] = if xdp {
-        &[0, frame.len() as u32, 0, INPUT.0, 0, 0]
-    } else {
-        &[0, 0, 0, 0, 0, 0, 0, 0, 0, INPUT.0, INPUT.0]
-    };
-    let (mut after, attacher) = (vec![0; 2048], plane.requests.attacher());
-    let mut attacher = attacher.lock().unwrap();
-    let ebpf = attacher.ebpf();
-    let options = TestRunOptions {
-        data_in: Some(frame),
-        data_out: Some(&mut after),
-        ctx_in: Some(bytemuck::cast_slice(context)),
-        ..TestRunOptions::new()
-    };
-    let result = match xdp {
-        true => object::xdp(ebpf, "hpim_xdp").unwrap().test_run(options),
-        false => object::classifier(ebpf, "hpim_eth_in").unwrap().test_run(options),
-    };
-    let result = result.unwrap();
-    after.truncate(result.data_size_out as usize);
-    (result.return_value, after)
-}
-
-pub(super) fn udp_frame(Sg { source, group }: Sg<IpAddr>, ttl: u8, payload: usize) -> Vec<u8> {
-    let builder = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], group_mac(group));
-    let builder = match (SocketAddr::new(source, 0), SocketAddr::new(group, 0)) {
-        (SocketAddr::V4(source), SocketAddr::V4(group)) => {
-            builder.ipv4(source.ip().octets(), group.ip().octets(), ttl)
-        }
-        (SocketAddr::V6(source), SocketAddr::V6(group)) => {
-            builder.ipv6(source.ip().octets(), group.ip().octets(), ttl)
-        }
-        _ => unreachable!(),
-    };
-    let mut frame = Vec::new();
-    builder.udp(9, 9).write(&mut frame, &vec![7; payload]).unwrap();
-    frame
-}
-
-fn group_mac(group: IpAddr) -> [u8; 6] {
-    match group {
-        IpAddr::V4(group) => {
-            [1, 0, 0x5e, group.octets()[1] & 0x7f, group.octets()[2], group.octets()[3]]
-        }
-        IpAddr::V6(group) => [&[0x33, 0x33], &group.octets()[12..]].concat().try_into().unwrap(),
-    }
-}
-
-pub(super) fn mend_checksum(frame: &mut [u8]) {
-    if let Some(header) =
-        Ipv4HeaderSlice::from_slice(&frame[14..]).ok().filter(|_| frame[12..14] == [8, 0])
-    {
-        let length = header.slice().len();
-        frame[24..26].fill(0);
-        let sum = etherparse::checksum::Sum16BitWords::new()
-            .add_slice(&frame[14..14 + length])
-            .ones_complement();
-        frame[24..26].copy_from_slice(&sum.to_ne_bytes());
-    }
-}
 
 #[derive(Clone, Debug, PartialEq)]
 enum Fate {
@@ -222,6 +63,7 @@ fn model(frame: &[u8]) -> Fate {
         _ if length > MTU => Fate::Oversize,
         _ => {
             let mut copy = [&group_mac(flow.group), &OUTPUT_MAC, &frame[12..]].concat();
+            copy.truncate(14 + length.max(46));
             copy[ttl_at] -= 1;
             mend_checksum(&mut copy);
             Fate::Forwarded(copy)
@@ -235,13 +77,6 @@ fn drops(plane: &DataPlane) -> BTreeMap<&'static str, u64> {
         *totals.entry(name).or_default() += count;
     }
     totals
-}
-
-/// The frames and bytes that have left by the output.
-pub(super) fn sent() -> [usize; 2] {
-    let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap();
-    let row = table.lines().find_map(|line| line.trim().strip_prefix("out:")).unwrap();
-    [9, 8].map(|column| row.split_whitespace().nth(column).unwrap().parse().unwrap())
 }
 
 /// Runs a frame through TC, or through XDP and then TC, and reads its fate from the outside.
@@ -377,17 +212,3 @@ fn each_reason_stands_at_its_own_number() {
     );
 }
 
-impl DataPlane {
-    /// Adds, changes or removes links, and blocks until then. Gives those that could not be set up.
-    pub(super) fn change_links(
-        &mut self,
-        changes: &[(InterfaceId, Option<LinkSetup>)],
-    ) -> Vec<(InterfaceId, anyhow::Error)> {
-        changes.iter().for_each(|&(id, setup)| self.request_link(id, setup));
-        let failure = |outcome| match outcome {
-            Outcome::Link(id, Err(error)) => Some((id, error)),
-            _ => None,
-        };
-        self.finish_requests().into_iter().filter_map(failure).collect()
-    }
-}

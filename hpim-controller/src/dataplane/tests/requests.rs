@@ -3,20 +3,13 @@
 
 use std::io::Write;
 use std::net::Ipv4Addr;
-use std::process::Command;
 
-use hpim_ebpf_common::Plan;
+use hpim_ebpf_common::{Fanout, FlowRecord};
 use nix::sched::{CloneFlags, unshare};
 
-use super::tests::{INPUT, OUTPUT, SETUP, data_plane, forwarding, make_links, sent, udp_frame};
 use super::*;
 
 const PATIENCE: Duration = Duration::from_secs(60);
-
-fn run(command: &str) {
-    let mut words = command.split(' ');
-    assert!(Command::new(words.next().unwrap()).args(words).status().unwrap().success());
-}
 
 /// Flows of both families in turn.
 fn numbered(number: u32) -> Sg<IpAddr> {
@@ -70,9 +63,9 @@ struct PinFolder(tempfile::TempDir);
 impl PinFolder {
     fn new() -> Self {
         unshare(CloneFlags::CLONE_NEWNS).unwrap();
-        run("mount --make-rprivate /");
+        shell("mount --make-rprivate /");
         let folder = tempfile::tempdir().unwrap();
-        run(&format!("mount -t bpf bpf {}", folder.path().display()));
+        shell(&format!("mount -t bpf bpf {}", folder.path().display()));
         Self(folder)
     }
 
@@ -80,8 +73,8 @@ impl PinFolder {
         let mut plane = DataPlane::open(capacity, &self.0.path().join("hpim")).unwrap();
         plane.keep_alive(Duration::from_secs(3600));
         // The far end of the output takes no XDP frames.
-        let setup = Some(LinkSetup { xdp_output: false, ..SETUP });
-        assert!(plane.change_links(&[(INPUT, setup), (OUTPUT, setup)]).is_empty());
+        let link = |id| (id, Some(LinkSetup { xdp_output: false, ..setup(id) }));
+        assert!(plane.change_links(&[link(INPUT), link(OUTPUT)]).is_empty());
         plane
     }
 }
@@ -92,18 +85,8 @@ impl Drop for PinFolder {
     }
 }
 
-/// A packet socket on the far end of the input.
 fn sender() -> socket2::Socket {
-    let socket = socket2::Socket::new(socket2::Domain::PACKET, socket2::Type::RAW, None).unwrap();
-    let mut storage = socket2::SockAddrStorage::zeroed();
-    // SAFETY: the storage has room for any address, and is given with this one's family and size.
-    let address = unsafe {
-        let link = storage.view_as::<libc::sockaddr_ll>();
-        (link.sll_family, link.sll_ifindex) = (libc::AF_PACKET as u16, INPUT.0 as i32 + 10);
-        socket2::SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32)
-    };
-    socket.bind(&address).unwrap();
-    socket
+    far_end(INPUT, 0)
 }
 
 #[derive(Debug, PartialEq)]
@@ -138,10 +121,10 @@ fn links_change_on_the_worker_and_only_the_last_request_has_an_outcome() {
     let missing = InterfaceId(99);
     let attacher = plane.requests.attacher();
     let held_up = attacher.lock().unwrap();
-    for (id, setup) in [(OUTPUT, None), (OUTPUT, Some(SETUP)), (missing, Some(SETUP))] {
-        plane.request_link(id, setup);
+    plane.request_link(OUTPUT, None);
+    for id in [OUTPUT, missing, INPUT] {
+        plane.request_link(id, Some(setup(id)));
     }
-    plane.request_link(INPUT, Some(SETUP));
     plane.maintain(Instant::now()).unwrap();
     assert!(plane.take_outcomes().is_empty());
     assert_eq!(plane.links().ids(), [INPUT, OUTPUT, missing]);
@@ -158,30 +141,32 @@ fn links_change_on_the_worker_and_only_the_last_request_has_an_outcome() {
 }
 
 #[test]
-fn a_new_mtu_reaches_many_plans_in_slices_while_the_worker_is_busy() {
-    const PLANS: u32 = 1000;
-    let mut plane = data_plane(PLANS);
-    (0..PLANS).for_each(|n| set(&mut plane, n, Some(&[OUTPUT, InterfaceId(100 + n)])));
-    turn_until(&mut plane, |plane| plane.stored_flows().count() == PLANS as usize);
+fn a_new_mtu_reaches_many_fanouts_in_slices_while_the_worker_is_busy() {
+    const FANOUTS: u32 = 1000;
+    let mut plane = data_plane(FANOUTS);
+    (0..FANOUTS).for_each(|n| set(&mut plane, n, Some(&[OUTPUT, InterfaceId(100 + n)])));
+    turn_until(&mut plane, |plane| plane.stored_flows().count() == FANOUTS as usize);
     let attacher = plane.requests.attacher();
     let mut held_up = attacher.lock().unwrap();
-    let plans = MappedArray::<Plan>::new(&object::map(held_up.ebpf(), "PLANS").unwrap()).unwrap();
-    let rewritten = || (0..2 * PLANS).filter(|&n| plans.get(n).smallest_mtu == 200).count() as u32;
+    let fanouts = MappedArray::<Fanout>::new(&object::map(held_up.ebpf(), "FANOUTS").unwrap()).unwrap();
+    let rewritten = || (0..2 * FANOUTS).filter(|&n| fanouts.get(n).longest_packet == 200).count() as u32;
 
-    plane.request_link(OUTPUT, Some(LinkSetup { mtu: 200, ..SETUP }));
+    plane.request_link(OUTPUT, Some(LinkSetup { mtu: 200, ..setup(OUTPUT) }));
     plane.maintain(Instant::now()).unwrap();
-    assert!((1..PLANS / 2).contains(&rewritten()));
-    turn_until(&mut plane, |_| rewritten() == PLANS);
+    assert!((1..FANOUTS / 2).contains(&rewritten()));
+    turn_until(&mut plane, |_| rewritten() == FANOUTS);
 }
 
 #[test]
 fn a_flow_without_counters_waits_for_them_and_the_loop_does_not() {
-    const FLOWS: u32 = Counters::PER_BLOCK + 1000;
+    const FLOWS: u32 = FlowRecord::PER_BLOCK + 1000;
     let mut plane = data_plane(FLOWS);
     let worker = plane.flows.counters().worker_state();
     let held_up = worker.lock().unwrap();
     (0..FLOWS - 1).for_each(|number| set(&mut plane, number, Some(&[OUTPUT])));
-    turn_until(&mut plane, |plane| plane.stored_flows().count() == Counters::PER_BLOCK as usize);
+    // The first slot is never used.
+    let room = FlowRecord::PER_BLOCK as usize - 1;
+    turn_until(&mut plane, |plane| plane.stored_flows().count() == room);
     let last = numbered(FLOWS - 1);
     plane.set_flow(Instant::now(), last, Some(forwarding(INPUT, &[], None))).unwrap();
     assert!(!plane.has_flow(last));
@@ -235,10 +220,9 @@ fn flows_change_at_every_stage_of_growth_and_each_packet_follows_the_change() {
     assert_eq!(plane.flows.capacity(), 3 * CAPACITY);
     // A packet cannot show a removed flow that was left in the table: for a second it would be held
     // all the same, behind the packet that was held before.
-    let mut in_table = std::collections::BTreeSet::new();
-    let table = object::map(attacher.lock().unwrap().ebpf(), "FLOWS").unwrap();
-    let note = |key, _: u32| _ = in_table.insert(flows::sg_of(&key));
-    HashTable::new(table).unwrap().read_all(note).unwrap();
+    let table = FlowTable::of(attacher.lock().unwrap().ebpf()).unwrap();
+    let in_table = table.occupied().map(|(_, entry)| flows::sg_of(&entry.key));
+    let in_table = std::collections::BTreeSet::from_iter(in_table);
     assert!(in_table == plane.stored_flows().map(|(sg, _)| sg).collect());
 
     (2 * FLOWS..3 * FLOWS).for_each(|number| set(&mut plane, number, Some(&[OUTPUT])));

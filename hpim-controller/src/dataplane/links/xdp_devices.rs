@@ -1,0 +1,91 @@
+//! The devices on which the XDP program runs, and the features of their NICs that it needs changed.
+//!
+//! Attaching, replacing or detaching a program resets many NICs, which harms all their traffic. So
+//! each is done only where there is no other way.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use aya::Ebpf;
+use bytemuck::Zeroable;
+use hpim_ebpf_common::{LONGEST_XDP_PACKET, XdpRecord};
+use hpim_proto::InterfaceId;
+
+use super::attached::Attachment;
+use super::programs::Programs;
+use super::setup::DeviceSetup;
+use crate::dataplane::changed_nics::ChangedNics;
+use crate::dataplane::maps::HashTable;
+use crate::dataplane::object;
+
+pub struct XdpDevices {
+    records: HashTable<u32, XdpRecord>,
+    nics: ChangedNics,
+    /// Why a device refused the program as it then was. A trunk is not asked again for each VLAN.
+    refusals: BTreeMap<InterfaceId, (DeviceSetup, String)>,
+}
+
+impl XdpDevices {
+    pub fn new(ebpf: &Ebpf) -> Result<Self> {
+        Ok(Self {
+            records: HashTable::new(object::map(ebpf, "XDP_DEVICES")?)?,
+            nics: ChangedNics::new(object::map(ebpf, "CHANGED_NICS")?)?,
+            refusals: BTreeMap::new(),
+        })
+    }
+
+    pub fn set(&mut self, programs: &mut Programs, device: &DeviceSetup) -> Attachment {
+        let refusal = match self.refusals.remove(&device.id) {
+            Some((refused, why)) if refused == *device => Some(why),
+            _ => self.attach(programs, device).err().map(|error| format!("{error:#}")),
+        };
+        if let Some(why) = &refusal {
+            self.release(programs, device.id);
+            self.refusals.insert(device.id, (device.clone(), why.clone()));
+        }
+        let has_xdp = programs.has_xdp(device.id);
+        let nics = if has_xdp { &device.nics[..] } else { &[] };
+        let stripping = nics.iter().filter(|nic| nic.strips_tags).map(|nic| nic.id);
+        stripping.for_each(|nic| self.nics.show_tags(nic, device.id));
+        self.nics.restore_except(device.id, |id| nics.iter().any(|nic| nic.id == id));
+        Attachment { has_xdp, refusal, showing_tags: self.nics.of_device(device.id) }
+    }
+
+    fn attach(&mut self, programs: &mut Programs, device: &DeviceSetup) -> Result<()> {
+        let (id, fingerprint) = (device.id, programs.fingerprint());
+        let record = self.records.get(id.0).filter(|_| programs.has_xdp(id));
+        // Some drivers check the MTU only as a program is attached, and afterwards drop every frame
+        // that takes several buffers. Attaching again makes them check.
+        let may_drop_frames = !device.multi_buffer
+            && device.mtu > LONGEST_XDP_PACKET.into()
+            && record.is_some_and(|record| device.mtu > record.mtu);
+        if !may_drop_frames && record.is_some_and(|record| record.fingerprint == fingerprint) {
+            return Ok(());
+        }
+        if may_drop_frames || !device.attach {
+            programs.detach_xdp(id);
+            self.records.remove(id.0)?;
+        }
+        if device.attach {
+            programs.attach_xdp(id)?;
+            self.records.set(id.0, XdpRecord { fingerprint, mtu: device.mtu, ..Zeroable::zeroed() })?;
+        }
+        Ok(())
+    }
+
+    /// Detaches from a device, and puts back what was changed for it.
+    pub fn release(&mut self, programs: &mut Programs, id: InterfaceId) {
+        programs.detach_xdp(id);
+        self.nics.restore_except(id, |_| false);
+        self.refusals.remove(&id);
+        // A record that stays counts for nothing without its program.
+        _ = self.records.remove(id.0);
+    }
+
+    /// The devices that have a program, whether or not an interface needs it.
+    pub fn ids(&self) -> Vec<InterfaceId> {
+        let mut ids = Vec::new();
+        _ = self.records.read_all(|index, _| ids.push(InterfaceId(index)));
+        ids
+    }
+}

@@ -1,0 +1,81 @@
+//! An input with its outputs, shared by all flows that go that way.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::Mac;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Fanout {
+    /// The interface. Zero for a flow without a route.
+    pub input: u32,
+    /// The input's device. Zero if the fanout is not on XDP.
+    pub input_device: u32,
+    /// The devmap with the outputs' devices, or [`Fanout::NO_SET`].
+    pub output_set: u32,
+    pub flags: u8,
+    /// The [`DropReason`](crate::DropReason) for every packet, or [`Fanout::ACCEPT`].
+    pub refusal: u8,
+    /// Replaces the TTL on arrival, unless zero.
+    pub set_ttl: u8,
+    pub highest_ttl_threshold: u8,
+    pub output_count: u16,
+    /// The longest IP packet that XDP can send by all outputs.
+    pub longest_packet: u16,
+    /// The input's VLAN id. Zero for untagged frames.
+    pub input_vlan: u16,
+    /// Only CPUs with a lower number can send XDP frames by all outputs.
+    pub cpus: u16,
+    pub reserved: [u64; 2],
+}
+
+impl Fanout {
+    pub const NO_SET: u32 = u32::MAX;
+    pub const ACCEPT: u8 = u8::MAX;
+    /// Something on the router may want the packet as it arrived.
+    pub const TO_STACK: u8 = 1;
+    /// The sender may have left its UDP checksum to offload, which XDP would lose.
+    pub const CHECK_OFFLOAD: u8 = 2;
+    /// The input's device is a bond, and XDP sees its slaves.
+    pub const BONDED_INPUT: u8 = 4;
+    /// Some output is a VLAN, so each copy has a [`CopyHeader`].
+    pub const TAGGED_OUTPUTS: u8 = 8;
+}
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct OutputKey {
+    pub fanout: u32,
+    pub position: u32,
+}
+
+/// An output as TC needs it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Output {
+    pub interface: u32,
+    pub mtu: u32,
+    pub mac: Mac,
+    pub ttl_threshold: u8,
+    /// Not zero if a program on the router listens on this interface.
+    pub listener: u8,
+}
+
+/// One of the copies that a fanout sends to one device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct CopyKey {
+    pub device: u32,
+    pub fanout: u16,
+    /// Counts that device's copies from zero.
+    pub ordinal: u16,
+}
+
+/// What tells a copy from the others on its device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct CopyHeader {
+    pub mac: Mac,
+    /// Zero for an untagged copy.
+    pub vlan: u16,
+}

@@ -1,0 +1,56 @@
+//! The records in the ring buffers.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::FlowKey;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum ReportKind {
+    /// A packet to hand back once its flow is installed.
+    Held,
+    /// A watched flow has accepted a packet.
+    Seen,
+    /// A packet that exceeds the MTU of the output in `detail`.
+    TooBig,
+    /// The router's own stack has sent IGMP or MLD, so a program here may have joined or left.
+    ListenersChanged,
+    /// A traced packet, with its number of outputs in `detail`.
+    TracedOnXdp,
+    TracedOnTc,
+    TracedHeld,
+    /// A traced packet, with its [`DropReason`](crate::DropReason) in `detail`.
+    TracedDropped,
+}
+
+impl ReportKind {
+    pub fn of(number: u32) -> Option<Self> {
+        use ReportKind::*;
+        [Held, Seen, TooBig, ListenersChanged, TracedOnXdp, TracedOnTc, TracedHeld, TracedDropped]
+            .into_iter()
+            .find(|&kind| kind as u32 == number)
+    }
+}
+
+/// The head of a record. An IP packet of `length` bytes follows.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct ReportHeader {
+    /// A [`ReportKind`].
+    pub kind: u32,
+    pub detail: u32,
+    pub key: FlowKey,
+    pub input: u32,
+    pub length: u32,
+    /// The UDP payload in each segment, if the packet awaits segmentation offload.
+    pub segment_size: u32,
+    pub reserved: u32,
+}
+
+impl ReportHeader {
+    /// A record without a packet.
+    #[inline(always)]
+    pub const fn new(kind: ReportKind, key: FlowKey, input: u32) -> Self {
+        Self { kind: kind as u32, detail: 0, key, input, length: 0, segment_size: 0, reserved: 0 }
+    }
+}

@@ -1,0 +1,198 @@
+//! The fast path.
+
+mod bond;
+pub mod copy;
+
+use aya_ebpf::bindings::BPF_F_BROADCAST;
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::helpers::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len};
+use aya_ebpf::programs::XdpContext;
+use bond::Slave;
+use hpim_ebpf_common::{DropReason, Fanout};
+
+use crate::account::{Fate, count_drop, trace};
+use crate::flow::{self, Known};
+use crate::frame::Frame;
+use crate::maps::OUTPUT_SETS;
+use crate::packet::{
+    self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Packet, Parsed, SHORTEST_PAYLOAD, VLAN_ID,
+};
+
+/// Offsets in an untagged frame. In a tagged one, those from the Ethertype on count from `TAG_LEN`.
+const SOURCE_MAC: usize = 6;
+const ETHERTYPE: usize = 12;
+const IPV4_TTL: usize = ETHERNET_LEN + Packet::IPV4_TTL_OFFSET;
+const IPV6_HOP_LIMIT: usize = ETHERNET_LEN + Packet::IPV6_HOP_LIMIT_OFFSET;
+const IPV4_END: usize = ETHERNET_LEN + 20;
+const IPV6_END: usize = ETHERNET_LEN + 40;
+
+const ETHERTYPE_VLAN: u16 = 0x8100_u16.to_be();
+const TAG_LEN: usize = 4;
+
+/// These words of the IP header.
+macro_rules! ip_words {
+    ($frame:expr, $($word:literal)*) => {
+        [$($frame.load_u32::<{ ETHERNET_LEN + 4 * $word }>()),*]
+    };
+}
+
+#[inline(always)]
+pub fn ingress(ctx: &XdpContext) -> u32 {
+    let Some(frame) = Frame::<IPV4_END>::of(ctx) else { return XDP_PASS };
+    let verdict = if frame.load_u16::<ETHERTYPE>() != ETHERTYPE_VLAN {
+        parse_and_forward::<0>(ctx, 0)
+    } else {
+        match u16::from_be(frame.load_u16::<ETHERNET_LEN>()) & VLAN_ID {
+            // A tag with nothing but a priority is rare, and TC's business.
+            0 => None,
+            vlan => parse_and_forward::<TAG_LEN>(ctx, vlan),
+        }
+    };
+    verdict.unwrap_or(XDP_PASS)
+}
+
+/// Each kind of frame calls `forward` by itself, so that the compiler makes code for that kind alone.
+#[inline(always)]
+fn parse_and_forward<const TAG: usize>(ctx: &XdpContext, vlan: u16) -> Option<u32> {
+    let frame = Frame::<IPV4_END>::behind(ctx, TAG)?;
+    let available = (ctx.data_end() - ctx.data() - ETHERNET_LEN - TAG) as u32;
+    let mut packet = Packet::default();
+    match frame.load_u16::<ETHERTYPE>() {
+        ETHERTYPE_IPV4 => {
+            let words = ip_words!(frame, 0 1 2 3 4);
+            match packet::parse_ipv4(&mut packet, &words, available, |_| None) {
+                Parsed::Multicast => forward::<TAG>(ctx, frame, &packet, vlan, available),
+                _ => None,
+            }
+        }
+        ETHERTYPE_IPV6 => {
+            let longer = Frame::<IPV6_END>::behind(ctx, TAG)?;
+            let words = ip_words!(longer, 0 1 2 3 4 5 6 7 8 9);
+            match packet::parse_ipv6(&mut packet, &words, available, |_| true) {
+                Parsed::Multicast => forward::<TAG>(ctx, frame, &packet, vlan, available),
+                _ => None,
+            }
+        }
+        _ => None,
+    }
+}
+
+/// None leaves the packet to TC. `available` is what the first buffer holds from the IP header on.
+#[inline(always)]
+fn forward<const TAG: usize>(
+    ctx: &XdpContext,
+    frame: Frame<IPV4_END>,
+    packet: &Packet,
+    vlan: u16,
+    available: u32,
+) -> Option<u32> {
+    // If the helper got an address inside `packet`, the compiler would forget what it knows of it.
+    let key = packet.key;
+    let flow = flow::look_up(&key)?;
+    let (fanout, cpu, device) = (flow.fanout, flow::cpu(), ctx.ingress_ifindex() as u32);
+    let (ttl, flags) = (flow.effective_ttl(packet.ttl), fanout.flags.get());
+    let (mac, start) = (packet.group_mac(), Frame::<ETHERNET_LEN>::of(ctx)?);
+    let is_plain = (fanout.input_device.get() == device || flags & Fanout::BONDED_INPUT != 0)
+        && fanout.input_vlan.get() == vlan
+        && flow.entry.opening.get() | flow.entry.watched.get() == 0
+        && ttl > fanout.highest_ttl_threshold.get()
+        && packet.length <= fanout.longest_packet.get().into()
+        && cpu < fanout.cpus.get().into()
+        && start.load_u16::<0>() == mac[0]
+        && start.load_u16::<2>() == mac[1]
+        && start.load_u16::<4>() == mac[2]
+        && !(flags & Fanout::CHECK_OFFLOAD != 0 && awaits_checksum::<TAG>(ctx, packet))
+        && is_one_buffer(ctx, (ETHERNET_LEN + TAG) as u32 + available);
+    if !is_plain {
+        return None;
+    }
+    let control = flow::live_control()?;
+    if flags & Fanout::BONDED_INPUT != 0 {
+        match bond::judge(&flow, device) {
+            Slave::Active => {}
+            Slave::Twin => return Some(XDP_DROP),
+            Slave::Unsure => return None,
+        }
+    }
+    let input = fanout.input.get();
+    let (verdict, fate) = match fanout.output_count.get() {
+        0 => drop_as(input, DropReason::NoOutputs),
+        outputs => {
+            let set = OUTPUT_SETS.get(fanout.output_set.get())?;
+            let verdict = set.redirect(0, BPF_F_BROADCAST.into()).ok()?;
+            set_ttl(frame, packet, ttl - 1);
+            match reframe::<TAG>(ctx, packet, available, &flow, flags) {
+                Some(()) => (verdict, Fate::Xdp { outputs }),
+                None => drop_as(input, DropReason::OutputFailed),
+            }
+        }
+    };
+    flow.count_accepted(cpu, 1, packet.length);
+    flow.note_detour(0);
+    trace(control, &key, input, fate);
+    Some(verdict)
+}
+
+#[inline(always)]
+fn drop_as(input: u32, reason: DropReason) -> (u32, Fate) {
+    count_drop(input, reason);
+    (XDP_DROP, Fate::Dropped { reason: reason as u8 })
+}
+
+/// The kernel cannot copy a frame of several buffers, and older ones read out of bounds if asked to.
+#[inline(always)]
+fn is_one_buffer(ctx: &XdpContext, first_buffer: u32) -> bool {
+    // SAFETY: the context is valid.
+    unsafe { bpf_xdp_get_buff_len(ctx.ctx) as u32 == first_buffer }
+}
+
+#[inline(always)]
+fn set_ttl(frame: Frame<IPV4_END>, packet: &Packet, ttl: u8) {
+    if packet.ipv6 {
+        frame.store_u8::<IPV6_HOP_LIMIT>(ttl);
+    } else {
+        let [ttl_and_protocol, checksum] = packet.ipv4_ttl_word(ttl);
+        frame.store_u16::<IPV4_TTL>(ttl_and_protocol.into());
+        frame.store_u16::<{ IPV4_TTL + 2 }>(checksum.into());
+    }
+}
+
+/// Makes an untagged frame that is ready for the program on the copies. A trailer goes too, since
+/// the kernel holds the whole frame against an output's MTU.
+#[inline(always)]
+fn reframe<const TAG: usize>(
+    ctx: &XdpContext,
+    packet: &Packet,
+    available: u32,
+    flow: &Known,
+    flags: u8,
+) -> Option<()> {
+    let trailer = available.saturating_sub(packet.length.max(SHORTEST_PAYLOAD));
+    // SAFETY: the context is valid, and the frame is looked up afresh below.
+    let failed = unsafe {
+        (trailer != 0 && bpf_xdp_adjust_tail(ctx.ctx, -(trailer as i32)) != 0)
+            || (TAG != 0 && bpf_xdp_adjust_head(ctx.ctx, TAG as i32) != 0)
+    };
+    let frame = Frame::<ETHERNET_LEN>::of(ctx).filter(|_| !failed)?;
+    if TAG != 0 {
+        let mac = packet.group_mac();
+        frame.store_u16::<0>(mac[0].into());
+        frame.store_u16::<2>(mac[1].into());
+        frame.store_u16::<4>(mac[2].into());
+    }
+    copy::stamp(frame, (flags & Fanout::TAGGED_OUTPUTS != 0).then_some(flow.fanout_index))
+}
+
+/// One finished checksum in 65,536 looks unfinished, and merely takes the slower path.
+#[inline(always)]
+fn awaits_checksum<const TAG: usize>(ctx: &XdpContext, packet: &Packet) -> bool {
+    macro_rules! udp_at {
+        ($start:ident) => {
+            Frame::<{ $start + 8 }>::behind(ctx, TAG).is_some_and(|frame| {
+                let length = frame.load_u16::<{ $start + 4 }>();
+                packet.awaits_checksum([0, 0, length, frame.load_u16::<{ $start + 6 }>()])
+            })
+        };
+    }
+    if packet.ipv6 { udp_at!(IPV6_END) } else { udp_at!(IPV4_END) }
+}
