@@ -17,7 +17,8 @@ use tracing::level_filters::LevelFilter;
 use crate::config::{self, Config, ConfigOrigin, InterfaceName, Secrets};
 use crate::control::{self, Filter, List, Request, client};
 use crate::daemon;
-use crate::dataplane::{self, DataPlane};
+use crate::dataplane::DataPlane;
+use crate::kernel::process;
 use crate::runtime::log;
 use crate::text::printable;
 
@@ -161,7 +162,7 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
             ask(Request::Trace { on: switch == Switch::On, source, group }, false)?
         }
         Command::Unload => {
-            dataplane::check_privileges()?;
+            process::check_privileges()?;
             let outcome = if DataPlane::unload(&places.pin_dir)? {
                 "unloaded the forwarding plane"
             } else {

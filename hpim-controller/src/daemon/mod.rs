@@ -25,7 +25,7 @@ use crate::config::{Config, ConfigOrigin};
 use crate::control::query::Query;
 use crate::control::server::Server;
 use crate::control::{Answer, List, Request};
-use crate::dataplane::{self, DataPlane, Outcome, Report, TRACE_BUDGET};
+use crate::dataplane::{DataPlane, Outcome, Report, TRACE_BUDGET};
 use crate::interfaces::InterfaceTable;
 use crate::kernel::{BootTimes, Change, KernelMirror, process};
 use crate::monitor::{DeviceDrops, DropCause, DropLog, Sweep, TurnTimes};
@@ -84,7 +84,7 @@ macro_rules! turn {
 
 pub fn run(origin: ConfigOrigin, paths: &Paths<'_>) -> Result<()> {
     let config = origin.load()?;
-    dataplane::check_privileges()?;
+    process::check_privileges()?;
     process::raise_descriptor_limit();
     let turn_times = TurnTimes::new()?;
     let (mut daemon, _server) = Daemon::open(origin, config, paths, turn_times.clone())?;

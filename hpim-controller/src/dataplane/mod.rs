@@ -74,7 +74,6 @@ use maps::{DropTable, HashTable};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::time::{ClockId, clock_gettime};
-pub use object::check_privileges;
 use pins::Pins;
 use reports::Reports;
 pub use reports::{Packet, Report};

@@ -18,26 +18,6 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/hp
 /// the maps grow, its pin is replaced first.
 pub const FLOW_MAPS: [&str; 2] = ["OVERFLOW", "FLOWS"];
 
-const CAPABILITIES: [(u32, &str); 4] =
-    [(12, "CAP_NET_ADMIN"), (13, "CAP_NET_RAW"), (38, "CAP_PERFMON"), (39, "CAP_BPF")];
-
-pub fn check_privileges() -> Result<()> {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let effective = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    let lacks = |bit: u32| effective.is_some_and(|set| set >> bit & 1 == 0);
-    let missing: Vec<_> =
-        CAPABILITIES.iter().filter(|(bit, _)| lacks(*bit)).map(|(_, name)| *name).collect();
-    if !missing.is_empty() {
-        bail!(
-            "missing privileges ({}); run this as root, or grant those capabilities",
-            missing.join(", ")
-        );
-    }
-    Ok(())
-}
-
 /// Loads the programs. A map that is pinned at its path in `pins` is taken over, or else pinned there.
 pub fn load(flow_capacity: u32, pins: &BTreeMap<&str, PathBuf>) -> Result<Ebpf> {
     try_load(flow_capacity, pins).map_err(|error| {

@@ -201,6 +201,20 @@ fn only_root_and_the_chosen_group_reach_the_socket_and_only_root_runs() {
 }
 
 #[test]
+fn root_in_a_user_namespace_is_told_why_it_cannot_run() {
+    let lab = Lab::new(SINGLE, Auto);
+    let mut contained = lab.node("R1").command("unshare");
+    contained.args(["--user", "--map-root-user", "--net"]).arg(binary());
+    let output = lab["R1"].with_arguments(contained, "run --interface in").output().unwrap();
+    let error = String::from_utf8(output.stderr).unwrap();
+    assert!(!output.status.success());
+    assert!(
+        error.starts_with("hpim: this is a user namespace") && error.lines().count() == 1,
+        "{error}"
+    );
+}
+
+#[test]
 fn the_dissector_reads_our_own_traffic() {
     let lab = Lab::new("src: S R1.in; l12: R1.out R2.in; lan: R2.out H", Auto);
     fs::write(lab.folder.join("key"), "secret").unwrap();
