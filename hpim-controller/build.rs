@@ -1,4 +1,4 @@
-//! Builds the eBPF object, which the binary embeds.
+//! Builds the eBPF objects, which the binary embeds.
 
 #[path = "../hpim-ebpf/toolchain.rs"]
 mod toolchain;
@@ -33,8 +33,10 @@ fn build() -> Result<(), String> {
     if !status.success() {
         return Err("the eBPF programs did not build".into());
     }
-    let object = target_dir.join("bpfel-unknown-none/release/hpim-ebpf");
-    fs::copy(object, out.join("hpim-ebpf.o")).map(drop).map_err(|error| error.to_string())
+    ["hpim-ebpf", "discards"].into_iter().try_for_each(|name| {
+        let object = target_dir.join("bpfel-unknown-none/release").join(name);
+        fs::copy(object, out.join(format!("{name}.o"))).map(drop).map_err(|error| error.to_string())
+    })
 }
 
 fn main() -> ExitCode {

@@ -7,8 +7,15 @@ use hpim_proto::Rejection;
 use strum::IntoEnumIterator;
 
 /// Those that the controller counts by itself. A test holds this list against its source.
-pub const CONTROLLER_DROP_REASONS: [&str; 5] =
-    ["device_queue", "fragment_failed", "map_write_failed", "release_failed", "send_failed"];
+pub const CONTROLLER_DROP_REASONS: [&str; 7] = [
+    "device_queue",
+    "fragment_failed",
+    "map_write_failed",
+    "release_failed",
+    "send_failed",
+    "xdp_redirect_failed",
+    "xdp_send_failed",
+];
 
 pub fn drop_reasons() -> BTreeSet<&'static str> {
     let data = DropReason::ALL.into_iter().map(|(_, name, _)| name);

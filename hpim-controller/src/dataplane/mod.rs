@@ -35,6 +35,7 @@
 
 mod changed_nics;
 mod clsact;
+mod discards;
 mod fanouts;
 mod flows;
 mod index_pool;
@@ -60,6 +61,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+pub use discards::Discards;
 pub use fanouts::Obstacle;
 use fanouts::{FanoutId, FanoutKey, Fanouts};
 pub use flows::Counters;
@@ -114,6 +116,7 @@ pub struct DataPlane {
     backlog: Backlog,
     requests: Requests,
     reports: Reports,
+    discards: Discards,
     /// Some until its counts have been taken over.
     layout_1: Option<Layout1>,
     wakeup: Wakeup,
@@ -167,7 +170,8 @@ impl DataPlane {
         let flows = Flows::new(table, counters);
         let (drops, bonds) = (DropTable::new(map("DROPS")?)?, HashTable::new(map("BONDS")?)?);
         let fanouts = Fanouts::new(&mut ebpf, &flows.flows_by_fanout(), &wakeup)?;
-        let attacher = Attacher::new(ebpf, pins.clone())?;
+        let discards = Discards::open(pins.as_deref());
+        let attacher = Attacher::new(ebpf, pins.clone(), discards.clone())?;
         Ok(Self {
             control,
             links: AttachedLinks::new(attacher.owned(), drops, bonds),
@@ -177,6 +181,7 @@ impl DataPlane {
             backlog: Backlog::new(),
             requests: Requests::new(attacher, &wakeup)?,
             reports,
+            discards,
             wakeup,
             tracing: false,
             pins,
@@ -308,6 +313,10 @@ impl DataPlane {
 
     pub fn links(&self) -> &AttachedLinks {
         &self.links
+    }
+
+    pub fn discards(&self) -> &Discards {
+        &self.discards
     }
 
     /// A write that fails is tried again until it succeeds or is superseded. So is one that has to

@@ -96,6 +96,7 @@ pub fn map(ebpf: &Ebpf, name: &str) -> Result<MapData> {
         Some(
             Map::Array(data)
             | Map::HashMap(data)
+            | Map::LruHashMap(data)
             | Map::PerCpuHashMap(data)
             | Map::RingBuf(data)
             | Map::ArrayOfMaps(data),

@@ -96,7 +96,8 @@ pub fn remove_inner_maps(outer: &MapData, indexes: &[u32]) -> io::Result<()> {
 /// Visits each entry of a hash map, reading many with each call.
 pub fn read_hash_map<K: Pod, V: Pod>(map: &MapData, mut visit: impl FnMut(K, V)) -> io::Result<()> {
     const ENTRIES: usize = 1024;
-    let map = check::<K, V>(map, MapType::Hash)?;
+    let map =
+        check::<K, V>(map, MapType::Hash).or_else(|_| check::<K, V>(map, MapType::LruHash))?;
     let (mut keys, mut values) = (vec![K::zeroed(); ENTRIES], vec![V::zeroed(); ENTRIES]);
     let mut position = 0_u32;
     loop {

@@ -139,6 +139,11 @@ fn drop_rows(view: &View<'_>) -> Vec<DropRow> {
             "the device or its qdisc dropped it on the way out; this counts all its traffic";
         add(Some(id), "device", "device_queue", meaning, view.device_drops.count(id));
     }
+    for (id, (kind, reason, meaning), packets) in view.dataplane.discards().counts() {
+        if view.kernel.device(id).is_some() {
+            add(Some(id), kind, reason, meaning, packets);
+        }
+    }
     for (id, cause, tally) in view.drop_log.tallies() {
         let (kind, reason, meaning) = cause.describe();
         add(id, kind, reason, &meaning, tally.count());

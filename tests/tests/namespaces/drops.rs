@@ -33,7 +33,7 @@ macro_rules! provoked {
 provoked! {
     malformed, source_scope, ttl_expired, rpf_failure, no_route, boundary, source_not_allowed,
     no_outputs, hold_full, ring_full, no_flow, no_controller, ttl_threshold, too_big, output_failed,
-    release_failed, fragment_failed only in V4, device_queue,
+    release_failed, fragment_failed only in V4, device_queue, xdp_send_failed, xdp_redirect_failed,
     malformed_message, off_link, pim_router, key_missing, key_unknown, key_mismatch, source_required,
     flow_limit, neighbor_limit, group_limit, source_limit, send_failed, map_write_failed,
 }
@@ -76,7 +76,7 @@ fn expect_counted<A: Address>(reason: &str, only: &[Family], provoke: fn(&Scene<
     if only.iter().any(|&family| family != A::FAMILY) {
         return;
     }
-    let lab = Lab::new(SINGLE, Auto);
+    let lab = Lab::new(SINGLE, if reason.starts_with("xdp_") { Xdp } else { Auto });
     lab["R1"].set("limits", "flows = 16");
     lab.start();
     let (wire, source) = (Wire::for_sending(lab.node("S"), "eth0"), lab.address("S"));
@@ -257,6 +257,20 @@ fn fragment_failed<A: Address>(scene: &Scene<A>) {
 
 fn device_queue<A: Address>(scene: &Scene<A>) {
     output_failed(scene);
+}
+
+fn xdp_send_failed<A: Address>(scene: &Scene<A>) {
+    discards::narrow_the_far_end(&scene.lab);
+    scene.forward(10);
+    // A flow's opening packets take TC.
+    until("a copy to be discarded", || {
+        scene.send(0, 1400);
+        (scene.router().drops("xdp_send_failed") > 0).then_some(()).ok_or("none was counted")
+    });
+}
+
+fn xdp_redirect_failed<A: Address>(scene: &Scene<A>) {
+    discards::DeadEnd::new(scene.lab.node("R1")).send(1);
 }
 
 fn malformed_message<A: Address>(scene: &Scene<A>) {

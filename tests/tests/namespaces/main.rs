@@ -40,6 +40,7 @@ macro_rules! in_every_way {
 }
 
 mod compatibility;
+mod discards;
 mod drops;
 mod events;
 mod forwarding;

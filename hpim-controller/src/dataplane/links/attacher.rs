@@ -14,6 +14,7 @@ use super::programs::Programs;
 use super::rivals;
 use super::setup::LinkSetup;
 use super::xdp_devices::XdpDevices;
+use crate::dataplane::discards::Discards;
 use crate::dataplane::flows::FlowTable;
 use crate::dataplane::link_records::LinkRecords;
 use crate::dataplane::mapped_array::MappedArray;
@@ -34,12 +35,13 @@ pub struct Attacher {
     /// The program on the copies counts those for a trunk here.
     last_copies: PerCpuTable<1>,
     devices: XdpDevices,
+    discards: Discards,
     /// The links that are this router's, an earlier controller's included, each with its device.
     owned: BTreeMap<InterfaceId, InterfaceId>,
 }
 
 impl Attacher {
-    pub fn new(ebpf: Ebpf, pins: Option<Arc<Pins>>) -> Result<Self> {
+    pub fn new(ebpf: Ebpf, pins: Option<Arc<Pins>>, discards: Discards) -> Result<Self> {
         let records = LinkRecords::new(object::map(&ebpf, "LINKS")?)?;
         Ok(Self {
             owned: records.devices()?,
@@ -48,6 +50,7 @@ impl Attacher {
             drops: DropTable::new(object::map(&ebpf, "DROPS")?)?,
             last_copies: PerCpuTable::new(object::map(&ebpf, "LAST_COPIES")?)?,
             devices: XdpDevices::new(&ebpf)?,
+            discards,
             programs: Programs::new(ebpf, pins.as_deref().map(Pins::attachments))?,
             next_programs: None,
             pins,
@@ -86,6 +89,9 @@ impl Attacher {
         }
         for hook in [Hook::Ingress, Hook::Egress] {
             self.programs.attach_tc(id, hook, setup.mac.is_some()).context("cannot attach to TC")?;
+        }
+        if setup.device.attach {
+            self.discards.start(self.pins.as_deref());
         }
         Ok(self.devices.set(&mut self.programs, &setup.device))
     }
