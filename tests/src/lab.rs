@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use hpim_proto::Address;
 use hpim_sim::{Metrics, Numbering, Port, Topology};
 
+use crate::cables::{Cable, Driver};
 use crate::{Namespace, Receiver, Router, Sender, Wire, eventually, sandbox};
 
 const SWITCH: &str = "switch";
@@ -34,6 +35,8 @@ pub struct Lab {
     pub folder: PathBuf,
     routers: BTreeMap<String, Router>,
     namespaces: BTreeMap<String, Namespace>,
+    /// By the name of the router's port.
+    cables: BTreeMap<String, Cable>,
     /// By router, then by destination and metric.
     routes: BTreeMap<String, BTreeSet<String>>,
 }
@@ -53,6 +56,18 @@ impl Lab {
 
     /// A network whose routers know only their own links.
     pub fn unrouted(topology: &str, path: Path) -> Self {
+        Self::build(topology, path, None)
+    }
+
+    /// A network in the emulated machine, in which each port of a router is a NIC with this driver.
+    /// Routers that share a link need a third port on it, which brings a switch.
+    pub fn with_nics(topology: &str, driver: Driver) -> Self {
+        let mut lab = Self::build(topology, Path::Auto, Some(driver));
+        lab.reroute();
+        lab
+    }
+
+    fn build(topology: &str, path: Path, driver: Option<Driver>) -> Self {
         let (topology, folder) = (Topology::parse(topology), sandbox::new_folder());
         let nodes: BTreeSet<_> =
             topology.ports.iter().map(|port| port.node.as_str()).chain([SWITCH]).collect();
@@ -62,8 +77,11 @@ impl Lab {
         let router =
             |name: &str| (name.to_string(), Router::new(name, namespaces[name].clone(), &folder));
         let routers = topology.routers().into_iter().map(router).collect();
+        let nics = topology.ports.iter().filter(|port| port.is_router);
+        let cables = nics.filter_map(|port| Some((port.name(), Cable::take(driver?)))).collect();
         let lab = Self {
             topology,
+            cables,
             path,
             metrics: Metrics::Growing,
             folder,
@@ -73,6 +91,7 @@ impl Lab {
         };
 
         let links = lab.topology.links();
+        lab.plug_cables();
         lab.switch().ip(&links.iter().map(|link| lab.wiring(link)).collect::<String>());
         for (node, namespace) in &lab.namespaces {
             namespace.ip(&lab
@@ -108,22 +127,44 @@ impl Lab {
         format!("p{}", self.topology.port(port).id.0)
     }
 
-    /// Two ports get a veth, and any other number a bridge that is named after the link.
+    /// The emulated cable at a router's port.
+    pub fn cable(&self, port: &str) -> &Cable {
+        &self.cables[port]
+    }
+
+    fn plug_cables(&self) {
+        for (name, cable) in &self.cables {
+            let port = self.topology.port(name);
+            let mut others = self.topology.ports_on(&port.link).filter(|other| other.id != port.id);
+            let (node, interface) = match (others.next(), others.next()) {
+                (Some(other), None) => (other.node.as_str(), other.interface.clone()),
+                _ => (SWITCH, self.switch_port(name)),
+            };
+            cable.plug([(self.node(&port.node), &port.interface), (self.node(node), &interface)]);
+        }
+    }
+
+    /// Two ports get a veth, and any other number a bridge that is named after the link. An emulated
+    /// cable takes the place of a veth.
     fn wiring(&self, link: &str) -> String {
         let end = |port: &Port| {
             format!("{} netns {}", port.interface, self.namespaces[&port.node].path())
         };
+        let has_cable = |port: &Port| self.cables.contains_key(&port.name());
+        let to_bridge = |port: &&Port| {
+            let name = self.switch_port(&port.name());
+            if has_cable(port) {
+                format!("link set dev {name} up master {link};")
+            } else {
+                format!("link add name {name} up master {link} type veth peer name {};", end(port))
+            }
+        };
         match self.topology.ports_on(link).collect::<Vec<_>>()[..] {
+            [a, b] if has_cable(a) || has_cable(b) => String::new(),
             [a, b] => format!("link add name {} type veth peer name {};", end(a), end(b)),
-            ref ports => ports.iter().fold(
-                format!("link add name {link} up type bridge mcast_snooping 0;"),
-                |all, port| {
-                    all + &format!(
-                        "link add name {} up master {link} type veth peer name {};",
-                        self.switch_port(&port.name()),
-                        end(port)
-                    )
-                },
+            ref ports => format!(
+                "link add name {link} up type bridge mcast_snooping 0; {}",
+                ports.iter().map(to_bridge).collect::<String>()
             ),
         }
     }

@@ -3,6 +3,7 @@
 //! The namespaces have no names and the files lie in a private mount, so all of it disappears with
 //! the process, however that ends. Anything that fails here panics, as a test wants.
 
+pub mod cables;
 mod drop_reasons;
 pub mod frames;
 mod lab;
@@ -17,6 +18,7 @@ mod wire;
 
 use std::path::{Path, PathBuf};
 
+pub use cables::Driver;
 pub use drop_reasons::{CONTROLLER_DROP_REASONS, drop_reasons};
 pub use hpim_sim::{Metrics, Numbering};
 pub use lab::{Lab, Path as Datapath, addresses};

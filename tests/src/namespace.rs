@@ -36,6 +36,11 @@ impl Namespace {
         namespace
     }
 
+    /// The one in which the emulated machine's NICs appear.
+    pub(crate) fn first() -> Self {
+        Self(Arc::new(File::open("/proc/1/ns/net").expect("opening the first namespace")))
+    }
+
     /// Names the namespace to `ip`.
     pub fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())

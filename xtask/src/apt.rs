@@ -1,5 +1,6 @@
 //! Debian's packages. Nothing is ever removed, and no service is started.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -21,10 +22,14 @@ fn is_installed(package: &str) -> bool {
     query.is_ok_and(|output| output.stdout == b"installed")
 }
 
-fn apt_get(words: &str) -> Command {
+fn update() {
     static UPDATED: OnceLock<()> = OnceLock::new();
     // If this fails the lists on disk may still do, and otherwise the next command says why not.
     UPDATED.get_or_init(|| _ = as_root("apt-get").args(["update", "-qq"]).status());
+}
+
+fn apt_get(words: &str) -> Command {
+    update();
     let mut command = as_root("env");
     command.args([
         "DEBIAN_FRONTEND=noninteractive",
@@ -32,6 +37,7 @@ fn apt_get(words: &str) -> Command {
         "-qq",
         "--no-install-recommends",
         "--no-remove",
+        "-oDPkg::Lock::Timeout=300",
     ]);
     command.args(words.split(' ')).stdout(Stdio::null());
     command
@@ -61,43 +67,112 @@ pub fn install(packages: &[&str], why: &str) -> Result<()> {
 
 /// Unpacks a package into `folder` instead of installing it, with any libraries that it lacks.
 pub fn unpack(package: &str, folder: &Path, why: &str) -> Result<()> {
-    let marker = folder.join(format!(".{package}"));
-    if marker.exists() {
-        return Ok(());
-    }
-    ensure!(exists(), "{package} is needed {why}, and xtask can fetch it only with apt");
-    eprintln!("xtask: unpacking {package} into {}, {why}", folder.display());
-    let plan =
-        apt_get("install --simulate --reinstall").arg(package).stdout(Stdio::piped()).read()?;
-    let needed = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
-    let downloads = folder.join(".downloads");
-    fs::create_dir_all(&downloads)?;
-    let mut download = Command::new("apt-get");
-    download
-        .args(["-qq", "-o", "APT::Sandbox::User=root", "download", package])
-        .args(needed.filter(|name| name.starts_with("lib")));
-    download.current_dir(&downloads).run()?;
-    for archive in fs::read_dir(&downloads)? {
-        Command::new("dpkg-deb").arg("-x").arg(archive?.path()).arg(folder).run()?;
-    }
-    fs::remove_dir_all(downloads)?;
-    Ok(fs::write(marker, "")?)
+    unpack_together(&[package], folder, why)
 }
 
-/// The newest plain kernel package of a series such as `6.12`.
-pub fn kernel_package(series: &str) -> Result<String> {
-    apt_get("check").run()?;
-    let pattern =
-        format!(r"^linux-image-{}\.[0-9]+[-+][0-9a-z]+-amd64$", series.replace('.', r"\."));
-    let found = Command::new("apt-cache").args(["search", "--names-only", &pattern]).read()?;
-    let numbers = |name: &&str| {
-        name.split(|c: char| !c.is_ascii_digit())
-            .filter_map(|n| n.parse().ok())
-            .collect::<Vec<u32>>()
-    };
-    let names = found.lines().filter_map(|line| line.split(' ').next());
-    names
-        .max_by_key(numbers)
-        .map(Into::into)
-        .with_context(|| format!("apt has no kernel of the series {series}"))
+/// The same for a package and those that hold its other parts.
+pub fn unpack_together(packages: &[&str], folder: &Path, why: &str) -> Result<()> {
+    once(packages, folder, why, || {
+        let lists = Lists::of_this_machine();
+        let mut needed = lists.needed_for(packages)?;
+        needed.retain(|name| name.starts_with("lib") || packages.contains(&name.as_str()));
+        lists.extract(&needed, folder)
+    })
+}
+
+/// Does `work`, unless it has put these packages into `folder` before.
+pub fn once(
+    packages: &[&str],
+    folder: &Path,
+    why: &str,
+    work: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    let marker = |package| folder.join(format!(".{package}"));
+    if packages.iter().all(|package| marker(package).exists()) {
+        return Ok(());
+    }
+    let names = packages.join(", ");
+    ensure!(exists(), "{names} is needed {why}, and xtask can fetch it only with apt");
+    eprintln!("xtask: unpacking {names} into {}, {why}", folder.display());
+    work()?;
+    packages.iter().try_for_each(|package| Ok(fs::write(marker(package), "")?))
+}
+
+/// What apt knows of one architecture's packages.
+pub struct Lists {
+    options: Vec<String>,
+}
+
+impl Lists {
+    pub fn of_this_machine() -> Self {
+        update();
+        Self { options: Vec::new() }
+    }
+
+    /// Lists that are kept in `folder`, in which nothing counts as installed. The machine's own apt
+    /// and dpkg learn nothing of the architecture.
+    pub fn private(architecture: &str, folder: &Path) -> Result<Self> {
+        for part in ["lists/partial", "archives/partial"] {
+            fs::create_dir_all(folder.join(part))?;
+        }
+        fs::write(folder.join("status"), "")?;
+        let folder = folder.display();
+        let lists = Self {
+            options: vec![
+                format!("-oAPT::Architecture={architecture}"),
+                format!("-oAPT::Architectures={architecture}"),
+                format!("-oDir::State={folder}"),
+                format!("-oDir::State::status={folder}/status"),
+                format!("-oDir::Cache={folder}"),
+            ],
+        };
+        // A source that lacks the architecture does no harm, and a later command names what is missing.
+        lists.apt_get("update").status().context("cannot run apt-get")?;
+        Ok(lists)
+    }
+
+    fn apt_get(&self, words: &str) -> Command {
+        let mut command = Command::new("apt-get");
+        command.args(["-qq", "-oAPT::Sandbox::User=root"]).args(&self.options);
+        command.args(words.split(' '));
+        command
+    }
+
+    /// These, and what installing them would bring.
+    pub fn needed_for(&self, packages: &[&str]) -> Result<Vec<String>> {
+        let mut simulate = self.apt_get("install --simulate --reinstall --no-install-recommends");
+        let plan = simulate.args(packages).read()?;
+        let brought = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
+        let all: BTreeSet<_> = brought.chain(packages.iter().copied()).collect();
+        Ok(all.into_iter().map(Into::into).collect())
+    }
+
+    /// Puts the files of just these packages into `folder`.
+    pub fn extract(&self, packages: &[String], folder: &Path) -> Result<()> {
+        let downloads = folder.join(".downloads");
+        fs::create_dir_all(&downloads)?;
+        self.apt_get("download").args(packages).current_dir(&downloads).run()?;
+        for archive in fs::read_dir(&downloads)? {
+            Command::new("dpkg-deb").arg("-x").arg(archive?.path()).arg(folder).run()?;
+        }
+        Ok(fs::remove_dir_all(downloads)?)
+    }
+
+    /// The newest plain kernel package of a series such as `6.12`.
+    pub fn kernel_package(&self, series: &str, architecture: &str) -> Result<String> {
+        let escaped = series.replace('.', r"\.");
+        let pattern = format!(r"^linux-image-{escaped}\.[0-9]+[-+][0-9a-z]+-{architecture}$");
+        let mut search = Command::new("apt-cache");
+        let found = search.args(&self.options).args(["search", "--names-only", &pattern]).read()?;
+        let numbers = |name: &&str| {
+            name.split(|c: char| !c.is_ascii_digit())
+                .filter_map(|n| n.parse().ok())
+                .collect::<Vec<u32>>()
+        };
+        let names = found.lines().filter_map(|line| line.split(' ').next());
+        names
+            .max_by_key(numbers)
+            .map(Into::into)
+            .with_context(|| format!("apt has no kernel of the series {series} for {architecture}"))
+    }
 }

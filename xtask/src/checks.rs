@@ -3,18 +3,23 @@
 use std::path::PathBuf;
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use hpim_lab::{target_dir, tools, workspace};
 
+use crate::emulator::{Architecture, Machine};
 use crate::shell::{Run, as_root, cargo, is_root};
 use crate::toolchain::Toolchain;
-use crate::{apt, deb, emulator, imports, setup};
+use crate::{apt, arm64, deb, imports, setup};
 
 /// Namespace tests mostly wait, so more of them than there are cores can run at once.
 const TEST_THREADS: &str = "--test-threads=4";
 /// These try the controller, not the kernel, and take very long under emulation. Naming them runs them.
 const NOT_EMULATED: [&str; 7] =
     ["cli::", "compatibility::", "paper::", "ospf::", "overload::", "metrics", "dissector"];
+/// The tests that only an emulated machine can run.
+const DEVICE_TESTS: &str = "--test devices --test nics";
+/// Selecting the same packages each time gives their dependencies the same features, and one build.
+const PACKAGES: &str = "--workspace --exclude hpim-fuzz";
 const KERNELS: [&str; 2] = ["6.1", "6.12"];
 
 fn prepare_tests() -> Result<()> {
@@ -26,7 +31,7 @@ fn prepare_tests() -> Result<()> {
 
 pub fn test(names: &[String]) -> Result<()> {
     prepare_tests()?;
-    cargo_test("--workspace --exclude hpim-fuzz").args(names).run()
+    cargo_test(PACKAGES).args(names).run()
 }
 
 /// Builds tests as the user, and runs them as root. Further arguments go to the tests.
@@ -41,6 +46,10 @@ pub fn cargo_test(selection: &str) -> Command {
 
 /// Builds tests, and gives their programs.
 fn test_programs(selection: &str) -> Result<Vec<PathBuf>> {
+    test_programs_by(cargo, selection)
+}
+
+fn test_programs_by(cargo: impl Fn(&str) -> Command, selection: &str) -> Result<Vec<PathBuf>> {
     let messages = cargo(&format!(
         "test --locked --no-run --message-format json-render-diagnostics {selection}"
     ))
@@ -53,24 +62,41 @@ fn test_programs(selection: &str) -> Result<Vec<PathBuf>> {
         .collect())
 }
 
-fn run_emulated(series: &str, programs: &[PathBuf], names: &[String]) -> Result<()> {
+/// Runs the tests that have one of `names`, or without any, all that have none of `skips`.
+fn run_emulated(
+    machine: Machine,
+    programs: &[PathBuf],
+    names: &[String],
+    skips: &[&str],
+) -> Result<()> {
+    let skips = skips.iter().filter(|_| names.is_empty()).map(|name| format!("--skip {name}"));
+    let filter = Vec::from_iter(skips.chain(names.iter().cloned())).join(" ");
     let line = |program: &PathBuf| {
-        format!("'{}' --test-threads=2 {} || failed=1\n", program.display(), names.join(" "))
+        format!("'{}' --test-threads=2 {filter} || failed=1\n", program.display())
     };
-    emulator::run(
-        series,
-        &format!("{}test -z \"$failed\"", programs.iter().map(line).collect::<String>()),
-    )
+    let lines: String = programs.iter().map(line).collect();
+    let console = machine.run(&format!("{lines}test -z \"$failed\""))?;
+    for name in names.iter().take_while(|name| !name.starts_with('-')) {
+        let ran = console.iter().any(|line| line.starts_with("test ") && line.contains(name));
+        ensure!(ran, "no test has `{name}` in its name");
+    }
+    Ok(())
 }
 
-pub fn test_on_kernel(series: &str, names: &[String]) -> Result<()> {
+pub fn test_on_kernel(machine: Machine, only_devices: bool, names: &[String]) -> Result<()> {
+    if machine.architecture == Architecture::Arm64 {
+        arm64::build()?;
+        let selection = format!("--release --package hpim-lab {DEVICE_TESTS}");
+        return run_emulated(machine, &test_programs_by(arm64::cargo, &selection)?, names, &[]);
+    }
     prepare_tests()?;
     apt::install(&["wireguard-tools"], "for the test of WireGuard")?;
-    let mut programs = test_programs("--package hpim-controller --lib")?;
-    programs.extend(test_programs("--package hpim-lab --test devices --test namespaces")?);
-    let skips =
-        NOT_EMULATED.iter().filter(|_| names.is_empty()).map(|name| format!("--skip {name}"));
-    run_emulated(series, &programs, &Vec::from_iter(skips.chain(names.iter().cloned())))
+    let mut programs = test_programs(&format!("{PACKAGES} {DEVICE_TESTS}"))?;
+    if !only_devices {
+        programs.extend(test_programs("--package hpim-controller --lib")?);
+        programs.extend(test_programs(&format!("{PACKAGES} --test namespaces"))?);
+    }
+    run_emulated(machine, &programs, names, &NOT_EMULATED)
 }
 
 pub fn interop(names: &[String]) -> Result<()> {
@@ -87,7 +113,12 @@ pub fn interop(names: &[String]) -> Result<()> {
             .args(["install", "--quiet", "hpim-dm==1.5.1", "pyroute2==0.7.3", "pyyaml"])
             .run()?;
     }
-    run_emulated("6.1", &test_programs("--package hpim-lab --test interop")?, names)
+    run_emulated(
+        Machine::amd64("6.1"),
+        &test_programs("--package hpim-lab --test interop")?,
+        names,
+        &[],
+    )
 }
 
 pub fn test_installation() -> Result<()> {
@@ -121,7 +152,7 @@ pub fn test_installation() -> Result<()> {
         package.display(),
         program("systemd")?.display()
     );
-    KERNELS.iter().try_for_each(|series| emulator::run(series, &script))
+    KERNELS.iter().try_for_each(|series| Machine::amd64(series).run(&script).map(drop))
 }
 
 pub fn lint() -> Result<()> {

@@ -1,6 +1,7 @@
 //! Every chore of the project. Each installs what it needs, and says so.
 
 mod apt;
+mod arm64;
 mod bench;
 mod checks;
 mod deb;
@@ -22,6 +23,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Parser;
 
+use emulator::{Architecture, Machine};
+
 #[derive(Parser)]
 #[command(name = "cargo xtask", bin_name = "cargo xtask")]
 enum Task {
@@ -41,6 +44,12 @@ enum Task {
         /// Run the namespace tests on this Debian kernel, under emulation: 6.1 or 6.12
         #[arg(long)]
         kernel: Option<String>,
+        /// The emulated machine's architecture. On arm64 only the tests of devices run
+        #[arg(long, requires = "kernel", default_value = "amd64")]
+        arch: Architecture,
+        /// Run only the tests of devices: NICs, VLANs, bonds, VRFs and tunnels
+        #[arg(long, requires = "kernel")]
+        devices: bool,
         /// Instead install from the package and from a git clone, and route with each
         #[arg(long, conflicts_with = "kernel")]
         install: bool,
@@ -92,7 +101,9 @@ fn execute(task: Task) -> Result<()> {
             demo::run();
             Ok(())
         }),
-        Task::Test { kernel: Some(version), names, .. } => checks::test_on_kernel(&version, &names),
+        Task::Test { kernel: Some(series), arch, devices, names, .. } => {
+            checks::test_on_kernel(Machine { series: &series, architecture: arch }, devices, &names)
+        }
         Task::Test { install: true, .. } => checks::test_installation(),
         Task::Test { released: true, names, .. } => released::test(&names),
         Task::Test { names, .. } => checks::test(&names),

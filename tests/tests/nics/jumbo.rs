@@ -1,0 +1,105 @@
+//! An MTU of 9000.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+
+use super::*;
+
+with_each_driver!(
+    small_packets_stay_on_xdp_and_large_ones_arrive_whole,
+    raising_the_mtu_harms_nothing
+);
+
+const SOURCE: Host = Host::new("T", "eth0", "t");
+const BEYOND: Host = Host::new("H", "eth0", "out");
+/// Fills a packet of 9000 bytes in IPv6.
+const LARGEST: usize = 9000 - 48;
+
+/// Only a driver that gives XDP frames of several buffers can keep its program.
+fn jumbo_path(driver: Driver) -> &'static str {
+    if driver == Driver::Virtio && kernel_is_at_least([6, 3]) { "xdp" } else { "tc" }
+}
+
+fn set_mtu(lab: &Lab, host: Host, mtu: u32) {
+    lab.node(host.node).ip(&format!("link set dev {} mtu {mtu}", host.device));
+    lab.node("R1").ip(&format!("link set dev {} mtu {mtu}", host.interface));
+}
+
+/// Waits until the program is gone where it must go, with the driver's own words as the reason.
+#[track_caller]
+fn wait_for_choice(lab: &Lab, driver: Driver, interface: &str) {
+    if jumbo_path(driver) != best_path(driver) {
+        expect_reason(&lab["R1"], interface, "datapath_reason", "MTU too large");
+    }
+    eventually(|| program(lab, interface).is_some(), jumbo_path(driver) == "xdp");
+}
+
+fn small_packets_stay_on_xdp_and_large_ones_arrive_whole(driver: Driver) {
+    let lab = Lab::with_nics(TRUNK, driver);
+    [SOURCE, BEYOND].into_iter().for_each(|host| set_mtu(&lab, host, 9000));
+    add_vlans(&lab, "t", "T", &[20]);
+    name_interfaces(&lab["R1"], &["t", "t.20", "out"]);
+    lab["R1"].start();
+    wait_for_choice(&lab, driver, "t");
+    // Two outputs, since it is a clone that would cut a frame of several buffers short.
+    let mut traffic = Traffic::new(&lab, 0, SOURCE, &[BEYOND, Host::new("T", "eth0.20", "t.20")]);
+    for (size, path) in [(1400, jumbo_path(driver)), (LARGEST, "tc"), (100, jumbo_path(driver))] {
+        traffic.set_size(size);
+        traffic.expect_path(path);
+    }
+    // Somewhere among these, a frame no longer fits one buffer.
+    for size in (3300..4200).step_by(60) {
+        traffic.set_size(size);
+        traffic.burst();
+    }
+}
+
+/// Sends large datagrams from `T` to the router itself, in both families.
+#[track_caller]
+fn expect_large_unicast(lab: &Lab) {
+    let own: [IpAddr; 2] =
+        [lab.address::<Ipv4Addr>("R1.t").into(), lab.address::<Ipv6Addr>("R1.t").into()];
+    for (from, to) in SOURCE.addresses(lab).into_iter().zip(own) {
+        let socket = lab.node("R1").enter(|| UdpSocket::bind((to, PORT))).unwrap();
+        socket.set_nonblocking(true).unwrap();
+        let sender = Sender::new(lab.node("T"), "eth0", from, to).with_size(LARGEST);
+        let mut buffer = [0; 9000];
+        for number in 0..5 {
+            sender.send(number..number + 1);
+            let size = until("a unicast datagram", || socket.recv(&mut buffer));
+            assert!(buffer[..size] == Sender::payload(number, LARGEST));
+        }
+    }
+}
+
+fn raising_the_mtu_harms_nothing(driver: Driver) {
+    let lab = Lab::with_nics(TRUNK, driver);
+    lab.start();
+    let mut traffic = Traffic::new(&lab, 0, SOURCE, &[BEYOND]);
+    traffic.expect_path(best_path(driver));
+    // The output first, so that XDP still receives while the output may lose its program.
+    for host in [BEYOND, SOURCE] {
+        let cost = traffic.cost_of(|| {
+            set_mtu(&lab, host, 9000);
+            wait_for_choice(&lab, driver, host.interface);
+        });
+        // vmxnet3 resets for any new MTU.
+        assert!(cost.doubled == 0 && (cost.lost == 0 || driver == Driver::Vmxnet3), "{cost:?}");
+        traffic.expect_path(jumbo_path(driver));
+    }
+    expect_large_unicast(&lab);
+    traffic.set_size(LARGEST);
+    traffic.expect_path("tc");
+
+    traffic.set_size(100);
+    let cost = traffic.cost_of(|| {
+        for host in [BEYOND, SOURCE] {
+            set_mtu(&lab, host, 1500);
+            eventually(
+                || lab["R1"].interface(host.interface)["datapath"].clone(),
+                best_path(driver),
+            );
+        }
+    });
+    assert!(cost.doubled == 0 && (cost.lost == 0 || driver == Driver::Vmxnet3), "{cost:?}");
+    traffic.expect_path(best_path(driver));
+}

@@ -1,0 +1,66 @@
+//! QEMU, and the machine that it emulates.
+
+use std::process::Command;
+
+use anyhow::Result;
+use hpim_lab::cables::{self, Driver, Nic, Slot};
+use hpim_lab::tools;
+
+use super::Architecture;
+use crate::apt;
+
+const LONGEST_RUN: &str = "150m";
+
+/// The console is its standard output, and its standard input must be a socket for the monitor.
+pub fn command(architecture: Architecture) -> Result<Command> {
+    let (package, program, board, console) = match architecture {
+        Architecture::Amd64 => ("qemu-system-x86", "qemu-system-x86_64", "-cpu max", "ttyS0"),
+        // `max` would add pointer authentication, which is very slow to emulate.
+        Architecture::Arm64 => {
+            ("qemu-system-arm", "qemu-system-aarch64", "-M virt -cpu cortex-a72", "ttyAMA0")
+        }
+    };
+    // Installing it would remove the parts of any other version of QEMU that the machine has.
+    let root = tools().join("qemu");
+    let packages = [package, "qemu-system-common", "qemu-system-data", "seabios"];
+    apt::unpack_together(&packages, &root, "to boot another kernel")?;
+    let libraries = ["usr/lib", "lib"]
+        .map(|parent| root.join(format!("{parent}/{}-linux-gnu", std::env::consts::ARCH)));
+
+    let mut qemu = Command::new("timeout");
+    qemu.args(["--foreground", LONGEST_RUN]).arg(root.join("usr/bin").join(program));
+    qemu.env("QEMU_MODULE_DIR", libraries[0].join("qemu"));
+    qemu.env("LD_LIBRARY_PATH", std::env::join_paths(libraries)?);
+    for firmware in ["usr/share/qemu", "usr/share/seabios"] {
+        qemu.arg("-L").arg(root.join(firmware));
+    }
+    qemu.args(board.split(' '));
+    qemu.args("-accel tcg -smp 2 -m 6G -nodefaults -display none -no-reboot".split(' '));
+    qemu.args("-serial file:/dev/stdout -chardev socket,id=monitor,fd=0 -mon monitor".split(' '));
+    qemu.args([
+        "-virtfs",
+        "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
+    ]);
+    qemu.arg("-append").arg(format!(
+        "console={console} quiet loglevel=2 panic=-1 mitigations=off init_on_alloc=0"
+    ));
+    qemu.args(cables::slots().flat_map(Slot::nics).flat_map(nic_arguments));
+    Ok(qemu)
+}
+
+fn nic_arguments(nic: Nic) -> [String; 4] {
+    let model = match nic.driver {
+        // 802.3ad takes only slaves that tell their speed.
+        Driver::Virtio => "virtio-net-pci,speed=10000,duplex=full",
+        Driver::Vmxnet3 => "vmxnet3",
+    };
+    let (name, Nic { slot, function, .. }) = (nic.name(), nic);
+    [
+        "-netdev".into(),
+        format!("hubport,id=to-{name},hubid={slot}"),
+        "-device".into(),
+        format!(
+            "{model},id={name},netdev=to-{name},addr={slot:x}.{function},multifunction=on,romfile="
+        ),
+    ]
+}
