@@ -20,26 +20,52 @@ pub fn count_drop(interface: u32, reason: DropReason) {
     count_drops(interface, reason as u8, 1);
 }
 
-/// What became of a traced packet. The controller puts it into words.
+/// What became of a packet. The controller puts it into words.
+///
+/// It is no enum, since the verifier refuses a program that moves a variant's unset field.
 #[derive(Clone, Copy)]
-pub enum Fate {
-    Xdp { outputs: u16 },
-    Tc { outputs: u16 },
-    Held,
-    Dropped { reason: u8 },
+pub struct Fate {
+    kind: ReportKind,
+    /// The number of outputs, or of the drop's reason.
+    detail: u16,
+}
+
+impl Fate {
+    pub const HELD: Self = Self { kind: ReportKind::TracedHeld, detail: 0 };
+
+    pub const fn on_xdp(outputs: u16) -> Self {
+        Self { kind: ReportKind::TracedOnXdp, detail: outputs }
+    }
+
+    pub const fn on_tc(outputs: u16) -> Self {
+        Self { kind: ReportKind::TracedOnTc, detail: outputs }
+    }
+
+    pub const fn dropped(reason: DropReason) -> Self {
+        Self::refused(reason as u8)
+    }
+
+    /// For the reason with this number.
+    pub const fn refused(reason: u8) -> Self {
+        Self { kind: ReportKind::TracedDropped, detail: reason as u16 }
+    }
+
+    #[inline(always)]
+    pub fn outputs_on_tc(self) -> Option<u16> {
+        matches!(self.kind, ReportKind::TracedOnTc).then_some(self.detail)
+    }
+
+    #[inline(always)]
+    pub fn drop_reason(self) -> Option<u8> {
+        matches!(self.kind, ReportKind::TracedDropped).then_some(self.detail as u8)
+    }
 }
 
 #[inline(always)]
 pub fn trace(control: &Control, key: &FlowKey, input: u32, fate: Fate) {
     // CPUs that spend the last of the budget together take it below zero.
     if control.trace_budget.get() as i64 > 0 {
-        let (kind, detail) = match fate {
-            Fate::Xdp { outputs } => (ReportKind::TracedOnXdp, outputs.into()),
-            Fate::Tc { outputs } => (ReportKind::TracedOnTc, outputs.into()),
-            Fate::Held => (ReportKind::TracedHeld, 0),
-            Fate::Dropped { reason } => (ReportKind::TracedDropped, reason.into()),
-        };
-        log(control, key, input, kind, detail);
+        log(control, key, input, fate.kind, fate.detail.into());
     }
 }
 

@@ -2,7 +2,7 @@
 
 use aya_ebpf::Global;
 use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_ktime_get_coarse_ns};
-use hpim_ebpf_common::{FlowKey, FlowEntry as Layout};
+use hpim_ebpf_common::{FlowEntry as Layout, FlowKey};
 
 use crate::maps;
 use crate::shared::{Control, Fanout, FlowEntry, FlowRecord};

@@ -6,9 +6,9 @@ use aya_ebpf::btf_maps::{
 };
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
-    BondSlaves, Control, CopyHeader, CopyKey, CounterLine, DropCounters, Fanout, FlowEntry, FlowKey,
-    FlowRecord, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS, NicRecord, Opening,
-    Output, OutputKey, ReportHeader, SourceMac, Tally, XdpRecord,
+    BondSlaves, Control, CopyHeader, CopyKey, CounterLine, DropCounters, Fanout, FlowEntry,
+    FlowKey, FlowRecord, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS, NicRecord,
+    Opening, Output, OutputKey, ReportHeader, SourceMac, Tally, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};

@@ -15,9 +15,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use aya::maps::{MapData, RingBuf};
 use bytemuck::{Pod, Zeroable};
-use hpim_ebpf_common::{
-    Fanout, FlowEntry, FlowKey, LONGEST_XDP_PACKET, ReportHeader, ReportKind,
-};
+use hpim_ebpf_common::{Fanout, FlowEntry, FlowKey, LONGEST_XDP_PACKET, ReportHeader, ReportKind};
 
 use super::flows::{CounterBlocks, Counters, FlowTable, Flows, sg_of};
 use super::mapped_array::MappedArray;
@@ -147,7 +145,8 @@ impl Layout1 {
     pub fn finish(self, flows: &mut Flows, reports: &mut Reports) -> Result<()> {
         sys::wait_for_running_programs();
         let pins = (0..).map_while(|number| self.map(&format!("COUNTERS-{number}")).ok());
-        let blocks = pins.map(|pin| MappedArray::<Counters>::new(&pin)).collect::<Result<Vec<_>>>()?;
+        let blocks =
+            pins.map(|pin| MappedArray::<Counters>::new(&pin)).collect::<Result<Vec<_>>>()?;
         for (key, slot) in self.flows()? {
             let Some(block) = blocks.get((slot / SLOTS_PER_BLOCK) as usize) else { continue };
             // Each CPU has a stretch of the block.
@@ -160,8 +159,10 @@ impl Layout1 {
         for name in ["UNKNOWN", "OVERSIZE"] {
             let mut ring: RingBuf<MapData> = maps::typed(self.map(name)?)?;
             while let Some(record) = ring.next() {
-                if let Some((head, packet)) = record.split_at_checked(size_of::<OldReportHeader>()) {
-                    reports.add(bytemuck::pod_read_unaligned::<OldReportHeader>(head).into(), packet);
+                if let Some((head, packet)) = record.split_at_checked(size_of::<OldReportHeader>())
+                {
+                    reports
+                        .add(bytemuck::pod_read_unaligned::<OldReportHeader>(head).into(), packet);
                 }
             }
         }

@@ -42,7 +42,8 @@ impl LinkRecords {
     ) -> io::Result<()> {
         let set_now = allmulticast && set_allmulticast(id, true)?;
         let owns_allmulticast = (set_now || self.owns_allmulticast(id)).into();
-        self.0.set(id.0, LinkRecord { source, owns_allmulticast, trunk: trunk.map_or(0, |id| id.0) })
+        self.0
+            .set(id.0, LinkRecord { source, owns_allmulticast, trunk: trunk.map_or(0, |id| id.0) })
     }
 
     /// Also clears the `allmulticast` flag, if it was hpim that set it.

@@ -237,7 +237,9 @@ impl DataPlane {
     /// Asks for a link to be used with this setup, or with `None` to be left alone. A link in use
     /// follows a new MTU, TTL or MAC from the next [`Self::maintain`] on, however busy the worker is.
     pub fn request_link(&mut self, id: InterfaceId, setup: Option<LinkSetup>) {
-        if self.links.wanted(id) != setup.as_ref() || (setup.is_none() && self.links.is_inherited(id)) {
+        if self.links.wanted(id) != setup.as_ref()
+            || (setup.is_none() && self.links.is_inherited(id))
+        {
             self.requests.change_link(id, setup, &mut self.links);
         }
     }

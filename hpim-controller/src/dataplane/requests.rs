@@ -110,12 +110,7 @@ impl Requests {
     }
 
     /// Takes in the worker's results, and copies a slice of the flows if that is due.
-    pub fn advance(
-        &mut self,
-        now: Instant,
-        links: &mut AttachedLinks,
-        flows: &mut Flows,
-    ) {
+    pub fn advance(&mut self, now: Instant, links: &mut AttachedLinks, flows: &mut Flows) {
         while let Some(done) = self.worker.collect() {
             match done {
                 Done::Link(id, result) => {

@@ -172,7 +172,9 @@ impl<'a> Candidate<'a> {
         };
         Some(match nic.name == self.interface.name {
             true => format!("XDP is not used on {kind} devices"),
-            false => format!("it sits on {}, and XDP is not used on {kind} devices there", nic.name),
+            false => {
+                format!("it sits on {}, and XDP is not used on {kind} devices there", nic.name)
+            }
         })
     }
 

@@ -22,8 +22,10 @@ impl<'a> DeviceStack<'a> {
                 stack.slaves.entry(member.bond).or_default().push((id, device));
             }
             // VLAN 0 gets frames that belong to the untagged link.
-            let has_own_frames = matches!(device.kind, DeviceKind::Vlan(vlan) if vlan.id != VlanId(0));
-            (if has_own_frames { &mut stack.trunks } else { &mut stack.shared }).extend(device.lower);
+            let has_own_frames =
+                matches!(device.kind, DeviceKind::Vlan(vlan) if vlan.id != VlanId(0));
+            (if has_own_frames { &mut stack.trunks } else { &mut stack.shared })
+                .extend(device.lower);
         }
         stack
     }

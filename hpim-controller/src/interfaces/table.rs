@@ -277,7 +277,8 @@ impl InterfaceTable {
         let Some(planned) = self.plan.get(&id) else { return };
         let mut status = status_of(planned, state);
         status.receives_on_xdp = dataplane.links().receives_on_xdp(id);
-        let refusal = dataplane.links().attachment(id).and_then(|attachment| attachment.refusal.as_ref());
+        let refusal =
+            dataplane.links().attachment(id).and_then(|attachment| attachment.refusal.as_ref());
         if status.datapath.input && !status.receives_on_xdp {
             status.datapath.input_reason = match refusal {
                 Some(why) => format!("XDP could not be attached: {why}"),

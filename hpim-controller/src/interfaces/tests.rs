@@ -9,7 +9,8 @@ use ipnetwork::IpNetwork;
 use super::plan::{Plan, PlannedInterface, plan};
 use crate::config::Config;
 use crate::kernel::netlink::{
-    Bond, BondMember, Device, DeviceAddress, DeviceKind, Devices, Framing, Vlan, VlanId, XdpFeatures,
+    Bond, BondMember, Device, DeviceAddress, DeviceKind, Devices, Framing, Vlan, VlanId,
+    XdpFeatures,
 };
 
 /// A physical NIC whose driver has native XDP.
@@ -70,17 +71,25 @@ fn vlan(name: &str, vlan: Vlan) -> Device {
 }
 
 fn bond(name: &str, xdp_obstacle: Option<&str>) -> Device {
-    Device { kind: DeviceKind::Bond(Bond { xdp_obstacle: xdp_obstacle.map(Into::into) }), ..nic(name) }
+    Device {
+        kind: DeviceKind::Bond(Bond { xdp_obstacle: xdp_obstacle.map(Into::into) }),
+        ..nic(name)
+    }
 }
 
 /// Of the bond with index 1.
 fn slave(name: &str, is_active: bool) -> Device {
-    Device { bond: Some(BondMember { bond: InterfaceId(1), is_active }), is_port: true, ..nic(name) }
+    Device {
+        bond: Some(BondMember { bond: InterfaceId(1), is_active }),
+        is_port: true,
+        ..nic(name)
+    }
 }
 
 /// The plan for the device named `a`.
 fn planned(datapath: &str, devices: &[Device]) -> PlannedInterface {
-    let plan = first_plan(&format!(r#"{{ name = "a", datapath = "{datapath}" }}"#), devices.to_vec());
+    let plan =
+        first_plan(&format!(r#"{{ name = "a", datapath = "{datapath}" }}"#), devices.to_vec());
     plan.into_values().next().unwrap()
 }
 
@@ -94,13 +103,17 @@ fn xdp_is_chosen_only_where_it_loses_nothing() {
     let other = |name, kind: &str| Device { kind: DeviceKind::Other(kind.into()), ..nic(name) };
     let macvlan = Device { lower: Some(InterfaceId(1)), ..other("m", "macvlan") };
     let tunnel = Device { framing: Framing::Ip, ..nic("a") };
-    let untold = |driver: &str, xdp_program| {
-        Device { xdp_features: None, driver: Some(driver.into()), xdp_program, ..nic("a") }
+    let untold = |driver: &str, xdp_program| Device {
+        xdp_features: None,
+        driver: Some(driver.into()),
+        xdp_program,
+        ..nic("a")
     };
     let stripping = |name| Device { strips_tags: true, ..nic(name) };
     let on_trunk = |kind| vec![nic("t"), vlan("a", kind)];
     let plain = |name| vlan(name, PLAIN_VLAN);
-    let (both, neither, input, output) = ((true, true), (false, false), (true, false), (false, true));
+    let (both, neither, input, output) =
+        ((true, true), (false, false), (true, false), (false, true));
     for (wanted, devices, expected, reason) in [
         ("auto", vec![nic("a")], both, "has native XDP"),
         ("tc", vec![nic("a")], neither, "datapath is tc"),
@@ -142,7 +155,9 @@ fn xdp_is_chosen_only_where_it_loses_nothing() {
 #[test]
 fn only_a_physical_nic_is_trusted_to_deliver_finished_checksums() {
     let nic_kind = |virtual_machine| DeviceKind::Nic { virtual_machine };
-    for (kind, checks) in [(nic_kind(false), false), (nic_kind(true), true), (DeviceKind::Veth, true)] {
+    for (kind, checks) in
+        [(nic_kind(false), false), (nic_kind(true), true), (DeviceKind::Veth, true)]
+    {
         let alone = [Device { kind: kind.clone(), ..nic("a") }];
         let bonded = [bond("b", None), Device { kind, ..slave("s", true) }, vlan("a", PLAIN_VLAN)];
         for devices in [&alone[..], &bonded] {
@@ -160,7 +175,10 @@ fn a_vlan_on_a_bond_has_the_bond_as_its_device_and_the_limits_of_all_slaves() {
         vlan("a", PLAIN_VLAN),
     ];
     let setup = planned("auto", &devices).setup.unwrap();
-    assert_eq!((setup.vlan, setup.device.id, setup.device.cpus), (Some(VlanId(7)), InterfaceId(1), Some(4)));
+    assert_eq!(
+        (setup.vlan, setup.device.id, setup.device.cpus),
+        (Some(VlanId(7)), InterfaceId(1), Some(4))
+    );
     let nics = setup.device.nics.iter().map(|nic| (nic.id.0, nic.is_active, nic.is_understood));
     assert_eq!(Vec::from_iter(nics), [(2, true, true), (3, false, false)]);
 }

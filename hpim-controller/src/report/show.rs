@@ -110,7 +110,9 @@ fn interface_row(
         xdp_output: status.datapath.output_obstacle.is_none(),
         xdp_output_reason: status.datapath.output_obstacle.clone(),
         device: links.setup(id).map(|setup| view.kernel.name(setup.device.id)),
-        changed_features: showing_tags.map(|&nic| format!("{}: rxvlan off", view.kernel.name(nic))).collect(),
+        changed_features: showing_tags
+            .map(|&nic| format!("{}: rxvlan off", view.kernel.name(nic)))
+            .collect(),
         addresses: status.addresses.clone(),
         querier: igmp_querier.or(mld_querier),
         mld_querier,

@@ -68,7 +68,14 @@ impl SlowPath {
             let Packet { sg, input, bytes, segment_size } = packet;
             for segment in repack::finish_offloads(bytes, segment_size) {
                 if let Err(error) = self.injector.release(input, sg.group, &segment) {
-                    count_failure(turn, input, DropCause::ReleaseFailed, "hand back a packet", sg, &error);
+                    count_failure(
+                        turn,
+                        input,
+                        DropCause::ReleaseFailed,
+                        "hand back a packet",
+                        sg,
+                        &error,
+                    );
                 }
             }
         }
@@ -96,7 +103,14 @@ impl SlowPath {
                 .iter()
                 .try_for_each(|fragment| self.injector.send(output, sg.group, fragment))
             {
-                count_failure(turn, output, DropCause::FragmentFailed, "send a fragment", sg, &error);
+                count_failure(
+                    turn,
+                    output,
+                    DropCause::FragmentFailed,
+                    "send a fragment",
+                    sg,
+                    &error,
+                );
             }
         }
     }

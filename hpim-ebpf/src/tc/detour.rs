@@ -17,7 +17,8 @@ pub fn guess<const ETHERNET: bool>(
     flow: &Known,
     is_sent_here: bool,
 ) -> Detour {
-    let has_options = if packet.ipv6 { packet.protocol == HOP_BY_HOP } else { packet.header_len > 20 };
+    let has_options =
+        if packet.ipv6 { packet.protocol == HOP_BY_HOP } else { packet.header_len > 20 };
     if is_sent_here {
         Detour::SentHere
     } else if has_options {

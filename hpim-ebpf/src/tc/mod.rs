@@ -81,26 +81,36 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         segment_size: skb.gso_size(),
         ..ReportHeader::new(ReportKind::Held, packet.key, input)
     };
-    let flow = flow::look_up(&report.key);
-    let to_stack =
-        !is_copy && flow.as_ref().is_some_and(|flow| flow.fanout.flags.get() & Fanout::TO_STACK != 0);
+    let mut arrival = Arrival::new(&packet, &mut report, marked);
     // An Ethernet header cannot be taken off again, nor can the outer header that GRE leaves in
     // front. A copy comes back without that, and spares the original.
-    if !ETHERNET && !is_copy && (to_stack || skb.0.len() != packet.length) {
+    let relay = || {
         if !skb::copy_to_ingress(&skb.0, input, mark::RELAYED) {
             count_drop(input, DropReason::OutputFailed);
         }
-        return GO_ON;
-    }
-
-    let mut arrival = Arrival::new(&packet, &mut report, marked);
-    let (fate, verdict) = match arrival.accept(skb, flow) {
-        Ok((flow, outputs)) => {
-            (Fate::Tc { outputs }, arrival.forward(skb, &flow, outputs, to_stack))
-        }
-        Err(fate) => (fate, leave),
+        GO_ON
     };
-    if let Fate::Dropped { reason } = fate {
+    if !ETHERNET && !is_copy && skb.0.len() != packet.length {
+        return relay();
+    }
+    // The two cases part at once. Otherwise the compiler would move the unset fields of a missing
+    // flow around, which the verifier refuses.
+    let mut verdict = leave;
+    let fate = match flow::look_up(&arrival.report.key) {
+        None => arrival.hold(skb),
+        Some(flow) => {
+            let to_stack = !is_copy && flow.fanout.flags.get() & Fanout::TO_STACK != 0;
+            if !ETHERNET && to_stack {
+                return relay();
+            }
+            let fate = arrival.accept(skb, &flow);
+            if let Some(outputs) = fate.outputs_on_tc() {
+                verdict = arrival.forward(skb, &flow, outputs, to_stack);
+            }
+            fate
+        }
+    };
+    if let Some(reason) = fate.drop_reason() {
         count_drops(input, reason, arrival.segments);
     }
     trace(control, &arrival.report.key, input, fate);
@@ -131,59 +141,56 @@ impl<'a> Arrival<'a> {
         Self { packet, report, mark, segments, segment_length, bytes }
     }
 
-    /// Checks and counts the packet. Gives its flow and number of outputs, if it is to be forwarded.
+    /// For a packet of an unknown flow.
     #[inline(always)]
-    fn accept<const ETHERNET: bool>(
-        &mut self,
-        skb: &Skb<ETHERNET>,
-        flow: Option<Known>,
-    ) -> Result<(Known, u16), Fate> {
-        let dropped = |reason: DropReason| Fate::Dropped { reason: reason as u8 };
+    fn hold<const ETHERNET: bool>(&self, skb: &Skb<ETHERNET>) -> Fate {
+        if self.mark == mark::RELEASED {
+            return Fate::dropped(DropReason::NoFlow);
+        }
+        report::hold(&skb.0, Skb::<ETHERNET>::LINK_HEADER_LEN, self.report)
+            .map_or_else(Fate::dropped, |()| Fate::HELD)
+    }
+
+    /// Checks and counts the packet.
+    #[inline(always)]
+    fn accept<const ETHERNET: bool>(&mut self, skb: &Skb<ETHERNET>, flow: &Known) -> Fate {
         let (offset, segments) = (Skb::<ETHERNET>::LINK_HEADER_LEN, i64::from(self.segments));
         let released = self.mark == mark::RELEASED;
-        let Some(flow) = flow else {
-            if released {
-                return Err(dropped(DropReason::NoFlow));
-            }
-            return Err(
-                report::hold(&skb.0, offset, self.report).map_or_else(dropped, |()| Fate::Held)
-            );
-        };
         // XDP leaves these packets to TC for a moment only, which says nothing of the flow's path.
         let is_passing = released || flow.entry.opening.get() | flow.entry.watched.get() != 0;
         if flow.entry.opening.get() != 0
-            && report::queue_behind_held(&skb.0, offset, self.report, &flow, released)
+            && report::queue_behind_held(&skb.0, offset, self.report, flow, released)
         {
-            return Err(Fate::Held);
+            return Fate::HELD;
         }
-        let record = flow.record().ok_or(dropped(DropReason::NoFlow))?;
+        let Some(record) = flow.record() else { return Fate::dropped(DropReason::NoFlow) };
         // A flow without a route has no input, and is refused on all of them.
         let input = flow.fanout.input.get();
         if input != self.report.input && input != 0 {
             record.rpf_failures.fetch_add(segments);
-            return Err(dropped(DropReason::RpfFailure));
+            return Fate::dropped(DropReason::RpfFailure);
         }
         let refusal = flow.fanout.refusal.get();
         if refusal != Fanout::ACCEPT {
             record.refused.fetch_add(segments);
-            return Err(Fate::Dropped { reason: refusal });
+            return Fate::refused(refusal);
         }
         if flow.effective_ttl(self.packet.ttl) <= 1 {
             record.ttl_expired.fetch_add(segments);
-            return Err(dropped(DropReason::TtlExpired));
+            return Fate::dropped(DropReason::TtlExpired);
         }
         let outputs = flow.fanout.output_count.get();
         if segments > 1 && outputs != 0 && !skb.share_one_header(self.packet) {
             // The controller cuts the batch up, and its datagrams are counted when they come back.
             let sent = report::send(&UNKNOWN, &skb.0, offset, self.report);
-            return Err(if sent { Fate::Held } else { dropped(DropReason::RingFull) });
+            return if sent { Fate::HELD } else { Fate::dropped(DropReason::RingFull) };
         }
         let cpu = flow::cpu();
         flow.count_accepted(cpu, self.segments, self.bytes);
         record.tc_packets.fetch_add(segments);
         if !is_passing && flow.fanout.input_device.get() != 0 {
             let is_sent_here = self.mark == mark::RELAYED;
-            flow.note_detour(detour::guess(skb, self.packet, &flow, is_sent_here) as u8);
+            flow.note_detour(detour::guess(skb, self.packet, flow, is_sent_here) as u8);
         }
         if flow.entry.watched.get() != 0 {
             (self.report.kind, self.report.length) = (ReportKind::Seen as u32, 0);
@@ -192,7 +199,7 @@ impl<'a> Arrival<'a> {
             }
             self.report.length = self.packet.length;
         }
-        if outputs == 0 { Err(dropped(DropReason::NoOutputs)) } else { Ok((flow, outputs)) }
+        if outputs == 0 { Fate::dropped(DropReason::NoOutputs) } else { Fate::on_tc(outputs) }
     }
 
     #[inline(always)]
@@ -206,7 +213,10 @@ impl<'a> Arrival<'a> {
         let packet = self.packet;
         let ttl = flow.effective_ttl(packet.ttl);
         let addresses = if to_stack { skb.0.load::<[u32; 3]>(0).ok() } else { None };
-        if !(skb.frame_for_group(packet) && skb.drop_trailer(packet) && skb.set_ttl(packet, ttl - 1)) {
+        if !(skb.frame_for_group(packet)
+            && skb.drop_trailer(packet)
+            && skb.set_ttl(packet, ttl - 1))
+        {
             count_drops(self.report.input, DropReason::OutputFailed as u8, self.segments);
             return TC_ACT_SHOT;
         }

@@ -7,8 +7,8 @@ use core::mem::MaybeUninit;
 use aya_ebpf::Global;
 use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_QUERY, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::{
-    bpf_csum_level, bpf_csum_update, bpf_redirect, bpf_skb_change_head, bpf_skb_change_tail, bpf_skb_load_bytes,
-    bpf_skb_load_bytes_relative, bpf_skb_vlan_pop,
+    bpf_csum_level, bpf_csum_update, bpf_redirect, bpf_skb_change_head, bpf_skb_change_tail,
+    bpf_skb_load_bytes, bpf_skb_load_bytes_relative, bpf_skb_vlan_pop,
 };
 use aya_ebpf::programs::TcContext;
 use bytemuck::Pod;

@@ -122,7 +122,7 @@ fn forward<const TAG: usize>(
             let verdict = set.redirect(0, BPF_F_BROADCAST.into()).ok()?;
             set_ttl(frame, packet, ttl - 1);
             match reframe::<TAG>(ctx, packet, available, &flow, flags) {
-                Some(()) => (verdict, Fate::Xdp { outputs }),
+                Some(()) => (verdict, Fate::on_xdp(outputs)),
                 None => drop_as(input, DropReason::OutputFailed),
             }
         }
@@ -136,7 +136,7 @@ fn forward<const TAG: usize>(
 #[inline(always)]
 fn drop_as(input: u32, reason: DropReason) -> (u32, Fate) {
     count_drop(input, reason);
-    (XDP_DROP, Fate::Dropped { reason: reason as u8 })
+    (XDP_DROP, Fate::dropped(reason))
 }
 
 /// The kernel cannot copy a frame of several buffers, and older ones read out of bounds if asked to.

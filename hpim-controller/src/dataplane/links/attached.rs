@@ -37,7 +37,11 @@ pub struct AttachedLinks {
 }
 
 impl AttachedLinks {
-    pub(in crate::dataplane) fn new(inherited: BTreeSet<InterfaceId>, drops: DropTable, bonds: HashTable<u32, BondSlaves>) -> Self {
+    pub(in crate::dataplane) fn new(
+        inherited: BTreeSet<InterfaceId>,
+        drops: DropTable,
+        bonds: HashTable<u32, BondSlaves>,
+    ) -> Self {
         let (in_use, pending, changed) = Default::default();
         Self { in_use, inherited, pending, changed, drops, bonds }
     }
@@ -60,7 +64,9 @@ impl AttachedLinks {
     }
 
     pub fn receives_on_xdp(&self, id: InterfaceId) -> bool {
-        self.in_use.get(&id).is_some_and(|(setup, attachment)| setup.xdp_input && attachment.has_xdp)
+        self.in_use
+            .get(&id)
+            .is_some_and(|(setup, attachment)| setup.xdp_input && attachment.has_xdp)
     }
 
     pub fn attachment(&self, id: InterfaceId) -> Option<&Attachment> {
@@ -123,7 +129,11 @@ impl AttachedLinks {
     }
 
     /// Notes what the worker made of a change. Returns false if a later change supersedes it.
-    pub(in crate::dataplane) fn end(&mut self, id: InterfaceId, attachment: Option<Attachment>) -> bool {
+    pub(in crate::dataplane) fn end(
+        &mut self,
+        id: InterfaceId,
+        attachment: Option<Attachment>,
+    ) -> bool {
         let Some(pending) = self.pending.get_mut(&id) else { return false };
         pending.jobs -= 1;
         if pending.jobs > 0 {

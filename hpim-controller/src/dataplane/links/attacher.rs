@@ -88,7 +88,9 @@ impl Attacher {
             self.last_copies.add(trunk)?;
         }
         for hook in [Hook::Ingress, Hook::Egress] {
-            self.programs.attach_tc(id, hook, setup.mac.is_some()).context("cannot attach to TC")?;
+            self.programs
+                .attach_tc(id, hook, setup.mac.is_some())
+                .context("cannot attach to TC")?;
         }
         if setup.device.attach {
             self.discards.start(self.pins.as_deref());

@@ -68,7 +68,8 @@ impl XdpDevices {
         }
         if device.attach {
             programs.attach_xdp(id)?;
-            self.records.set(id.0, XdpRecord { fingerprint, mtu: device.mtu, ..Zeroable::zeroed() })?;
+            self.records
+                .set(id.0, XdpRecord { fingerprint, mtu: device.mtu, ..Zeroable::zeroed() })?;
         }
         Ok(())
     }

@@ -40,7 +40,10 @@ impl Tap {
         socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         let (fd, value) = (socket.as_raw_fd(), (&raw const on).cast());
         // SAFETY: the value has the size given.
-        assert_eq!(unsafe { libc::setsockopt(fd, libc::SOL_PACKET, libc::PACKET_AUXDATA, value, 4) }, 0);
+        assert_eq!(
+            unsafe { libc::setsockopt(fd, libc::SOL_PACKET, libc::PACKET_AUXDATA, value, 4) },
+            0
+        );
         Self(socket)
     }
 
@@ -67,7 +70,8 @@ fn each_vlan_of_a_trunk_gets_one_copy_with_its_own_tag_and_address() {
     let mut plane = data_plane(4);
     let (input, own_trunk) = (vlan(100, 5, INPUT), vlan(101, 6, INPUT));
     // More than the kernel queues for a device at once.
-    let many = Vec::from_iter((0..20).map(|n| vlan(120 + n % 10 + n / 10 * 20, 4000 + n as u16, OUTPUT)));
+    let many =
+        Vec::from_iter((0..20).map(|n| vlan(120 + n % 10 + n / 10 * 20, 4000 + n as u16, OUTPUT)));
     let links = [vec![input.clone(), own_trunk.clone()], many.clone()].concat();
     assert!(plane.change_links(&links).is_empty());
     let outputs = Vec::from_iter([OUTPUT, own_trunk.0].into_iter().chain(many.iter().map(|v| v.0)));
@@ -91,7 +95,10 @@ fn each_vlan_of_a_trunk_gets_one_copy_with_its_own_tag_and_address() {
         assert_eq!([back.next(), back.next()], [sent, copy(own_trunk.1.as_ref().unwrap())]);
     }
     for flow in [false, true].map(|ipv6| plane.flow(sg(ipv6, FORWARDED)).unwrap()) {
-        assert_eq!((flow.path, flow.counters.packets, flow.counters.tc_packets), (FlowPath::Xdp, 25, 0));
+        assert_eq!(
+            (flow.path, flow.counters.packets, flow.counters.tc_packets),
+            (FlowPath::Xdp, 25, 0)
+        );
     }
 }
 
@@ -100,10 +107,13 @@ fn only_frames_with_the_inputs_tag_are_its_own() {
     let mut plane = data_plane(4);
     let input = vlan(100, 5, INPUT);
     assert!(plane.change_links(std::slice::from_ref(&input)).is_empty());
-    for (input, taken) in [(input.0, [false, false, true, false]), (INPUT, [true, false, false, false])] {
+    for (input, taken) in
+        [(input.0, [false, false, true, false]), (INPUT, [true, false, false, false])]
+    {
         install(&mut plane, input, &[OUTPUT]);
         for frame in [false, true].map(|ipv6| udp_frame(sg(ipv6, FORWARDED), 8, 50)) {
-            let frames = [frame.clone(), tagged(&frame, 0x2000), tagged(&frame, 5), tagged(&frame, 6)];
+            let frames =
+                [frame.clone(), tagged(&frame, 0x2000), tagged(&frame, 5), tagged(&frame, 6)];
             assert_eq!(frames.map(|frame| run(&mut plane, true, &frame).0 == XDP_REDIRECT), taken);
         }
     }
@@ -118,7 +128,8 @@ fn a_packet_is_taken_from_one_slave_of_a_bond() {
     let verdict_with = |plane: &mut DataPlane, is_active: Option<bool>| {
         let nic = |id, is_active| Nic { id, is_active, strips_tags: false, is_understood: true };
         let ours = is_active.map(|is_active| nic(INPUT, is_active));
-        let nics = [nic(InterfaceId(77), is_active != Some(true))].into_iter().chain(ours).collect();
+        let nics =
+            [nic(InterfaceId(77), is_active != Some(true))].into_iter().chain(ours).collect();
         let device = DeviceSetup { is_bond: true, nics, ..setup(bond).device };
         plane.request_link(bond, Some(LinkSetup { device, ..setup(bond) }));
         run(plane, true, &frame).0
@@ -128,10 +139,16 @@ fn a_packet_is_taken_from_one_slave_of_a_bond() {
     install(&mut plane, bond, &[OUTPUT]);
 
     assert_eq!(verdict_with(&mut plane, None), XDP_PASS);
-    assert_eq!(verdict_with(&mut plane, Some(false)), XDP_PASS, "the active slave has no such flow");
+    assert_eq!(
+        verdict_with(&mut plane, Some(false)),
+        XDP_PASS,
+        "the active slave has no such flow"
+    );
     let start = Instant::now();
     // The second verdict holds only shortly after the first, which a busy machine may miss.
-    while [Some(true), Some(false)].map(|state| verdict_with(&mut plane, state)) != [XDP_REDIRECT, XDP_DROP] {
+    while [Some(true), Some(false)].map(|state| verdict_with(&mut plane, state))
+        != [XDP_REDIRECT, XDP_DROP]
+    {
         assert!(start.elapsed() < Duration::from_secs(60), "a twin is never dropped");
     }
     while verdict_with(&mut plane, Some(false)) != XDP_PASS {

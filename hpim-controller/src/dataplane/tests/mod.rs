@@ -38,11 +38,7 @@ fn sg(ipv6: bool, kind: u8) -> Sg<IpAddr> {
     Sg { source: source.parse().unwrap(), group: group.parse().unwrap() }
 }
 
-fn forwarding(
-    input: InterfaceId,
-    outputs: &[InterfaceId],
-    refusal: Option<Refusal>,
-) -> Forwarding {
+fn forwarding(input: InterfaceId, outputs: &[InterfaceId], refusal: Option<Refusal>) -> Forwarding {
     Forwarding {
         input: Some(input),
         outputs: outputs.into(),
@@ -87,7 +83,9 @@ fn shell(command: &str) {
 /// Makes a veth whose far end has an index that is 10 higher.
 fn make_cable(name: &str, id: InterfaceId) {
     let far = id.0 + 10;
-    shell(&format!("ip link add name {name} index {id} up type veth peer name far-{name} index {far}"));
+    shell(&format!(
+        "ip link add name {name} index {id} up type veth peer name far-{name} index {far}"
+    ));
     shell(&format!("ip link set far-{name} up"));
 }
 
@@ -119,7 +117,11 @@ fn data_plane(capacity: u32) -> DataPlane {
     make_links();
     let mut plane = DataPlane::open(capacity, Path::new("/proc/no-pins")).unwrap();
     plane.keep_alive(Duration::from_secs(3600));
-    assert!(plane.change_links(&[(INPUT, Some(setup(INPUT))), (OUTPUT, Some(setup(OUTPUT)))]).is_empty());
+    assert!(
+        plane
+            .change_links(&[(INPUT, Some(setup(INPUT))), (OUTPUT, Some(setup(OUTPUT)))])
+            .is_empty()
+    );
     plane
 }
 

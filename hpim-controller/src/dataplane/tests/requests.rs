@@ -148,8 +148,10 @@ fn a_new_mtu_reaches_many_fanouts_in_slices_while_the_worker_is_busy() {
     turn_until(&mut plane, |plane| plane.stored_flows().count() == FANOUTS as usize);
     let attacher = plane.requests.attacher();
     let mut held_up = attacher.lock().unwrap();
-    let fanouts = MappedArray::<Fanout>::new(&object::map(held_up.ebpf(), "FANOUTS").unwrap()).unwrap();
-    let rewritten = || (0..2 * FANOUTS).filter(|&n| fanouts.get(n).longest_packet == 200).count() as u32;
+    let fanouts =
+        MappedArray::<Fanout>::new(&object::map(held_up.ebpf(), "FANOUTS").unwrap()).unwrap();
+    let rewritten =
+        || (0..2 * FANOUTS).filter(|&n| fanouts.get(n).longest_packet == 200).count() as u32;
 
     plane.request_link(OUTPUT, Some(LinkSetup { mtu: 200, ..setup(OUTPUT) }));
     plane.maintain(Instant::now()).unwrap();

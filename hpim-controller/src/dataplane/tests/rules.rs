@@ -211,4 +211,3 @@ fn each_reason_stands_at_its_own_number() {
             .all(|(number, (reason, ..))| *reason as usize == number)
     );
 }
-

@@ -31,18 +31,18 @@ mod xdp_refusal;
 
 pub use allmulticast::set_allmulticast;
 use anyhow::Result;
+#[cfg(test)]
+pub use bond::{Bond, BondMember};
 pub use device::{Device, DeviceAddress, DeviceKind, Devices, Framing};
+pub use drivers::has_xdp_redirect;
 pub use drops::transmit_drops;
+pub use ethtool::{TagStripping, restore_tag_stripping, stop_tag_stripping};
 pub use filters::ingress_filter_programs;
 pub use qdiscs::qdiscs;
 pub use route_table::{RouteTable, Routes};
 use tokio::sync::{mpsc, watch};
 pub use update::Update;
 use update::Updates;
-#[cfg(test)]
-pub use bond::{Bond, BondMember};
-pub use drivers::has_xdp_redirect;
-pub use ethtool::{TagStripping, restore_tag_stripping, stop_tag_stripping};
 pub use vlan::{Vlan, VlanId};
 #[cfg(test)]
 pub use xdp_features::XdpFeatures;
