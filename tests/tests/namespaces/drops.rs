@@ -342,6 +342,7 @@ fn send_failed<A: Address>(scene: &Scene<A>) {
 fn map_write_failed<A: Address>(scene: &Scene<A>) {
     const OBJ_GET: i32 = 7;
     const MAP_FREEZE: i32 = 22;
+    let _receiver = scene.lab.receiver("H", A::group(0));
     let layout = format!("layout-{}", hpim_ebpf_common::LAYOUT_VERSION);
     let pin = format!("{}/{layout}/OUTPUTS\0", scene.router().pin_dir.display());
     // SAFETY: each command reads only its attributes, and the path ends in a zero. The first gives

@@ -36,11 +36,7 @@ fn a_restart_of_any_router_loses_and_duplicates_nothing<A: Address>(path: Datapa
         }
         stream.let_pass(100);
         lab[router].start();
-        assert_eq!(
-            program(router) != old_program,
-            path == Xdp,
-            "the new binary's programs take over"
-        );
+        assert_eq!(program(router), old_program, "replacing the XDP program resets some NICs");
         let flow = lab[router].flow(group);
         assert_eq!(flow["path"], path.name());
         // The receiver that left meanwhile is kept until hosts have had time to answer.
