@@ -57,7 +57,9 @@ pub struct FlowEntry {
     pub reserved: u32,
     pub preference: u32,
     pub metric: u32,
-    pub more_reserved: u64,
+    /// The [`Opening::held`] of the last packet that the controller has handed back.
+    pub released: u32,
+    pub more_reserved: u32,
 }
 
 impl FlowEntry {
@@ -147,11 +149,12 @@ impl FlowRecord {
     }
 }
 
-/// The packets of one flow that went to the controller, and those that came back.
+/// A new flow whose packets go to the controller.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Opening {
     pub since: u64,
+    /// How many have gone there so far.
     pub held: u32,
-    pub released: u32,
+    pub reserved: u32,
 }

@@ -7,7 +7,8 @@ use crate::FlowKey;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum ReportKind {
-    /// A packet to hand back once its flow is installed.
+    /// A packet to hand back once its flow is installed. `detail` is its place in the flow's
+    /// [`Opening`](crate::Opening), or zero.
     Held,
     /// A watched flow has accepted a packet.
     Seen,

@@ -80,7 +80,7 @@ pub static OPENINGS: LruHashMap<FlowKey, Opening, 8192> = LruHashMap::new();
 
 /// The opening packets of unknown flows.
 #[btf_map]
-pub static UNKNOWN: RingBuf<ReportHeader, { 4 << 20 }> = RingBuf::new();
+pub static UNKNOWN: RingBuf<ReportHeader, { 16 << 20 }> = RingBuf::new();
 
 /// Packets too big for an output. They have their own ring, so that they starve no new flow.
 #[btf_map]

@@ -54,7 +54,9 @@ twins! {
         watched: Shared<u8>,
         detour: Shared<u8>,
         advertised: Shared<u8>,
-        reserved: [Shared<u32>; 5],
+        reserved: [Shared<u32>; 3],
+        released: Shared<u32>,
+        more_reserved: Shared<u32>,
     }
     Tally { packets: Shared<u64>, bytes: Shared<u64> }
     FlowRecord {
@@ -89,7 +91,7 @@ twins! {
         ttl_threshold: Shared<u8>,
         listener: Shared<u8>,
     }
-    Opening { since: Shared<u64>, held: Shared<u32>, released: Shared<u32> }
+    Opening { since: Shared<u64>, held: Shared<u32>, reserved: Shared<u32> }
 }
 
 // SAFETY: `Shared` has the size and alignment of its integer.

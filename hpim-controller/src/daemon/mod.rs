@@ -37,6 +37,7 @@ use crate::text::printable;
 use crate::turn::Turn;
 
 const REPORTS_PER_TURN: usize = 256;
+const CATCHING_UP: Duration = Duration::from_millis(1);
 const QUEUED_QUERIES: usize = 16;
 /// The start-up must leave sockets and reports unread, so it cannot wait on the descriptor that
 /// also announces the forwarding plane's outcomes. It looks for those this often instead.
@@ -226,14 +227,12 @@ impl Daemon {
                 self.routing.receive(turn!(self), (id, family, protocol));
             }
         }
-        for report in self.dataplane.read_reports(REPORTS_PER_TURN) {
-            self.handle_report(report);
-        }
+        self.read_reports();
         self.run_timers();
         // Flows are written before the packets that wait for them are released.
         self.routing.advance(turn!(self));
         self.maintain_dataplane();
-        self.slow_path.release(turn!(self));
+        self.release_held_packets();
         for outcome in self.dataplane.take_outcomes() {
             self.handle_outcome(outcome);
         }
@@ -244,6 +243,21 @@ impl Daemon {
             self.handle_query(query);
         }
         Ok(())
+    }
+
+    /// A new flow's packets are held until one finds that all before it have left. At a high rate they
+    /// come faster than turns do, so that would never happen if each turn released only once.
+    fn release_held_packets(&mut self) {
+        let end = Instant::now() + CATCHING_UP;
+        while self.slow_path.release(turn!(self)) && Instant::now() < end {
+            self.read_reports();
+        }
+    }
+
+    fn read_reports(&mut self) {
+        for report in self.dataplane.read_reports(REPORTS_PER_TURN) {
+            self.handle_report(report);
+        }
     }
 
     fn deadline(&self) -> Instant {
@@ -291,10 +305,10 @@ impl Daemon {
 
     fn handle_report(&mut self, report: Report) {
         match report {
-            Report::Held(packet) => {
+            Report::Held(packet, place) => {
                 let how = SlowPath::arrival(&packet, &self.dataplane);
                 let admitted = self.routing.handle_data(self.clock, packet.input, packet.sg, how);
-                self.slow_path.hold(self.clock.now(), packet, admitted);
+                self.slow_path.hold(self.clock.now(), packet, place, admitted);
             }
             Report::Seen(sg, input) => {
                 self.routing.handle_data(self.clock, input, sg, Arrival::Forwardable);

@@ -24,8 +24,8 @@ use super::pins::{self, Pins};
 use super::reports::Reports;
 use super::sys;
 
-const UNCHANGED_MAPS: [&str; 7] =
-    ["CONTROL", "OUTPUTS", "OUTPUT_SETS", "LINKS", "LINK_SLOTS", "DROPS", "OPENINGS"];
+const UNCHANGED_MAPS: [&str; 6] =
+    ["CONTROL", "OUTPUTS", "OUTPUT_SETS", "LINKS", "LINK_SLOTS", "DROPS"];
 const SLOTS_PER_BLOCK: u32 = 8192;
 
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -78,7 +78,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use nix::time::{ClockId, clock_gettime};
 use pins::Pins;
 use reports::Reports;
-pub use reports::{Packet, Report};
+pub use reports::{Packet, Place, Report};
 pub use requests::Outcome;
 use requests::Requests;
 use tracing::{info, warn};
@@ -336,6 +336,11 @@ impl DataPlane {
         };
         self.backlog.insert(now, sg, forwarding);
         if error.kind() == io::ErrorKind::WouldBlock { Ok(()) } else { Err(error) }
+    }
+
+    /// Says that a held packet has been handed back and has left.
+    pub fn note_release(&self, sg: Sg<IpAddr>, place: Place) {
+        self.flows.note_release(sg, place.0);
     }
 
     pub fn has_flow(&self, sg: Sg<IpAddr>) -> bool {

@@ -23,9 +23,19 @@ pub struct Packet {
     pub segment_size: usize,
 }
 
+/// A held packet's place among its flow's. Newer packets are held too until it has been handed back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place(pub(super) u32);
+
+impl Place {
+    pub fn is_behind_others(self) -> bool {
+        self.0 > 1
+    }
+}
+
 pub enum Report {
     /// A packet of an unknown flow, to be handed back once the flow is installed.
-    Held(Packet),
+    Held(Packet, Place),
     /// A watched flow has accepted a packet.
     Seen(Sg<IpAddr>, InterfaceId),
     /// The packet exceeds the MTU of this output.
@@ -107,7 +117,7 @@ fn parse(head: ReportHeader, rest: &[u8]) -> Option<Report> {
     };
     let traced = |fate| Report::Traced(sg, input, fate);
     Some(match ReportKind::of(head.kind)? {
-        ReportKind::Held => Report::Held(packet()?),
+        ReportKind::Held => Report::Held(packet()?, Place(detail)),
         ReportKind::Seen => Report::Seen(sg, input),
         ReportKind::TooBig => Report::TooBig(packet()?, InterfaceId(detail)),
         ReportKind::ListenersChanged => Report::ListenersChanged,

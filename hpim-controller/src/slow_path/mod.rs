@@ -12,13 +12,13 @@ use std::time::{Duration, Instant};
 use hpim_proto::{Arrival, InterfaceId, Sg};
 use inject::Injector;
 
-use crate::dataplane::{DataPlane, Packet};
+use crate::dataplane::{DataPlane, Packet, Place};
 use crate::monitor::DropCause;
 use crate::turn::Turn;
 
 /// Past either of these a packet is released regardless, and counted if its flow is still missing.
 const LONGEST_HOLD: Duration = Duration::from_millis(500);
-const MOST_HELD_BYTES: usize = 4 << 20;
+const MOST_HELD_BYTES: usize = 8 << 20;
 /// What a held packet takes besides its bytes.
 const OVERHEAD: usize = 256;
 /// RFC 4443, 2.4 (f).
@@ -27,7 +27,7 @@ const ERROR_INTERVAL: Duration = Duration::from_millis(10);
 pub struct SlowPath {
     injector: Injector,
     /// Each with the time at which it goes regardless.
-    held: VecDeque<(Instant, Packet)>,
+    held: VecDeque<(Instant, Packet, Place)>,
     next_error: Instant,
 }
 
@@ -44,24 +44,24 @@ impl SlowPath {
     }
 
     /// A packet whose flow was not `admitted` has nothing to wait for, and goes with the next release.
-    pub fn hold(&mut self, now: Instant, packet: Packet, admitted: bool) {
-        self.held.push_back((if admitted { now + LONGEST_HOLD } else { now }, packet));
+    pub fn hold(&mut self, now: Instant, packet: Packet, place: Place, admitted: bool) {
+        self.held.push_back((if admitted { now + LONGEST_HOLD } else { now }, packet, place));
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.held.front().map(|&(until, _)| until)
+        self.held.front().map(|&(until, ..)| until)
     }
 
-    /// Hands back, in order, the packets whose flows are installed by now.
-    pub fn release(&mut self, turn: &mut Turn<'_>) {
+    /// Hands back, in order, the packets whose flows are installed by now. Returns whether one of them
+    /// had queued behind others, in which case more may be queuing.
+    pub fn release(&mut self, turn: &mut Turn<'_>) -> bool {
+        let mut is_catching_up = false;
         let size = |packet: &Packet| packet.bytes.len() + OVERHEAD;
-        let mut bytes: usize = self.held.iter().map(|(_, packet)| size(packet)).sum();
-        for (until, packet) in std::mem::take(&mut self.held) {
-            if !turn.dataplane.has_flow(packet.sg)
-                && turn.clock.now() < until
-                && bytes <= MOST_HELD_BYTES
-            {
-                self.held.push_back((until, packet));
+        let mut bytes: usize = self.held.iter().map(|(_, packet, _)| size(packet)).sum();
+        for (until, packet, place) in std::mem::take(&mut self.held) {
+            let is_installed = turn.dataplane.has_flow(packet.sg);
+            if !is_installed && turn.clock.now() < until && bytes <= MOST_HELD_BYTES {
+                self.held.push_back((until, packet, place));
                 continue;
             }
             bytes -= size(&packet);
@@ -78,11 +78,14 @@ impl SlowPath {
                     );
                 }
             }
+            turn.dataplane.note_release(sg, place);
+            is_catching_up |= is_installed && place.is_behind_others();
         }
+        is_catching_up
     }
 
     pub fn release_all(&mut self, turn: &mut Turn<'_>) {
-        self.held.iter_mut().for_each(|(until, _)| *until = turn.clock.now());
+        self.held.iter_mut().for_each(|(until, ..)| *until = turn.clock.now());
         self.release(turn);
     }
 

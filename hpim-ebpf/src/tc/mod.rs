@@ -143,7 +143,7 @@ impl<'a> Arrival<'a> {
 
     /// For a packet of an unknown flow.
     #[inline(always)]
-    fn hold<const ETHERNET: bool>(&self, skb: &Skb<ETHERNET>) -> Fate {
+    fn hold<const ETHERNET: bool>(&mut self, skb: &Skb<ETHERNET>) -> Fate {
         if self.mark == mark::RELEASED {
             return Fate::dropped(DropReason::NoFlow);
         }
@@ -159,7 +159,8 @@ impl<'a> Arrival<'a> {
         // XDP leaves these packets to TC for a moment only, which says nothing of the flow's path.
         let is_passing = released || flow.entry.opening.get() | flow.entry.watched.get() != 0;
         if flow.entry.opening.get() != 0
-            && report::queue_behind_held(&skb.0, offset, self.report, flow, released)
+            && !released
+            && report::queue_behind_held(&skb.0, offset, self.report, flow)
         {
             return Fate::HELD;
         }

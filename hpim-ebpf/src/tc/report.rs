@@ -13,6 +13,12 @@ use crate::shared;
 /// After this many nanoseconds a flow that is still unknown is reported anew.
 const OPENING_LIFETIME: u64 = 1_000_000_000;
 
+/// The longest packets in each size of record. The verifier wants a constant size.
+const SMALL_RECORD: u32 = 200;
+const ETHERNET_RECORD: u32 = 1504;
+const JUMBO_RECORD: u32 = 9216;
+const LARGEST_RECORD: u32 = 65_576;
+
 #[repr(C)]
 struct Record<const N: usize> {
     report: ReportHeader,
@@ -27,12 +33,16 @@ pub fn send<const SIZE: usize>(
     offset: u32,
     report: &ReportHeader,
 ) -> bool {
-    // The verifier wants a constant size, so records come in four.
+    macro_rules! send_in {
+        ($record:ident) => {
+            send_sized::<SIZE, { $record as usize }>(ring, ctx, offset, report)
+        };
+    }
     match report.length {
-        ..=200 => send_sized::<SIZE, 200>(ring, ctx, offset, report),
-        201..=1504 => send_sized::<SIZE, 1504>(ring, ctx, offset, report),
-        1505..=9216 => send_sized::<SIZE, 9216>(ring, ctx, offset, report),
-        _ => send_sized::<SIZE, 65_576>(ring, ctx, offset, report),
+        length if length <= SMALL_RECORD => send_in!(SMALL_RECORD),
+        length if length <= ETHERNET_RECORD => send_in!(ETHERNET_RECORD),
+        length if length <= JUMBO_RECORD => send_in!(JUMBO_RECORD),
+        _ => send_in!(LARGEST_RECORD),
     }
 }
 
@@ -68,52 +78,65 @@ fn is_current(opening: &shared::Opening) -> bool {
 
 /// Holds a packet of an unknown flow.
 #[inline(always)]
-pub fn hold(ctx: &TcContext, offset: u32, report: &ReportHeader) -> Result<(), DropReason> {
+pub fn hold(ctx: &TcContext, offset: u32, report: &mut ReportHeader) -> Result<(), DropReason> {
     let opening = match maps::opening(&report.key) {
         Some(opening) if is_current(opening) => opening,
         expired => {
             // If another CPU has just begun this flow's opening, its count must stand.
             let flags = if expired.is_some() { BPF_ANY } else { BPF_NOEXIST };
-            let new = Opening { since: now(), held: 0, released: 0 };
+            let new = Opening { since: now(), held: 0, reserved: 0 };
             _ = OPENINGS.insert(report.key, new, flags.into());
             maps::opening(&report.key).ok_or(DropReason::HoldFull)?
         }
     };
-    if opening.held.get() >= HELD_PER_FLOW {
-        return Err(DropReason::HoldFull);
-    }
-    // The place is taken before it is used, so that CPUs together cannot exceed the limit.
-    let failure = if opening.held.fetch_add(1) >= HELD_PER_FLOW {
+    hold_in(opening, 0, ctx, offset, report)
+}
+
+#[inline(always)]
+fn hold_in(
+    opening: &shared::Opening,
+    released: u32,
+    ctx: &TcContext,
+    offset: u32,
+    report: &mut ReportHeader,
+) -> Result<(), DropReason> {
+    // A record counts by its size.
+    let places = match report.length {
+        length if length <= ETHERNET_RECORD => 1,
+        length if length <= JUMBO_RECORD => JUMBO_RECORD.div_ceil(ETHERNET_RECORD),
+        _ => LARGEST_RECORD.div_ceil(ETHERNET_RECORD),
+    };
+    // The places are taken before they are used, so that CPUs together cannot exceed the limit.
+    report.detail = opening.held.fetch_add(places as i32) + places;
+    let failure = if report.detail.wrapping_sub(released) > HELD_PER_FLOW {
         DropReason::HoldFull
     } else if send(&UNKNOWN, ctx, offset, report) {
         return Ok(());
     } else {
         DropReason::RingFull
     };
-    opening.held.fetch_add(-1);
+    report.detail = 0;
+    opening.held.fetch_add(-(places as i32));
     Err(failure)
 }
 
-/// Holds a packet of a flow that was just installed, if earlier ones have yet to come back.
+/// Holds a packet of a flow that was just installed, if earlier ones have yet to leave.
 #[inline(always)]
 pub fn queue_behind_held(
     ctx: &TcContext,
     offset: u32,
-    report: &ReportHeader,
+    report: &mut ReportHeader,
     flow: &Known,
-    released: bool,
 ) -> bool {
     if let Some(opening) = maps::opening(&report.key)
         && is_current(opening)
     {
-        if released {
-            opening.released.fetch_add(1);
-            return false;
-        }
-        if opening.released.get() < opening.held.get() && hold(ctx, offset, report).is_ok() {
+        let released = flow.entry.released.get();
+        if released < opening.held.get() && hold_in(opening, released, ctx, offset, report).is_ok()
+        {
             return true;
         }
-        // Either all are back, or the hold is full and losing the order beats losing packets.
+        // Either all have left, or the hold is full and losing the order beats losing packets.
         _ = OPENINGS.remove(report.key);
     }
     flow.entry.opening.set(0);

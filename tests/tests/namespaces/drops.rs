@@ -199,11 +199,11 @@ fn no_outputs<A: Address>(scene: &Scene<A>) {
 }
 
 fn hold_full<A: Address>(scene: &Scene<A>) {
-    scene.while_stopped(|| (0..200).for_each(|_| scene.send(0, 10)));
+    scene.while_stopped(|| (0..5000).for_each(|_| scene.send(0, 10)));
 }
 
 fn ring_full<A: Address>(scene: &Scene<A>) {
-    scene.while_stopped(|| (0..4000).for_each(|group| scene.send(group, 1400)));
+    scene.while_stopped(|| (0..12_000).for_each(|n| scene.send(n % 8, 1400)));
 }
 
 fn no_flow<A: Address>(scene: &Scene<A>) {

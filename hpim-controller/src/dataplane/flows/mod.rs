@@ -20,7 +20,7 @@ use super::fanouts::FanoutId;
 use super::index_pool::IndexPool;
 
 /// For so long after a flow is installed, held packets may still be on their way back.
-const OPENING: Duration = Duration::from_millis(100);
+const OPENING: Duration = Duration::from_secs(1);
 const SWEEP_BATCH: usize = 1024;
 const COPY_BATCH: usize = 512;
 
@@ -127,6 +127,11 @@ impl Flows {
     pub fn get(&self, sg: Sg<IpAddr>) -> Option<(FlowEntry, Counters)> {
         let stored = self.table.get(&key_of(sg))?;
         Some((stored, self.counters.total(stored.slot)))
+    }
+
+    pub fn note_release(&self, sg: Sg<IpAddr>, place: u32) {
+        let tables = self.larger.iter().chain([&self.table]);
+        tables.for_each(|table| table.note_release(&key_of(sg), place));
     }
 
     /// Adds what was counted under an earlier layout, which is no sign of data now.

@@ -17,6 +17,7 @@ use crate::dataplane::maps::HashTable;
 use crate::dataplane::object;
 
 const SLOT_WORD: usize = offset_of!(FlowEntry, slot) / 8;
+const RELEASED_WORD: usize = offset_of!(FlowEntry, released) / 8;
 const POSITIONS_PER_WORD: u32 = u64::BITS;
 
 pub struct FlowTable {
@@ -89,10 +90,23 @@ impl FlowTable {
         self.find(key).map(|(_, entry)| entry)
     }
 
-    /// Adds or changes a flow. Only the programs write its detour.
+    pub fn note_release(&self, key: &FlowKey, place: u32) {
+        if let Some((position, entry)) = self.find(key).filter(|(_, entry)| entry.released < place)
+        {
+            // The programs write to other words of the entry meanwhile.
+            let word = bytemuck::cast([place, entry.more_reserved]);
+            if let Some(stored) = self.entries.words(position).get(RELEASED_WORD) {
+                stored.store(word, Ordering::Release);
+            }
+        }
+    }
+
+    /// Adds or changes a flow. A change keeps its detour, and does not begin its opening again.
     pub fn set(&mut self, now: Instant, entry: FlowEntry) -> io::Result<()> {
-        if let Some((position, FlowEntry { detour, .. })) = self.find(&entry.key) {
-            self.entries.set(position, FlowEntry { detour, ..entry });
+        if let Some((position, FlowEntry { detour, opening, released, .. })) = self.find(&entry.key)
+        {
+            let opening = opening & entry.opening;
+            self.entries.set(position, FlowEntry { detour, opening, released, ..entry });
             return Ok(());
         }
         while let Some((_, position)) = self.quarantined.pop_front_if(|(end, _)| *end <= now) {

@@ -127,7 +127,7 @@ fn data_plane(capacity: u32) -> DataPlane {
 
 fn with_flows() -> DataPlane {
     let mut plane = data_plane(64);
-    let long_after = Instant::now() + Duration::from_secs(1);
+    let long_after = Instant::now() + Duration::from_secs(2);
     for (now, ipv6) in
         [Instant::now(), long_after].into_iter().flat_map(|now| [(now, false), (now, true)])
     {

@@ -107,7 +107,9 @@ fn observe(plane: &mut DataPlane, xdp: bool, frame: &[u8]) -> (Fate, bool) {
         ([], [], XDP_REDIRECT) => Fate::Forwarded(after),
         // The run gives each packet a socket, so TC sends a copy and drops the original.
         ([], [], TC_SHOT) if sent() == [frames + 1, bytes + after.len()] => Fate::Forwarded(after),
-        ([], [Report::Held(held)], TC_GO_ON) if frame[14..].starts_with(&held.bytes) => Fate::Held,
+        ([], [Report::Held(held, _)], TC_GO_ON) if frame[14..].starts_with(&held.bytes) => {
+            Fate::Held
+        }
         ([("hold_full", _)], [], TC_GO_ON) => Fate::Held,
         ([], [Report::TooBig(_, OUTPUT)], _) => Fate::Oversize,
         (&[(name, count)], [] | [Report::TooBig(..)], _)
