@@ -2,6 +2,9 @@
 //!
 //! Putting one into the map of maps blocks for some 15 ms, so a worker keeps spare ones
 //! installed. Filling a spare takes microseconds.
+//!
+//! Each change of a flow's outputs takes a new set, and the old one rests for a while. So the more
+//! sets are in use, the more spares are kept.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -19,9 +22,14 @@ use crate::dataplane::worker::Worker;
 use crate::dataplane::{maps, sys};
 use crate::runtime::Wakeup;
 
-/// The sizes of sets, each with the number of spares to keep. There are several sizes because a
+/// The sizes of sets, each with the fewest spares to keep. There are several sizes because a
 /// broadcast visits every entry, even an empty one.
 const CLASSES: [(u32, usize); 4] = [(4, 16), (16, 8), (64, 4), (MAX_INTERFACES, 2)];
+/// Of one size. They last until the worker has made more, even at thousands of changes a second.
+const MOST_EXTRA_SPARES: usize = 256;
+/// Before Linux 6.8 every set blocks by itself. Jobs are cut to this length, so that an urgent one
+/// does not wait for seconds.
+const JOB_TIME: Duration = Duration::from_millis(100);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
 pub struct OutputSet {
@@ -44,7 +52,8 @@ impl OutputSet {
 }
 
 enum Done {
-    Installed(Vec<OutputSet>),
+    /// With the time that it took.
+    Installed(Vec<OutputSet>, Duration),
     /// No sets could be installed at these indexes.
     Failed(Vec<u32>),
     Removed(Vec<u32>),
@@ -53,7 +62,10 @@ enum Done {
 pub struct OutputSets {
     copy_program: ProgramFd,
     indexes: IndexPool,
-    spares: Vec<OutputSet>,
+    spares: [Vec<OutputSet>; CLASSES.len()],
+    in_use: [usize; CLASSES.len()],
+    /// How many extra spares the worker makes in one job.
+    per_job: usize,
     /// For each class, how many sets were wanted while there was no spare.
     unmet: [usize; CLASSES.len()],
     /// These go to the worker together, which then waits once for them all.
@@ -78,7 +90,9 @@ impl OutputSets {
         Ok(Self {
             copy_program,
             indexes: IndexPool::new(MAX_OUTPUT_SETS, occupied),
-            spares: Vec::new(),
+            spares: Default::default(),
+            in_use: [0; CLASSES.len()],
+            per_job: 1,
             unmet: [0; CLASSES.len()],
             to_remove: Vec::new(),
             paused_until: Instant::now(),
@@ -94,13 +108,14 @@ impl OutputSets {
     }
 
     pub fn take(&mut self, outputs: &[InterfaceId]) -> Option<OutputSet> {
-        let Some(position) =
-            self.spares.iter().rposition(|set| set.class == class_of(outputs.len()))
-        else {
+        let class = class_of(outputs.len());
+        // The next size will do, unless it is the largest, which would slow every packet.
+        let usable = class..=(class + 1).min(CLASSES.len() - 2).max(class);
+        let Some(mut set) = usable.into_iter().find_map(|class| self.spares[class].pop()) else {
             self.expect(outputs.len());
             return None;
         };
-        let mut set = self.spares.swap_remove(position);
+        self.in_use[set.class] += 1;
         set.filled = outputs.len() as u32;
         if self.fill(&mut set, outputs).is_err() {
             self.give_back(set);
@@ -120,13 +135,18 @@ impl OutputSets {
 
     /// No packet may be using the set any more.
     pub fn give_back(&mut self, mut set: OutputSet) {
-        let spares = self.spares.iter().filter(|spare| spare.class == set.class).count();
-        let wanted = CLASSES.get(set.class).is_some_and(|&(_, keep)| spares < 2 * keep);
-        if wanted && set.clear() {
-            self.spares.push(set);
+        self.in_use[set.class] -= 1;
+        if set.clear() {
+            self.spares[set.class].push(set);
         } else {
             self.remove([set.index]);
         }
+    }
+
+    /// Spares make way as the sets in use come near their limit.
+    fn extra_spares(&self, class: usize) -> usize {
+        let left = (MAX_OUTPUT_SETS as usize).saturating_sub(self.in_use.iter().sum());
+        self.in_use[class].min(MOST_EXTRA_SPARES).min(left / 16)
     }
 
     pub fn remove(&mut self, indexes: impl IntoIterator<Item = u32>) {
@@ -160,8 +180,10 @@ impl OutputSets {
 
     fn take_in(&mut self, now: Instant, done: Done) -> bool {
         let vacant = match done {
-            Done::Installed(sets) => {
-                self.spares.extend(sets);
+            Done::Installed(sets, taken) => {
+                let share = JOB_TIME.div_duration_f64(taken);
+                self.per_job = ((sets.len() as f64 * share) as usize).clamp(1, MOST_EXTRA_SPARES);
+                sets.into_iter().for_each(|set| self.spares[set.class].push(set));
                 // The fanouts that still lack a set will ask again.
                 self.unmet = [0; CLASSES.len()];
                 return true;
@@ -177,6 +199,12 @@ impl OutputSets {
     }
 
     fn order_removal(&mut self) {
+        for (class, (_, fewest)) in CLASSES.into_iter().enumerate() {
+            let most = 2 * (fewest + self.extra_spares(class));
+            let spares = &mut self.spares[class];
+            let surplus = spares.drain(most.min(spares.len())..);
+            self.to_remove.extend(surplus.map(|set| set.index));
+        }
         let indexes = std::mem::take(&mut self.to_remove);
         if !indexes.is_empty() {
             self.worker.submit(|outer| {
@@ -191,15 +219,21 @@ impl OutputSets {
         if now < self.paused_until {
             return;
         }
-        let mut wanted = Vec::new();
-        for (class, (&(_, keep), unmet)) in CLASSES.iter().zip(self.unmet).enumerate() {
-            let spares = self.spares.iter().filter(|set| set.class == class).count();
-            let missing = (keep + unmet).saturating_sub(spares);
+        let (mut wanted, mut allowed) = (Vec::new(), self.per_job);
+        for (class, ((_, fewest), unmet)) in CLASSES.into_iter().zip(self.unmet).enumerate() {
+            let (needed, spares) = (fewest + unmet, self.spares[class].len());
+            let extra = (needed + self.extra_spares(class)).saturating_sub(spares.max(needed));
+            let extra = extra.min(allowed);
+            allowed -= extra;
+            let missing = needed.saturating_sub(spares) + extra;
             wanted.extend((0..missing).map_while(|_| Some((self.indexes.take(now)?, class))));
         }
         if !wanted.is_empty() {
             self.worker.submit(move |outer| {
-                install(outer, &wanted).map(Done::Installed).unwrap_or_else(|error| {
+                let began = Instant::now();
+                let done =
+                    install(outer, &wanted).map(|sets| Done::Installed(sets, began.elapsed()));
+                done.unwrap_or_else(|error| {
                     warn!("cannot make output sets, so new flows take TC for now: {error:#}");
                     let indexes = Vec::from_iter(wanted.iter().map(|&(index, _)| index));
                     _ = sys::remove_inner_maps(outer, &indexes);
