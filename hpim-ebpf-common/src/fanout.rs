@@ -5,8 +5,10 @@ use bytemuck::{Pod, Zeroable};
 use crate::Mac;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
-#[repr(C)]
+#[repr(C, align(8))]
 pub struct Fanout {
+    /// The source address of all copies, if the outputs have one and no tags. Otherwise zero.
+    pub shared_header: CopyHeader,
     /// The interface. Zero for a flow without a route.
     pub input: u32,
     /// The input's device. Zero if the fanout is not on XDP.
@@ -26,7 +28,8 @@ pub struct Fanout {
     pub input_vlan: u16,
     /// Only CPUs with a lower number can send XDP frames by all outputs.
     pub cpus: u16,
-    pub reserved: [u64; 2],
+    /// It makes a fanout one cache line.
+    pub reserved: [u64; 4],
 }
 
 impl Fanout {
@@ -40,6 +43,8 @@ impl Fanout {
     pub const BONDED_INPUT: u8 = 4;
     /// Some output is a VLAN, so each copy has a [`CopyHeader`].
     pub const TAGGED_OUTPUTS: u8 = 8;
+    /// The output set runs no program on the copies. Only the next controller reads this.
+    pub const BARE_SET: u8 = 16;
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -72,7 +77,7 @@ pub struct CopyKey {
 }
 
 /// What tells a copy from the others on its device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(8))]
 pub struct CopyHeader {
     pub mac: Mac,

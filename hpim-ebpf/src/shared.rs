@@ -70,6 +70,7 @@ twins! {
         reserved: Shared<u64>,
     }
     Fanout {
+        shared_header: Shared<u64>,
         input: Shared<u32>,
         input_device: Shared<u32>,
         output_set: Shared<u32>,
@@ -81,7 +82,7 @@ twins! {
         longest_packet: Shared<u16>,
         input_vlan: Shared<u16>,
         cpus: Shared<u16>,
-        reserved: [Shared<u64>; 2],
+        reserved: [Shared<u64>; 4],
     }
     BondSlaves { slaves: [Shared<u32>; 16], active: Shared<u16>, standby: Shared<u16> }
     Output {

@@ -189,7 +189,7 @@ impl From<OldFanout> for Fanout {
             longest_packet: old.smallest_mtu.min(LONGEST_XDP_PACKET),
             input_vlan: 0,
             cpus: u16::MAX,
-            reserved: [0; 2],
+            ..Self::zeroed()
         }
     }
 }

@@ -22,13 +22,16 @@ const STAMPED: u32 = 1;
 /// The target is little-endian, so an address is a word's low 48 bits.
 const MAC_BITS: u32 = 48;
 
-/// Without a fanout, it makes sure that the sender's address is not taken for a stamp.
+/// For a packet without tagged copies. Even an address of zero has its use: it keeps the sender's from
+/// being taken for a stamp.
 #[inline(always)]
-pub fn stamp(frame: Frame<ETHERNET_LEN>, fanout: Option<u32>) -> Option<()> {
-    let Some(fanout) = fanout else {
-        frame.store_u8::<SOURCE_MAC>(0);
-        return Some(());
-    };
+pub fn set_source<const LEN: usize>(frame: Frame<LEN>, mac: u64) {
+    frame.store_u32::<SOURCE_MAC>(mac);
+    frame.store_u16::<{ SOURCE_MAC + 4 }>(mac >> 32);
+}
+
+#[inline(always)]
+pub fn stamp(frame: Frame<ETHERNET_LEN>, fanout: u32) -> Option<()> {
     let serial = maps::serial()?;
     let number = serial.get().wrapping_add(1);
     serial.set(number);
@@ -67,12 +70,6 @@ fn source_mac(interface: u32) -> Option<u64> {
     let in_slot = maps::source_mac_in_slot(slot).map(Shared::get);
     let in_slot = in_slot.filter(|word| word >> MAC_BITS == high_bits.into());
     in_slot.or_else(|| maps::source_mac(interface).map(Shared::get))
-}
-
-#[inline(always)]
-fn set_source<const LEN: usize>(frame: Frame<LEN>, mac: u64) {
-    frame.store_u32::<SOURCE_MAC>(mac);
-    frame.store_u16::<{ SOURCE_MAC + 4 }>(mac >> 32);
 }
 
 /// How many copies with this stamp the device has had before.

@@ -180,7 +180,11 @@ fn reframe<const TAG: usize>(
         frame.store_u16::<2>(mac[1].into());
         frame.store_u16::<4>(mac[2].into());
     }
-    copy::stamp(frame, (flags & Fanout::TAGGED_OUTPUTS != 0).then_some(flow.fanout_index))
+    if flags & Fanout::TAGGED_OUTPUTS != 0 {
+        return copy::stamp(frame, flow.fanout_index);
+    }
+    copy::set_source(frame, flow.fanout.shared_header.get());
+    Some(())
 }
 
 /// One finished checksum in 65,536 looks unfinished, and merely takes the slower path.

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use hpim_ebpf_common::{CopyHeader, DropReason, Fanout, LONGEST_XDP_PACKET, Output};
 use hpim_proto::{Forwarding, InterfaceId, Interfaces, Refusal};
 
+use super::copy_program::Filling;
+use super::output_sets::OutputSet;
 use crate::dataplane::links::{AttachedLinks, LinkSetup};
 
 const REFUSALS: [(Refusal, DropReason); 3] = [
@@ -91,6 +93,10 @@ impl FanoutKey {
         self.output_links(links).any(|link| link.vlan.is_some())
     }
 
+    pub(super) fn shared_header(&self, links: &AttachedLinks) -> Option<CopyHeader> {
+        LinkSetup::shared_header(self.output_links(links))
+    }
+
     /// Each copy's device, ordinal and header. None are needed unless some output is a VLAN.
     pub(super) fn copies(&self, links: &AttachedLinks) -> Vec<(InterfaceId, u16, CopyHeader)> {
         if !self.has_tagged_outputs(links) {
@@ -115,6 +121,7 @@ impl FanoutKey {
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
         let mtus = outputs().map(|output| output.mtu);
         Fanout {
+            shared_header: self.shared_header(links).unwrap_or_default(),
             input: self.input.map_or(0, |input| input.0),
             input_device: 0,
             output_set: Fanout::NO_SET,
@@ -129,13 +136,16 @@ impl FanoutKey {
             longest_packet: mtus.fold(LONGEST_XDP_PACKET.into(), u32::min) as u16,
             input_vlan: input.vlan_number(),
             cpus: outputs().filter_map(|output| output.device.cpus).fold(u16::MAX, u16::min),
-            reserved: [0; 2],
+            reserved: [0; 4],
         }
     }
 }
 
 /// A fanout without outputs needs no set.
-pub(super) fn on_xdp(fanout: Fanout, set: Option<u32>, links: &AttachedLinks) -> Fanout {
+pub(super) fn on_xdp(fanout: Fanout, set: Option<&OutputSet>, links: &AttachedLinks) -> Fanout {
     let input_device = links.setup_or_absent(InterfaceId(fanout.input)).device.id.0;
-    Fanout { input_device, output_set: set.unwrap_or(Fanout::NO_SET), ..fanout }
+    let bare =
+        if set.is_some_and(|set| set.filling() == Filling::Bare) { Fanout::BARE_SET } else { 0 };
+    let output_set = set.map_or(Fanout::NO_SET, OutputSet::index);
+    Fanout { input_device, output_set, flags: fanout.flags | bare, ..fanout }
 }

@@ -1,5 +1,6 @@
 //! Fanouts: an input with its outputs, shared by all the flows that go the same way.
 
+mod copy_program;
 mod layout;
 mod output_sets;
 
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use aya::Ebpf;
+use copy_program::{CopyProgram, Filling};
 use foldhash::HashMap;
 use hpim_ebpf_common::{CopyHeader, CopyKey, Fanout, MAX_FANOUTS, Output, OutputKey};
 use hpim_proto::InterfaceId;
@@ -54,6 +56,7 @@ impl Entry {
         id: FanoutId,
         copies: &mut HashTable<CopyKey, CopyHeader>,
         sets: &mut OutputSets,
+        filling: Filling,
         links: &AttachedLinks,
     ) -> bool {
         for (device, ordinal, header) in self.key.copies(links) {
@@ -68,9 +71,9 @@ impl Entry {
         let devices = self.key.devices(links);
         match &mut self.set {
             // A device that left the namespace and came back is no longer in any devmap.
-            Some(set) => sets.fill(set, &devices).is_ok(),
+            Some(set) => sets.fill(set, &devices, filling).is_ok(),
             None => {
-                self.set = sets.take(&devices);
+                self.set = sets.take(&devices, filling);
                 self.set.is_some()
             }
         }
@@ -82,6 +85,8 @@ pub struct Fanouts {
     outputs: HashTable<OutputKey, Output>,
     copies: HashTable<CopyKey, CopyHeader>,
     sets: OutputSets,
+    copy_program: CopyProgram,
+    are_outputs_alike: bool,
     indexes: IndexPool,
     entries: BTreeMap<FanoutId, Entry>,
     by_key: HashMap<FanoutKey, FanoutId>,
@@ -113,6 +118,8 @@ impl Fanouts {
             outputs: HashTable::new(object::map(ebpf, "OUTPUTS")?)?,
             copies: HashTable::new(object::map(ebpf, "COPIES")?)?,
             sets: OutputSets::new(outer, copy_program, &inherited, wakeup)?,
+            copy_program: CopyProgram::new(),
+            are_outputs_alike: false,
             entries: BTreeMap::new(),
             by_key: HashMap::default(),
             idle: VecDeque::new(),
@@ -140,6 +147,13 @@ impl Fanouts {
             let key = FanoutKey::stored(&fanout, &Vec::from_iter(outputs.map(|(_, o)| *o)));
             if fanout.output_set != Fanout::NO_SET {
                 self.sets.expect(key.outputs.len());
+                let is_bare = fanout.flags & Fanout::BARE_SET != 0;
+                let filling = if is_bare { Filling::Bare } else { Filling::WithProgram };
+                self.copy_program.note(
+                    id,
+                    Some(filling),
+                    fanout.shared_header == CopyHeader::default(),
+                );
             }
             self.by_key.insert(key.clone(), id);
             self.entries.insert(id, Entry::new(Instant::now(), key, flows));
@@ -200,6 +214,7 @@ impl Fanouts {
             self.by_key.remove(&entry.key);
         }
         self.waiting.remove(&id);
+        self.copy_program.note(id, None, false);
         for position in 0..entry.key.outputs.len() as u32 {
             // An entry that stays is never read, and the next fanout with this index replaces it.
             _ = self.outputs.remove(OutputKey { fanout: id.0, position });
@@ -214,6 +229,7 @@ impl Fanouts {
 
     /// Has the fanouts that involve these links written again, in the turns to come.
     pub fn mark_stale(&mut self, changed: &BTreeSet<InterfaceId>, links: &AttachedLinks) {
+        self.are_outputs_alike = links.are_xdp_outputs_alike();
         for (&id, Entry { key, .. }) in &self.entries {
             // An earlier controller's fanout stays as it is until we know all of its links.
             if key.interfaces().any(|link| changed.contains(&link))
@@ -222,6 +238,13 @@ impl Fanouts {
                 self.stale.insert(id);
             }
         }
+    }
+
+    /// What the kernel says of each entry of each set.
+    #[cfg(test)]
+    pub fn programs_on_copies(&self) -> Vec<bool> {
+        let sets = self.entries.values().filter_map(|entry| entry.set.as_ref());
+        sets.flat_map(OutputSet::has_programs).collect()
     }
 
     pub fn has_stale(&self) -> bool {
@@ -240,17 +263,20 @@ impl Fanouts {
             self.outputs.set(OutputKey { fanout: id.0, position }, output)?;
         }
         entry.obstacle = entry.key.obstacle(links);
+        let (copies_differ, mut filling) = (entry.key.shared_header(links).is_none(), None);
         if entry.obstacle.is_none() && !entry.key.outputs.is_empty() {
-            let is_ready = entry.prepare_for_xdp(id, &mut self.copies, &mut self.sets, links);
-            if !is_ready {
+            filling = self.copy_program.filling_for(copies_differ).filter(|&filling| {
+                entry.prepare_for_xdp(id, &mut self.copies, &mut self.sets, filling, links)
+            });
+            if filling.is_none() {
                 entry.obstacle = Some(Obstacle::NoOutputSet);
                 self.waiting.insert(id);
             }
         }
-        let fanout = entry.key.fanout(links);
-        let set = entry.set.as_ref().map(OutputSet::index);
+        let (fanout, set) = (entry.key.fanout(links), entry.set.as_ref());
         let is_on_xdp = entry.obstacle.is_none();
         self.array.set(id.0, if is_on_xdp { layout::on_xdp(fanout, set, links) } else { fanout });
+        self.copy_program.note(id, filling, copies_differ);
         Ok(())
     }
 
@@ -277,7 +303,13 @@ impl Fanouts {
         if let Some((_, inherited)) = self.inherited_sets.take_if(|(due, _)| *due <= now) {
             self.sets.remove(inherited);
         }
-        if self.sets.collect(now) || freed {
+        let is_refilled = self.copy_program.choose(self.are_outputs_alike);
+        if is_refilled {
+            let with_sets = self.entries.iter().filter(|(_, entry)| entry.set.is_some());
+            self.stale.extend(with_sets.map(|(&id, _)| id));
+        }
+        let has_drained = self.copy_program.has_drained(now);
+        if self.sets.collect(now) || freed || is_refilled || has_drained {
             self.stale.append(&mut self.waiting);
         }
         spent = 0;
@@ -295,6 +327,7 @@ impl Fanouts {
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         let discard = self.idle.front().map(|&(due, _)| due);
         let retry = self.failed.as_ref().map(|&(due, _)| due);
-        [self.has_stale().then_some(now), discard, retry].into_iter().flatten().min()
+        let drained = self.copy_program.deadline();
+        [self.has_stale().then_some(now), discard, retry, drained].into_iter().flatten().min()
     }
 }

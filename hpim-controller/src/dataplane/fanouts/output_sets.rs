@@ -17,6 +17,7 @@ use hpim_ebpf_common::{MAX_INTERFACES, MAX_OUTPUT_SETS};
 use hpim_proto::InterfaceId;
 use tracing::warn;
 
+use super::copy_program::Filling;
 use crate::dataplane::index_pool::IndexPool;
 use crate::dataplane::worker::Worker;
 use crate::dataplane::{maps, sys};
@@ -36,6 +37,7 @@ pub struct OutputSet {
     index: u32,
     class: usize,
     filled: u32,
+    filling: Filling,
     map: DevMap<MapData>,
 }
 
@@ -43,6 +45,15 @@ impl OutputSet {
     /// Its place in the map of maps.
     pub fn index(&self) -> u32 {
         self.index
+    }
+
+    pub fn filling(&self) -> Filling {
+        self.filling
+    }
+
+    #[cfg(test)]
+    pub fn has_programs(&self) -> impl Iterator<Item = bool> {
+        (0..self.filled).map(|key| self.map.get(key, 0).unwrap().prog_id.is_some())
     }
 
     fn clear(&mut self) -> bool {
@@ -107,7 +118,7 @@ impl OutputSets {
         }
     }
 
-    pub fn take(&mut self, outputs: &[InterfaceId]) -> Option<OutputSet> {
+    pub fn take(&mut self, outputs: &[InterfaceId], filling: Filling) -> Option<OutputSet> {
         let class = class_of(outputs.len());
         // The next size will do, unless it is the largest, which would slow every packet.
         let usable = class..=(class + 1).min(CLASSES.len() - 2).max(class);
@@ -117,18 +128,23 @@ impl OutputSets {
         };
         self.in_use[set.class] += 1;
         set.filled = outputs.len() as u32;
-        if self.fill(&mut set, outputs).is_err() {
+        if self.fill(&mut set, outputs, filling).is_err() {
             self.give_back(set);
             return None;
         }
         Some(set)
     }
 
-    /// Every entry gets the same program, because the kernel queues frames by device and runs the
-    /// first frame's program on the whole queue.
-    pub fn fill(&self, set: &mut OutputSet, outputs: &[InterfaceId]) -> io::Result<()> {
+    pub fn fill(
+        &self,
+        set: &mut OutputSet,
+        outputs: &[InterfaceId],
+        filling: Filling,
+    ) -> io::Result<()> {
+        let program = Some(&self.copy_program).filter(|_| filling == Filling::WithProgram);
+        set.filling = filling;
         for (key, output) in (0..).zip(outputs) {
-            set.map.set(key, output.0, Some(&self.copy_program), 0).map_err(io::Error::other)?;
+            set.map.set(key, output.0, program, 0).map_err(io::Error::other)?;
         }
         Ok(())
     }
@@ -248,7 +264,8 @@ impl OutputSets {
 fn install(outer: &MapData, wanted: &[(u32, usize)]) -> Result<Vec<OutputSet>> {
     let create = |&(index, class): &(u32, usize)| {
         let size = CLASSES.get(class).map_or(MAX_INTERFACES, |&(size, _)| size);
-        Ok(OutputSet { index, class, filled: 0, map: maps::typed(sys::create_devmap(size)?)? })
+        let map = maps::typed(sys::create_devmap(size)?)?;
+        Ok(OutputSet { index, class, filled: 0, filling: Filling::WithProgram, map })
     };
     let sets = wanted.iter().map(create).collect::<Result<Vec<_>>>()?;
     sys::set_inner_maps(outer, &Vec::from_iter(sets.iter().map(|set| (set.index, set.map.map()))))?;

@@ -87,6 +87,11 @@ impl AttachedLinks {
         self.pending.get(&id).map_or(self.setup(id), |pending| pending.wanted.as_ref())
     }
 
+    pub(in crate::dataplane) fn are_xdp_outputs_alike(&self) -> bool {
+        let outputs = self.in_use.values().map(|(setup, _)| setup).filter(|setup| setup.xdp_output);
+        !self.has_inherited() && LinkSetup::shared_header(outputs).is_some()
+    }
+
     pub(in crate::dataplane) fn has_inherited(&self) -> bool {
         !self.inherited.is_empty()
     }

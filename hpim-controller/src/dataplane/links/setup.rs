@@ -1,6 +1,6 @@
 //! All that the forwarding plane needs to know about an interface.
 
-use hpim_ebpf_common::{BondSlaves, Mac};
+use hpim_ebpf_common::{BondSlaves, CopyHeader, Mac};
 use hpim_proto::InterfaceId;
 
 use crate::kernel::netlink::VlanId;
@@ -80,6 +80,15 @@ pub static ABSENT: LinkSetup = LinkSetup {
 impl LinkSetup {
     pub(in crate::dataplane) fn source_mac(&self) -> Mac {
         bytemuck::cast(self.mac.unwrap_or_default())
+    }
+
+    /// Some if the links have one source address and no tags, so that all their copies are alike.
+    pub(in crate::dataplane) fn shared_header<'a>(
+        mut links: impl Iterator<Item = &'a Self>,
+    ) -> Option<CopyHeader> {
+        let first = links.next().filter(|link| link.vlan.is_none())?;
+        let is_shared = links.all(|link| link.mac == first.mac && link.vlan.is_none());
+        is_shared.then(|| CopyHeader { mac: first.source_mac(), vlan: 0 })
     }
 
     /// As the maps have it, with zero for none.

@@ -184,3 +184,27 @@ fn a_frame_of_several_buffers_is_never_broadcast() {
         assert_eq!(verdicts, [XDP_REDIRECT, XDP_PASS, XDP_PASS]);
     }
 }
+
+#[test]
+fn copies_get_a_program_only_while_their_addresses_differ() {
+    let (mut plane, other) = (data_plane(4), InterfaceId(100));
+    make_cable("other", other);
+    let taps = [Tap::open("out", OUTPUT), Tap::open("other", other)];
+    let (mut sender, flows) = (far_end(INPUT, 0), [false, true].map(|ipv6| sg(ipv6, FORWARDED)));
+    for mac in [OUTPUT_MAC, [2, 0, 0, 0, 0, 99], OUTPUT_MAC] {
+        plane.change_links(&[(other, Some(LinkSetup { mac: Some(mac), ..setup(other) }))]);
+        install(&mut plane, INPUT, &[OUTPUT, other]);
+        let (start, expected) = (Instant::now(), [mac != OUTPUT_MAC; 2]);
+        while plane.flow(flows[0]).unwrap().path != FlowPath::Xdp
+            || plane.fanouts.programs_on_copies() != expected
+        {
+            plane.maintain(Instant::now()).unwrap();
+            assert!(start.elapsed() < Duration::from_secs(60), "the set is never filled again");
+        }
+        for flow in flows {
+            sender.write_all(&udp_frame(flow, 8, 50)).unwrap();
+            assert_eq!(taps.each_ref().map(|tap| tap.next()[6..12].to_vec()), [OUTPUT_MAC, mac]);
+            assert_eq!(plane.flow(flow).unwrap().counters.tc_packets, 0);
+        }
+    }
+}
