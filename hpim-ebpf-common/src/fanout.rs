@@ -45,6 +45,8 @@ impl Fanout {
     pub const TAGGED_OUTPUTS: u8 = 8;
     /// The output set runs no program on the copies. Only the next controller reads this.
     pub const BARE_SET: u8 = 16;
+    /// The input makes batches and all outputs take them, so XDP leaves heavy flows to TC.
+    pub const BATCHES: u8 = 32;
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]

@@ -78,11 +78,12 @@ pub enum Detour {
     TooLarge,
     Cpu,
     NotRecognized,
+    Batched,
 }
 
 impl Detour {
     /// Every detour with what it says of the flow's packets.
-    pub const ALL: [(Self, &str); 7] = [
+    pub const ALL: [(Self, &str); 8] = [
         (Self::SentHere, "a program on this router sends them"),
         (Self::Checksum, "the sender leaves their checksums to offload"),
         (Self::Options, "they have IP options"),
@@ -90,6 +91,7 @@ impl Detour {
         (Self::TooLarge, "they exceed an output's MTU, or one buffer of XDP"),
         (Self::Cpu, "an output has no XDP queue for the CPU that receives them"),
         (Self::NotRecognized, "their VLAN tag is hidden from XDP, or their MAC is not the group's"),
+        (Self::Batched, "they travel faster in batches"),
     ];
 }
 

@@ -11,12 +11,14 @@
 
 #![no_std]
 
+mod batch;
 mod drops;
 mod fanout;
 mod flow;
 mod link;
 mod report;
 
+pub use batch::BatchScore;
 use bytemuck::{Pod, Zeroable};
 pub use drops::{DropCounters, DropReason};
 pub use fanout::{CopyHeader, CopyKey, Fanout, Output, OutputKey};

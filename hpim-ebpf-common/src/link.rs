@@ -57,9 +57,9 @@ pub struct XdpRecord {
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct NicRecord {
-    /// The device whose XDP program needs the change: the NIC's bond, or the NIC itself.
+    /// The device that needs the change: the NIC's bond, or the NIC itself.
     pub device: u32,
-    /// The kinds of VLAN tag that it stripped before.
-    pub tag_stripping: u8,
+    /// A bit for each feature that was changed.
+    pub features: u8,
     pub reserved: [u8; 3],
 }

@@ -16,7 +16,7 @@ pub struct Known {
     pub entry: &'static FlowEntry,
     pub fanout: &'static Fanout,
     pub fanout_index: u32,
-    slot: u32,
+    pub slot: u32,
 }
 
 #[inline(always)]

@@ -6,9 +6,9 @@ use aya_ebpf::btf_maps::{
 };
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
-    BondSlaves, Control, CopyHeader, CopyKey, CounterLine, DropCounters, Fanout, FlowEntry,
-    FlowKey, FlowRecord, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS, NicRecord,
-    Opening, Output, OutputKey, ReportHeader, SourceMac, Tally, XdpRecord,
+    BatchScore, BondSlaves, Control, CopyHeader, CopyKey, CounterLine, DropCounters, Fanout,
+    FlowEntry, FlowKey, FlowRecord, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS,
+    NicRecord, Opening, Output, OutputKey, ReportHeader, SourceMac, Tally, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -56,6 +56,13 @@ static SERIALS: PerCpuArray<u32, 1> = PerCpuArray::new();
 /// For each trunk, the last copy's stamp and ordinal.
 #[btf_map]
 static LAST_COPIES: PerCpuHashMap<u32, [u64; 1], INTERFACES, ON_DEMAND> = PerCpuHashMap::new();
+
+/// Counts the packets that might travel in batches.
+#[btf_map]
+static ARRIVALS: PerCpuArray<u32, 1> = PerCpuArray::new();
+
+#[btf_map]
+static BATCH_SCORES: PerCpuArray<BatchScore, { BatchScore::PLACES as usize }> = PerCpuArray::new();
 
 #[btf_map]
 static LINKS: HashMap<u32, LinkRecord, INTERFACES> = HashMap::new();
@@ -163,6 +170,20 @@ pub fn copy_header(key: CopyKey) -> Option<&'static Shared<u64>> {
 pub fn serial() -> Option<&'static Shared<u32>> {
     // SAFETY: the pointer comes from a lookup.
     unsafe { twin(SERIALS.get_ptr_mut(0)) }
+}
+
+/// This CPU's.
+#[inline(always)]
+pub fn arrivals() -> Option<&'static Shared<u32>> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(ARRIVALS.get_ptr_mut(0)) }
+}
+
+/// This CPU's, and perhaps another flow's.
+#[inline(always)]
+pub fn batch_score(slot: u32) -> Option<&'static shared::BatchScore> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(BATCH_SCORES.get_ptr_mut(slot % BatchScore::PLACES)) }
 }
 
 /// This CPU's. None for a device without VLANs.

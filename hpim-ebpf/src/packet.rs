@@ -11,11 +11,11 @@ pub const ETHERTYPE_IPV6: u16 = 0x86dd_u16.to_be();
 
 pub const HOP_BY_HOP: u8 = 0;
 const IGMP: u8 = 2;
-const UDP: u8 = 17;
+pub const UDP: u8 = 17;
 pub const ICMPV6: u8 = 58;
 
 const MAPPED: u32 = 0xffff_u32.to_be();
-const DONT_FRAGMENT: u16 = 0x4000;
+pub const DONT_FRAGMENT: u16 = 0x4000;
 
 /// The fixed part of an IPv4 header, as words in network order.
 pub type Ipv4Words = [u32; 5];

@@ -58,6 +58,16 @@ twins! {
         released: Shared<u32>,
         more_reserved: Shared<u32>,
     }
+    BatchScore {
+        slot: Shared<u32>,
+        points: Shared<u32>,
+        is_batched: Shared<u32>,
+        arrival: Shared<u32>,
+        time: Shared<u32>,
+        shape: Shared<u32>,
+        id: Shared<u32>,
+        reserved: Shared<u32>,
+    }
     Tally { packets: Shared<u64>, bytes: Shared<u64> }
     FlowRecord {
         packets: Shared<u64>,

@@ -104,6 +104,19 @@ impl Namespace {
             .unwrap_or_else(|error| panic!("{name}: {error}"));
     }
 
+    /// Writes a file in a device's folder of sysfs, which has to be mounted from within the namespace.
+    pub fn set_attribute(&self, interface: &str, name: &str, value: &str) {
+        let sysfs = crate::sandbox::new_folder();
+        let mount = || {
+            let flags = nix::mount::MsFlags::empty();
+            nix::mount::mount(Some("sysfs"), &sysfs, Some("sysfs"), flags, None::<&str>)
+        };
+        self.enter(mount).expect("mounting sysfs");
+        let written = fs::write(sysfs.join("class/net").join(interface).join(name), value);
+        nix::mount::umount2(&sysfs, nix::mount::MntFlags::MNT_DETACH).expect("unmounting sysfs");
+        written.unwrap_or_else(|error| panic!("{name} of {interface}: {error}"));
+    }
+
     /// The packets that a device has received.
     pub fn received(&self, interface: &str) -> u64 {
         let table = self

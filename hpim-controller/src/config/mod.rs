@@ -83,6 +83,8 @@ pub struct InterfaceSection {
     pub name: InterfaceName,
     #[serde(default)]
     pub datapath: Word<Datapath>,
+    #[serde(default)]
+    pub batch: Flag,
     #[serde(default = "on")]
     pub hpim: Flag,
     #[serde(default = "on")]
@@ -227,6 +229,7 @@ impl InterfaceSection {
             querier: on(),
             igmp_version: newest(),
             mld_version: newest(),
+            batch: Flag(false),
             fast_leave: Flag(false),
             static_groups: Vec::new(),
             boundary: Vec::new(),

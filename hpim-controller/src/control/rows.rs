@@ -93,6 +93,9 @@ pub struct InterfaceRow {
     pub xdp_output: bool,
     #[serde(default)]
     pub xdp_output_reason: Option<String>,
+    /// Its NICs cut batches up themselves, so flows to it may travel in them.
+    #[serde(default)]
+    pub takes_batches: bool,
     /// Where XDP runs for it: a VLAN's trunk, or else the interface itself.
     #[serde(default)]
     pub device: Option<String>,

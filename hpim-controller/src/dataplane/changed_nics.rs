@@ -1,7 +1,7 @@
-//! The NICs on which hpim has switched off the stripping of VLAN tags. XDP cannot see a stripped
-//! tag, and would take the frame for an untagged one.
+//! The NICs whose features hpim has changed. XDP needs the stripping of VLAN tags off, since it would
+//! take a stripped frame for an untagged one. Batches need the merging of UDP datagrams on.
 //!
-//! The record is pinned, so whichever controller stops last puts the feature back.
+//! The record is pinned, so whichever controller stops last puts the features back.
 
 use anyhow::Result;
 use aya::maps::MapData;
@@ -11,64 +11,84 @@ use tracing::{debug, info, warn};
 
 use super::clsact::name_of;
 use super::maps::HashTable;
-use crate::kernel::netlink::{TagStripping, restore_tag_stripping, stop_tag_stripping};
+use crate::kernel::netlink::{Features, change_features, restore_features};
 use crate::text::printable;
 
 pub struct ChangedNics(HashTable<u32, NicRecord>);
+
+fn in_words(features: Features) -> String {
+    Vec::from_iter(features.changes()).join(", ")
+}
 
 impl ChangedNics {
     pub fn new(data: MapData) -> Result<Self> {
         HashTable::new(data).map(Self)
     }
 
-    /// Switches stripping off, for the sake of the program on `device`. If that fails, the NIC is
-    /// still seen to strip tags, and the interfaces that need them stay on TC.
-    pub fn show_tags(&mut self, nic: InterfaceId, device: InterfaceId) {
+    /// Changes a NIC for the sake of `device`. If that fails, the NIC is still seen to lack what is
+    /// needed, and hpim does without.
+    pub fn change(&mut self, nic: InterfaceId, device: InterfaceId, needed: Features) {
         let Ok(name) = name_of(nic).map(|name| printable(&name).to_string()) else { return };
-        let stopped = match stop_tag_stripping(nic) {
-            Ok(stopped) if stopped.is_empty() => return,
-            Ok(stopped) => stopped,
-            Err(error) => return debug!("{name}: cannot switch rxvlan off: {error}"),
+        let changed = match change_features(nic, needed) {
+            Ok(changed) if changed.is_empty() => return,
+            Ok(changed) => changed,
+            Err(error) => return debug!("{name}: cannot switch {}: {error}", in_words(needed)),
         };
-        info!("{name}: switched rxvlan off, so that XDP sees VLAN tags; a stop puts it back");
-        let before = self.0.get(nic.0).map_or(0, |record| record.tag_stripping);
-        let tag_stripping = stopped.bits() | before;
-        let record = NicRecord { device: device.0, tag_stripping, reserved: [0; 3] };
+        for (features, purpose) in [
+            (Features::TAG_STRIPPING, "so that XDP sees VLAN tags"),
+            (Features::MERGING, "for batches"),
+        ] {
+            if !changed.and(features).is_empty() {
+                let changes = in_words(changed.and(features));
+                info!("{name}: switched {changes}, {purpose}; a stop puts that back");
+            }
+        }
+        let before = self.0.get(nic.0).map_or(0, |record| record.features);
+        let record =
+            NicRecord { device: device.0, features: changed.bits() | before, reserved: [0; 3] };
         if let Err(error) = self.0.set(nic.0, record) {
-            warn!("{name}: cannot note that, so rxvlan will stay off: {error}");
+            warn!("{name}: cannot note that, so it will stay so: {error}");
         }
     }
 
-    pub fn of_device(&self, device: InterfaceId) -> Vec<InterfaceId> {
-        let mut nics = Vec::from_iter(self.all(Some(device)).into_iter().map(|(nic, _)| nic));
-        nics.sort_unstable();
-        nics
+    /// The devices for which something was changed.
+    pub fn devices(&self) -> impl Iterator<Item = InterfaceId> {
+        self.all().into_iter().map(|(_, record)| InterfaceId(record.device))
     }
 
-    /// Puts back what was changed for `device`, on the NICs that it no longer `needs`.
-    pub fn restore_except(&mut self, device: InterfaceId, needs: impl Fn(InterfaceId) -> bool) {
-        for (nic, record) in self.all(Some(device)).into_iter().filter(|&(nic, _)| !needs(nic)) {
-            self.restore(nic, record);
+    pub fn of_device(&self, device: InterfaceId) -> Vec<(InterfaceId, Features)> {
+        let records = self.all().into_iter().filter(|(_, record)| record.device == device.0);
+        records.map(|(nic, record)| (nic, Features::from_bits(record.features))).collect()
+    }
+
+    /// Puts back what was changed for `device`, except what it still `needs` of each NIC.
+    pub fn restore_except(&mut self, device: InterfaceId, needs: impl Fn(InterfaceId) -> Features) {
+        for (nic, changed) in self.of_device(device) {
+            let (kept, needless) = (changed.and(needs(nic)), changed.without(needs(nic)));
+            if needless.is_empty() {
+                continue;
+            }
+            let record = NicRecord { device: device.0, features: kept.bits(), reserved: [0; 3] };
+            // A record that stays only makes the next stop put the features back once more.
+            _ = if kept.is_empty() { self.0.remove(nic.0) } else { self.0.set(nic.0, record) };
+            let Ok(name) = name_of(nic).map(|name| printable(&name).to_string()) else { continue };
+            match restore_features(nic, needless) {
+                Ok(()) => info!("{name}: undid {}", in_words(needless)),
+                Err(error) => warn!("{name}: cannot undo {}: {error}", in_words(needless)),
+            }
         }
     }
 
     pub fn restore_all(&mut self) {
-        self.all(None).into_iter().for_each(|(nic, record)| self.restore(nic, record));
+        for device in Vec::from_iter(self.devices()) {
+            self.restore_except(device, |_| Features::NONE);
+        }
     }
 
-    fn all(&self, device: Option<InterfaceId>) -> Vec<(InterfaceId, NicRecord)> {
+    fn all(&self) -> Vec<(InterfaceId, NicRecord)> {
         let mut all = Vec::new();
         _ = self.0.read_all(|nic, record| all.push((InterfaceId(nic), record)));
-        all.retain(|(_, record)| device.is_none_or(|device| device.0 == record.device));
+        all.sort_unstable_by_key(|&(nic, _)| nic);
         all
-    }
-
-    fn restore(&mut self, nic: InterfaceId, record: NicRecord) {
-        _ = self.0.remove(nic.0);
-        let Ok(name) = name_of(nic).map(|name| printable(&name).to_string()) else { return };
-        match restore_tag_stripping(nic, TagStripping::from_bits(record.tag_stripping)) {
-            Ok(()) => info!("{name}: switched rxvlan back on"),
-            Err(error) => warn!("{name}: cannot switch rxvlan back on: {error}"),
-        }
     }
 }

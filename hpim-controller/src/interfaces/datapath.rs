@@ -5,7 +5,9 @@ use hpim_proto::InterfaceId;
 use super::stack::DeviceStack;
 use crate::config::Datapath;
 use crate::dataplane::{DeviceSetup, Nic};
-use crate::kernel::netlink::{Device, DeviceKind, Framing, Vlan, VlanId, has_xdp_redirect};
+use crate::kernel::netlink::{
+    Device, DeviceKind, Features, Framing, Vlan, VlanId, has_xdp_redirect,
+};
 
 /// What keeps an interface off XDP, and how to change that.
 type Obstacle = String;
@@ -88,10 +90,10 @@ impl<'a> Candidate<'a> {
 
     /// The program is attached even where the input cannot use it for now: many drivers send XDP
     /// frames only while they have one, and attaching later would reset the link.
-    pub fn device_setup(&self) -> DeviceSetup {
+    pub fn device_setup(&self, merge: bool) -> DeviceSetup {
         let nic = |&(id, nic): &(InterfaceId, &Device)| Nic {
             id,
-            strips_tags: nic.strips_tags,
+            features: nic.features,
             is_understood: self.is_understood(nic),
             is_active: nic.bond.as_ref().is_none_or(|member| member.is_active),
         };
@@ -99,6 +101,7 @@ impl<'a> Candidate<'a> {
             id: self.device_id,
             // The MTU is often set while a link is down, and a program could make that fail.
             attach: self.device.up && self.obstacle().is_none() && self.attach_obstacle().is_none(),
+            merge,
             mtu: self.device.mtu,
             multi_buffer: !self.any_nic(|nic| nic.xdp_features.is_none_or(|f| !f.multi_buffer)),
             program: self.device.xdp_program,
@@ -106,6 +109,16 @@ impl<'a> Candidate<'a> {
             is_bond: matches!(self.device.kind, DeviceKind::Bond(_)),
             nics: self.nics.iter().map(nic).collect(),
         }
+    }
+
+    pub fn merges_datagrams(&self) -> bool {
+        !self.any_nic(|nic| !nic.features.unmet(Features::MERGING).is_empty())
+    }
+
+    /// A VLAN or a bond may claim that, and leave the work to the kernel at the NIC beneath.
+    pub fn segments_batches(&self) -> bool {
+        let lacks_it = |device: &Device| device.features.and(Features::UDP_SEGMENTATION).is_empty();
+        !lacks_it(self.interface) && !self.any_nic(lacks_it)
     }
 
     fn insists(&self) -> bool {
@@ -122,7 +135,7 @@ impl<'a> Candidate<'a> {
 
     /// On a trunk, a frame whose tag was stripped would pass for an untagged one.
     fn is_understood(&self, nic: &Device) -> bool {
-        !(self.has_vlans && nic.strips_tags)
+        !self.has_vlans || nic.features.and(Features::TAG_STRIPPING).is_empty()
     }
 
     /// What rules out both directions.

@@ -81,12 +81,16 @@ pub fn plan(
     plan
 }
 
-/// A trunk has one program, which it needs if any of its interfaces does.
+/// A trunk needs the program, or the merging of datagrams, if any of its interfaces does.
 fn share_attachments(plan: &mut Plan) {
     let setups = plan.values_mut().filter_map(|planned| planned.setup.as_mut().ok());
     let mut devices = Vec::from_iter(setups.map(|setup| &mut setup.device));
-    let needed = BTreeSet::from_iter(devices.iter().filter(|d| d.attach).map(|device| device.id));
-    devices.iter_mut().for_each(|device| device.attach = needed.contains(&device.id));
+    let attached = BTreeSet::from_iter(devices.iter().filter(|d| d.attach).map(|device| device.id));
+    let merging = BTreeSet::from_iter(devices.iter().filter(|d| d.merge).map(|device| device.id));
+    for device in &mut devices {
+        (device.attach, device.merge) =
+            (attached.contains(&device.id), merging.contains(&device.id));
+    }
 }
 
 fn why_unsuitable(device: &Device) -> Option<&'static str> {
@@ -132,7 +136,9 @@ fn link_setup(
         xdp_output: datapath.output_obstacle.is_none(),
         check_offload: datapath.check_offload,
         shared,
+        makes_batches: section.batch.0 && candidate.merges_datagrams(),
+        takes_batches: candidate.segments_batches(),
         vlan: candidate.vlan(),
-        device: candidate.device_setup(),
+        device: candidate.device_setup(section.batch.0),
     }
 }

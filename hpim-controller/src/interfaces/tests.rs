@@ -9,7 +9,7 @@ use ipnetwork::IpNetwork;
 use super::plan::{Plan, PlannedInterface, plan};
 use crate::config::Config;
 use crate::kernel::netlink::{
-    Bond, BondMember, Device, DeviceAddress, DeviceKind, Devices, Framing, Vlan, VlanId,
+    Bond, BondMember, Device, DeviceAddress, DeviceKind, Devices, Features, Framing, Vlan, VlanId,
     XdpFeatures,
 };
 
@@ -29,7 +29,7 @@ fn nic(name: &str) -> Device {
         bond: None,
         has_qdisc: false,
         driver: None,
-        strips_tags: false,
+        features: Features::NONE,
         xdp_cpus: None,
         xdp_program: None,
         xdp_features: Some(XdpFeatures {
@@ -109,7 +109,7 @@ fn xdp_is_chosen_only_where_it_loses_nothing() {
         xdp_program,
         ..nic("a")
     };
-    let stripping = |name| Device { strips_tags: true, ..nic(name) };
+    let stripping = |name| Device { features: Features::TAG_STRIPPING, ..nic(name) };
     let on_trunk = |kind| vec![nic("t"), vlan("a", kind)];
     let plain = |name| vlan(name, PLAIN_VLAN);
     let (both, neither, input, output) =
@@ -171,7 +171,7 @@ fn a_vlan_on_a_bond_has_the_bond_as_its_device_and_the_limits_of_all_slaves() {
     let devices = [
         bond("b", None),
         Device { xdp_cpus: Some(8), ..slave("s1", true) },
-        Device { xdp_cpus: Some(4), strips_tags: true, ..slave("s2", false) },
+        Device { xdp_cpus: Some(4), features: Features::TAG_STRIPPING, ..slave("s2", false) },
         vlan("a", PLAIN_VLAN),
     ];
     let setup = planned("auto", &devices).setup.unwrap();

@@ -12,6 +12,7 @@ use crate::config::Config;
 use crate::control::query::{Cursor, Page};
 use crate::control::{Answer, DropRow, Filter, InterfaceRow, List, NeighborRow};
 use crate::interfaces::{InterfaceState, InterfaceStatus};
+use crate::kernel::netlink::Features;
 use crate::routing::each_family;
 
 pub fn show(view: &View<'_>, list: List, filter: &Filter, cursor: Option<Cursor>) -> Page {
@@ -97,7 +98,10 @@ fn interface_row(
         InterfaceState::Up => None,
     };
     let links = view.dataplane.links();
-    let showing_tags = links.attachment(id).into_iter().flat_map(|found| &found.showing_tags);
+    let changed_nics = links.attachment(id).into_iter().flat_map(|found| &found.changed_nics);
+    let changes = |&(nic, features): &(InterfaceId, Features)| {
+        features.changes().map(move |change| format!("{}: {change}", view.kernel.name(nic)))
+    };
     let [igmp_querier, mld_querier] =
         each_family!(view.routing.routers(), |router| router.querier(id).map(IpAddr::from));
     Some(InterfaceRow {
@@ -109,10 +113,9 @@ fn interface_row(
         datapath_reason: status.datapath.reason(),
         xdp_output: status.datapath.output_obstacle.is_none(),
         xdp_output_reason: status.datapath.output_obstacle.clone(),
+        takes_batches: links.setup(id).is_some_and(|setup| setup.takes_batches),
         device: links.setup(id).map(|setup| view.kernel.name(setup.device.id)),
-        changed_features: showing_tags
-            .map(|&nic| format!("{}: rxvlan off", view.kernel.name(nic)))
-            .collect(),
+        changed_features: changed_nics.flat_map(changes).collect(),
         addresses: status.addresses.clone(),
         querier: igmp_querier.or(mld_querier),
         mld_querier,

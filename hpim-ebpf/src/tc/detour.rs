@@ -1,6 +1,6 @@
 //! Telling why a packet took TC although its fanout is on XDP.
 
-use hpim_ebpf_common::Detour;
+use hpim_ebpf_common::{Detour, Fanout};
 
 use super::Skb;
 use crate::flow::{self, Known};
@@ -19,8 +19,11 @@ pub fn guess<const ETHERNET: bool>(
 ) -> Detour {
     let has_options =
         if packet.ipv6 { packet.protocol == HOP_BY_HOP } else { packet.header_len > 20 };
+    let may_batch = flow.fanout.flags.get() & Fanout::BATCHES != 0;
     if is_sent_here {
         Detour::SentHere
+    } else if may_batch && skb.gso_size() != 0 {
+        Detour::Batched
     } else if has_options {
         Detour::Options
     } else if flow.effective_ttl(packet.ttl) <= flow.fanout.highest_ttl_threshold.get() {
@@ -31,6 +34,8 @@ pub fn guess<const ETHERNET: bool>(
         Detour::TooLarge
     } else if skb.awaits_checksum(packet) {
         Detour::Checksum
+    } else if may_batch {
+        Detour::Batched
     } else {
         Detour::NotRecognized
     }

@@ -1,5 +1,6 @@
 //! The fast path.
 
+mod batch;
 mod bond;
 pub mod copy;
 
@@ -15,12 +16,15 @@ use crate::flow::{self, Known};
 use crate::frame::Frame;
 use crate::maps::OUTPUT_SETS;
 use crate::packet::{
-    self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Packet, Parsed, SHORTEST_PAYLOAD, VLAN_ID,
+    self, DONT_FRAGMENT, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Packet, Parsed,
+    SHORTEST_PAYLOAD, UDP, VLAN_ID,
 };
 
 /// Offsets in an untagged frame. In a tagged one, those from the Ethertype on count from `TAG_LEN`.
 const SOURCE_MAC: usize = 6;
 const ETHERTYPE: usize = 12;
+const IPV4_ID: usize = ETHERNET_LEN + 4;
+const IPV4_FRAGMENT: usize = ETHERNET_LEN + 6;
 const IPV4_TTL: usize = ETHERNET_LEN + Packet::IPV4_TTL_OFFSET;
 const IPV6_HOP_LIMIT: usize = ETHERNET_LEN + Packet::IPV6_HOP_LIMIT_OFFSET;
 const IPV4_END: usize = ETHERNET_LEN + 20;
@@ -114,6 +118,13 @@ fn forward<const TAG: usize>(
             Slave::Unsure => return None,
         }
     }
+    if flags & Fanout::BATCHES != 0 && fanout.output_count.get() != 0 {
+        let shape = if available == packet.length { shape::<TAG>(ctx, packet) } else { 0 };
+        let id = if packet.ipv6 { 0 } else { u16::from_be(frame.load_u16::<IPV4_ID>()) };
+        if batch::would_gain(flow.slot, shape, id.into()) {
+            return None;
+        }
+    }
     let input = fanout.input.get();
     let (verdict, fate) = match fanout.output_count.get() {
         0 => drop_as(input, DropReason::NoOutputs),
@@ -185,6 +196,28 @@ fn reframe<const TAG: usize>(
     }
     copy::set_source(frame, flow.fanout.shared_header.get());
     Some(())
+}
+
+/// A hash of all that GRO wants equal in a batch, or zero for a packet that it does not merge.
+#[inline(always)]
+fn shape<const TAG: usize>(ctx: &XdpContext, packet: &Packet) -> u32 {
+    macro_rules! with_udp_at {
+        ($start:ident) => {{
+            let Some(frame) = Frame::<{ $start + 8 }>::behind(ctx, TAG) else { return 0 };
+            let fragment =
+                if packet.ipv6 { 0 } else { u16::from_be(frame.load_u16::<IPV4_FRAGMENT>()) };
+            if packet.protocol != UDP
+                || fragment & !DONT_FRAGMENT != 0
+                || frame.load_u16::<{ $start + 6 }>() == 0
+            {
+                return 0;
+            }
+            let ports = frame.load_u32::<$start>().wrapping_mul(0x9e37_79b9);
+            let rest = packet.length << 16 | u32::from(fragment) | u32::from(packet.ttl);
+            ports.wrapping_add(frame.load_u32::<ETHERNET_LEN>()).wrapping_mul(0x9e37_79b9) ^ rest
+        }};
+    }
+    if packet.ipv6 { with_udp_at!(IPV6_END) } else { with_udp_at!(IPV4_END) }
 }
 
 /// One finished checksum in 65,536 looks unfinished, and merely takes the slower path.

@@ -39,6 +39,7 @@ macro_rules! in_every_way {
     )*};
 }
 
+mod batches;
 mod compatibility;
 mod discards;
 mod drops;

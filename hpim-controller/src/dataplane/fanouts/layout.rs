@@ -119,6 +119,7 @@ impl FanoutKey {
         let to_stack = input.shared || self.input.is_some_and(|id| self.listeners.contains(&id));
         let refusal = REFUSALS.iter().find(|(refusal, _)| Some(*refusal) == self.refusal);
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
+        let batches = input.makes_batches && outputs().all(|output| output.takes_batches);
         let mtus = outputs().map(|output| output.mtu);
         Fanout {
             shared_header: self.shared_header(links).unwrap_or_default(),
@@ -126,6 +127,7 @@ impl FanoutKey {
             input_device: 0,
             output_set: Fanout::NO_SET,
             flags: flag(to_stack, Fanout::TO_STACK)
+                | flag(batches, Fanout::BATCHES)
                 | flag(input.check_offload, Fanout::CHECK_OFFLOAD)
                 | flag(input.device.is_bond, Fanout::BONDED_INPUT)
                 | flag(self.has_tagged_outputs(links), Fanout::TAGGED_OUTPUTS),

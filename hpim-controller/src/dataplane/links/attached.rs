@@ -8,6 +8,7 @@ use tracing::warn;
 
 use super::setup::{ABSENT, LinkSetup};
 use crate::dataplane::maps::{DropTable, HashTable};
+use crate::kernel::netlink::Features;
 
 /// How XDP stands on a link's device.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,8 +16,8 @@ pub struct Attachment {
     pub has_xdp: bool,
     /// Why the program could not be attached.
     pub refusal: Option<String>,
-    /// The NICs on which the stripping of VLAN tags has been switched off.
-    pub showing_tags: Vec<InterfaceId>,
+    /// Each with the features that hpim has changed on it.
+    pub changed_nics: Vec<(InterfaceId, Features)>,
 }
 
 /// The last request for a link, and how many the worker has yet to finish.

@@ -3,7 +3,7 @@
 use hpim_ebpf_common::{BondSlaves, CopyHeader, Mac};
 use hpim_proto::InterfaceId;
 
-use crate::kernel::netlink::VlanId;
+use crate::kernel::netlink::{Features, VlanId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LinkSetup {
@@ -20,6 +20,10 @@ pub struct LinkSetup {
     pub check_offload: bool,
     /// A macvlan or the like sits on this link, so the stack must get every packet too.
     pub shared: bool,
+    /// Heavy flows that come in here may travel in batches, and its NICs make those.
+    pub makes_batches: bool,
+    /// Its NICs cut a batch up themselves.
+    pub takes_batches: bool,
     /// The tag that its frames have on the device.
     pub vlan: Option<VlanId>,
     pub device: DeviceSetup,
@@ -31,6 +35,8 @@ pub struct DeviceSetup {
     pub id: InterfaceId,
     /// Attach XDP. A program that is attached stays even without this, since detaching resets a NIC.
     pub attach: bool,
+    /// Have its NICs merge UDP datagrams into batches.
+    pub merge: bool,
     pub mtu: u32,
     /// With XDP, its driver still receives frames that take several buffers.
     pub multi_buffer: bool,
@@ -46,8 +52,8 @@ pub struct DeviceSetup {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Nic {
     pub id: InterfaceId,
-    /// It takes VLAN tags off before XDP sees them, which is to be switched off.
-    pub strips_tags: bool,
+    /// Those that are on.
+    pub features: Features,
     /// XDP can tell to which interface its frames belong.
     pub is_understood: bool,
     /// Its bond, if it has one, accepts what it receives.
@@ -64,10 +70,13 @@ pub static ABSENT: LinkSetup = LinkSetup {
     xdp_output: false,
     check_offload: false,
     shared: false,
+    makes_batches: false,
+    takes_batches: false,
     vlan: None,
     device: DeviceSetup {
         id: InterfaceId(0),
         attach: false,
+        merge: false,
         mtu: 0,
         multi_buffer: false,
         program: None,

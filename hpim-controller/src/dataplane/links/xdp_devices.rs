@@ -1,9 +1,9 @@
-//! The devices on which the XDP program runs, and the features of their NICs that it needs changed.
+//! The devices on which the XDP program runs, and the features of their NICs that hpim needs changed.
 //!
 //! Attaching, replacing or detaching a program resets many NICs, which harms all their traffic. So
 //! each is done only where there is no other way.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use aya::Ebpf;
@@ -17,6 +17,7 @@ use super::setup::DeviceSetup;
 use crate::dataplane::changed_nics::ChangedNics;
 use crate::dataplane::maps::HashTable;
 use crate::dataplane::object;
+use crate::kernel::netlink::Features;
 
 pub struct XdpDevices {
     records: HashTable<u32, XdpRecord>,
@@ -40,15 +41,19 @@ impl XdpDevices {
             _ => self.attach(programs, device).err().map(|error| format!("{error:#}")),
         };
         if let Some(why) = &refusal {
-            self.release(programs, device.id);
+            self.detach(programs, device.id);
             self.refusals.insert(device.id, (device.clone(), why.clone()));
         }
         let has_xdp = programs.has_xdp(device.id);
-        let nics = if has_xdp { &device.nics[..] } else { &[] };
-        let stripping = nics.iter().filter(|nic| nic.strips_tags).map(|nic| nic.id);
-        stripping.for_each(|nic| self.nics.show_tags(nic, device.id));
-        self.nics.restore_except(device.id, |id| nics.iter().any(|nic| nic.id == id));
-        Attachment { has_xdp, refusal, showing_tags: self.nics.of_device(device.id) }
+        let only_if = |is_needed: bool, features| if is_needed { features } else { Features::NONE };
+        let needed =
+            only_if(has_xdp, Features::TAG_STRIPPING) | only_if(device.merge, Features::MERGING);
+        for nic in device.nics.iter().filter(|nic| !nic.features.unmet(needed).is_empty()) {
+            self.nics.change(nic.id, device.id, nic.features.unmet(needed));
+        }
+        let is_beneath = |id| device.nics.iter().any(|nic| nic.id == id);
+        self.nics.restore_except(device.id, |id| only_if(is_beneath(id), needed));
+        Attachment { has_xdp, refusal, changed_nics: self.nics.of_device(device.id) }
     }
 
     fn attach(&mut self, programs: &mut Programs, device: &DeviceSetup) -> Result<()> {
@@ -76,17 +81,21 @@ impl XdpDevices {
 
     /// Detaches from a device, and puts back what was changed for it.
     pub fn release(&mut self, programs: &mut Programs, id: InterfaceId) {
-        programs.detach_xdp(id);
-        self.nics.restore_except(id, |_| false);
+        self.detach(programs, id);
+        self.nics.restore_except(id, |_| Features::NONE);
         self.refusals.remove(&id);
+    }
+
+    fn detach(&mut self, programs: &mut Programs, id: InterfaceId) {
+        programs.detach_xdp(id);
         // A record that stays counts for nothing without its program.
         _ = self.records.remove(id.0);
     }
 
-    /// The devices that have a program, whether or not an interface needs it.
-    pub fn ids(&self) -> Vec<InterfaceId> {
-        let mut ids = Vec::new();
-        _ = self.records.read_all(|index, _| ids.push(InterfaceId(index)));
+    /// The devices that have a program or a changed NIC, whether or not an interface needs it.
+    pub fn ids(&self) -> BTreeSet<InterfaceId> {
+        let mut ids = BTreeSet::from_iter(self.nics.devices());
+        _ = self.records.read_all(|index, _| _ = ids.insert(InterfaceId(index)));
         ids
     }
 }

@@ -126,7 +126,8 @@ fn a_packet_is_taken_from_one_slave_of_a_bond() {
     let frame = udp_frame(sg(false, FORWARDED), 8, 50);
     // Each verdict is for a frame on the slave `INPUT`.
     let verdict_with = |plane: &mut DataPlane, is_active: Option<bool>| {
-        let nic = |id, is_active| Nic { id, is_active, strips_tags: false, is_understood: true };
+        let nic =
+            |id, is_active| Nic { id, is_active, features: Features::NONE, is_understood: true };
         let ours = is_active.map(|is_active| nic(INPUT, is_active));
         let nics =
             [nic(InterfaceId(77), is_active != Some(true))].into_iter().chain(ours).collect();

@@ -13,6 +13,7 @@ use etherparse::{Ipv4HeaderSlice, PacketBuilder};
 use hpim_proto::Refusal;
 
 use super::*;
+use crate::kernel::netlink::Features;
 
 const XDP_DROP: u32 = 1;
 const XDP_PASS: u32 = 2;
@@ -51,7 +52,7 @@ fn forwarding(input: InterfaceId, outputs: &[InterfaceId], refusal: Option<Refus
 
 /// A plain link on XDP.
 fn setup(id: InterfaceId) -> LinkSetup {
-    let nic = Nic { id, strips_tags: false, is_understood: true, is_active: true };
+    let nic = Nic { id, features: Features::NONE, is_understood: true, is_active: true };
     LinkSetup {
         mac: Some(OUTPUT_MAC),
         mtu: MTU as u32,
@@ -61,10 +62,13 @@ fn setup(id: InterfaceId) -> LinkSetup {
         xdp_output: true,
         check_offload: false,
         shared: false,
+        makes_batches: false,
+        takes_batches: false,
         vlan: None,
         device: DeviceSetup {
             id,
             attach: true,
+            merge: false,
             mtu: 1500,
             multi_buffer: true,
             program: None,

@@ -8,7 +8,7 @@ use hpim_proto::InterfaceId;
 use rtnetlink::sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 
 use super::device::{Device, DeviceKind};
-use super::ethtool::{self, Ethtool};
+use super::ethtool::{self, Ethtool, Features};
 use super::generic::{self, Family};
 use super::raw::{self, Message, Notifications, Received, Requests};
 use super::{drivers, qdiscs, xdp_features};
@@ -82,14 +82,15 @@ impl Details {
         {
             device.xdp_features = Some(features);
         }
+        let features = self.ethtool.as_mut().and_then(|tool| tool.active_features(id).ok());
+        device.features = features.unwrap_or(Features::TAG_STRIPPING);
         if !matches!(device.kind, DeviceKind::Nic { .. }) {
+            device.features = device.features.without(Features::TAG_STRIPPING);
             return;
         }
         if device.driver.is_none() {
             device.driver = ethtool::driver(id).ok();
         }
-        let stripping = self.ethtool.as_mut().and_then(|tool| tool.active_stripping(id).ok());
-        device.strips_tags = stripping.is_none_or(|stripping| !stripping.is_empty());
         let is_limited = device.driver.as_deref().is_some_and(drivers::sends_xdp_by_cpu_number);
         let channels = || self.ethtool.as_mut().and_then(|tool| tool.channels(id).ok());
         device.xdp_cpus = is_limited.then(channels).map(|channels| channels.unwrap_or(0));

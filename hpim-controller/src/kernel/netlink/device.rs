@@ -7,6 +7,7 @@ use hpim_proto::{Address, Family, InterfaceId};
 use ipnetwork::IpNetwork;
 
 use super::bond::{Bond, BondMember};
+use super::ethtool::Features;
 use super::vlan::Vlan;
 use super::xdp_features::XdpFeatures;
 
@@ -64,8 +65,8 @@ pub struct Device {
     pub has_qdisc: bool,
     /// Only for a NIC.
     pub driver: Option<String>,
-    /// A NIC that takes VLAN tags off before XDP sees a frame.
-    pub strips_tags: bool,
+    /// Those that are on. Only a NIC counts as stripping tags.
+    pub features: Features,
     /// The driver discards the XDP frames that are sent from a CPU with this number or a higher one.
     pub xdp_cpus: Option<u16>,
     pub xdp_program: Option<u32>,
@@ -97,8 +98,7 @@ impl Device {
     /// Takes over from an older copy what a message about the link does not hold.
     pub(super) fn inherit(&mut self, old: Self) {
         (self.addresses, self.xdp_features) = (old.addresses, old.xdp_features);
-        (self.driver, self.strips_tags, self.xdp_cpus) =
-            (old.driver, old.strips_tags, old.xdp_cpus);
+        (self.driver, self.features, self.xdp_cpus) = (old.driver, old.features, old.xdp_cpus);
     }
 
     /// Takes in an announced address, and puts it where the kernel has.

@@ -1,4 +1,4 @@
-//! What `ethtool` shows and sets: a device's driver, its channels and its stripping of VLAN tags.
+//! What `ethtool` shows and sets: a device's driver, its channels and some of its features.
 //!
 //! The ethtool crate can neither name a driver nor set a feature, and it needs a runtime.
 
@@ -32,35 +32,67 @@ const BITS_BIT: u16 = 1;
 const BIT_NAME: u16 = 2;
 const BIT_VALUE: u16 = 3;
 
-/// Features go by name, since their numbers differ between kernels.
-const STRIPPING: [(TagStripping, &[u8]); 2] =
-    [(TagStripping(0b01), b"rx-vlan-hw-parse\0"), (TagStripping(0b10), b"rx-vlan-stag-hw-parse\0")];
+/// Features go by name, since their numbers differ between kernels. Each has the bit of its position,
+/// and comes with the name that `ethtool -K` takes.
+const NAMES: [(&[u8], &str); 6] = [
+    (b"rx-vlan-hw-parse\0", "rxvlan"),
+    (b"rx-vlan-stag-hw-parse\0", "rx-vlan-stag-hw-parse"),
+    (b"rx-gro\0", "gro"),
+    (b"rx-udp-gro-forwarding\0", "rx-udp-gro-forwarding"),
+    (b"rx-gro-list\0", "rx-gro-list"),
+    (b"tx-udp-segmentation\0", "tx-udp-segmentation"),
+];
 
-/// The kinds of tag that a device takes off before XDP sees a frame: 802.1Q, 802.1ad, both or none.
+/// A set of the features that matter to hpim.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct TagStripping(u8);
+pub struct Features(u8);
 
-impl TagStripping {
+impl Features {
+    pub const NONE: Self = Self(0);
+    /// Taking 802.1Q and 802.1ad tags off before XDP sees a frame.
+    pub const TAG_STRIPPING: Self = Self(0b11);
+    /// Those that decide whether UDP datagrams to be forwarded are merged into batches.
+    pub const MERGING: Self = Self(0b1_1100);
+    pub const UDP_SEGMENTATION: Self = Self(0b10_0000);
+    /// What hpim needs on, where it needs a feature changed. It needs any other off.
+    const NEEDED_ON: Self = Self(0b1100);
+
     /// The same in every release, so it may be stored.
     pub fn bits(self) -> u8 {
         self.0
     }
 
-    /// Leaves out the bits that mean nothing.
     pub fn from_bits(bits: u8) -> Self {
-        Self(bits & 0b11)
+        Self(bits)
     }
 
     pub fn is_empty(self) -> bool {
-        self.0 == 0
+        self == Self::NONE
     }
 
-    fn and(self, other: Self) -> Self {
+    pub fn and(self, other: Self) -> Self {
         Self(self.0 & other.0)
     }
 
-    fn without(self, other: Self) -> Self {
+    pub fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)
+    }
+
+    /// Those of `needed` that are not as hpim needs them, on a device where `self` are on.
+    pub fn unmet(self, needed: Self) -> Self {
+        Self(self.0 ^ Self::NEEDED_ON.0).and(needed)
+    }
+
+    /// What hpim does to each, in the words of `ethtool -K`.
+    pub fn changes(self) -> impl Iterator<Item = String> {
+        self.members().map(|(feature, _, name)| {
+            format!("{name} {}", if feature.and(Self::NEEDED_ON).is_empty() { "off" } else { "on" })
+        })
+    }
+
+    fn members(self) -> impl Iterator<Item = (Self, &'static [u8], &'static str)> {
+        let all = (0..).zip(NAMES).map(|(bit, (kernel, user))| (Self(1 << bit), kernel, user));
+        all.filter(move |&(feature, ..)| !self.and(feature).is_empty())
     }
 
     fn in_bitset(bitset: &[u8]) -> Self {
@@ -69,12 +101,12 @@ impl TagStripping {
         attributes(attribute(bitset, 0, BITSET_BITS).unwrap_or_default(), 0)
             .filter(|(_, bit)| lists_set_bits || attribute(bit, 0, BIT_VALUE).is_some())
             .filter_map(|(_, bit)| attribute(bit, 0, BIT_NAME))
-            .filter_map(|name| STRIPPING.iter().find(|(_, known)| *known == name))
-            .fold(Self::default(), |all, &(kind, _)| all | kind)
+            .filter_map(|name| NAMES.iter().position(|(known, _)| *known == name))
+            .fold(Self::NONE, |all, bit| all | Self(1 << bit))
     }
 }
 
-impl BitOr for TagStripping {
+impl BitOr for Features {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
@@ -82,22 +114,21 @@ impl BitOr for TagStripping {
     }
 }
 
-/// Switches off all stripping that can be, and gives what went off. Some may be left, which the
-/// device's `strips_tags` then shows. Waits for the RTNL lock, and the driver may reset the link.
-pub fn stop_tag_stripping(id: InterfaceId) -> io::Result<TagStripping> {
+/// Makes all of `needed` that can be changed as hpim needs them, and gives those that did change.
+/// Waits for the RTNL lock, and the driver may reset the link.
+pub fn change_features(id: InterfaceId, needed: Features) -> io::Result<Features> {
     let mut device = Ethtool::open()?;
-    let before = device.stripping(id, FEATURES_ACTIVE)?;
-    let asked = before.and(device.stripping(id, FEATURES_HW)?);
-    device.set_stripping(id, asked, false)?;
-    let after = device.active_stripping(id)?;
+    let asked = device.active_features(id)?.unmet(needed).and(device.features(id, FEATURES_HW)?);
+    device.set_features(id, asked, Features::NEEDED_ON)?;
+    let refused = device.active_features(id)?.unmet(asked);
     // The kernel remembers a wish that the driver has refused, and might grant it after our stop.
-    device.set_stripping(id, asked.and(after), true)?;
-    Ok(before.without(after))
+    restore_features(id, refused)?;
+    Ok(asked.without(refused))
 }
 
-/// Switches on again what [`stop_tag_stripping`] gave.
-pub fn restore_tag_stripping(id: InterfaceId, what: TagStripping) -> io::Result<()> {
-    Ethtool::open()?.set_stripping(id, what, true)
+/// Puts back what [`change_features`] gave.
+pub fn restore_features(id: InterfaceId, changed: Features) -> io::Result<()> {
+    Ethtool::open()?.set_features(id, changed, changed.without(Features::NEEDED_ON))
 }
 
 pub struct Ethtool {
@@ -118,8 +149,8 @@ impl Ethtool {
         self.family
     }
 
-    pub fn active_stripping(&mut self, id: InterfaceId) -> io::Result<TagStripping> {
-        self.stripping(id, FEATURES_ACTIVE)
+    pub fn active_features(&mut self, id: InterfaceId) -> io::Result<Features> {
+        self.features(id, FEATURES_ACTIVE)
     }
 
     /// How many channels receive.
@@ -130,21 +161,22 @@ impl Ethtool {
         Ok(channels.try_into().unwrap_or(u16::MAX))
     }
 
-    fn stripping(&mut self, id: InterfaceId, bitset: u16) -> io::Result<TagStripping> {
+    fn features(&mut self, id: InterfaceId, bitset: u16) -> io::Result<Features> {
         let reply = self.ask(FEATURES_GET, id, &[])?;
-        Ok(TagStripping::in_bitset(attribute(&reply, 0, bitset).ok_or(io::ErrorKind::InvalidData)?))
+        Ok(Features::in_bitset(attribute(&reply, 0, bitset).ok_or(io::ErrorKind::InvalidData)?))
     }
 
-    fn set_stripping(&mut self, id: InterfaceId, what: TagStripping, on: bool) -> io::Result<()> {
-        if what.is_empty() {
+    /// Switches those of `which` on that are in `on`, and the others off.
+    fn set_features(&mut self, id: InterfaceId, which: Features, on: Features) -> io::Result<()> {
+        if which.is_empty() {
             return Ok(());
         }
-        let value = if on { encode(BIT_VALUE, &[]) } else { Vec::new() };
-        let bits: Vec<u8> = STRIPPING
-            .iter()
-            .filter(|(kind, _)| !what.and(*kind).is_empty())
-            .flat_map(|(_, name)| nest(BITS_BIT, &[encode(BIT_NAME, name), value.clone()].concat()))
-            .collect();
+        let bit = |(feature, name, _): (Features, &[u8], &str)| {
+            let value =
+                if feature.and(on).is_empty() { Vec::new() } else { encode(BIT_VALUE, &[]) };
+            nest(BITS_BIT, &[encode(BIT_NAME, name), value].concat())
+        };
+        let bits = Vec::from_iter(which.members().flat_map(bit));
         self.ask(FEATURES_SET, id, &nest(FEATURES_WANTED, &nest(BITSET_BITS, &bits))).map(drop)
     }
 

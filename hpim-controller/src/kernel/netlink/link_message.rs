@@ -6,6 +6,7 @@ use rtnetlink::packet_route::link::LinkFlags;
 
 use super::bond::{Acceptance, Bond, BondMember};
 use super::device::{Device, DeviceAddress, DeviceKind, Framing};
+use super::ethtool::Features;
 use super::raw::{attribute, attributes, ip_of, text_of, u32_at, u32_of};
 use super::vlan::Vlan;
 
@@ -106,7 +107,7 @@ pub fn link(payload: &[u8]) -> Option<(InterfaceId, Device)> {
         bond: bond.map(|bond| BondMember::parse(bond, info(libc::IFLA_INFO_SLAVE_DATA))),
         has_qdisc: qdisc.is_some_and(|qdisc| qdisc != "noqueue" && qdisc != "noop"),
         driver: None,
-        strips_tags: false,
+        features: Features::NONE,
         xdp_cpus: None,
         xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_PROG_ID).and_then(u32_of),
         xdp_features: None,

@@ -36,7 +36,7 @@ pub use bond::{Bond, BondMember};
 pub use device::{Device, DeviceAddress, DeviceKind, Devices, Framing};
 pub use drivers::has_xdp_redirect;
 pub use drops::transmit_drops;
-pub use ethtool::{TagStripping, restore_tag_stripping, stop_tag_stripping};
+pub use ethtool::{Features, change_features, restore_features};
 pub use filters::ingress_filter_programs;
 pub use qdiscs::qdiscs;
 pub use route_table::{RouteTable, Routes};

@@ -127,10 +127,10 @@ fn only_the_stripping_that_was_stopped_is_restored() {
     };
     for (setting, before, bits) in [("on", [true, true], 0b11), ("off", [true, false], 0b01)] {
         run(&format!("ethtool -K a rx-vlan-stag-hw-parse {setting}"));
-        let stopped = stop_tag_stripping(ID).unwrap();
+        let stopped = change_features(ID, Features::TAG_STRIPPING).unwrap();
         assert_eq!((stopped.bits(), stripping()), (bits, [false, false]));
-        assert!(stop_tag_stripping(ID).unwrap().is_empty());
-        restore_tag_stripping(ID, TagStripping::from_bits(bits)).unwrap();
+        assert!(change_features(ID, Features::TAG_STRIPPING).unwrap().is_empty());
+        restore_features(ID, Features::from_bits(bits)).unwrap();
         assert_eq!(stripping(), before);
     }
 }
