@@ -3,6 +3,7 @@
 use super::*;
 
 in_every_way!(
+    a_flow_that_opens_with_a_burst_keeps_every_datagram_in_order,
     every_datagram_arrives_once_and_is_counted_exactly,
     a_pruned_link_is_silent_until_a_receiver_joins,
     the_opening_packets_cross_three_routers_in_order,
@@ -276,4 +277,11 @@ fn flows_with_more_output_sets_than_xdp_has_all_arrive_where_they_should() {
             true,
         );
     }
+}
+
+fn a_flow_that_opens_with_a_burst_keeps_every_datagram_in_order<A: Address>(path: Datapath) {
+    let (lab, group) = (Lab::started(CHAIN, path), A::group(0));
+    let mut receiver = lab.receiver("H", group);
+    lab.sender("S", group).with_size(1500 - 48).send(0..2000);
+    receiver.expect_in_order(0..2000);
 }

@@ -247,6 +247,11 @@ impl Fanouts {
         sets.flat_map(OutputSet::has_programs).collect()
     }
 
+    #[cfg(test)]
+    pub fn is_restocking(&self) -> bool {
+        self.sets.is_busy()
+    }
+
     pub fn has_stale(&self) -> bool {
         !self.stale.is_empty()
     }

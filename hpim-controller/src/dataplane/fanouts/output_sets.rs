@@ -186,6 +186,11 @@ impl OutputSets {
         }
     }
 
+    #[cfg(test)]
+    pub fn is_busy(&self) -> bool {
+        self.worker.is_busy()
+    }
+
     /// Waits for the first spares, so that the first flows need not begin on TC.
     pub fn stock_up(&mut self) {
         self.order_missing(Instant::now());

@@ -279,3 +279,31 @@ fn growth_that_fails_says_why_and_can_be_asked_for_again() {
         assert!(error.to_string().contains("nothing is pinned"));
     }
 }
+
+#[test]
+fn a_wave_of_changes_finds_spare_output_sets() {
+    let (mut plane, start) = (data_plane(256), Instant::now());
+    let links = Vec::from_iter((100..120).map(InterfaceId));
+    links.iter().for_each(|&id| make_cable(&format!("v{id}"), id));
+    plane.change_links(&Vec::from_iter(links.iter().map(|&id| (id, Some(setup(id))))));
+    let pairs =
+        links.iter().flat_map(|&a| links.iter().filter(move |&&b| a < b).map(move |&b| [a, b]));
+    let (pairs, source) = (Vec::from_iter(pairs), IpAddr::from([10, 0, 0, 1]));
+    let flows = Vec::from_iter((0..60).map(|n| Sg { source, group: [239, 0, 0, n].into() }));
+    let change_all = |plane: &mut DataPlane, pairs: &[[InterfaceId; 2]]| {
+        for (&flow, outputs) in flows.iter().zip(pairs) {
+            plane.set_flow(Instant::now(), flow, Some(forwarding(INPUT, outputs, None))).unwrap();
+        }
+    };
+    let on_xdp = |plane: &DataPlane| {
+        flows.iter().filter(|&&flow| plane.flow(flow).unwrap().path == FlowPath::Xdp).count()
+    };
+    change_all(&mut plane, &pairs);
+    while on_xdp(&plane) < flows.len() || plane.fanouts.is_restocking() {
+        plane.maintain(Instant::now()).unwrap();
+        assert!(start.elapsed() < Duration::from_secs(120), "the sets never come");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    change_all(&mut plane, &pairs[flows.len()..]);
+    assert_eq!(on_xdp(&plane), flows.len());
+}
