@@ -63,6 +63,9 @@ enum Task {
     Lint,
     /// Measure forwarding and the controller
     Bench(bench::Options),
+    /// What the emulated machine runs for `bench --instructions`
+    #[command(hide = true)]
+    CountInstructions,
     /// Test with hpim-dm (Python), under emulation
     Interop { names: Vec<String> },
     /// Abuse real routers at random, then check delivery and resources
@@ -101,13 +104,17 @@ fn execute(task: Task) -> Result<()> {
             demo::run();
             Ok(())
         }),
-        Task::Test { kernel: Some(series), arch, devices, names, .. } => {
-            checks::test_on_kernel(Machine { series: &series, architecture: arch }, devices, &names)
-        }
+        Task::Test { kernel: Some(series), arch, devices, names, .. } => checks::test_on_kernel(
+            Machine { architecture: arch, ..Machine::amd64(&series) },
+            devices,
+            &names,
+        ),
         Task::Test { install: true, .. } => checks::test_installation(),
         Task::Test { released: true, names, .. } => released::test(&names),
         Task::Test { names, .. } => checks::test(&names),
         Task::Lint => checks::lint(),
+        Task::Bench(options) if options.instructions => bench::instructions::emulate(),
+        Task::CountInstructions => bench::instructions::count(),
         Task::Bench(options) => in_lab(bench::packages(), || bench::run(&options)),
         Task::Interop { names } => checks::interop(&names),
         Task::Soak { minutes, seed } => in_lab(&["nftables"], || {

@@ -1,7 +1,7 @@
 //! The README's bar chart, as SVG.
 
 use super::contenders::Contender;
-use super::forwarding::Case;
+use super::forwarding::{Case, Figures};
 
 const COLORS: [&str; 5] = ["#c4c9d1", "#1f6feb", "#79b8ff", "#e3a008", "#8b5cf6"];
 const WIDTH: f64 = 760.0;
@@ -21,10 +21,12 @@ fn rectangle(x: f64, y: f64, width: f64, height: f64, color: &str) -> String {
     )
 }
 
+/// Leaves out the cases in which the sender was the limit.
 pub fn draw(cases: &[Case]) -> String {
     let cases: Vec<_> = cases
         .iter()
-        .filter(|case| case.family == "IPv4" && (case.flows, case.frame_size) == (1, 64))
+        .filter(|case| case.family == "IPv4" && (case.flows, case.frame_size) == (1, 1358))
+        .filter(|case| !case.contenders.values().any(Figures::is_limited_by_sender))
         .collect();
     let highest = cases
         .iter()
@@ -40,7 +42,7 @@ pub fn draw(cases: &[Case]) -> String {
         26.0,
         "start",
         15,
-        "Millions of copies delivered per second on one core (veth, 64-byte frames, one flow)",
+        "Millions of copies delivered per second on one core (veth, 1358-byte frames, one flow)",
     );
     for (position, case) in cases.iter().enumerate() {
         let middle = WIDTH * (position as f64 + 0.5) / cases.len() as f64;
@@ -51,7 +53,10 @@ pub fn draw(cases: &[Case]) -> String {
             13,
             &format!("{} output{}", case.outputs, if case.outputs == 1 { "" } else { "s" }),
         );
-        let shown = case.contenders.iter().filter(|(one, _)| **one != Contender::HookedLimit);
+        let shown = case
+            .contenders
+            .iter()
+            .filter(|(one, _)| ![Contender::HookedLimit, Contender::OneMac].contains(one));
         let bars = shown.clone().count() as f64;
         for (number, ((contender, figures), color)) in shown.zip(COLORS).enumerate() {
             let (rate, left) =

@@ -4,10 +4,10 @@ use std::fs;
 use std::process::Stdio;
 
 use anyhow::{Context, Result};
-use aya::Ebpf;
 use aya::maps::DevMap;
-use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode, tc};
-use hpim_lab::{Lab, Numbering, Process, eventually};
+use aya::programs::{Program, SchedClassifier, TcAttachType, Xdp, XdpMode, tc};
+use aya::{Ebpf, EbpfLoader};
+use hpim_lab::{Lab, Numbering, Process, eventually, target_dir};
 use hpim_proto::Address;
 use serde::Serialize;
 
@@ -23,8 +23,14 @@ pub enum Contender {
     /// The limit, with a program on each copy that does nothing.
     HookedLimit,
     Xdp,
+    /// hpim on XDP, with one MAC on all outputs.
+    OneMac,
+    /// hpim on XDP, with `batch = true`.
+    Batches,
     Tc,
     Bridge,
+    /// The bridge, with the offloads that `batch = true` switches on.
+    BatchingBridge,
     Smcroute,
 }
 
@@ -38,7 +44,7 @@ impl Contender {
     pub fn all(outputs: usize) -> Vec<Self> {
         let kernel =
             (has_kernel_routing() && outputs <= MOST_KERNEL_OUTPUTS).then_some(Self::Smcroute);
-        [Self::Limit, Self::HookedLimit, Self::Xdp, Self::Tc, Self::Bridge]
+        [Self::Limit, Self::HookedLimit, Self::Xdp, Self::OneMac, Self::Tc, Self::Bridge]
             .into_iter()
             .chain(kernel)
             .collect()
@@ -49,6 +55,9 @@ impl Contender {
             Self::Limit => "XDP limit",
             Self::HookedLimit => "Hooked limit",
             Self::Xdp => "hpim on XDP",
+            Self::OneMac => "With one MAC",
+            Self::Batches => "hpim, batches",
+            Self::BatchingBridge => "Bridge, batches",
             Self::Tc => "hpim on TC",
             Self::Bridge => "Linux bridge",
             Self::Smcroute => "smcroute",
@@ -56,14 +65,19 @@ impl Contender {
     }
 
     pub fn is_xdp(self) -> bool {
-        matches!(self, Self::Limit | Self::HookedLimit | Self::Xdp)
+        matches!(self, Self::Limit | Self::HookedLimit | Self::Xdp | Self::OneMac | Self::Batches)
     }
+}
+
+pub fn reference_programs(outputs: usize) -> Result<Ebpf> {
+    let object = target_dir().join("ebpf/bpfel-unknown-none/release/reference");
+    Ok(EbpfLoader::new().btf(None).map_max_entries("OUTPUTS", outputs as u32).load_file(object)?)
 }
 
 pub fn attach(programs: &mut Ebpf, name: &str, interface: &str) -> Result<()> {
     let program = programs.program_mut(name).context("no such program")?;
     let loaded = program.fd().is_ok();
-    if name == "tc_sink" {
+    if matches!(program, Program::SchedClassifier(_)) {
         let program: &mut SchedClassifier = program.try_into()?;
         (!loaded).then(|| program.load()).transpose()?;
         tc::qdisc_add_clsact(interface)?;
@@ -76,10 +90,10 @@ pub fn attach(programs: &mut Ebpf, name: &str, interface: &str) -> Result<()> {
     Ok(())
 }
 
-pub fn start_smcroute<A: Address>(lab: &Lab, outputs: &[String]) -> Result<Process> {
+pub fn start_smcroute<A: Address>(lab: &Lab, input: &str, outputs: &[String]) -> Result<Process> {
     let (folder, outputs) = (&lab["R1"].folder, outputs.join(" "));
     let routes: String = (0..load::GROUPS)
-        .map(|group| format!("mroute from in group {} to {outputs}\n", A::group(group)))
+        .map(|group| format!("mroute from {input} group {} to {outputs}\n", A::group(group)))
         .collect();
     fs::write(folder.join("smcroute.conf"), routes)?;
     let mut command = lab.node("R1").command("smcrouted");
@@ -102,7 +116,7 @@ pub fn broadcast(programs: &mut Ebpf, outputs: &[u32], hooked: bool) -> Result<(
     attach(programs, "broadcast", "in")
 }
 
-pub fn make_bridge(lab: &Lab) {
+pub fn make_bridge(lab: &Lab, ports: &[String]) {
     let router = lab.node("R1");
     // Bridge netfilter, where the kernel has it, would slow the bridge unfairly.
     if fs::exists("/proc/sys/net/bridge").unwrap_or(false) {
@@ -111,10 +125,8 @@ pub fn make_bridge(lab: &Lab) {
         }
     }
     router.ip("link add name br type bridge mcast_snooping 0; link set dev br addrgenmode none up");
-    let ports = lab.topology.ports_of("R1");
-    router.ip(&String::from_iter(
-        ports.map(|port| format!("link set dev {} master br;", port.interface)),
-    ));
+    router
+        .ip(&String::from_iter(ports.iter().map(|port| format!("link set dev {port} master br;"))));
 }
 
 pub fn start_hpim<A: Address>(lab: &Lab, datapath: &str, hosts: &[String]) {

@@ -2,17 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::time::Duration;
 
 use anyhow::Result;
 use hpim_proto::Address;
 use serde::Serialize;
 
 use super::contenders::{Contender, has_kernel_routing};
-use super::rig::{Rig, Sample};
+use super::rig::{self, Rig, Sample, Sinks, TURN};
 use super::{Options, Summary, load};
-
-const TURN: Duration = Duration::from_millis(60);
 
 #[derive(Serialize)]
 pub struct Results {
@@ -32,6 +29,7 @@ pub struct Case {
     pub contenders: BTreeMap<Contender, Figures>,
     pub xdp_over_limit: Summary,
     pub xdp_over_hooked_limit: Summary,
+    pub one_mac_over_limit: Summary,
     pub xdp_over_bridge: Summary,
     pub tc_over_bridge: Summary,
 }
@@ -42,6 +40,30 @@ pub struct Figures {
     pub overload: f64,
     pub cpu_nanoseconds_per_packet: f64,
     pub program_nanoseconds_per_packet: Option<f64>,
+}
+
+impl Figures {
+    pub fn of(samples: &[Sample]) -> Self {
+        let summary = |of: fn(&Sample) -> f64| Summary::of(samples.iter().map(of));
+        Self {
+            copies_per_second: summary(|sample| sample.copies_per_second),
+            overload: summary(|sample| sample.overload).median,
+            cpu_nanoseconds_per_packet: summary(|sample| sample.nanoseconds_per_packet).median,
+            program_nanoseconds_per_packet: None,
+        }
+    }
+
+    pub fn is_limited_by_sender(&self) -> bool {
+        self.overload < 1.01
+    }
+
+    /// Millions of copies a second, with half the spread.
+    pub fn cell(&self) -> String {
+        let (rate, mark) =
+            (self.copies_per_second, if self.is_limited_by_sender() { "*" } else { "" });
+        let spread = 50.0 * (rate.max - rate.min) / rate.median;
+        format!("{mark}{:.2} ±{spread:>2.0}%", rate.median / 1e6)
+    }
 }
 
 pub fn run(options: &Options) -> Result<Results> {
@@ -55,14 +77,14 @@ pub fn run(options: &Options) -> Result<Results> {
     let (mut cases, mut cases_with_xdp_sinks) = (Vec::new(), Vec::new());
     print_heading("Millions of copies that arrive each second, with half the spread");
     for outputs in output_counts() {
-        cases.extend(compare::<Ipv4Addr>(outputs, flows, sizes, rounds, false)?);
+        cases.extend(compare::<Ipv4Addr>(outputs, flows, sizes, rounds, Sinks::Cheapest)?);
         if !quick {
-            cases.extend(compare::<Ipv6Addr>(outputs, flows, sizes, rounds, false)?);
+            cases.extend(compare::<Ipv6Addr>(outputs, flows, sizes, rounds, Sinks::Cheapest)?);
         }
     }
     print_heading("The same with XDP sinks for every contender");
     for outputs in output_counts() {
-        cases_with_xdp_sinks.extend(compare::<Ipv4Addr>(outputs, &[1], &[64], rounds, true)?);
+        cases_with_xdp_sinks.extend(compare::<Ipv4Addr>(outputs, &[1], &[64], rounds, Sinks::Xdp)?);
     }
     Ok(Results { cases, cases_with_xdp_sinks, two_queue_gain: two_queues(rounds)? })
 }
@@ -72,43 +94,24 @@ fn compare<A: Address>(
     flow_counts: &[u32],
     sizes: &[usize],
     rounds: usize,
-    xdp_sinks: bool,
+    sinks: Sinks,
 ) -> Result<Vec<Case>> {
     let rigs = Contender::all(outputs)
         .into_iter()
-        .map(|contender| Rig::new::<A>(contender, outputs, 1, xdp_sinks));
+        .map(|contender| Rig::new::<A>(contender, outputs, 1, sinks));
     let (rigs, mut cases) = (rigs.collect::<Result<Vec<_>>>()?, Vec::new());
     for &flows in flow_counts {
         let opening = load::flow_frames::<A>(flows, 64);
         rigs.iter().for_each(|rig| rig.warm_up(&opening));
         for &frame_size in sizes {
             let frames = load::flow_frames::<A>(flows, frame_size);
-            let mut samples = BTreeMap::<_, Vec<Sample>>::new();
-            // Each round begins with another contender.
-            for rig in
-                (0..rounds).flat_map(|round| rigs.iter().cycle().skip(round).take(rigs.len()))
-            {
-                samples.entry(rig.contender).or_default().push(rig.measure(&frames, 1, TURN));
-            }
-            let ratio = |a, b| {
-                Summary::of(
-                    samples[&a]
-                        .iter()
-                        .zip(&samples[&b])
-                        .map(|(a, b)| a.copies_per_second / b.copies_per_second),
-                )
-            };
+            let samples = rig::race(&rigs, rounds, |rig| rig.measure(&frames, 1, TURN));
+            let samples = BTreeMap::from_iter(rigs.iter().map(|rig| rig.contender).zip(samples));
+            let ratio = |a, b| rig::ratio(&samples[&a], &samples[&b]);
             let figures = |rig: &Rig| {
-                let summary =
-                    |of: fn(&Sample) -> f64| Summary::of(samples[&rig.contender].iter().map(of));
-                let figures = Figures {
-                    copies_per_second: summary(|sample| sample.copies_per_second),
-                    overload: summary(|sample| sample.overload).median,
-                    cpu_nanoseconds_per_packet: summary(|sample| sample.nanoseconds_per_packet)
-                        .median,
-                    program_nanoseconds_per_packet: rig.program_nanoseconds(&frames, TURN)?,
-                };
-                anyhow::Ok((rig.contender, figures))
+                let program_nanoseconds_per_packet = rig.program_nanoseconds(&frames, TURN)?;
+                let figures = Figures::of(&samples[&rig.contender]);
+                anyhow::Ok((rig.contender, Figures { program_nanoseconds_per_packet, ..figures }))
             };
             let case = Case {
                 family: A::FAMILY.to_string(),
@@ -118,6 +121,7 @@ fn compare<A: Address>(
                 contenders: rigs.iter().map(figures).collect::<Result<_>>()?,
                 xdp_over_limit: ratio(Contender::Xdp, Contender::Limit),
                 xdp_over_hooked_limit: ratio(Contender::Xdp, Contender::HookedLimit),
+                one_mac_over_limit: ratio(Contender::OneMac, Contender::Limit),
                 xdp_over_bridge: ratio(Contender::Xdp, Contender::Bridge),
                 tc_over_bridge: ratio(Contender::Tc, Contender::Bridge),
             };
@@ -132,7 +136,7 @@ fn two_queues(rounds: usize) -> Result<BTreeMap<Contender, Summary>> {
     println!("\nOne flow to 4 outputs: the gain from a second receive queue on a second CPU");
     let frames = load::flow_frames::<Ipv4Addr>(1, 64);
     let gain = |contender: Contender| {
-        let rig = Rig::new::<Ipv4Addr>(contender, 4, 2, false)?;
+        let rig = Rig::new::<Ipv4Addr>(contender, 4, 2, Sinks::Cheapest)?;
         rig.warm_up(&frames);
         let rate = |senders| rig.measure(&frames, senders, TURN).copies_per_second;
         let gain = Summary::of((0..rounds).map(|_| rate(2) / rate(1)));
@@ -153,30 +157,23 @@ fn print_heading(title: &str) {
         Contender::all(1).iter().map(|contender| format!("{:>14}", contender.label())).collect();
     println!("\n{title}. * marks a figure that the sender, not the router, limited.");
     println!(
-        "      outputs   flows  bytes{contenders}  XDP/limit  XDP/hooked  XDP/bridge  TC/bridge  XDP program ns"
+        "      outputs   flows  bytes{contenders}  XDP/limit  XDP/hooked  one MAC/limit  XDP/bridge  TC/bridge  XDP program ns"
     );
 }
 
 fn print_case(case: &Case) {
     print!("{}  {:>7} {:>7} {:>6}", case.family, case.outputs, case.flows, case.frame_size);
     for contender in Contender::all(1) {
-        let cell = case.contenders.get(&contender).map(|figures| {
-            let (rate, mark) =
-                (figures.copies_per_second, if figures.overload < 1.01 { "*" } else { "" });
-            format!(
-                "{mark}{:.2} ±{:>2.0}%",
-                rate.median / 1e6,
-                50.0 * (rate.max - rate.min) / rate.median
-            )
-        });
+        let cell = case.contenders.get(&contender).map(Figures::cell);
         print!("{:>14}", cell.unwrap_or_default());
     }
     let program =
         case.contenders[&Contender::Xdp].program_nanoseconds_per_packet.unwrap_or(f64::NAN);
     println!(
-        "{:>11.2}{:>12.2}{:>12.2}{:>11.2}{program:>16.0}",
+        "{:>11.2}{:>12.2}{:>15.2}{:>12.2}{:>11.2}{program:>16.0}",
         case.xdp_over_limit.median,
         case.xdp_over_hooked_limit.median,
+        case.one_mac_over_limit.median,
         case.xdp_over_bridge.median,
         case.tc_over_bridge.median
     );

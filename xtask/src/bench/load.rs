@@ -40,8 +40,16 @@ pub fn flow_frames<A: Address>(flows: u32, size: usize) -> Vec<Vec<u8>> {
 
 /// A host's report that joins these groups.
 pub fn report<A: Address>(lab: &Lab, host: &str, groups: std::ops::Range<u32>) -> Vec<u8> {
-    let record =
-        |group| Record { kind: RecordKind::ToExclude, group: A::group(group), sources: Vec::new() };
+    report_of::<A>(lab, host, RecordKind::ToExclude, groups)
+}
+
+pub fn report_of<A: Address>(
+    lab: &Lab,
+    host: &str,
+    kind: RecordKind,
+    groups: std::ops::Range<u32>,
+) -> Vec<u8> {
+    let record = |group| Record { kind, group: A::group(group), sources: Vec::new() };
     let message = Message::Report(Version::SourceFilters, groups.map(record).collect());
     frames::membership(lab.topology.port(host).control_address(), &message)
 }

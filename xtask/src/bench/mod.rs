@@ -1,11 +1,15 @@
 //! The benchmarks. `docs/performance.md` has the method.
 
+mod batches;
+mod changes;
 mod chart;
 mod contenders;
 mod control;
 mod forwarding;
+pub mod instructions;
 mod load;
 mod rig;
+mod sockets;
 mod turns;
 
 use std::fs;
@@ -20,6 +24,9 @@ use serde_json::json;
 pub struct Options {
     #[arg(value_enum, default_value = "all")]
     part: Part,
+    /// Instead count instructions under emulation, also for the kernel's routing and on a trunk
+    #[arg(long, conflicts_with_all = ["part", "quick", "outputs", "rounds"])]
+    pub instructions: bool,
     /// Only 64-byte IPv4 frames of one flow, and only 10,000 trees
     #[arg(long)]
     quick: bool,
@@ -35,6 +42,12 @@ pub struct Options {
 enum Part {
     All,
     Forwarding,
+    /// What `batch = true` gains and costs
+    Batches,
+    /// Speed and latency into UDP sockets
+    Sockets,
+    /// Channel changes, and flows that open at a high rate
+    Changes,
     Control,
     /// The longest turn of the controller's loop
     Turns,
@@ -91,6 +104,15 @@ pub fn run(options: &Options) -> Result<()> {
         let results = forwarding::run(options)?;
         fs::write(folder.join("forwarding.svg"), chart::draw(&results.cases))?;
         save("forwarding.json", json!(results))?;
+    }
+    if is_wanted(Part::Batches) {
+        save("batches.json", batches::run(options)?)?;
+    }
+    if is_wanted(Part::Sockets) {
+        save("sockets.json", sockets::run(options.rounds.into())?)?;
+    }
+    if is_wanted(Part::Changes) {
+        save("changes.json", changes::run())?;
     }
     if is_wanted(Part::Control) {
         save("control.json", control::run(options.quick))?;

@@ -6,19 +6,25 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use aya::{Ebpf, EbpfLoader};
-use hpim_lab::{Datapath, Lab, Process, Wire, target_dir, until};
+use aya::Ebpf;
+use aya::maps::PerCpuArray;
+use hpim_lab::{Datapath, Lab, Process, Wire, until};
 use hpim_proto::Address;
 use nix::unistd::Pid;
 
-use super::contenders::{Contender, attach, broadcast, make_bridge, start_hpim, start_smcroute};
-use super::{cpu_nanoseconds, field, load};
+use super::contenders::{
+    Contender, attach, broadcast, make_bridge, reference_programs, start_hpim, start_smcroute,
+};
+use super::{Summary, cpu_nanoseconds, field, load};
 
+pub const TURN: Duration = Duration::from_millis(60);
+const LEAD_IN: Duration = Duration::from_millis(20);
 const ROUTER_CPU: usize = 1;
-const SENDER_CPU: usize = 0;
+pub const SENDER_CPU: usize = 0;
 const LONGEST_DRAIN: Duration = Duration::from_secs(1);
 
 pub struct Sample {
+    pub seconds: f64,
     pub copies_per_second: f64,
     /// Packets offered for each one that was forwarded. Above 1, the router is the bottleneck.
     pub overload: f64,
@@ -26,15 +32,29 @@ pub struct Sample {
     pub nanoseconds_per_packet: f64,
 }
 
+/// What the outputs end in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sinks {
+    /// A drop in XDP for XDP frames, and in TC for socket buffers.
+    Cheapest,
+    /// A drop in XDP, which makes the router's side cut batches up.
+    Xdp,
+    /// A drop in TC that takes a batch whole, as a NIC with segmentation offload does.
+    Batches,
+    /// The hosts' stacks, for whatever sockets they have.
+    Hosts,
+}
+
 pub struct Rig {
     pub contender: Contender,
-    lab: Lab,
-    hosts: Vec<String>,
+    pub lab: Lab,
+    pub hosts: Vec<String>,
+    sinks: Sinks,
     /// The kernel thread that does the router's work, unless the senders do it themselves.
     thread: Option<Pid>,
     /// Each turn goes on with the flows where the last one ended.
     position: Cell<usize>,
-    _programs: Ebpf,
+    programs: Ebpf,
     _smcroute: Option<Process>,
 }
 
@@ -44,7 +64,7 @@ impl Rig {
         contender: Contender,
         outputs: usize,
         queues: usize,
-        xdp_sinks: bool,
+        sinks: Sinks,
     ) -> Result<Self> {
         let hosts: Vec<_> = (0..outputs).map(|n| format!("H{n}")).collect();
         let links: String = (0..outputs).map(|n| format!("l{n}: R1.out{n} H{n};")).collect();
@@ -63,15 +83,32 @@ impl Rig {
         router.set_gro("in", true);
         router.ip(&format!("route add {} dev in", load::sources::<A>()));
 
-        let object = target_dir().join("ebpf/bpfel-unknown-none/release/reference");
-        let mut programs = EbpfLoader::new()
-            .btf(None)
-            .map_max_entries("OUTPUTS", outputs as u32)
-            .load_file(object)?;
-        let sink = if contender.is_xdp() || xdp_sinks { "xdp_sink" } else { "tc_sink" };
-        hosts
-            .iter()
-            .try_for_each(|host| lab.node(host).enter(|| attach(&mut programs, sink, "eth0")))?;
+        let mut programs = reference_programs(outputs)?;
+        let sink = match sinks {
+            Sinks::Cheapest if !contender.is_xdp() => Some("tc_sink"),
+            Sinks::Cheapest | Sinks::Xdp => Some("xdp_sink"),
+            Sinks::Batches => Some("batch_sink"),
+            Sinks::Hosts => None,
+        };
+        for host in hosts.iter().map(|host| lab.node(host)) {
+            if let Some(sink) = sink {
+                host.enter(|| attach(&mut programs, sink, "eth0"))?;
+            }
+            if contender.is_xdp() && sink != Some("xdp_sink") {
+                host.set_gro("eth0", true);
+            }
+        }
+        match contender {
+            Contender::OneMac => {
+                let set = |name| format!("link set dev {name} address 02:00:00:00:00:01;");
+                router.ip(&String::from_iter(output_names.iter().map(set)));
+            }
+            Contender::Batches => lab["R1"].set("in", "batch = true"),
+            Contender::BatchingBridge => {
+                router.run("ethtool", &["-K", "in", "rx-udp-gro-forwarding", "on"], "");
+            }
+            _ => {}
+        }
         let mut smcroute = None;
         match contender {
             Contender::Limit | Contender::HookedLimit => {
@@ -80,9 +117,13 @@ impl Rig {
                     broadcast(&mut programs, &indexes, contender == Contender::HookedLimit)
                 })?;
             }
-            Contender::Bridge => make_bridge(&lab),
-            Contender::Smcroute => smcroute = Some(start_smcroute::<A>(&lab, &output_names)?),
-            Contender::Xdp => start_hpim::<A>(&lab, "xdp", &hosts),
+            Contender::Bridge | Contender::BatchingBridge => {
+                make_bridge(&lab, &[output_names, vec!["in".into()]].concat())
+            }
+            Contender::Smcroute => smcroute = Some(start_smcroute::<A>(&lab, "in", &output_names)?),
+            Contender::Xdp | Contender::OneMac | Contender::Batches => {
+                start_hpim::<A>(&lab, "xdp", &hosts)
+            }
             Contender::Tc => start_hpim::<A>(&lab, "tc", &hosts),
         }
         let thread = (queues == 1).then(|| start_thread(&lab)).transpose()?;
@@ -92,12 +133,13 @@ impl Rig {
             hosts,
             thread,
             position: Cell::new(0),
-            _programs: programs,
+            programs,
+            sinks,
             _smcroute: smcroute,
         })
     }
 
-    fn wire(&self) -> Wire {
+    pub fn wire(&self) -> Wire {
         let wire = Wire::for_sending(self.lab.node("S"), "eth0");
         // This also makes the sending CPU choose the queue.
         wire.bypass_qdisc();
@@ -122,14 +164,24 @@ impl Rig {
         if self.lab["R1"].is_running() {
             let flows = self.lab["R1"].show("flows");
             assert!(
-                flows.len() >= frames.len()
-                    && flows.iter().all(|flow| (flow["path"] == "xdp") == self.contender.is_xdp())
+                !flows.is_empty()
+                    && (self.contender == Contender::Batches
+                        || flows
+                            .iter()
+                            .all(|flow| (flow["path"] == "xdp") == self.contender.is_xdp()))
             );
         }
     }
 
     /// What has arrived at all sinks.
     fn copies(&self) -> u64 {
+        if self.sinks == Sinks::Batches {
+            let map = self
+                .programs
+                .map("DATAGRAMS")
+                .and_then(|map| PerCpuArray::<_, u64>::try_from(map).ok());
+            return map.and_then(|map| map.get(&0, 0).ok()).expect("the sinks' count").iter().sum();
+        }
         self.hosts.iter().map(|host| self.lab.node(host).received("eth0")).sum()
     }
 
@@ -137,6 +189,13 @@ impl Rig {
         self.thread
             .and_then(|thread| cpu_nanoseconds(format!("/proc/{thread}").as_ref()))
             .unwrap_or(0.0)
+    }
+
+    /// Gives a flow the time to be found heavy, after the pause in which the others had their turns.
+    pub fn lead_in(&self, frames: &[Vec<u8>]) {
+        if self.contender == Contender::Batches {
+            self.measure(frames, 1, LEAD_IN);
+        }
     }
 
     pub fn measure(&self, frames: &[Vec<u8>], senders: usize, duration: Duration) -> Sample {
@@ -162,6 +221,7 @@ impl Rig {
         let copies = (self.copies() - copies) as f64;
         let forwarded = copies / self.hosts.len() as f64;
         Sample {
+            seconds,
             copies_per_second: copies / seconds,
             overload: offered as f64 / forwarded,
             nanoseconds_per_packet: (self.cpu_nanoseconds() - cpu) / forwarded,
@@ -194,6 +254,20 @@ impl Rig {
     }
 }
 
+/// Lets the rigs take turns, and gives the samples of each. Each round begins with another one.
+pub fn race<R, S>(rigs: &[R], rounds: usize, mut measure: impl FnMut(&R) -> S) -> Vec<Vec<S>> {
+    let mut samples = Vec::from_iter(rigs.iter().map(|_| Vec::new()));
+    for index in (0..rounds).flat_map(|round| round..round + rigs.len()) {
+        samples[index % rigs.len()].push(measure(&rigs[index % rigs.len()]));
+    }
+    samples
+}
+
+/// Of the copies a second, round by round.
+pub fn ratio(a: &[Sample], b: &[Sample]) -> Summary {
+    Summary::of(a.iter().zip(b).map(|(a, b)| a.copies_per_second / b.copies_per_second))
+}
+
 fn wait_until_idle(thread: Pid) {
     let is_running = || {
         fs::read_to_string(format!("/proc/{thread}/stat")).is_ok_and(|stat| stat.contains(") R "))
@@ -215,19 +289,8 @@ fn start_thread(lab: &Lab) -> Result<Pid> {
             })
             .collect())
     };
-    let (before, sysfs) = (threads()?, lab.folder.join("sys"));
-    fs::create_dir(&sysfs)?;
-    lab.node("R1").enter(|| {
-        nix::mount::mount(
-            Some("sysfs"),
-            &sysfs,
-            Some("sysfs"),
-            nix::mount::MsFlags::empty(),
-            None::<&str>,
-        )
-    })?;
-    fs::write(sysfs.join("class/net/in/threaded"), "1")?;
-    nix::mount::umount(&sysfs)?;
+    let before = threads()?;
+    lab.node("R1").set_attribute("in", "threaded", "1");
     let thread = Pid::from_raw(
         *threads()?.difference(&before).next().context("no NAPI thread has started")?,
     );

@@ -23,23 +23,31 @@ pub enum Architecture {
     Arm64,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Clock {
+    Real,
+    /// It advances by a nanosecond for each instruction of the only CPU.
+    Instructions,
+}
+
 #[derive(Clone, Copy)]
 pub struct Machine<'a> {
     /// Of the kernel, such as `6.12`.
     pub series: &'a str,
     pub architecture: Architecture,
+    pub clock: Clock,
 }
 
 impl<'a> Machine<'a> {
     pub fn amd64(series: &'a str) -> Self {
-        Self { series, architecture: Architecture::Amd64 }
+        Self { series, architecture: Architecture::Amd64, clock: Clock::Real }
     }
 
     /// Boots, runs the script, and gives the console's lines if it succeeds.
     pub fn run(self, script: &str) -> Result<Vec<String>> {
         apt::install(&["busybox-static", "kmod", "xz-utils"], "to boot another kernel")?;
         let kernel = Kernel::fetch(self)?;
-        let mut qemu = qemu::command(self.architecture)?;
+        let mut qemu = qemu::command(self.architecture, self.clock)?;
         qemu.arg("-kernel").arg(kernel.image());
         qemu.arg("-initrd").arg(initramfs::make(&kernel, self.architecture, script)?);
         let (mut monitor, qemus_end) = UnixStream::pair()?;

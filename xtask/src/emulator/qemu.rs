@@ -6,13 +6,13 @@ use anyhow::Result;
 use hpim_lab::cables::{self, Driver, Nic, Slot};
 use hpim_lab::tools;
 
-use super::Architecture;
+use super::{Architecture, Clock};
 use crate::apt;
 
 const LONGEST_RUN: &str = "150m";
 
 /// The console is its standard output, and its standard input must be a socket for the monitor.
-pub fn command(architecture: Architecture) -> Result<Command> {
+pub fn command(architecture: Architecture, clock: Clock) -> Result<Command> {
     let (package, program, board, console) = match architecture {
         Architecture::Amd64 => ("qemu-system-x86", "qemu-system-x86_64", "-cpu max", "ttyS0"),
         // `max` would add pointer authentication, which is very slow to emulate.
@@ -35,7 +35,11 @@ pub fn command(architecture: Architecture) -> Result<Command> {
         qemu.arg("-L").arg(root.join(firmware));
     }
     qemu.args(board.split(' '));
-    qemu.args("-accel tcg -smp 2 -m 6G -nodefaults -display none -no-reboot".split(' '));
+    qemu.args(match clock {
+        Clock::Real => ["-smp", "2"],
+        Clock::Instructions => ["-icount", "shift=0,sleep=off"],
+    });
+    qemu.args("-accel tcg -m 6G -nodefaults -display none -no-reboot".split(' '));
     qemu.args("-serial file:/dev/stdout -chardev socket,id=monitor,fd=0 -mon monitor".split(' '));
     qemu.args([
         "-virtfs",
