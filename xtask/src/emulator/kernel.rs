@@ -30,7 +30,7 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    pub fn fetch(Machine { series, architecture }: Machine) -> Result<Self> {
+    pub fn fetch(Machine { series, architecture, .. }: Machine) -> Result<Self> {
         let name = if architecture == Architecture::Arm64 { "arm64" } else { "amd64" };
         let root = target_dir().join(format!("kernels/{series}-{name}"));
         apt::once(&["linux-image"], &root, "to boot it", || {

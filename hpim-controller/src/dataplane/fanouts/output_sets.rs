@@ -25,7 +25,7 @@ use crate::runtime::Wakeup;
 
 /// The sizes of sets, each with the fewest spares to keep. There are several sizes because a
 /// broadcast visits every entry, even an empty one.
-const CLASSES: [(u32, usize); 4] = [(4, 16), (16, 8), (64, 4), (MAX_INTERFACES, 2)];
+const SIZES: [(u32, usize); 4] = [(4, 16), (16, 8), (64, 4), (MAX_INTERFACES, 2)];
 /// Of one size. They last until the worker has made more, even at thousands of changes a second.
 const MOST_EXTRA_SPARES: usize = 256;
 /// Before Linux 6.8 every set blocks by itself. Jobs are cut to this length, so that an urgent one
@@ -35,7 +35,7 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
 pub struct OutputSet {
     index: u32,
-    class: usize,
+    size: u32,
     filled: u32,
     filling: Filling,
     map: DevMap<MapData>,
@@ -70,23 +70,33 @@ enum Done {
     Removed(Vec<u32>),
 }
 
+/// The sets of one size.
+struct Stock {
+    size: u32,
+    fewest_spares: usize,
+    spares: Vec<OutputSet>,
+    in_use: usize,
+    /// How many were wanted while there was no spare.
+    unmet: usize,
+}
+
+impl Stock {
+    /// Spares make way as the sets in use leave less `room`.
+    fn extra_spares(&self, room: usize) -> usize {
+        self.in_use.min(MOST_EXTRA_SPARES).min(room / 16)
+    }
+}
+
 pub struct OutputSets {
     copy_program: ProgramFd,
     indexes: IndexPool,
-    spares: [Vec<OutputSet>; CLASSES.len()],
-    in_use: [usize; CLASSES.len()],
+    stocks: [Stock; SIZES.len()],
     /// How many extra spares the worker makes in one job.
     per_job: usize,
-    /// For each class, how many sets were wanted while there was no spare.
-    unmet: [usize; CLASSES.len()],
     /// These go to the worker together, which then waits once for them all.
     to_remove: Vec<u32>,
     paused_until: Instant,
     worker: Worker<MapData, Done>,
-}
-
-fn class_of(outputs: usize) -> usize {
-    CLASSES.iter().position(|&(size, _)| outputs <= size as usize).unwrap_or(CLASSES.len() - 1)
 }
 
 impl OutputSets {
@@ -101,32 +111,48 @@ impl OutputSets {
         Ok(Self {
             copy_program,
             indexes: IndexPool::new(MAX_OUTPUT_SETS, occupied),
-            spares: Default::default(),
-            in_use: [0; CLASSES.len()],
+            stocks: SIZES.map(|(size, fewest_spares)| Stock {
+                size,
+                fewest_spares,
+                spares: Vec::new(),
+                in_use: 0,
+                unmet: 0,
+            }),
             per_job: 1,
-            unmet: [0; CLASSES.len()],
             to_remove: Vec::new(),
             paused_until: Instant::now(),
             worker: Worker::start("output-sets", outer, wakeup)?,
         })
     }
 
+    /// From the smallest on.
+    fn stocks_for(&mut self, outputs: usize) -> impl Iterator<Item = &mut Stock> {
+        self.stocks.iter_mut().filter(move |stock| outputs <= stock.size as usize)
+    }
+
+    fn room(&self) -> usize {
+        let in_use = self.stocks.iter().map(|stock| stock.in_use).sum();
+        (MAX_OUTPUT_SETS as usize).saturating_sub(in_use)
+    }
+
     /// Notes that a set for so many outputs will be wanted.
     pub fn expect(&mut self, outputs: usize) {
-        if let Some(unmet) = self.unmet.get_mut(class_of(outputs)) {
-            *unmet += 1;
+        if let Some(stock) = self.stocks_for(outputs).next() {
+            stock.unmet += 1;
         }
     }
 
     pub fn take(&mut self, outputs: &[InterfaceId], filling: Filling) -> Option<OutputSet> {
-        let class = class_of(outputs.len());
-        // The next size will do, unless it is the largest, which would slow every packet.
-        let usable = class..=(class + 1).min(CLASSES.len() - 2).max(class);
-        let Some(mut set) = usable.into_iter().find_map(|class| self.spares[class].pop()) else {
+        // A somewhat larger set will do, but a huge one would slow every packet.
+        let largest = 16 * outputs.len() as u32;
+        let spare = self
+            .stocks_for(outputs.len())
+            .filter(|stock| stock.size <= largest)
+            .find_map(|stock| stock.spares.pop().inspect(|_| stock.in_use += 1));
+        let Some(mut set) = spare else {
             self.expect(outputs.len());
             return None;
         };
-        self.in_use[set.class] += 1;
         set.filled = outputs.len() as u32;
         if self.fill(&mut set, outputs, filling).is_err() {
             self.give_back(set);
@@ -151,18 +177,13 @@ impl OutputSets {
 
     /// No packet may be using the set any more.
     pub fn give_back(&mut self, mut set: OutputSet) {
-        self.in_use[set.class] -= 1;
+        let Some(stock) = self.stocks_for(set.size as usize).next() else { return };
+        stock.in_use -= 1;
         if set.clear() {
-            self.spares[set.class].push(set);
+            stock.spares.push(set);
         } else {
             self.remove([set.index]);
         }
-    }
-
-    /// Spares make way as the sets in use come near their limit.
-    fn extra_spares(&self, class: usize) -> usize {
-        let left = (MAX_OUTPUT_SETS as usize).saturating_sub(self.in_use.iter().sum());
-        self.in_use[class].min(MOST_EXTRA_SPARES).min(left / 16)
     }
 
     pub fn remove(&mut self, indexes: impl IntoIterator<Item = u32>) {
@@ -204,9 +225,13 @@ impl OutputSets {
             Done::Installed(sets, taken) => {
                 let share = JOB_TIME.div_duration_f64(taken);
                 self.per_job = ((sets.len() as f64 * share) as usize).clamp(1, MOST_EXTRA_SPARES);
-                sets.into_iter().for_each(|set| self.spares[set.class].push(set));
+                for set in sets {
+                    if let Some(stock) = self.stocks_for(set.size as usize).next() {
+                        stock.spares.push(set);
+                    }
+                }
                 // The fanouts that still lack a set will ask again.
-                self.unmet = [0; CLASSES.len()];
+                self.stocks.iter_mut().for_each(|stock| stock.unmet = 0);
                 return true;
             }
             Done::Failed(indexes) => {
@@ -220,10 +245,10 @@ impl OutputSets {
     }
 
     fn order_removal(&mut self) {
-        for (class, (_, fewest)) in CLASSES.into_iter().enumerate() {
-            let most = 2 * (fewest + self.extra_spares(class));
-            let spares = &mut self.spares[class];
-            let surplus = spares.drain(most.min(spares.len())..);
+        let room = self.room();
+        for stock in &mut self.stocks {
+            let most = 2 * (stock.fewest_spares + stock.extra_spares(room));
+            let surplus = stock.spares.drain(most.min(stock.spares.len())..);
             self.to_remove.extend(surplus.map(|set| set.index));
         }
         let indexes = std::mem::take(&mut self.to_remove);
@@ -240,14 +265,14 @@ impl OutputSets {
         if now < self.paused_until {
             return;
         }
-        let (mut wanted, mut allowed) = (Vec::new(), self.per_job);
-        for (class, ((_, fewest), unmet)) in CLASSES.into_iter().zip(self.unmet).enumerate() {
-            let (needed, spares) = (fewest + unmet, self.spares[class].len());
-            let extra = (needed + self.extra_spares(class)).saturating_sub(spares.max(needed));
+        let (mut wanted, mut allowed, room) = (Vec::new(), self.per_job, self.room());
+        for stock in &self.stocks {
+            let (needed, spares) = (stock.fewest_spares + stock.unmet, stock.spares.len());
+            let extra = (needed + stock.extra_spares(room)).saturating_sub(spares.max(needed));
             let extra = extra.min(allowed);
             allowed -= extra;
             let missing = needed.saturating_sub(spares) + extra;
-            wanted.extend((0..missing).map_while(|_| Some((self.indexes.take(now)?, class))));
+            wanted.extend((0..missing).map_while(|_| Some((self.indexes.take(now)?, stock.size))));
         }
         if !wanted.is_empty() {
             self.worker.submit(move |outer| {
@@ -265,12 +290,11 @@ impl OutputSets {
     }
 }
 
-/// `wanted` has the index and the class of each set.
-fn install(outer: &MapData, wanted: &[(u32, usize)]) -> Result<Vec<OutputSet>> {
-    let create = |&(index, class): &(u32, usize)| {
-        let size = CLASSES.get(class).map_or(MAX_INTERFACES, |&(size, _)| size);
+/// `wanted` has the index and the size of each set.
+fn install(outer: &MapData, wanted: &[(u32, u32)]) -> Result<Vec<OutputSet>> {
+    let create = |&(index, size): &(u32, u32)| {
         let map = maps::typed(sys::create_devmap(size)?)?;
-        Ok(OutputSet { index, class, filled: 0, filling: Filling::WithProgram, map })
+        Ok(OutputSet { index, size, filled: 0, filling: Filling::WithProgram, map })
     };
     let sets = wanted.iter().map(create).collect::<Result<Vec<_>>>()?;
     sys::set_inner_maps(outer, &Vec::from_iter(sets.iter().map(|set| (set.index, set.map.map()))))?;

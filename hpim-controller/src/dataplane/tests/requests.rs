@@ -108,7 +108,7 @@ fn fate(plane: &mut DataPlane, mut sender: &socket2::Socket, number: u32) -> Fat
             (0, 0, []) => std::thread::yield_now(),
             (1, 0, []) => return Fate::Forwarded,
             (0, 1, []) => return Fate::Pruned,
-            (0, 0, [Report::Held(_)]) => return Fate::Unknown,
+            (0, 0, [Report::Held(_, _)]) => return Fate::Unknown,
             _ => break,
         }
     }
