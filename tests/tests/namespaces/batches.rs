@@ -19,6 +19,9 @@ fn batching() -> Lab {
     lab["R1"].set("in", "batch = true");
     // A veth would hand up each datagram as it is sent. A NIC takes many for each interrupt.
     lab.node("R1").set_attribute("in", "gro_flush_timeout", "1000000");
+    ["out", "side"]
+        .into_iter()
+        .for_each(|output| lab.node("R1").set_checksum_offload(output, true));
     lab.start();
     lab
 }
@@ -87,26 +90,27 @@ fn a_flow_that_would_not_gain_stays_on_xdp<A: Address>() {
         let [packets, before] = totals();
         source.send(count, frame);
         eventually(|| totals()[0], packets + count);
-        totals()[1] - before
+        // One checksum in 65,536 looks unfinished, and takes TC in any case.
+        totals()[1] - before > count / 100
     };
     let in_turn = |number| datagram::<A>(&lab, number as u32 % 12, number, SIZE);
-    eventually(|| on_tc(12, &in_turn), 0);
+    eventually(|| on_tc(12, &in_turn), false);
 
-    assert_eq!(on_tc(30 * BURST, &in_turn), 0, "too many flows");
+    assert!(!on_tc(30 * BURST, &in_turn), "too many flows");
     let uneven = |number| datagram::<A>(&lab, 0, number, SIZE + number as usize % 3);
-    assert_eq!(on_tc(10 * BURST, &uneven), 0, "unequal sizes");
+    assert!(!on_tc(10 * BURST, &uneven), "unequal sizes");
     let even = |number| datagram::<A>(&lab, 0, number, SIZE);
     let unchecksummed = |number| {
         let mut frame = even(number);
         frame[14 + A::HEADER_LEN + 6..][..2].fill(0);
         frame
     };
-    assert_eq!(on_tc(10 * BURST, &unchecksummed), 0, "no checksum");
+    assert!(!on_tc(10 * BURST, &unchecksummed), "no checksum");
 
-    eventually(|| on_tc(10 * BURST, &even) > 0, true);
+    eventually(|| on_tc(10 * BURST, &even), true);
     lab.node("R1").run("ethtool", &["-K", "out", "tx-udp-segmentation", "off"], "");
     eventually(|| router.interface("out")["takes_batches"].clone(), false);
-    assert_eq!(on_tc(10 * BURST, &even), 0, "an output that segments in software");
+    assert!(!on_tc(10 * BURST, &even), "an output that segments in software");
 }
 
 #[test]

@@ -40,10 +40,9 @@ impl Tap {
         socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         let (fd, value) = (socket.as_raw_fd(), (&raw const on).cast());
         // SAFETY: the value has the size given.
-        assert_eq!(
-            unsafe { libc::setsockopt(fd, libc::SOL_PACKET, libc::PACKET_AUXDATA, value, 4) },
-            0
-        );
+        let status =
+            unsafe { libc::setsockopt(fd, libc::SOL_PACKET, libc::PACKET_AUXDATA, value, 4) };
+        assert_eq!(status, 0);
         Self(socket)
     }
 

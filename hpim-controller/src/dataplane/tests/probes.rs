@@ -54,7 +54,7 @@ fn run(plane: &mut DataPlane, program: &str, frame: &[u8]) -> (u32, Vec<u8>, u32
 fn router() -> DataPlane {
     let plane = data_plane(4);
     let command = ["link", "set", "in", "address", "02:00:00:00:00:01"];
-    assert!(std::process::Command::new("ip").args(command).status().unwrap().success());
+    assert!(Command::new("ip").args(command).status().unwrap().success());
     plane
 }
 

@@ -283,7 +283,7 @@ fn growth_that_fails_says_why_and_can_be_asked_for_again() {
 #[test]
 fn a_wave_of_changes_finds_spare_output_sets() {
     let (mut plane, start) = (data_plane(256), Instant::now());
-    let links = Vec::from_iter((100..120).map(InterfaceId));
+    let links = Vec::from_iter((100..110).chain(120..130).map(InterfaceId));
     links.iter().for_each(|&id| make_cable(&format!("v{id}"), id));
     plane.change_links(&Vec::from_iter(links.iter().map(|&id| (id, Some(setup(id))))));
     let pairs =
