@@ -219,6 +219,8 @@ impl<'a> Candidate<'a> {
     fn output_obstacle(&self) -> Option<Obstacle> {
         // A veth sends through its peer's queue. Without feature flags, nothing tells of that.
         let needs_program = self.device.kind != DeviceKind::Veth;
+        let is_mute =
+            |nic: &Device| nic.xdp_features.is_some_and(|features| !features.can_transmit);
         let why = match self.device.xdp_features {
             _ if self.vlan.is_some() && self.interface.has_qdisc => {
                 "XDP would bypass its qdisc; delete that for XDP"
@@ -226,7 +228,8 @@ impl<'a> Candidate<'a> {
             _ if self.vlan.is_some_and(|vlan| vlan.has_egress_priorities) => {
                 "XDP would bypass its egress-qos-map; clear that for XDP"
             }
-            Some(features) if features.can_transmit => return None,
+            // A bond hears of its slaves a moment later than we do.
+            Some(features) if features.can_transmit && !self.any_nic(is_mute) => return None,
             Some(_) if self.has_veth() => "its peer has neither GRO nor XDP",
             Some(_) => "it cannot send XDP frames",
             None if needs_program && self.device.xdp_program.is_none() => {

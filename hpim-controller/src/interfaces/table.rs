@@ -279,11 +279,10 @@ impl InterfaceTable {
         status.receives_on_xdp = dataplane.links().receives_on_xdp(id);
         let refusal =
             dataplane.links().attachment(id).and_then(|attachment| attachment.refusal.as_ref());
-        if status.datapath.input && !status.receives_on_xdp {
-            status.datapath.input_reason = match refusal {
-                Some(why) => format!("XDP could not be attached: {why}"),
-                None => "XDP is attached once the link is up".into(),
-            };
+        if let Some(why) = refusal {
+            status.datapath.input_reason = format!("XDP could not be attached: {why}");
+        } else if status.datapath.input && !status.receives_on_xdp {
+            status.datapath.input_reason = "XDP is attached once the link is up".into();
         }
         status.log_change(self.statuses.get(&id));
         self.statuses.insert(id, status);

@@ -133,7 +133,7 @@ fn a_qdisc_or_a_priority_map_is_obeyed(driver: Driver) {
 
     traffic.through(|| {
         node.ip("link set dev t.20 type vlan egress-qos-map 0:5");
-        expect_output(false, "priority");
+        expect_output(false, "egress-qos-map");
     });
     traffic.expect_path("tc");
     // This leaves the tags in what a packet socket sees.

@@ -18,6 +18,8 @@ use super::{drivers, qdiscs, xdp_features};
 pub struct News {
     pub settings: BTreeSet<InterfaceId>,
     pub qdiscs: BTreeSet<InterfaceId>,
+    /// Those among `settings` that have said they cannot send XDP frames.
+    pub cannot_transmit: BTreeSet<InterfaceId>,
     /// Notifications were lost, so any device may have changed.
     pub is_incomplete: bool,
 }
@@ -67,7 +69,11 @@ impl Details {
         news.is_incomplete |= drain(&mut self.settings, |message| {
             let is_netdev = Some(message.kind) == netdev;
             let subject = if is_netdev { xdp_features::subject } else { ethtool::subject };
-            news.settings.extend(message.payload.get(generic::HEADER_LEN..).and_then(subject));
+            let fields = message.payload.get(generic::HEADER_LEN..).unwrap_or_default();
+            news.settings.extend(subject(fields));
+            if is_netdev && xdp_features::in_message(fields).is_some_and(|now| !now.can_transmit) {
+                news.cannot_transmit.extend(subject(fields));
+            }
         })?;
         news.is_incomplete |= drain(&mut self.traffic_control, |message| {
             news.qdiscs.extend(qdiscs::root_changed(message));

@@ -88,6 +88,9 @@ pub async fn run(updates: Updates) -> Result<()> {
         must_read_addresses: BTreeSet::new(),
     };
     loop {
+        if monitor.note_lost_transmission() {
+            monitor.publish().await?;
+        }
         monitor.receive()?.into_iter().for_each(|event| monitor.apply(event));
         for _ in 0..READINGS_IN_A_ROW {
             if monitor.must_read() {
@@ -252,6 +255,20 @@ impl Monitor {
             addresses.extend(replies.filter_map(|reply| Some(link_message::address(reply)?.1)));
         }
         Ok(addresses)
+    }
+
+    /// The kernel silently skips an output that cannot send XDP frames. Asking it about the device waits
+    /// for whoever is changing that, so the notification is believed first. Returns whether it was news.
+    fn note_lost_transmission(&mut self) -> bool {
+        let mut is_news = false;
+        for id in std::mem::take(&mut self.news.cannot_transmit) {
+            if let Some(features) =
+                self.links.get_mut(&id).and_then(|link| link.xdp_features.as_mut())
+            {
+                is_news |= std::mem::replace(&mut features.can_transmit, false);
+            }
+        }
+        is_news
     }
 
     /// The links' notifications must have been received since the news was, or an older one could

@@ -30,9 +30,13 @@ pub fn family(requests: &mut Requests) -> Option<Family> {
 pub fn ask(netdev: Family, requests: &mut Requests, id: InterfaceId) -> io::Result<XdpFeatures> {
     let request = encode(NETDEV_A_DEV_IFINDEX, &id.0.to_ne_bytes());
     let reply = netdev.ask(requests, NETDEV_CMD_DEV_GET, &request)?;
-    let bits = attribute(&reply, 0, NETDEV_A_DEV_XDP_FEATURES).and_then(<[u8]>::first_chunk);
-    let bits = u64::from_ne_bytes(*bits.ok_or(io::ErrorKind::InvalidData)?);
-    Ok(XdpFeatures {
+    in_message(&reply).ok_or(io::ErrorKind::InvalidData.into())
+}
+
+/// From a reply or a notification.
+pub fn in_message(fields: &[u8]) -> Option<XdpFeatures> {
+    let bits = u64::from_ne_bytes(*attribute(fields, 0, NETDEV_A_DEV_XDP_FEATURES)?.first_chunk()?);
+    Some(XdpFeatures {
         can_redirect: bits & BASIC_AND_REDIRECT == BASIC_AND_REDIRECT,
         can_transmit: bits & NDO_XMIT != 0,
         multi_buffer: bits & RX_SG != 0,
