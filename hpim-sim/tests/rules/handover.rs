@@ -1,7 +1,7 @@
 //! Passing a link from one forwarder to another.
 
 use hpim_proto::{Join, Preference, Rpc};
-use hpim_sim::{Tally, Topology, for_both_families};
+use hpim_sim::for_both_families;
 
 use super::*;
 
@@ -20,15 +20,6 @@ for_both_families!(
 );
 
 const PAIR: &str = "src: Source R1.up R2.up; lan: R1.down R2.down Host";
-
-fn lost_and_circled<A: Address>(
-    network: &mut Network<A>,
-    duration: Duration,
-) -> (Duration, Duration) {
-    let mut tally = Tally::default();
-    network.stream("Source", A::group(0), duration, &mut tally);
-    (tally.lost.into_values().sum(), tally.circled)
-}
 
 /// R1 forwards to a host that has reported once, and will not answer a query.
 fn r2_starts<A: Address>() -> Network<A> {
@@ -51,16 +42,15 @@ fn report<A: Address>(network: &mut Network<A>) {
 }
 
 fn a_router_that_starts_takes_over_members_that_it_has_not_heard<A: Address>() {
-    let (mut network, mut tally) = (r2_starts::<A>(), Tally::default());
-    network.stream("Source", A::group(0), secs(20), &mut tally);
+    let tally = stream(&mut r2_starts::<A>(), secs(20));
     assert_eq!(tally, Tally { doubled: [("Host".into(), millis(149))].into(), ..Tally::default() });
 }
 
 fn a_loser_stops_speaking_for_a_member_once_that_has_reported_again<A: Address>() {
     let mut network = r2_starts::<A>();
-    lost_and_circled(&mut network, secs(1));
+    stream(&mut network, secs(1));
     report(&mut network);
-    assert_eq!(lost_and_circled(&mut network, secs(1)).0, Duration::ZERO);
+    loses_at_most(stream(&mut network, secs(1)), Duration::ZERO);
     let said = Vec::from_iter(statements(&network, "R1.down").into_iter().map(|(_, said)| said));
     assert_eq!(said, [Statement::Interest, Statement::IamUpstream(Rpc::CONNECTED)]);
 }
@@ -93,9 +83,9 @@ fn a_hold_lasts_until_the_winner_has_heard_of_its_win<A: Address>() {
     network.deaf.insert(network.topology().port("R2.down").id);
     network.set_cost("R3.up", 20);
     network.reroute();
-    assert_eq!(lost_and_circled(&mut network, secs(1)).0, Duration::ZERO);
+    loses_at_most(stream(&mut network, secs(1)), Duration::ZERO);
     network.deaf.clear();
-    assert_eq!(lost_and_circled(&mut network, secs(2)).0, Duration::ZERO);
+    loses_at_most(stream(&mut network, secs(2)), Duration::ZERO);
     assert_eq!(copies(&mut network), 1);
 }
 
@@ -128,19 +118,17 @@ fn with_extensions<A: Address>(topology: &str, extensions: bool) -> Network<A> {
 
 fn a_neighbor_without_the_sources_subnet_loses_to_the_originator<A: Address>() {
     let topology = "src: Source R1.up *R2.back=99 Host; a: R1.down R2.up";
-    let mut tally = Tally::default();
-    with_extensions::<A>(topology, true).stream("Source", A::group(0), secs(5), &mut tally);
-    assert_eq!(tally, Tally::default());
+    assert_eq!(stream(&mut with_extensions::<A>(topology, true), secs(5)), Tally::default());
     // Where the subnets are not told, it takes the assert to end the loop.
     let mut network = with_extensions::<A>(topology, false);
-    lost_and_circled(&mut network, millis(100));
+    stream(&mut network, millis(100));
     assert_eq!(network.send("Source", A::group(0)).links["src"], 1);
 }
 
 fn a_router_behind_the_originator_on_the_sources_link_gets_a_parent<A: Address>() {
     let mut network =
         with_extensions::<A>("src: Source R1.up *R2.up *R3.up; lan: R2.down R3.down Host", true);
-    assert_eq!(lost_and_circled(&mut network, secs(1)).0, Duration::ZERO);
+    loses_at_most(stream(&mut network, secs(1)), Duration::ZERO);
     assert_eq!((state(&network, "R2"), copies(&mut network)), (TreeState::Active, 1));
 }
 
@@ -154,7 +142,7 @@ fn a_default_route_without_a_gateway_does_not_silence_the_real_forwarder<A: Addr
     }
     network.join("Host", A::group(0));
     network.settle();
-    assert_eq!(lost_and_circled(&mut network, secs(1)).0, Duration::ZERO);
+    loses_at_most(stream(&mut network, secs(1)), Duration::ZERO);
 }
 
 fn a_mass_move_prunes_nothing_that_is_wanted<A: Address>() {

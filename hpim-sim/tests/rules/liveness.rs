@@ -2,7 +2,7 @@
 
 use hpim_proto::wire::{self, Algorithm, Envelope, Extension, Key, KeyId, Packet};
 use hpim_proto::{Notice, Protocol};
-use hpim_sim::{Faults, Tally, Topology, for_both_families};
+use hpim_sim::{Faults, for_both_families};
 
 use super::*;
 
@@ -30,14 +30,8 @@ fn probing<A: Address>(
     prepare(&mut network);
     network.start_all();
     network.join("Host", A::group(0));
-    tally(&mut network, secs(5));
+    stream(&mut network, secs(5));
     network
-}
-
-fn tally<A: Address>(network: &mut Network<A>, duration: Duration) -> Tally {
-    let mut tally = Tally::default();
-    network.stream("Source", A::group(0), duration, &mut tally);
-    tally
 }
 
 fn a_silent_forwarder_is_replaced_after_three_periods<A: Address>() {
@@ -45,7 +39,7 @@ fn a_silent_forwarder_is_replaced_after_three_periods<A: Address>() {
         let mut network = probing::<A>(Some(millis(50)), |_| {});
         network.run_for(millis(phase));
         network.set_passing("R2.down", false);
-        let lost = tally(&mut network, secs(1)).lost["Host"];
+        let lost = stream(&mut network, secs(1)).lost["Host"];
         assert!((millis(150)..=millis(201)).contains(&lost), "{lost:?}");
         let r2 = network.topology().port("R2.down").control_address();
         assert_eq!(network.notices("R3"), [Notice::ProbesUnanswered(r2)]);
@@ -60,7 +54,7 @@ fn without_liveness_a_route_change_finds_a_silent_forwarder<A: Address>() {
     assert!(!network.log.iter().any(|sent| sent.is_probe_or_echo()));
     // Only R3 learns of anything. R1 follows when R3 asks it for the data.
     network.reroute_only(&["R3"]);
-    assert_eq!(tally(&mut network, secs(2)).lost["Host"], millis(901));
+    assert_eq!(stream(&mut network, secs(2)).lost["Host"], millis(901));
 }
 
 fn a_link_that_heals_is_used_again_at_once<A: Address>() {
@@ -69,7 +63,7 @@ fn a_link_that_heals_is_used_again_at_once<A: Address>() {
     network.set_passing("R2.down", false);
     network.run_for(secs(1));
     network.set_passing("R2.down", true);
-    let tally = tally(&mut network, secs(3));
+    let tally = stream(&mut network, secs(3));
     assert!(tally.lost.is_empty() && tally.doubled["Host"] < millis(450), "{tally:?}");
 }
 
@@ -78,9 +72,9 @@ fn a_controller_that_is_gone_is_not_given_up_while_its_plane_answers<A: Address>
     network.kill_controller("R3");
     // This gives its neighbors something that it does not acknowledge.
     network.send("Source", A::group(1));
-    assert_eq!(tally(&mut network, secs(25)), Tally::default());
+    assert_eq!(stream(&mut network, secs(25)), Tally::default());
     network.start("R3");
-    assert_eq!((tally(&mut network, secs(25)), network.neighbors_lost()), (Tally::default(), 0));
+    assert_eq!((stream(&mut network, secs(25)), network.neighbors_lost()), (Tally::default(), 0));
 }
 
 fn a_stall_of_our_own_blames_nobody<A: Address>() {

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use hpim_proto::wire::{Body, Statement};
 use hpim_proto::{Address, Instant, TreeState};
-use hpim_sim::{Metrics, Network, Numbering};
+use hpim_sim::{Metrics, Network, Numbering, Tally, Topology};
 
 const CHAIN: &str = "src: Source R1.up; a: R1.down R2.up; b: R2.down R3.up; c: R3.down Host";
 
@@ -36,6 +36,33 @@ fn streaming<A: Address>(topology: &str) -> Network<A> {
     network.run_for(secs(1));
     network.log.clear();
     network
+}
+
+/// A network whose routers have just started, with the extensions.
+fn started<A: Address>(topology: &str) -> Network<A> {
+    let mut network = Network::stopped(Topology::parse(topology), Metrics::Growing, 0);
+    network.router_names().iter().for_each(|router| network.offer_extensions(router, None));
+    network.start_all();
+    network
+}
+
+fn joined<A: Address>(mut network: Network<A>) -> Network<A> {
+    network.run_for(secs(1));
+    network.join("Host", A::group(0));
+    network.run_for(secs(1));
+    network
+}
+
+/// What befalls group 0 while `Source` streams.
+fn stream<A: Address>(network: &mut Network<A>, duration: Duration) -> Tally {
+    let mut tally = Tally::default();
+    network.stream("Source", A::group(0), duration, &mut tally);
+    tally
+}
+
+#[track_caller]
+fn loses_at_most(tally: Tally, most: Duration) {
+    assert!(tally.lost.values().all(|&lost| lost <= most), "{tally:?}");
 }
 
 /// How many copies of one packet `Host` gets.

@@ -30,7 +30,7 @@ const LAN: &str = "lan: R1.eth0 Host Other";
 
 /// `LAN`, with a router that has just started with these options.
 fn lan<A: Address>(change: impl FnOnce(&mut MembershipOptions)) -> Network<A> {
-    let mut network = Network::stopped(hpim_sim::Topology::parse(LAN), Metrics::Growing, 0);
+    let mut network = Network::stopped(Topology::parse(LAN), Metrics::Growing, 0);
     set(&mut network, "R1.eth0", change);
     network.start_all();
     network.settle();

@@ -1,7 +1,7 @@
 //! Handovers and probes where routes, masks, timers or delays are out of the ordinary.
 
 use hpim_proto::{Join, NextHop, Prefix, Route, Rpc, wire};
-use hpim_sim::{Tally, Topology, for_both_families};
+use hpim_sim::for_both_families;
 
 use super::*;
 
@@ -21,31 +21,6 @@ for_both_families!(
 
 const TWO: &str = "src: Source R1.up; a: R1.down R2.up; c: R2.down Host";
 const FORK: &str = "src: Source R1.up; a: R1.down R2.up R3.up; lan: R2.down=99 R3.down=99 Host";
-
-fn started<A: Address>(topology: &str) -> Network<A> {
-    let mut network = Network::stopped(Topology::parse(topology), Metrics::Growing, 0);
-    network.router_names().iter().for_each(|router| network.offer_extensions(router, None));
-    network.start_all();
-    network
-}
-
-fn joined<A: Address>(mut network: Network<A>) -> Network<A> {
-    network.run_for(secs(1));
-    network.join("Host", A::group(0));
-    network.run_for(secs(1));
-    network
-}
-
-fn stream<A: Address>(network: &mut Network<A>, duration: Duration) -> Tally {
-    let mut tally = Tally::default();
-    network.stream("Source", A::group(0), duration, &mut tally);
-    tally
-}
-
-#[track_caller]
-fn loses_at_most(tally: Tally, most: Duration) {
-    assert!(tally.lost.values().all(|&lost| lost <= most), "{tally:?}");
-}
 
 fn route_without_gateway<A: Address>(network: &mut Network<A>, rpc: Rpc) {
     let hop = NextHop::Direct(network.topology().port("R2.up").id.interface());

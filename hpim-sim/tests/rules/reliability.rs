@@ -217,7 +217,5 @@ fn a_restart_keeps_its_root_among_equal_cost_paths<A: Address>() {
     network.run_for(secs(1));
     network.lifelike = true;
     network.start("R2");
-    let mut tally = hpim_sim::Tally::default();
-    network.stream("Source", A::group(0), secs(30), &mut tally);
-    assert_eq!(tally, hpim_sim::Tally::default());
+    assert_eq!(stream(&mut network, secs(30)), Tally::default());
 }
