@@ -12,20 +12,22 @@ const TREES_PER_CALL: usize = 512;
 const BRANCHES_PER_CALL: usize = 16 * TREES_PER_CALL;
 /// Even to queue 100,000 trees takes 20 ms.
 const QUEUED_PER_CALL: usize = 4 * TREES_PER_CALL;
+/// Each message costs the caller a system call, and hundreds of interfaces can have some at once.
+const MESSAGES_PER_CALL: usize = 64;
 
 impl<A: Address> Router<A> {
     /// Runs the timers that are due, derives the trees that changed, and sends what follows.
     pub fn advance(&mut self, now: Instant, rib: &dyn Rib<A>) {
-        let (ids, rerouted) = (self.interface_ids(), std::mem::take(&mut self.rerouted));
-        for &id in &ids {
-            self.with_link(now, id, |link, cx, trees| {
-                if rerouted {
-                    link.suspect_all(now);
-                }
-                link.handle_timeout(cx, trees);
-            });
-            self.with_membership(now, id, |membership, cx| membership.handle_timeout(cx));
+        let ids = self.interface_ids();
+        if std::mem::take(&mut self.rerouted) {
+            let links =
+                self.interfaces.values_mut().filter_map(|interface| interface.link.as_mut());
+            links.for_each(|link| link.suspect_all(now));
         }
+        self.timers_resume_at = self.in_turn(&ids, self.timers_resume_at, |router, id| {
+            router.with_link(now, id, |link, cx, trees| link.handle_timeout(cx, trees));
+            router.with_membership(now, id, |membership, cx| membership.handle_timeout(cx));
+        });
         for id in Vec::from_iter(self.suspended.keys().copied()) {
             self.with_membership(now, id, |membership, cx| membership.handle_timeout(cx));
         }
@@ -43,9 +45,28 @@ impl<A: Address> Router<A> {
         for sg in touched.into_iter().chain(self.out.take_bulk(allowance)) {
             self.evaluate(now, sg, rib);
         }
-        for id in ids {
-            self.with_link(now, id, |link, cx, trees| link.flush(cx, trees));
+        self.sending_resumes_at = self.in_turn(&ids, self.sending_resumes_at, |router, id| {
+            router.with_link(now, id, |link, cx, trees| link.flush(cx, trees));
+        });
+    }
+
+    /// Goes round the interfaces from `first` until they have sent enough for one call. Gives the
+    /// one that is next, if any was left out.
+    fn in_turn(
+        &mut self,
+        ids: &[InterfaceId],
+        first: Option<InterfaceId>,
+        mut act: impl FnMut(&mut Self, InterfaceId),
+    ) -> Option<InterfaceId> {
+        let enough = self.out.transmits.len() + MESSAGES_PER_CALL;
+        let (earlier, onward) = ids.split_at(ids.partition_point(|&id| Some(id) < first));
+        for &id in onward.iter().chain(earlier) {
+            if self.out.transmits.len() >= enough {
+                return Some(id);
+            }
+            act(self, id);
         }
+        None
     }
 
     /// Goes on with that, if it is due. What touches all trees meanwhile causes another round.

@@ -42,6 +42,9 @@ pub struct Router<A: Address> {
     refusals: Refusals,
     /// Unicast routing has changed, which the failure of a neighbor would explain.
     rerouted: bool,
+    /// The interfaces at which the last call left off running timers, and sending.
+    timers_resume_at: Option<InterfaceId>,
+    sending_resumes_at: Option<InterfaceId>,
     out: Outputs<A>,
 }
 
@@ -64,6 +67,8 @@ impl<A: Address> Router<A> {
             forest: Forest::new(),
             refusals: Refusals::default(),
             rerouted: false,
+            timers_resume_at: None,
+            sending_resumes_at: None,
             out: Outputs::new(),
         }
     }
@@ -147,7 +152,7 @@ impl<A: Address> Router<A> {
 
     /// When [`Self::advance`] has work to do without further input. It may lie in the past.
     pub fn deadline(&self) -> Option<Instant> {
-        if self.has_trees_to_derive() || self.rerouted {
+        if self.has_trees_to_derive() || self.rerouted || self.sending_resumes_at.is_some() {
             return Some(Instant::START);
         }
         let of_interfaces =

@@ -52,7 +52,7 @@ impl<A: Address> Said<A> {
         if self.source_link == Some(interface) {
             return Some(Rpc::ON_LINK);
         }
-        self.advertised.filter(|_| !self.except_on.contains(&interface))
+        self.advertised.filter(|_| self.except_on.binary_search(&interface).is_err())
     }
 
     pub fn awaits_acknowledgment(&self) -> bool {
@@ -101,12 +101,15 @@ impl<A: Address> Said<A> {
                 announced |= self.tell(&mut next, sg, branch, interface);
             }
         }
+        next.except_on.sort_unstable();
+        next.interests.sort_unstable_by_key(|said| said.interface);
         *self = next;
         announced
     }
 
     fn interest_on(&self, interface: InterfaceId) -> Option<Interest<A>> {
-        self.interests.iter().find(|said| said.interface == interface).copied()
+        let place = self.interests.binary_search_by_key(&interface, |said| said.interface).ok()?;
+        self.interests.get(place).copied()
     }
 
     /// Posts what one link has yet to hear, and notes it in `next`. Returns whether it announced.

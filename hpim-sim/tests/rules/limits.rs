@@ -6,6 +6,7 @@ use hpim_sim::for_both_families;
 use super::*;
 
 for_both_families!(
+    hundreds_of_hellos_are_spread_over_several_calls,
     a_refused_tree_is_taken_up_when_there_is_room,
     trees_that_work_outlast_a_resynchronization_and_a_flood_at_the_limit,
     a_noisy_interface_leaves_room_for_the_others,
@@ -122,4 +123,27 @@ fn a_refused_tree_is_taken_up_when_there_is_room<A: Address>() {
         network.run_for(secs(11));
         assert_eq!((copies(&mut network), network.neighbors_lost()), (1, 0), "{others}");
     }
+}
+
+fn hundreds_of_hellos_are_spread_over_several_calls<A: Address>() {
+    use hpim_proto::{BootTime, InterfaceId, InterfaceSettings, Rib, Route, Router, Settings};
+    struct NoRoutes;
+    impl<A> Rib<A> for NoRoutes {
+        fn route(&self, _: A) -> Option<Route<A>> {
+            None
+        }
+    }
+    let mut router = Router::<A>::new(Settings::default());
+    for link in 1..=250 {
+        let mut settings = InterfaceSettings::new(A::on_link(link, 1), A::PREFIX_LENGTH);
+        settings.membership = false;
+        router.set_interface(Instant::START, InterfaceId(link.into()), settings, || BootTime(1));
+    }
+    let mut call = |now| {
+        router.advance(now, &NoRoutes);
+        (std::iter::from_fn(|| router.poll_transmit()).count(), router.deadline().unwrap() <= now)
+    };
+    assert_eq!(call(Instant::START), (250, false));
+    let due = Instant::START + Settings::default().timers.hello;
+    assert_eq!([due; 4].map(call), [(64, true), (64, true), (64, true), (58, false)]);
 }
