@@ -188,6 +188,12 @@ impl<A: Address> Exchange<A> {
         }
     }
 
+    /// When it last got a step further, if it is running.
+    pub fn progressed(&self) -> Option<Instant> {
+        let Phase::Running { progressed, .. } = self.phase else { return None };
+        Some(progressed)
+    }
+
     pub fn fails_at(&self) -> Option<Instant> {
         let Phase::Running { progressed, started, .. } = self.phase else { return None };
         Some((progressed + PATIENCE).min(started + LONGEST_EXCHANGE))

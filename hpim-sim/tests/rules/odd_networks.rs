@@ -1,6 +1,6 @@
 //! Handovers and probes where routes, masks, timers or delays are out of the ordinary.
 
-use hpim_proto::{Join, NextHop, Prefix, Route, Rpc, wire};
+use hpim_proto::{Join, NeighborState, NextHop, Prefix, Route, Rpc, wire};
 use hpim_sim::for_both_families;
 
 use super::*;
@@ -13,6 +13,7 @@ for_both_families!(
     unequal_holds_leave_no_gap,
     a_winner_that_turns_on_igmp_is_told_of_the_hosts_until_they_report,
     a_router_that_starts_feeds_a_child_whose_sync_is_long,
+    a_restarted_loser_waits_for_a_long_sync,
     a_late_first_echo_does_not_slow_the_failover,
     a_delay_spike_does_not_cost_a_router_below_its_data,
     a_port_that_spanning_tree_blocks_is_used_as_soon_as_it_passes,
@@ -95,6 +96,24 @@ fn a_router_that_starts_feeds_a_child_whose_sync_is_long<A: Address>() {
     network.faults.delay = millis(10);
     network.start("R2");
     loses_at_most(stream(&mut network, secs(4)), millis(50));
+}
+
+fn a_restarted_loser_waits_for_a_long_sync<A: Address>() {
+    let mut network = joined(started::<A>("src: Source R1.up R2.up; lan: R1.down R2.down Host"));
+    network.configure_all_ports(|port| port.mtu = 1280);
+    for hundred in 0..if A::LEN == 4 { 30 } else { 12 } {
+        network.run_for(millis(10));
+        (1..=100).for_each(|n| drop(network.send("Source", A::group(100 * hundred + n))));
+    }
+    stream(&mut network, secs(3));
+    network.faults.delay = millis(45);
+    network.kill_controller("R1");
+    network.start("R1");
+    assert_eq!(stream(&mut network, secs(3)), Tally::default());
+    assert!(
+        network.router("R1").unwrap().neighbors().any(|(_, n)| n.state != NeighborState::Synced)
+    );
+    assert_eq!(stream(&mut network, secs(5)), Tally::default());
 }
 
 fn a_late_first_echo_does_not_slow_the_failover<A: Address>() {

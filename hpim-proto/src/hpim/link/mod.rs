@@ -24,7 +24,7 @@ use crate::hpim::wire::{self, Body, Envelope, Message, Options, Packet};
 const NEIGHBORS_APPEAR: Duration = Duration::from_millis(250);
 /// A neighbor may finish a synchronization one message later than we do.
 const LAST_SYNC_ARRIVES: Duration = Duration::from_millis(2);
-/// Their first synchronization is waited for no longer than this.
+/// Their first synchronization is waited for until it has made no progress for this long.
 const LONGEST_JOINING: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -88,9 +88,13 @@ impl<A: Address> Link<A> {
     fn review_joining(&mut self, cx: &mut Context<'_, A>) {
         let appeared_by = self.started + NEIGHBORS_APPEAR;
         let is_awaited = |n: &Neighbor<A>| n.session.is_none() && n.since < appeared_by;
-        let until = if self.neighbors.values().any(is_awaited) {
+        let awaited = self.neighbors.values().filter(|neighbor| is_awaited(neighbor));
+        let until = if let Some(progressed) = awaited.filter_map(|n| n.exchange.progressed()).max()
+        {
             self.synced_by = None;
-            Some(self.started + LONGEST_JOINING)
+            // A link that has stopped waiting does not begin again.
+            let waits = self.joining_until.is_some() || cx.now < appeared_by;
+            waits.then_some(progressed + LONGEST_JOINING)
         } else {
             if self.joining_until.is_some() && !self.neighbors.is_empty() {
                 self.synced_by.get_or_insert(cx.now + LAST_SYNC_ARRIVES);
