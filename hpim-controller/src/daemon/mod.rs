@@ -330,7 +330,8 @@ impl Daemon {
 
     fn run_timers(&mut self) {
         self.renew_lease();
-        let note_data = |input, sg, how| _ = self.routing.handle_data(self.clock, input, sg, how);
+        let note_data =
+            |input, sg, how| self.routing.handle_counted_data(self.clock, input, sg, how);
         if self.sweep.advance(self.clock.now(), &mut self.dataplane, note_data) {
             self.chores.run(process::return_free_memory);
         }

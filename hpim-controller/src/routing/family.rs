@@ -148,6 +148,18 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         Sg::from_ip(sg).is_some_and(|sg| self.router.handle_data(clock.protocol_now(), id, sg, how))
     }
 
+    pub fn handle_counted_data(
+        &mut self,
+        clock: Clock,
+        id: InterfaceId,
+        sg: Sg<IpAddr>,
+        how: Arrival,
+    ) {
+        if let Some(sg) = Sg::from_ip(sg) {
+            self.router.handle_counted_data(clock.protocol_now(), id, sg, how);
+        }
+    }
+
     pub fn handle_route_change(&mut self, destination: IpNetwork) {
         if let Some(address) = A::from_ip(destination.ip()) {
             self.router.handle_route_change(Prefix::new(address, destination.prefix()));

@@ -159,6 +159,18 @@ impl Routing {
             .contains(&true)
     }
 
+    /// Notes that data has arrived at some time since the last sweep.
+    pub fn handle_counted_data(
+        &mut self,
+        clock: Clock,
+        input: InterfaceId,
+        sg: Sg<IpAddr>,
+        how: Arrival,
+    ) {
+        each_family!(&mut self.families, |family| family
+            .handle_counted_data(clock, input, sg, how));
+    }
+
     pub fn handle_route_changes(&mut self, destinations: &[IpNetwork]) {
         for &destination in destinations {
             each_family!(&mut self.families, |family| family.handle_route_change(destination));

@@ -40,7 +40,7 @@ pub struct Forwarding {
     pub listeners: Interfaces,
     /// Set if no packet of the flow may be accepted.
     pub refusal: Option<Refusal>,
-    /// The next packet on the input must be reported, since it makes the tree ACTIVE.
+    /// The next packet on the input must be reported, as when it would make the tree ACTIVE.
     pub awaits_data: bool,
     /// The RPC of an ACTIVE tree, to be handed back after a restart.
     pub advertised: Option<Rpc>,

@@ -28,6 +28,10 @@ impl Rpc {
     /// What an originator asserts on the source's own link. It beats every route's cost.
     pub(crate) const ON_LINK: Self = Self::new(0, 0);
 
+    /// What an originator advertises while it doubts that the source is on its link. Linux's protocol
+    /// numbers end below it, so every route's cost beats it.
+    pub(crate) const IN_DOUBT: Self = Self::new(256, 0);
+
     /// From a preference and a metric, as the wire has them.
     pub const fn new(preference: u32, metric: u32) -> Self {
         Self { preference: Preference(preference), metric: Metric(metric) }

@@ -22,7 +22,7 @@ use crate::base::{
 use crate::hpim::{Link, Trees};
 use crate::interface::Interface;
 use crate::membership::Membership;
-use crate::tree::{Damping, Restored};
+use crate::tree::{Damping, Doubt, Orphan, Restored};
 
 /// After a restart, what was forwarded stays for this long beyond the hosts' time to answer.
 const NEIGHBORS_RETURN: Duration = Duration::from_secs(5);
@@ -101,12 +101,27 @@ impl<A: Address> Router<A> {
         true
     }
 
+    /// Like [`Self::handle_data`], for data that the flow's counters show. It may have come before
+    /// [`Forwarding::awaits_data`] was set, and so does not prove that the flow still runs.
+    pub fn handle_counted_data(&mut self, now: Instant, id: InterfaceId, sg: Sg<A>, how: Arrival) {
+        match self.forest.get_mut(sg).map(|tree| &mut tree.memory) {
+            Some(memory) if memory.doubt.awaits_data() || memory.orphan == Orphan::Watching => {
+                memory.data_until = Some(now + self.settings.timers.source_active);
+                if how == Arrival::Forwardable {
+                    memory.source_active_until = memory.source_active_until.and(memory.data_until);
+                }
+            }
+            _ => _ = self.handle_data(now, id, sg, how),
+        }
+    }
+
     /// Notes that the unicast routes to these addresses may have changed.
     pub fn handle_route_change(&mut self, sources: Prefix<A>) {
         self.rerouted = true;
         for (sg, tree) in self.forest.of_sources(sources) {
             // The brake is for announcements that cause each other. The root must follow its route.
             tree.damping = Damping::default();
+            tree.memory.lift.end_hold_down();
             self.out.bulk.insert(sg);
         }
     }
@@ -131,6 +146,7 @@ impl<A: Address> Router<A> {
         }
         let tree = self.forest.plant(sg, input.unwrap_or(InterfaceId(0)));
         tree.memory.restored = Some(Box::new(restored));
+        tree.memory.doubt = Doubt::restored(&forwarding);
         tree.installed = Some(forwarding);
         self.out.bulk.insert(sg);
     }

@@ -52,12 +52,13 @@ impl<A: Address> Router<A> {
                     link.suspect_better(now, sg, own);
                 }
             }
-            Some(News::Acknowledged(sg))
-                if self.forest.get(sg).is_some_and(|tree| tree.said.awaits_acknowledgment()) =>
-            {
-                self.out.bulk.insert(sg);
+            Some(News::Acknowledged(sg)) => {
+                let Some(tree) = self.forest.get_mut(sg) else { return };
+                if tree.memory.note_acknowledgment(now, id) || tree.said.awaits_acknowledgment() {
+                    self.out.bulk.insert(sg);
+                }
             }
-            Some(News::Acknowledged(_)) | None => {}
+            None => {}
         }
     }
 

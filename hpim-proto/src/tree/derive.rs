@@ -3,11 +3,12 @@
 use smallvec::SmallVec;
 
 use super::assert::{self, Standing};
+use super::feed::{Doubt, Evidence, Orphan};
 use super::handover::Handover;
 use super::root::{self, Root};
 use super::{Branch, Inputs, Memory, Restored, Role};
 use crate::base::{Address, Forwarding, Refusal, Rpc, Sg, covers};
-use crate::hpim::{Claim, Neighbor};
+use crate::hpim::{Claim, Link, Neighbor};
 use crate::interface::Interface;
 
 /// What a router knows of a tree's source.
@@ -57,13 +58,33 @@ pub fn derive<A: Address>(
     let of_next_hop = next_hop.and_then(|(address, interface)| interface.upstream_rpc(address, sg));
     let stand_in = best_on_root.filter(|_| next_hop.is_some() && of_next_hop.is_none());
     let stranded = memory.is_stranded(now, stand_in.map(|(_, rpc)| rpc));
-    let above =
-        if next_hop.is_none() || stranded { best_on_root.map(|(_, rpc)| rpc) } else { of_next_hop };
+    let of_best = best_on_root.map(|(_, rpc)| rpc);
+    // A next hop's doubt is not ours if another router feeds the link, and cannot be below us.
+    let is_bypassed = of_next_hop >= Some(Rpc::IN_DOUBT) && of_best <= root.map(|root| root.rpc);
+    let above = if next_hop.is_none() || stranded || is_bypassed { of_best } else { of_next_hop };
     let mut rpc = root.map(|root| memory.lift.apply(now, root.rpc, above.filter(|_| !originator)));
     let accepted = refusal.is_none();
     let feasible = |&(_, best): &(A, Rpc)| accepted && !originator && Some(best) < rpc;
     let parent = best_on_root.filter(feasible).map(|(address, _)| address);
     let mut active = parent.is_some() || (accepted && memory.source_active_until.is_some());
+    let has_source = root.is_some_and(|root| root.has_source);
+    let source_link = root_interface.and_then(|root| root.link.as_ref()).filter(|_| originator);
+    let stranger = of_best.filter(|&rpc| has_source && rpc != Rpc::ON_LINK);
+    let masks_differ = has_source && root_interface.is_some_and(|root| masks_differ(sg, root));
+    let evidence = Evidence {
+        loss: source_link.and_then(Link::last_silent_loss),
+        stranger: stranger.filter(|&stranger| Some(stranger) > rpc),
+        is_joining: source_link.is_some_and(|link| link.is_rejoining(None)),
+        has_data: input.is_some_and(|root| memory.arrivals.contains(&root)),
+    };
+    if originator && active {
+        memory.doubt.update(now, evidence);
+    } else {
+        memory.doubt = Doubt::default();
+    }
+    if memory.doubt.is_raised() || masks_differ {
+        rpc = rpc.max(Some(Rpc::IN_DOUBT));
+    }
     if let Some(Restored { advertised, .. }) = memory.restored.as_deref_mut() {
         // The RPC from before the restart stands in until the tree is ACTIVE by itself, and
         // no better parent can turn up.
@@ -78,13 +99,19 @@ pub fn derive<A: Address>(
         (false, false) => TreeState::Inactive,
     };
     let advertised = rpc.filter(|_| active);
+    if active || originator {
+        memory.orphan = Orphan::Free;
+    }
 
     let mut forwarding = Forwarding {
         input,
         outputs: SmallVec::new(),
         listeners: SmallVec::new(),
         refusal,
-        awaits_data: originator && accepted && !active,
+        awaits_data: accepted
+            && ((originator && !active)
+                || memory.doubt.awaits_data()
+                || memory.orphan == Orphan::Watching),
         advertised,
     };
     let above = best_on_root.filter(|_| parent.is_some());
@@ -98,6 +125,9 @@ pub fn derive<A: Address>(
         parent_rpc: above.map(|(_, rpc)| rpc),
         is_restored: memory.restored.is_some(),
         steady: memory.is_steady(now, input.zip(above)) || (active && parent.is_none()),
+        lacks_data: memory.doubt.is_raised() && memory.doubt.awaits_data(),
+        is_orphan: memory.orphan != Orphan::Free,
+        has_moved: memory.has_moved,
         cut_off: !active && best_on_root.is_none(),
         source_link_is_joining: originator
             && memory.restored.is_none()
@@ -136,16 +166,10 @@ pub fn derive<A: Address>(
                 let for_others = accepted && branch.has_unknown_member(sg, interface);
                 branch.interest = Some(interested || for_others);
             }
-            Role::Root if active && root.is_some_and(|root| root.has_source) => {
+            Role::Root if active && has_source => {
                 // Our subnet may be too wide. An UPSTREAM neighbor that cannot have its data from us is
                 // then what feeds us.
-                let has_one_peer = || {
-                    interfaces.values().flat_map(Interface::peers).count() == 1
-                        && !interfaces.values().any(|other| other.is_rejoining(None))
-                };
-                let may_be_fed = branch.best.is_some_and(|(_, best)| {
-                    best != Rpc::ON_LINK && (Some(best) <= rpc || has_one_peer())
-                });
+                let may_be_fed = stranger.map_or(masks_differ, |stranger| Some(stranger) <= rpc);
                 let asserts = !may_be_fed && has_stranger(sg, interface);
                 branch.advertised = asserts.then_some(Rpc::ON_LINK);
             }
@@ -168,10 +192,22 @@ fn refusal<A: Address>(sg: Sg<A>, root: Option<&Interface<A>>) -> Option<Refusal
 /// Whether a neighbor on the source's link does not know that the source is there. It would forward
 /// the data back to the link, or wait in vain for a parent.
 fn has_stranger<A: Address>(sg: Sg<A>, interface: &Interface<A>) -> bool {
-    let lacks_subnet = interface.settings.is_attached_to(sg.source)
-        && interface.link.as_ref().is_some_and(|link| link.has_router_without_subnet_of(sg.source));
+    let lacks_subnet =
+        interface.link.iter().flat_map(Link::offers).any(|offer| !offer.has_subnet_of(sg.source));
     let has_spoken = |peer: &Neighbor<A>| {
         peer.claims.get(sg).is_some_and(|claim| claim != Claim::Upstream(Rpc::ON_LINK))
     };
     lacks_subnet || interface.peers().any(|(_, peer)| has_spoken(peer))
+}
+
+/// Whether a neighbor has only a part of the subnet in which we have the source, and not the
+/// source's. One of the two masks is wrong.
+fn masks_differ<A: Address>(sg: Sg<A>, interface: &Interface<A>) -> bool {
+    let mut ours = interface.settings.subnets.iter().filter(|(_, ours)| ours.contains(sg.source));
+    ours.any(|&(_, ours)| {
+        interface.link.iter().flat_map(Link::offers).any(|offer| {
+            !offer.has_subnet_of(sg.source)
+                && offer.subnets.iter().any(|theirs| ours.contains(theirs.first()))
+        })
+    })
 }

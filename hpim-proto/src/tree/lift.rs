@@ -39,6 +39,13 @@ impl Lift {
         }
     }
 
+    /// The route has changed, and the new one may not be in the loop.
+    pub fn end_hold_down(&mut self) {
+        if let Phase::HeldDown { .. } = self.phase {
+            self.phase = Phase::Calm;
+        }
+    }
+
     /// The router's RPC, given its route's and that of the UPSTREAM neighbor it depends on.
     pub fn apply(&mut self, now: Instant, route: Rpc, above: Option<Rpc>) -> Rpc {
         let lifted = above.map(Rpc::successor).filter(|&lifted| lifted > route);

@@ -3,11 +3,15 @@
 use std::time::Duration;
 
 use super::assert::Contested;
+use super::feed::{Doubt, Orphan};
 use super::lift::Lift;
 use crate::base::{Address, Forwarding, Instant, InterfaceId, Interfaces, Rpc, Timers, earliest};
 
 /// A next hop that has not offered the tree for this long has its own parent on the same link.
 const STRANDED_AFTER: Duration = Duration::from_secs(5);
+
+/// A neighbor that still offers the tree this long after we withdrew does not have it from us.
+const WITHDRAWAL_SPREADS: Duration = Duration::from_millis(100);
 
 /// A path to the source that has not changed for this long does not lead over a link that we won.
 const STEADY_AFTER: Duration = Duration::from_secs(1);
@@ -37,6 +41,10 @@ pub struct Memory<A> {
     /// Where forwardable data has arrived since the last derivation.
     pub arrivals: Interfaces,
     pub lift: Lift,
+    pub doubt: Doubt,
+    pub orphan: Orphan,
+    /// The root has moved since the data last came by a steady path.
+    pub has_moved: bool,
     pub restored: Option<Box<Restored>>,
     /// Only the interfaces on which another router forwards, or lately did.
     pub contested: Vec<Contested<A>>,
@@ -63,6 +71,9 @@ impl<A: Address> Memory<A> {
             data_until: None,
             arrivals: Interfaces::new(),
             lift: Lift::default(),
+            doubt: Doubt::default(),
+            orphan: Orphan::Free,
+            has_moved: false,
             restored: None,
             contested: Vec::new(),
             path: None,
@@ -103,6 +114,14 @@ impl<A: Address> Memory<A> {
             self.source_active_until = Some(now + timers.source_active);
         }
         self.was_originator = originator;
+
+        let moves = installed.is_some_and(|old| old.input != root);
+        let was_steady = self.path.is_some_and(|(_, steady_from)| steady_from <= now);
+        self.has_moved = moves || (self.has_moved && !was_steady);
+        self.orphan.update(now, data_on_root);
+        if moves || was_active {
+            self.orphan = Orphan::bereft(now);
+        }
     }
 
     /// Whether to stop waiting for the next hop. `stand_in` is the RPC of the best UPSTREAM neighbor
@@ -111,6 +130,10 @@ impl<A: Address> Memory<A> {
         self.next_hop = match self.next_hop {
             _ if stand_in.is_none() => NextHop::Trusted,
             _ if stand_in < self.last_advertised => NextHop::GivenUp,
+            // Until we have a parent, no assert keeps us from doubling that router's data.
+            NextHop::Trusted if self.contested.iter().any(Contested::has_incumbent) => {
+                NextHop::Awaited { until: now + WITHDRAWAL_SPREADS }
+            }
             NextHop::Trusted => NextHop::Awaited { until: now + STRANDED_AFTER },
             NextHop::Awaited { until } if until > now => self.next_hop,
             _ => NextHop::GivenUp,
@@ -127,16 +150,23 @@ impl<A: Address> Memory<A> {
         self.path.is_some_and(|(_, steady_from)| steady_from <= now)
     }
 
+    /// A neighbor has acknowledged something that we said of the tree. Returns whether a link was
+    /// waiting for that.
+    pub fn note_acknowledgment(&mut self, now: Instant, interface: InterfaceId) -> bool {
+        let link = self.contested.iter_mut().find(|link| link.interface == interface);
+        let handover = link.and_then(|link| link.handover.as_mut());
+        handover.is_some_and(|handover| handover.note_acknowledgment(now))
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         let restored = self.restored.as_deref().and_then(|restored| {
             earliest(restored.outputs.iter().map(|&(_, until)| Some(until)).chain([restored.until]))
         });
         let awaited =
             if let NextHop::Awaited { until } = self.next_hop { Some(until) } else { None };
-        let timers =
-            [self.source_active_until, self.data_until, self.lift.deadline(), restored, awaited];
-        earliest(
-            timers.into_iter().chain(self.contested.iter().map(|link| link.handover?.deadline())),
-        )
+        let timers = [self.source_active_until, self.data_until, restored, awaited];
+        let of_parts = [self.lift.deadline(), self.doubt.deadline(), self.orphan.deadline()];
+        let of_links = self.contested.iter().map(Contested::deadline);
+        earliest(timers.into_iter().chain(of_parts).chain(of_links))
     }
 }

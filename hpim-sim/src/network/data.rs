@@ -116,6 +116,14 @@ impl<A: Address> Network<A> {
         Some(report)
     }
 
+    /// Has a router find in a flow's counters the data that came in by `port` some time ago.
+    pub fn sweep(&mut self, port: &str, sg: Sg<A>) {
+        let port = self.topology.port(port).clone();
+        self.with_router(&port.node, |router, now| {
+            router.handle_counted_data(now, port.id.interface(), sg, Arrival::Forwardable);
+        });
+    }
+
     /// Runs the network while `source` streams, and adds what its members miss or get twice to `tally`.
     pub fn stream(&mut self, source: &str, group: A, duration: Duration, tally: &mut Tally) {
         let (end, topology) = (self.now + duration, self.topology.clone());

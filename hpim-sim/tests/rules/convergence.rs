@@ -93,7 +93,7 @@ fn winner_gets_a_worse_rpc<A: Address>() {
     network.set_cost("R3.up", 15);
     network.reroute();
     assert_eq!(milliseconds_until(&mut network, |n| links(n).starts_with("a ")), 2);
-    assert_eq!(milliseconds_until(&mut network, |n| links(n) == "a c lan src"), 199);
+    assert_eq!(milliseconds_until(&mut network, |n| links(n) == "a c lan src"), 201);
 }
 
 fn winner_becomes_root_and_its_message_is_lost<A: Address>() {

@@ -10,6 +10,7 @@ for_both_families!(
     a_loser_stops_speaking_for_a_member_once_that_has_reported_again,
     a_static_group_on_a_root_draws_the_data_to_its_link,
     a_router_below_that_wins_on_a_stale_rpc_never_forwards,
+    a_winner_that_may_be_below_takes_over_as_the_hold_ends,
     a_hold_lasts_until_the_winner_has_heard_of_its_win,
     the_link_stays_with_its_forwarder_while_there_is_no_tree,
     a_neighbor_without_the_sources_subnet_loses_to_the_originator,
@@ -65,15 +66,31 @@ fn a_static_group_on_a_root_draws_the_data_to_its_link<A: Address>() {
 }
 
 fn a_router_below_that_wins_on_a_stale_rpc_never_forwards<A: Address>() {
-    let mut network = streaming::<A>(
-        "src: Source R9.up; a: R9.down R1.up; lan: R1.down R2.up R3.back=99; b: R2.side R3.up; c: R2.down Host",
-    );
-    let mut path = network.topology().paths_to("src", Metrics::Growing).remove("R1").unwrap();
-    path.rpc.preference = Preference(186);
-    network.set_route("R1", "src", Some(&path));
-    let mut tally = Tally::default();
-    network.stream("Source", A::group(0), secs(1), &mut tally);
-    assert_eq!(tally, Tally::default());
+    // The rise reaches R3 at once, or only with the first or the second retransmission.
+    for deaf_for in [0, 40, 140] {
+        let mut network = joined(started::<A>(
+            "src: Source R9.up; a: R9.down R1.up; lan: R1.down R2.up R3.back=99; b: R2.side R3.up; c: R2.down Host",
+        ));
+        stream(&mut network, secs(2));
+        let mut path = network.topology().paths_to("src", Metrics::Growing).remove("R1").unwrap();
+        path.rpc.preference = Preference(186);
+        network.set_route("R1", "src", Some(&path));
+        network.deaf.insert(network.topology().port("R3.up").id);
+        assert_eq!(stream(&mut network, millis(deaf_for)), Tally::default());
+        network.deaf.clear();
+        assert_eq!(stream(&mut network, secs(1)), Tally::default(), "{deaf_for}");
+    }
+}
+
+fn a_winner_that_may_be_below_takes_over_as_the_hold_ends<A: Address>() {
+    let mut network = joined(started::<A>(
+        "src: Source R9.up; a: R9.down R1.up R2.up=20; b: R2.down R3.up; lan: R1.down=99 R3.down=99 Host",
+    ));
+    stream(&mut network, secs(2));
+    network.set_cost("R1.up", 90);
+    network.reroute();
+    let tally = stream(&mut network, secs(1));
+    assert_eq!(tally, Tally { doubled: [("Host".into(), millis(1))].into(), ..Tally::default() });
 }
 
 fn a_hold_lasts_until_the_winner_has_heard_of_its_win<A: Address>() {

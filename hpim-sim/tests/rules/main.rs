@@ -1,6 +1,7 @@
 //! One test for each rule of the protocol, named after it and run for both families.
 
 mod convergence;
+mod feed;
 mod handover;
 mod lifting;
 mod limits;

@@ -8,7 +8,6 @@ use super::*;
 for_both_families!(
     a_route_without_a_gateway_does_not_silence_the_feed,
     originate_does_not_silence_the_feed,
-    a_mask_that_is_too_wide_does_not_silence_the_feed,
     a_router_that_never_had_the_tree_takes_over_without_one,
     unequal_holds_leave_no_gap,
     a_winner_that_turns_on_igmp_is_told_of_the_hosts_until_they_report,
@@ -39,14 +38,6 @@ fn originate_does_not_silence_the_feed<A: Address>() {
     let mut network = joined(started::<A>(TWO));
     network.configure_port("R2.up", |port| port.originate = vec![Prefix::ALL]);
     loses_at_most(stream(&mut network, secs(500)), millis(10));
-}
-
-fn a_mask_that_is_too_wide_does_not_silence_the_feed<A: Address>() {
-    let mut network = joined(started::<A>(TWO));
-    network.configure_port("R2.up", |port| port.subnets[0].1 = Prefix::new(port.subnets[0].0, 8));
-    route_without_gateway(&mut network, Rpc::CONNECTED);
-    // The first packet outruns R1's announcement, so R2 asserts for a moment.
-    loses_at_most(stream(&mut network, secs(500)), millis(60));
 }
 
 fn a_router_that_never_had_the_tree_takes_over_without_one<A: Address>() {

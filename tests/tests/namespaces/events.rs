@@ -19,6 +19,7 @@ for_both_families!(
     a_router_with_equal_cost_paths_restarts,
     the_forwarder_is_cut_off_and_unicast_reroutes,
     the_forwarder_is_cut_off_under_liveness,
+    the_forwarder_is_cut_off_from_the_source,
     the_forwarder_restarts_under_liveness,
     a_router_stalls_while_many_trees_are_announced,
 );
@@ -265,6 +266,27 @@ fn the_forwarder_is_cut_off_under_liveness<A: Address>() {
     let healing = damage(&mut flow, |_| {
         lab.switch().ip(&format!("link set dev {} master shared", lab.switch_port("R2.out")));
         lab.wait_for_neighbors();
+        wait_for_outputs::<A>(&lab, "R1", &[]);
+    });
+    assert_eq!(healing.lost, 0);
+}
+
+fn the_forwarder_is_cut_off_from_the_source<A: Address>() {
+    let lab = quiet_lab(PAIR, Metrics::Growing);
+    set_liveness(&lab, "src");
+    lab.start();
+    let mut flow = streaming::<A>(&lab);
+    wait_for_outputs::<A>(&lab, "R1", &[]);
+    let port = lab.switch_port("R2.in");
+    let cut = damage(&mut flow, |_| {
+        lab.switch().ip(&format!("link set dev {port} nomaster"));
+        wait_for_outputs::<A>(&lab, "R1", &["out"]);
+    });
+    assert_eq!(cut.doubled, 0);
+    // The tree has not merely run out.
+    assert_eq!(lab["R2"].tree(A::group(0))["preference"], 256);
+    let healing = damage(&mut flow, |_| {
+        lab.switch().ip(&format!("link set dev {port} master src"));
         wait_for_outputs::<A>(&lab, "R1", &[]);
     });
     assert_eq!(healing.lost, 0);

@@ -16,9 +16,10 @@ use super::neighbor::{Neighbor, NeighborStatus};
 use super::outbox::{Letter, Outbox};
 use super::sync::{Exchange, Trees};
 use crate::base::{
-    Address, BootTime, Context, Departure, Event, Instant, Notice, Protocol, Sg, Sn, earliest,
+    Address, BootTime, Context, Departure, Event, Instant, InterfaceSettings, Notice, Prefix,
+    Protocol, Sg, Sn, earliest,
 };
-use crate::hpim::wire::{self, Body, Envelope, Message, Options, Packet};
+use crate::hpim::wire::{self, Body, Envelope, Message, Offer, Options, Packet};
 
 /// Routers that are on the link answer a first Hello within this time.
 const NEIGHBORS_APPEAR: Duration = Duration::from_millis(250);
@@ -40,6 +41,7 @@ pub(crate) struct Link<A> {
     /// By then the routers that were there from the start have what we told them.
     synced_by: Option<Instant>,
     next_hello: Instant,
+    last_silent_loss: Option<Instant>,
     neighbors: BTreeMap<A, Neighbor<A>>,
     missing: BTreeMap<A, Missing>,
     outbox: Outbox<A>,
@@ -55,6 +57,7 @@ impl<A: Address> Link<A> {
             joining_until: None,
             synced_by: None,
             next_hello: cx.now,
+            last_silent_loss: None,
             neighbors: BTreeMap::new(),
             missing: BTreeMap::new(),
             outbox: Outbox::new(),
@@ -135,19 +138,28 @@ impl<A: Address> Link<A> {
         self.outbox.is_pending(sg, neighbor)
     }
 
-    /// A router that has `source` in one of its subnets here, and has said nothing of the tree.
-    pub fn silent_originator(&self, sg: Sg<A>) -> Option<A> {
+    /// A router that has `source` in one of its subnets here, and has said nothing of the tree. A
+    /// subnet that takes in one of our `own` may just be too wide.
+    pub fn silent_originator(&self, sg: Sg<A>, own: &InterfaceSettings<A>) -> Option<A> {
+        let is_the_sources = |theirs: &Prefix<A>| {
+            theirs.contains(sg.source)
+                && !own.subnets.iter().any(|&(ours, _)| theirs.contains(ours))
+        };
         let has_source =
-            |n: &Neighbor<A>| n.offer.as_ref().is_some_and(|offer| offer.has_subnet_of(sg.source));
+            |n: &Neighbor<A>| n.offer.iter().flat_map(|offer| &offer.subnets).any(is_the_sources);
         let found =
             self.neighbors.iter().find(|(_, n)| has_source(n) && n.claims.get(sg).is_none());
         found.map(|(&address, _)| address)
     }
 
-    /// Whether a router here has said that it lacks the subnet of `source`.
-    pub fn has_router_without_subnet_of(&self, source: A) -> bool {
-        let mut offers = self.neighbors.values().filter_map(|neighbor| neighbor.offer.as_ref());
-        offers.any(|offer| !offer.has_subnet_of(source))
+    /// What the routers here have said of themselves.
+    pub fn offers(&self) -> impl Iterator<Item = &Offer<A>> {
+        self.neighbors.values().filter_map(|neighbor| neighbor.offer.as_ref())
+    }
+
+    /// When a neighbor was last given up without its goodbye.
+    pub fn last_silent_loss(&self) -> Option<Instant> {
+        self.last_silent_loss
     }
 
     /// Whether other routers are on the link, or may be without our knowing yet.
@@ -311,6 +323,9 @@ impl<A: Address> Link<A> {
         cx.out.touched_all |= neighbor.session.is_some() || neighbor.offer.is_some();
         if neighbor.session.is_some() {
             cx.report(Event::NeighborLost(cx.id, address, why));
+            if why != Departure::Goodbye {
+                self.last_silent_loss = Some(cx.now);
+            }
         } else if why == Departure::SyncFailed {
             cx.notify(Notice::SyncFailed(address));
         }
