@@ -3,11 +3,11 @@
 -- own dissector.
 
 local IP_PROTOCOL = 103
-local HELLO, SYNC, IAM_UPSTREAM, ACK, PROBE, ECHO = 0, 1, 2, 6, 7, 8
+local HELLO, SYNC, IAM_UPSTREAM, ACK, PROBE, ECHO, BUNDLE, BUNDLE_ACK = 0, 1, 2, 6, 7, 8, 9, 10
 local EXTENSIONS, ATTACHMENT = 0x6801, 0x6802
 local TYPES = {
     [0] = "Hello", "Sync", "IamUpstream", "IamNoLongerUpstream", "Interest", "NoInterest", "ACK",
-    "Probe", "Echo",
+    "Probe", "Echo", "Bundle", "BundleACK",
 }
 
 local hpim = Proto("hpim", "Hard-state Protocol Independent Multicast, Dense Mode")
@@ -35,6 +35,9 @@ local field = {
     checkpoint_sn = ProtoField.uint32("hpim.checkpoint_sn", "CheckpointSN"),
     liveness = ProtoField.bool("hpim.extension.liveness", "Liveness extension", 32, nil, 1),
     attachment = ProtoField.bool("hpim.extension.attachment", "Attachment extension", 32, nil, 2),
+    bundles = ProtoField.bool("hpim.extension.bundles", "Bundles extension", 32, nil, 4),
+    statement = ProtoField.uint8("hpim.statement", "Statement", base.DEC, TYPES),
+    last_sn = ProtoField.uint32("hpim.last_sn", "Up to SN"),
     ignores_hosts = ProtoField.bool("hpim.ignores_hosts", "Ignores hosts", 8, nil, 1),
     subnet = ProtoField.string("hpim.subnet", "Subnet"),
     probe_number = ProtoField.uint32("hpim.probe_number", "Probe number"),
@@ -103,6 +106,7 @@ local function options(reader)
             local bits = take(reader, length)
             reader.tree:add(field.liveness, bits)
             reader.tree:add(field.attachment, bits)
+            reader.tree:add(field.bundles, bits)
         elseif kind == ATTACHMENT and length > 0 then
             attachment(reader, length)
         elseif length > 0 then
@@ -128,6 +132,35 @@ local function sync(reader)
     options(reader)
     local role = flags:bitfield(0) == 1 and "master" or "slave"
     return string.format(" %d from the %s, %d trees", flags:bitfield(2, 30), role, trees)
+end
+
+--- Reads the body of a statement or an ACK.
+---@param reader Reader
+---@param kind integer
+---@return string
+local function about_a_tree(reader, kind)
+    local detail = source_and_group(reader)
+    if kind == ACK then
+        words(reader, "neighbor_boot_time", "neighbor_snapshot_sn", "my_snapshot_sn")
+    end
+    words(reader, "sn")
+    if kind == IAM_UPSTREAM then
+        words(reader, "preference", "metric")
+    end
+    return detail
+end
+
+---@param reader Reader
+---@return string
+local function bundle(reader)
+    local statements = 0
+    while reader.offset < reader.bytes:len() do
+        local kind = take(reader, 1)
+        reader.tree:add(field.statement, kind)
+        about_a_tree(reader, kind:uint())
+        statements = statements + 1
+    end
+    return " of " .. statements
 end
 
 ---@param bytes Tvb
@@ -160,15 +193,15 @@ function hpim.dissector(bytes, packet, root)
         -- The number follows a mark of four bytes.
         take(reader, 4)
         words(reader, "probe_number")
+    elseif kind == BUNDLE then
+        detail = bundle(reader)
+    elseif kind == BUNDLE_ACK then
+        words(reader, "neighbor_boot_time", "neighbor_snapshot_sn", "my_snapshot_sn")
+        while reader.offset < bytes:len() do
+            words(reader, "sn", "last_sn")
+        end
     elseif TYPES[kind] then
-        detail = source_and_group(reader)
-        if kind == ACK then
-            words(reader, "neighbor_boot_time", "neighbor_snapshot_sn", "my_snapshot_sn")
-        end
-        words(reader, "sn")
-        if kind == IAM_UPSTREAM then
-            words(reader, "preference", "metric")
-        end
+        detail = about_a_tree(reader, kind)
     end
     packet.cols.info = (TYPES[kind] or "Unknown type") .. detail
 end

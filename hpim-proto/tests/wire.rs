@@ -145,3 +145,45 @@ fn a_general_query_has_the_bytes_of_rfc_9776() {
     assert_eq!(bytes[9], 0xa3);
     assert_eq!(membership::decode(&bytes, IP), Ok(Some(query(608))));
 }
+
+/// The bytes are written by hand, after `docs/protocol.md`.
+#[test]
+fn bundles_and_their_acknowledgments_have_the_documented_bytes() {
+    let (boot_time, tree) = (BootTime(0x6b00_0000), "0a000005ef010101");
+    let sg = Sg { source: Ipv4Addr::new(10, 0, 0, 5), group: Ipv4Addr::new(239, 1, 1, 1) };
+    let read = |kind: &str, body: &str| {
+        let bytes = hex::decode(format!("6b000000{kind}000000{body}").replace(' ', "")).unwrap();
+        let packet = decode_packet(&bytes, IP, &[]);
+        assert!(packet.iter().all(|packet| encode_packet(packet, IP, None) == bytes));
+        packet
+    };
+    let entries =
+        vec![(sg, Sn(7), Statement::IamUpstream(Rpc::new(2, 3))), (sg, Sn(8), Statement::Interest)];
+    let interest = format!("04 {tree} 00000008");
+    assert_eq!(
+        read("09", &format!("02 {tree} 00000007 00000002 00000003 {interest}")),
+        Ok(Packet::Bundle(boot_time, entries))
+    );
+    let ack = BundleAck {
+        neighbor_boot_time: BootTime(1),
+        neighbor_snapshot_sn: Sn(2),
+        my_snapshot_sn: Sn(3),
+        sns: vec![Sn(7)..=Sn(8)],
+    };
+    let numbers = "00000001 00000002 00000003";
+    assert_eq!(
+        read("0a", &format!("{numbers} 00000007 00000008")),
+        Ok(Packet::BundleAck(boot_time, ack))
+    );
+
+    assert!(read("09", &interest.repeat(64)).is_ok());
+    for (kind, body) in [
+        ("09", interest.repeat(65)),
+        ("09", String::new()),
+        ("09", format!("06 {tree} 00000008")),
+        ("0a", numbers.into()),
+        ("0a", format!("{numbers} 00000008 00000007")),
+    ] {
+        assert_eq!(read(kind, &body), Err(Rejection::MalformedMessage));
+    }
+}

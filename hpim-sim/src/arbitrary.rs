@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use hpim_proto::membership::{self, Query, RecordKind, Version};
 use hpim_proto::wire::{
-    self, Ack, Algorithm, Body, Envelope, Key, KeyId, Message, Options, Packet, Statement, Sync,
+    self, Ack, Algorithm, Body, BundleAck, Envelope, Key, KeyId, Message, Options, Packet,
+    Statement, Sync,
 };
-use hpim_proto::{Address, BootTime, Protocol, Rejection, Rpc, Sn, SyncSn, Transmit};
+use hpim_proto::{Address, BootTime, Protocol, Rejection, Rpc, Sg, Sn, SyncSn, Transmit};
 
 use crate::{Metrics, Network, Numbering};
 
@@ -139,7 +140,10 @@ fn play_event(network: &mut Net, kind: u8, [a, b, c]: [u8; 3]) {
                 source: stranger.address(),
                 destination: network.topology().port(port).address(),
             };
-            let payload = wire::encode(&forged(network, router, kind % 8, [a, b, c]), ip, None);
+            let message = forged(network, router, kind % 8, [a, b, c]);
+            let packet =
+                if kind & 0x10 == 0 { Packet::Message(message, None) } else { bundled(message, c) };
+            let payload = wire::encode_packet(&packet, ip, None);
             let Envelope { source, destination } = ip;
             network.transmit(
                 stranger.id,
@@ -152,6 +156,24 @@ fn play_event(network: &mut Net, kind: u8, [a, b, c]: [u8; 3]) {
                 },
             );
         }
+    }
+}
+
+/// A statement or an ACK together with those for the next few SNs.
+fn bundled(message: Message<Ipv4Addr>, more: u8) -> Packet<Ipv4Addr> {
+    let more = u32::from(more % 8);
+    match message.body {
+        Body::Statement { sg, sn, statement } => {
+            let entry =
+                |n| (Sg { group: Ipv4Addr::group((sn.0 + n) % 8), ..sg }, Sn(sn.0 + n), statement);
+            Packet::Bundle(message.boot_time, (0..=more).map(entry).collect())
+        }
+        Body::Ack(Ack { neighbor_boot_time, neighbor_snapshot_sn, my_snapshot_sn, sn, .. }) => {
+            let sns = vec![sn..=Sn(sn.0.saturating_add(more))];
+            let ack = BundleAck { neighbor_boot_time, neighbor_snapshot_sn, my_snapshot_sn, sns };
+            Packet::BundleAck(message.boot_time, ack)
+        }
+        _ => Packet::Message(message, None),
     }
 }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hpim_proto::wire::Body;
-use hpim_proto::{NeighborState, TreeState};
+use hpim_proto::{NeighborState, Prefix, TreeState};
 use hpim_sim::{Metrics, Network, Numbering, Topology};
 use stateright::{Checker, Model, Property};
 
@@ -234,6 +234,41 @@ fn an_upstream_message_may_race_a_sync() {
         network.set_route("R2", "b", None);
     };
     explore(sync_check(1, 0, vec![Arc::new(announce), Arc::new(withdraw)]));
+}
+
+#[test]
+fn bundles_survive_loss_and_a_reboot() {
+    let mut start = stopped(PAIR, Metrics::Growing);
+    // Two statements to a bundle, so that three trees take a bundle and a single message.
+    start.configure_all_ports(|port| port.mtu = 70);
+    ["R1", "R2"].iter().for_each(|router| start.offer_extensions(router, None));
+    start.start_all();
+    for (source, group) in [("A", 0), ("A", 1), ("A", 2), ("B", 0)] {
+        start.send(source, Ipv4Addr::group(group));
+    }
+    start.run_for(Duration::from_secs(2));
+    start.log.clear();
+    start.configure_port("R1.i0", |port| port.allowed_sources.clear());
+    assert!(start.log.iter().any(|sent| sent.bodies().len() == 2));
+    let announce = |network: &mut Net| {
+        network.configure_port("R1.i0", |port| port.allowed_sources = vec![Prefix::ALL]);
+    };
+    let reboot = |network: &mut Net| {
+        network.crash("R2");
+        network.start("R2");
+        network.send("B", Ipv4Addr::group(0));
+    };
+    for (losses, disturbance) in [(2, Arc::new(announce) as Disturbance), (0, Arc::new(reboot))] {
+        let (start, goal) = (start.clone(), Box::new(pair_agrees));
+        explore(Check {
+            start,
+            ordered: false,
+            losses,
+            timeouts: 0,
+            disturbances: vec![disturbance],
+            goal,
+        });
+    }
 }
 
 const TOPOLOGY_1: &str =

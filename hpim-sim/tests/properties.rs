@@ -145,7 +145,9 @@ fn hpim_bytes_of_every_kind_survive_a_round_trip<A: Address>() {
     let hold_time = [0, 1, 0, 2, 0, 40];
     let tree =
         [A::on_link(1, 1), A::group(0)].map(|a| a.to_u128().to_be_bytes()[16 - A::LEN..].to_vec());
-    let starts = vec![Vec::new(), hold_time.into(), b"live".into(), tree.concat(), vec![0; 16]];
+    let entry = [&[4], &tree.concat()[..]].concat();
+    let starts =
+        vec![Vec::new(), hold_time.into(), b"live".into(), tree.concat(), entry, vec![0; 16]];
     let accepted = RefCell::new(BTreeSet::new());
     for_all((0..12_u8, sample::select(starts), bytes()), |(kind, start, rest)| {
         for length in [0, 4, 100] {
@@ -156,7 +158,7 @@ fn hpim_bytes_of_every_kind_survive_a_round_trip<A: Address>() {
             }
         }
     });
-    assert_eq!(accepted.take(), BTreeSet::from_iter(0..=8));
+    assert_eq!(accepted.take(), BTreeSet::from_iter(0..=10));
 }
 
 fn membership_message<A: Address>() -> impl Strategy<Value = membership::Message<A>> {

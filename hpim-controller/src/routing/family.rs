@@ -131,6 +131,9 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
                 Protocol::Hpim => self.router.handle_hpim(now, id, ip, payload),
                 Protocol::Membership => self.router.handle_membership(now, id, ip, payload),
             }
+            if protocol == Protocol::Hpim && self.router.is_saturated() {
+                break;
+            }
         }
         if protocol == Protocol::Hpim {
             self.router.handle_backlog(id);

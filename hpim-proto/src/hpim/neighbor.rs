@@ -4,7 +4,7 @@ use super::claims::Claims;
 use super::liveness::Prober;
 use super::sync::Exchange;
 use crate::base::{Address, BootTime, Instant, Sn};
-use crate::hpim::wire::Offer;
+use crate::hpim::wire::{Extension, Offer};
 
 /// The neighbor's role in the synchronization with this router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
@@ -70,6 +70,10 @@ impl<A: Address> Neighbor<A> {
             (false, true) => NeighborState::Slave,
             (false, false) => NeighborState::Master,
         }
+    }
+
+    pub fn takes_bundles(&self) -> bool {
+        self.offer.as_ref().is_some_and(|offer| offer.extensions.contains(Extension::Bundles))
     }
 
     pub fn answers_probes(&self) -> bool {

@@ -1,6 +1,7 @@
 //! Reliable delivery of statements about trees, behind a window.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use smallvec::SmallVec;
@@ -11,8 +12,11 @@ use crate::hpim::wire::Statement;
 
 /// Unacknowledged messages for one neighbor. A socket of Linux's default size holds 256.
 const WINDOW: usize = 128;
-/// A neighbor that is merely slow must not be buried in copies.
-const RESENT_AT_ONCE: usize = 32;
+/// The same where all neighbors take bundles. Those have room for this many single messages too.
+const BUNDLED_WINDOW: usize = 2048;
+/// A neighbor that is merely slow must not be buried in copies, so only this part of the window is
+/// sent again at once.
+const RESENT_PART: usize = 4;
 
 /// A neighbor that has been silent this long no longer holds back the others on its link.
 const LAGGING: Duration = Duration::from_secs(1);
@@ -56,6 +60,7 @@ struct Recipient {
 pub struct Outbox<A> {
     /// The last SN used, for a message or a snapshot.
     pub sn: Sn,
+    window: usize,
     /// Letters get their SN as they leave, so one that is superseded while it waits costs nothing.
     waiting: BTreeMap<Sg<A>, SmallVec<[Letter<A>; 1]>>,
     order: VecDeque<Sg<A>>,
@@ -68,12 +73,17 @@ impl<A: Address> Outbox<A> {
     pub fn new() -> Self {
         Self {
             sn: Sn::NONE,
+            window: WINDOW,
             waiting: BTreeMap::new(),
             order: VecDeque::new(),
             in_flight: BTreeMap::new(),
             by_tree: BTreeSet::new(),
             recipients: BTreeMap::new(),
         }
+    }
+
+    pub fn set_bundled(&mut self, all_take_bundles: bool) {
+        self.window = if all_take_bundles { BUNDLED_WINDOW } else { WINDOW };
     }
 
     pub fn is_idle(&self) -> bool {
@@ -104,7 +114,7 @@ impl<A: Address> Outbox<A> {
     pub fn confirm(&mut self, now: Instant, neighbor: A) -> Vec<(Sn, Letter<A>)> {
         let Some(recipient) = self.recipients.get_mut(&neighbor) else { return Vec::new() };
         (recipient.confirmed, recipient.retry, recipient.heard) = (true, Backoff::start(now), now);
-        resend(&mut self.in_flight, recipient, now, WINDOW, |_| true)
+        resend(&mut self.in_flight, recipient, now, self.window, |_| true)
     }
 
     pub fn remove(&mut self, neighbor: A) {
@@ -205,7 +215,7 @@ impl<A: Address> Outbox<A> {
     }
 
     fn has_room(&self) -> bool {
-        let has_room = |recipient: &Recipient| recipient.unacknowledged.len() < WINDOW;
+        let has_room = |recipient: &Recipient| recipient.unacknowledged.len() < self.window;
         let keeps_up = |recipient: &&Recipient| recipient.confirmed && !recipient.lagging;
         let mut keeping_up = self.recipients.values().filter(keeps_up).peekable();
         match keeping_up.peek() {
@@ -226,27 +236,43 @@ impl<A: Address> Outbox<A> {
         self.recipients.get(&neighbor).is_some_and(|to| to.lagging)
     }
 
+    /// The statements with these SNs for which `neighbor` owes an ACK.
+    pub fn owed_among(&self, neighbor: A, runs: &[RangeInclusive<Sn>]) -> Vec<(Sg<A>, Sn)> {
+        let Some(recipient) = self.recipients.get(&neighbor) else { return Vec::new() };
+        let owed = runs
+            .iter()
+            .filter(|run| !run.is_empty())
+            .flat_map(|run| recipient.unacknowledged.range(run.clone()));
+        // Runs that overlap could name each one many times.
+        let owed = owed.take(recipient.unacknowledged.len());
+        owed.filter_map(|&sn| Some((self.in_flight.get(&sn)?.letter.sg, sn))).collect()
+    }
+
     /// Gives the letters to send again, if the neighbor is catching up.
     pub fn acknowledge(
         &mut self,
         now: Instant,
         neighbor: A,
-        sg: Sg<A>,
-        sn: Sn,
+        statements: &[(Sg<A>, Sn)],
     ) -> Vec<(Sn, Letter<A>)> {
         let oldest = |outbox: &Self| {
             outbox.recipients.get(&neighbor).and_then(|to| to.unacknowledged.first().copied())
         };
-        // An ACK for something never sent settles nothing.
-        if !self.by_tree.contains(&(sg, sn)) {
+        let (oldest_before, mut is_news) = (oldest(self), false);
+        for &(sg, sn) in statements {
+            // An ACK for something never sent settles nothing.
+            if self.in_flight.get(&sn).is_some_and(|sent| sent.letter.sg == sg) {
+                self.waive(neighbor, sg, sn);
+                is_news = true;
+            }
+        }
+        if !is_news {
             return Vec::new();
         }
-        let oldest_before = oldest(self);
-        self.waive(neighbor, sg, sn);
         let progressed = oldest(self) != oldest_before;
         let Some(recipient) = self.recipients.get_mut(&neighbor) else { return Vec::new() };
         recipient.heard = now;
-        recipient.lagging &= recipient.unacknowledged.len() >= WINDOW;
+        recipient.lagging &= recipient.unacknowledged.len() >= self.window;
         if !progressed {
             return Vec::new();
         }
@@ -255,7 +281,7 @@ impl<A: Address> Outbox<A> {
             return Vec::new();
         }
         // What went out while it was silent has overrun its socket. Each ACK makes room for more.
-        let window = recipient.unacknowledged.iter().take(WINDOW);
+        let window = recipient.unacknowledged.iter().take(self.window);
         let next = Vec::from_iter(window.copied().filter(|&sn| sn > recipient.resent_up_to));
         recipient.resent_up_to = next.last().copied().unwrap_or(recipient.resent_up_to);
         let resend_one = |sn: Sn| {
@@ -302,7 +328,13 @@ impl<A: Address> Outbox<A> {
                 recipient.lagging |= now - recipient.heard >= LAGGING
                     || oldest.is_some_and(|sent| now - sent.first_sent >= PATIENCE);
                 recipient.resent_up_to = Sn::NONE;
-                letters.extend(resend(&mut self.in_flight, recipient, now, RESENT_AT_ONCE, is_due));
+                letters.extend(resend(
+                    &mut self.in_flight,
+                    recipient,
+                    now,
+                    self.window / RESENT_PART,
+                    is_due,
+                ));
             }
         }
         letters

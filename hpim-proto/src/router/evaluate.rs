@@ -39,7 +39,7 @@ impl<A: Address> Router<A> {
             self.out.touched.extend(self.forest.of_group(group));
         }
         // Each queue has its own allowance, so neither starves the other.
-        let allowance = (BRANCHES_PER_CALL / ids.len().max(1)).clamp(1, TREES_PER_CALL);
+        let allowance = self.allowance();
         let touched: Vec<_> =
             std::iter::from_fn(|| self.out.touched.pop_first()).take(allowance).collect();
         for sg in touched.into_iter().chain(self.out.take_bulk(allowance)) {
@@ -48,6 +48,16 @@ impl<A: Address> Router<A> {
         self.sending_resumes_at = self.in_turn(&ids, self.sending_resumes_at, |router, id| {
             router.with_link(now, id, |link, cx, trees| link.flush(cx, trees));
         });
+    }
+
+    fn allowance(&self) -> usize {
+        (BRANCHES_PER_CALL / self.interfaces.len().max(1)).clamp(1, TREES_PER_CALL)
+    }
+
+    /// Whether `advance` should run before more messages are handled. An ACK tells the neighbor that
+    /// its statement holds, so it must not leave long before the tree has been derived.
+    pub fn is_saturated(&self) -> bool {
+        self.out.touched.len() >= (self.allowance() * 7).div_ceil(8)
     }
 
     /// Goes round the interfaces from `first` until they have sent enough for one call. Gives the

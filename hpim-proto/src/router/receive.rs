@@ -24,7 +24,13 @@ impl<A: Address> Router<A> {
             });
             match packet.map_err(|why| cx.reject(ip.source, why)).ok()? {
                 Packet::Message(message, offer) => {
-                    return link.handle_message(cx, ip.source, message, offer, trees);
+                    return Some(vec![link.handle_message(cx, ip.source, message, offer, trees)?]);
+                }
+                Packet::Bundle(boot_time, entries) => {
+                    return Some(link.handle_bundle(cx, (ip.source, boot_time), &entries, trees));
+                }
+                Packet::BundleAck(boot_time, ack) => {
+                    return Some(link.handle_bundle_ack(cx, (ip.source, boot_time), &ack));
                 }
                 Packet::Echo(boot_time, number) => {
                     link.handle_echo(cx, ip.source, (boot_time, number), trees)
@@ -37,14 +43,20 @@ impl<A: Address> Router<A> {
         if let Some(link) = self.interfaces.get(&id).and_then(|i| i.link.as_ref()) {
             self.refusals.any |= link.neighbor(ip.source).is_some_and(|n| n.claims.overflowed);
         }
-        match news.flatten() {
-            Some(News::Neighbor) => {
+        for news in news.flatten().unwrap_or_default() {
+            self.take_in(now, (id, ip.source), news);
+        }
+    }
+
+    fn take_in(&mut self, now: Instant, (id, from): (InterfaceId, A), news: News<A>) {
+        match news {
+            News::Neighbor => {
                 self.with_membership(now, id, |members, _| members.watch_reports(now))
             }
-            Some(News::Statement(sg, statement)) => {
+            News::Statement(sg, statement) => {
                 self.out.touched.insert(sg);
                 let Some(tree) = self.forest.get_mut(sg) else { return };
-                tree.said.restate_to(id, ip.source);
+                tree.said.restate_to(id, from);
                 if let (Statement::Interest | Statement::NoInterest, Some(own)) =
                     (statement, tree.said.upstream_on(id))
                     && let Some(link) = self.interfaces.get_mut(&id).and_then(|i| i.link.as_mut())
@@ -52,13 +64,12 @@ impl<A: Address> Router<A> {
                     link.suspect_better(now, sg, own);
                 }
             }
-            Some(News::Acknowledged(sg)) => {
+            News::Acknowledged(sg) => {
                 let Some(tree) = self.forest.get_mut(sg) else { return };
                 if tree.memory.note_acknowledgment(now, id) || tree.said.awaits_acknowledgment() {
                     self.out.bulk.insert(sg);
                 }
             }
-            None => {}
         }
     }
 

@@ -51,10 +51,29 @@ fn body<A: Address>(transmit: &Transmit<A>) -> Option<Body<A>> {
 }
 
 impl<A: Address> Sent<A> {
+    /// Its body, or one for each statement in it if it is a bundle.
+    pub fn bodies(&self) -> Vec<Body<A>> {
+        match self.packet() {
+            Some(Packet::Bundle(_, entries)) => {
+                Vec::from_iter(entries.into_iter().map(|(sg, sn, statement)| Body::Statement {
+                    sg,
+                    sn,
+                    statement,
+                }))
+            }
+            _ => Vec::from_iter(self.body()),
+        }
+    }
+
+    /// What it is, if it is unsigned HPIM-DM.
+    pub fn packet(&self) -> Option<Packet<A>> {
+        let packet = wire::decode_packet(&self.transmit.payload, envelope(&self.transmit), &[]);
+        packet.ok().filter(|_| self.transmit.protocol == Protocol::Hpim)
+    }
+
     /// Whether it is an unsigned probe or echo.
     pub fn is_probe_or_echo(&self) -> bool {
-        let packet = wire::decode_packet(&self.transmit.payload, envelope(&self.transmit), &[]);
-        matches!(packet, Ok(Packet::Probe(..) | Packet::Echo(..)))
+        matches!(self.packet(), Some(Packet::Probe(..) | Packet::Echo(..)))
     }
 
     pub fn body(&self) -> Option<Body<A>> {
@@ -195,6 +214,8 @@ impl<A: Address> Network<A> {
 
     /// The unsigned HPIM-DM messages in the log, with the names of their senders.
     pub fn messages(&self) -> impl Iterator<Item = (String, Body<A>)> {
-        self.log.iter().filter_map(|sent| Some((self.topology[sent.from].name(), sent.body()?)))
+        self.log.iter().flat_map(|sent| {
+            sent.bodies().into_iter().map(|body| (self.topology[sent.from].name(), body))
+        })
     }
 }

@@ -1,5 +1,6 @@
 //! One test for each rule of the protocol, named after it and run for both families.
 
+mod bundles;
 mod convergence;
 mod feed;
 mod handover;
@@ -78,9 +79,11 @@ fn state<A: Address>(network: &Network<A>, router: &str) -> TreeState {
 /// The statements that a port has sent, with their times.
 fn statements<A: Address>(network: &Network<A>, port: &str) -> Vec<(Instant, Statement)> {
     let sent = network.log.iter().filter(|sent| sent.from == network.topology().port(port).id);
-    sent.filter_map(|sent| match sent.body()? {
-        Body::Statement { statement, .. } => Some((sent.at, statement)),
-        _ => None,
-    })
-    .collect()
+    let bodies = sent.flat_map(|sent| sent.bodies().into_iter().map(|body| (sent.at, body)));
+    bodies
+        .filter_map(|(at, body)| match body {
+            Body::Statement { statement, .. } => Some((at, statement)),
+            _ => None,
+        })
+        .collect()
 }

@@ -240,7 +240,10 @@ fn probed_lab<A: Address>(liveness: bool) -> (Lab, (Stream, Receiver)) {
     lab.start();
     let flow = streaming::<A>(&lab);
     wait_for_outputs::<A>(&lab, "R1", &[]);
-    assert_eq!(lab["R3"].first("neighbors")["extensions"], json!(["liveness", "attachment"]));
+    assert_eq!(
+        lab["R3"].first("neighbors")["extensions"],
+        json!(["liveness", "attachment", "bundles"])
+    );
     (lab, flow)
 }
 

@@ -214,6 +214,24 @@ fn root_in_a_user_namespace_is_told_why_it_cannot_run() {
     );
 }
 
+fn bundle_and_its_ack() -> [Vec<u8>; 2] {
+    use hpim_proto::wire::{BundleAck, Envelope, Packet, Statement, encode_packet};
+    use hpim_proto::{BootTime, Rpc, Sg, Sn};
+    let (sg, boot_time) =
+        (Sg { source: Ipv4Addr::new(10, 0, 0, 5), group: G }, BootTime(0x6b00_0000));
+    let entries =
+        vec![(sg, Sn(1), Statement::IamUpstream(Rpc::new(4, 5))), (sg, Sn(2), Statement::Interest)];
+    let ack = BundleAck {
+        neighbor_boot_time: boot_time,
+        neighbor_snapshot_sn: Sn(1),
+        my_snapshot_sn: Sn(1),
+        sns: vec![Sn(1)..=Sn(2)],
+    };
+    let ip = Envelope { source: sg.source, destination: Ipv4Addr::ALL_HPIM_ROUTERS };
+    [Packet::Bundle(boot_time, entries), Packet::BundleAck(boot_time, ack)]
+        .map(|packet| frames::control(ip, 103, &encode_packet(&packet, ip, None)))
+}
+
 #[test]
 fn the_dissector_reads_our_own_traffic() {
     let lab = Lab::new("src: S R1.in; l12: R1.out R2.in; lan: R2.out H", Auto);
@@ -250,7 +268,8 @@ fn the_dissector_reads_our_own_traffic() {
         103,
         &[0x20, 0, 0xdf, 0x93, 0, 1, 0, 2, 0, 0x69],
     );
-    fs::write(&capture, frames::pcap(&[wire.frames(), &[pim_hello]].concat())).unwrap();
+    let bundled = bundle_and_its_ack();
+    fs::write(&capture, frames::pcap(&[wire.frames(), &[pim_hello], &bundled].concat())).unwrap();
 
     let script = format!("lua_script:{}", workspace().join("deploy/wireshark/hpim.lua").display());
     let mut arguments = vec![
@@ -280,10 +299,17 @@ fn the_dissector_reads_our_own_traffic() {
     let output = lab.node("R2").run("tshark", &arguments, "");
     let lines: std::collections::BTreeSet<_> =
         output.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
-    let mut expected: std::collections::BTreeSet<_> =
-        ["HPIM-DM 0 7 40", "HPIM-DM 1 7 40", "HPIM-DM 7 7", "HPIM-DM 8 7", "PIMv2"]
-            .map(String::from)
-            .into();
+    let mut expected: std::collections::BTreeSet<_> = [
+        "HPIM-DM 0 7 40",
+        "HPIM-DM 1 7 40",
+        "HPIM-DM 7 7",
+        "HPIM-DM 8 7",
+        "HPIM-DM 9 0 10.0.0.5,10.0.0.5 4",
+        "HPIM-DM 10 0",
+        "PIMv2",
+    ]
+    .map(String::from)
+    .into();
     for source in ["10.1.1.100", "fd00:1::64"] {
         expected.extend(
             (1..=6).map(|kind| {

@@ -4,6 +4,7 @@
 mod hello;
 mod probing;
 mod receive;
+mod statements;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -216,9 +217,8 @@ impl<A: Address> Link<A> {
         if self.outbox.sn.is_nearly_exhausted() {
             self.restart_sn_space(cx, trees);
         }
-        while let Some(numbered) = self.outbox.poll(cx.now) {
-            self.send_letters(cx, [numbered]);
-        }
+        let letters = Vec::from_iter(std::iter::from_fn(|| self.outbox.poll(cx.now)));
+        self.send_letters(cx, letters);
     }
 
     fn restart_sn_space(&mut self, cx: &mut Context<'_, A>, trees: &dyn Trees<A>) {
@@ -314,11 +314,13 @@ impl<A: Address> Link<A> {
         }
         neighbor.claims.begin_sync();
         self.neighbors.insert(address, neighbor);
+        self.review_bundling();
     }
 
     fn remove(&mut self, cx: &mut Context<'_, A>, address: A, why: Departure) {
         let Some(neighbor) = self.neighbors.remove(&address) else { return };
         self.outbox.remove(address);
+        self.review_bundling();
         // An offer counts for trees even before the first Sync.
         cx.out.touched_all |= neighbor.session.is_some() || neighbor.offer.is_some();
         if neighbor.session.is_some() {
@@ -340,16 +342,6 @@ impl<A: Address> Link<A> {
         let offer = hello::own_offer(cx).filter(|_| understood);
         let message = Message { boot_time: self.boot_time, body: Body::Sync(sync) };
         self.send_packet(cx, Some(address), &Packet::Message(message, offer));
-    }
-
-    fn send_letters(
-        &self,
-        cx: &mut Context<'_, A>,
-        letters: impl IntoIterator<Item = (Sn, Letter<A>)>,
-    ) {
-        for (sn, Letter { to, sg, statement }) in letters {
-            self.send(cx, to, Body::Statement { sg, sn, statement });
-        }
     }
 
     fn send(&self, cx: &mut Context<'_, A>, to: Option<A>, body: Body<A>) {

@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use super::Link;
 use super::hello::own_offer;
-use crate::base::{Address, Context, Departure, Event, Prefix, Rejection, Sg, Sn, SyncSn};
-use crate::hpim::claims::Freshness;
+use crate::base::{Address, Context, Departure, Event, Prefix, Rejection, Sg, SyncSn};
 use crate::hpim::sync::Step;
-use crate::hpim::wire::{Ack, Body, Message, Offer, Options, Statement, Sync};
+use crate::hpim::wire::{Body, Message, Offer, Options, Statement, Sync};
 use crate::hpim::{Session, Trees};
 
 /// What a message means for the rest of the router.
@@ -74,7 +73,7 @@ impl<A: Address> Link<A> {
                 return Some(News::Acknowledged(ack.sg));
             }
             Body::Statement { sg, sn, statement } => {
-                let fresh = self.handle_statement(cx, from, sg, sn, statement, trees);
+                let fresh = self.handle_statement(cx, from, (sg, sn, statement), trees);
                 return fresh.then_some(News::Statement(sg, statement));
             }
         }
@@ -82,7 +81,7 @@ impl<A: Address> Link<A> {
     }
 
     /// Also notes that the neighbor is alive.
-    fn note_offer(&mut self, cx: &mut Context<'_, A>, from: A, offer: Option<Offer<A>>) {
+    pub(super) fn note_offer(&mut self, cx: &mut Context<'_, A>, from: A, offer: Option<Offer<A>>) {
         let Some(neighbor) = self.neighbors.get_mut(&from) else { return };
         if let Some(prober) = &mut neighbor.prober {
             prober.excuse();
@@ -98,6 +97,7 @@ impl<A: Address> Link<A> {
                 cx.out.touched_all = true;
                 self.start_probing(cx);
             }
+            self.review_bundling();
         }
     }
 
@@ -170,54 +170,5 @@ impl<A: Address> Link<A> {
             self.send_letters(cx, missed);
         }
         step
-    }
-
-    fn handle_ack(&mut self, cx: &mut Context<'_, A>, from: A, ack: Ack<A>) {
-        let Some(exchange) = self.neighbors.get(&from).map(|n| &n.exchange) else { return };
-        // An ACK from another synchronization vouches for state that has since been discarded.
-        if exchange.is_confirmed()
-            && ack.neighbor_boot_time == self.boot_time
-            && ack.neighbor_snapshot_sn == exchange.my_snapshot_sn
-            && ack.my_snapshot_sn == exchange.neighbor_snapshot_sn
-        {
-            let again = self.outbox.acknowledge(cx.now, from, ack.sg, ack.sn);
-            self.send_letters(cx, again);
-        }
-    }
-
-    /// Returns whether the statement was fresh.
-    fn handle_statement(
-        &mut self,
-        cx: &mut Context<'_, A>,
-        from: A,
-        sg: Sg<A>,
-        sn: Sn,
-        statement: Statement,
-        trees: &dyn Trees<A>,
-    ) -> bool {
-        let Some(neighbor) = self.neighbors.get_mut(&from) else { return false };
-        let (exchange, limit) = (&neighbor.exchange, cx.settings.limits.flows);
-        if !exchange.is_confirmed() || sn <= exchange.neighbor_snapshot_sn {
-            return false;
-        }
-        let stored = match neighbor.claims.sequence(sg, sn, limit) {
-            Ok(Freshness::Stale) => return false,
-            Ok(Freshness::Repeated) => Ok(false),
-            Ok(Freshness::Fresh) => {
-                neighbor.claims.store(sg, statement, limit, trees).map(|()| true)
-            }
-            Err(why) => Err(why),
-        };
-        // A refused tree is still acknowledged, or the neighbor would drop us with all the others.
-        let fresh = stored.map_err(|why| cx.reject(from, why)).unwrap_or(false);
-        let ack = Ack {
-            sg,
-            neighbor_boot_time: neighbor.boot_time,
-            neighbor_snapshot_sn: exchange.neighbor_snapshot_sn,
-            my_snapshot_sn: exchange.my_snapshot_sn,
-            sn,
-        };
-        self.send(cx, Some(from), Body::Ack(ack));
-        fresh
     }
 }

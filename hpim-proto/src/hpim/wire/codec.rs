@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 
+use super::bundle::{self, BUNDLE, BUNDLE_ACK, BundleAck, BundleEntry};
 use super::extension::{ECHO, Offer, PROBE, PROBE_MARK, Packet, ProbeNumber};
 use super::{Ack, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Statement, Sync};
 use crate::base::fields::{checksum, get_address, put_address, take};
@@ -29,8 +30,12 @@ const SYNC_FIELDS_LEN: usize = 16;
 
 /// How many entries a Sync can hold without IP fragmentation.
 pub(crate) fn entries_per_sync<A: Address>(mtu: usize, key: Option<&Key>) -> usize {
-    let overhead = A::HEADER_LEN + HEADER_LEN + key.map_or(0, Key::mac_len) + SYNC_FIELDS_LEN;
-    (mtu.min(u16::MAX.into()).saturating_sub(overhead) / (2 * A::LEN + 8)).max(1)
+    (room_for_body::<A>(mtu, key).saturating_sub(SYNC_FIELDS_LEN) / (2 * A::LEN + 8)).max(1)
+}
+
+pub(super) fn room_for_body<A: Address>(mtu: usize, key: Option<&Key>) -> usize {
+    mtu.min(u16::MAX.into())
+        .saturating_sub(A::HEADER_LEN + HEADER_LEN + key.map_or(0, Key::mac_len))
 }
 
 /// Writes a message, and signs it if there is a key.
@@ -48,6 +53,14 @@ pub fn encode_packet<A: Address>(
     let (boot_time, kind) = match packet {
         Packet::Message(message, offer) => {
             (message.boot_time, put_body(&mut body, &message.body, offer.as_ref()))
+        }
+        Packet::Bundle(boot_time, entries) => {
+            bundle::put_entries(&mut body, entries);
+            (*boot_time, BUNDLE)
+        }
+        Packet::BundleAck(boot_time, ack) => {
+            ack.put(&mut body);
+            (*boot_time, BUNDLE_ACK)
         }
         Packet::Probe(boot_time, number) => {
             body.put_slice(PROBE_MARK);
@@ -80,7 +93,7 @@ pub fn decode<A: Address>(
 ) -> Result<Message<A>, Rejection> {
     match decode_packet(bytes, ip, keys)? {
         Packet::Message(message, _) => Ok(message),
-        Packet::Probe(..) | Packet::Echo(..) => Err(Rejection::MalformedMessage),
+        _ => Err(Rejection::MalformedMessage),
     }
 }
 
@@ -107,14 +120,20 @@ pub fn decode_packet<A: Address>(
         }
         _ => key.mac(ip, header, bytes),
     })?;
-    if let PROBE | ECHO = kind {
-        let mut number = bytes.strip_prefix(PROBE_MARK).ok_or(Rejection::MalformedMessage)?;
-        let packet = if kind == PROBE { Packet::Probe } else { Packet::Echo };
-        return Ok(packet(boot_time, ProbeNumber(number.try_get_u32()?)));
-    }
-    let mut offer = None;
-    let body = get_body(kind, &mut bytes, &mut offer)?;
-    Ok(Packet::Message(Message { boot_time, body }, offer))
+    Ok(match kind {
+        PROBE | ECHO => {
+            let mut number = bytes.strip_prefix(PROBE_MARK).ok_or(Rejection::MalformedMessage)?;
+            let packet = if kind == PROBE { Packet::Probe } else { Packet::Echo };
+            packet(boot_time, ProbeNumber(number.try_get_u32()?))
+        }
+        BUNDLE => Packet::Bundle(boot_time, bundle::get_entries(&mut bytes)?),
+        BUNDLE_ACK => Packet::BundleAck(boot_time, BundleAck::get(&mut bytes)?),
+        _ => {
+            let mut offer = None;
+            let body = get_body(kind, &mut bytes, &mut offer)?;
+            Packet::Message(Message { boot_time, body }, offer)
+        }
+    })
 }
 
 fn put_body<A: Address>(bytes: &mut Vec<u8>, body: &Body<A>, offer: Option<&Offer<A>>) -> u8 {
@@ -127,19 +146,7 @@ fn put_body<A: Address>(bytes: &mut Vec<u8>, body: &Body<A>, offer: Option<&Offe
             put_sync(bytes, sync, offer);
             SYNC
         }
-        Body::Statement { sg, sn, statement } => {
-            put_sg(bytes, *sg);
-            bytes.put_u32(sn.0);
-            match statement {
-                Statement::IamUpstream(rpc) => {
-                    put_rpc(bytes, *rpc);
-                    IAM_UPSTREAM
-                }
-                Statement::IamNoLongerUpstream => IAM_NO_LONGER_UPSTREAM,
-                Statement::Interest => INTEREST,
-                Statement::NoInterest => NO_INTEREST,
-            }
-        }
+        &Body::Statement { sg, sn, statement } => put_statement(bytes, (sg, sn, statement)),
         Body::Ack(ack) => {
             put_sg(bytes, ack.sg);
             bytes.put_u32(ack.neighbor_boot_time.0);
@@ -163,16 +170,6 @@ fn get_body<A: Address>(
             Body::Hello(options)
         }
         SYNC => Body::Sync(get_sync(bytes, offer)?),
-        IAM_UPSTREAM..=NO_INTEREST => Body::Statement {
-            sg: get_sg(bytes)?,
-            sn: Sn(bytes.try_get_u32()?),
-            statement: match kind {
-                IAM_UPSTREAM => Statement::IamUpstream(get_rpc(bytes)?),
-                IAM_NO_LONGER_UPSTREAM => Statement::IamNoLongerUpstream,
-                INTEREST => Statement::Interest,
-                _ => Statement::NoInterest,
-            },
-        },
         ACK => Body::Ack(Ack {
             sg: get_sg(bytes)?,
             neighbor_boot_time: BootTime(bytes.try_get_u32()?),
@@ -180,8 +177,44 @@ fn get_body<A: Address>(
             my_snapshot_sn: Sn(bytes.try_get_u32()?),
             sn: Sn(bytes.try_get_u32()?),
         }),
-        _ => return Err(Rejection::MalformedMessage),
+        _ => {
+            let (sg, sn, statement) = get_statement(kind, bytes)?;
+            Body::Statement { sg, sn, statement }
+        }
     })
+}
+
+/// Gives the message's type.
+pub(super) fn put_statement<A: Address>(
+    bytes: &mut Vec<u8>,
+    (sg, sn, statement): BundleEntry<A>,
+) -> u8 {
+    put_sg(bytes, sg);
+    bytes.put_u32(sn.0);
+    match statement {
+        Statement::IamUpstream(rpc) => {
+            put_rpc(bytes, rpc);
+            IAM_UPSTREAM
+        }
+        Statement::IamNoLongerUpstream => IAM_NO_LONGER_UPSTREAM,
+        Statement::Interest => INTEREST,
+        Statement::NoInterest => NO_INTEREST,
+    }
+}
+
+pub(super) fn get_statement<A: Address>(
+    kind: u8,
+    bytes: &mut &[u8],
+) -> Result<BundleEntry<A>, Rejection> {
+    let (sg, sn) = (get_sg(bytes)?, Sn(bytes.try_get_u32()?));
+    let statement = match kind {
+        IAM_UPSTREAM => Statement::IamUpstream(get_rpc(bytes)?),
+        IAM_NO_LONGER_UPSTREAM => Statement::IamNoLongerUpstream,
+        INTEREST => Statement::Interest,
+        NO_INTEREST => Statement::NoInterest,
+        _ => return Err(Rejection::MalformedMessage),
+    };
+    Ok((sg, sn, statement))
 }
 
 fn put_sync<A: Address>(bytes: &mut Vec<u8>, sync: &Sync<A>, offer: Option<&Offer<A>>) {

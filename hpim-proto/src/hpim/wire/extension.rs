@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut};
 
-use super::Message;
+use super::{BundleAck, BundleEntry, Message};
 use crate::base::fields::{get_address, put_address};
 use crate::base::{Address, BootTime, Prefix, Rejection, covers};
 
@@ -27,6 +27,8 @@ pub enum Extension {
     Liveness = 0,
     /// The router tells its subnets on the link, and whether it listens to the hosts there.
     Attachment = 1,
+    /// The router takes many statements in one message.
+    Bundles = 2,
 }
 
 /// A set of extensions.
@@ -34,8 +36,11 @@ pub enum Extension {
 pub struct Extensions(u32);
 
 impl Extensions {
-    pub(crate) const OURS: Self =
-        Self(1 << Extension::Liveness as u32 | 1 << Extension::Attachment as u32);
+    pub(crate) const OURS: Self = Self(
+        1 << Extension::Liveness as u32
+            | 1 << Extension::Attachment as u32
+            | 1 << Extension::Bundles as u32,
+    );
 
     /// Whether the set has this one.
     pub fn contains(self, extension: Extension) -> bool {
@@ -116,6 +121,10 @@ pub enum Packet<A> {
     Probe(BootTime, ProbeNumber),
     /// A probe that has come back. The BootTime and the MAC are still the prober's.
     Echo(BootTime, ProbeNumber),
+    /// From 1 to 64 statements, with the sender's BootTime.
+    Bundle(BootTime, Vec<BundleEntry<A>>),
+    /// The answer to a bundle, with the BootTime of the router that answers.
+    BundleAck(BootTime, BundleAck),
 }
 
 /// The answer to a probe, or `None` if the payload is anything else. It takes no key, so that a

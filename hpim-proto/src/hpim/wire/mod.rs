@@ -1,9 +1,12 @@
 //! HPIM-DM messages and their bytes. `docs/protocol.md` has the format.
 
+mod bundle;
 mod codec;
 mod extension;
 mod message;
 
+pub(crate) use bundle::entries_per_bundle;
+pub use bundle::{BundleAck, BundleEntry};
 pub(crate) use codec::entries_per_sync;
 pub use codec::{decode, decode_packet, encode, encode_packet};
 pub(crate) use extension::MOST_SUBNETS;
