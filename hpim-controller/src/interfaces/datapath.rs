@@ -105,6 +105,9 @@ impl<'a> Candidate<'a> {
             mtu: self.device.mtu,
             multi_buffer: !self.any_nic(|nic| nic.xdp_features.is_none_or(|f| !f.multi_buffer)),
             program: self.device.xdp_program,
+            // A veth sends through its peer's queue. Without feature flags, nothing tells of that.
+            needs_program: self.device.xdp_features.is_none()
+                && self.device.kind != DeviceKind::Veth,
             cpus: self.nics.iter().filter_map(|(_, nic)| nic.xdp_cpus).min(),
             is_bond: matches!(self.device.kind, DeviceKind::Bond(_)),
             nics: self.nics.iter().map(nic).collect(),
@@ -217,8 +220,6 @@ impl<'a> Candidate<'a> {
     }
 
     fn output_obstacle(&self) -> Option<Obstacle> {
-        // A veth sends through its peer's queue. Without feature flags, nothing tells of that.
-        let needs_program = self.device.kind != DeviceKind::Veth;
         let is_mute =
             |nic: &Device| nic.xdp_features.is_some_and(|features| !features.can_transmit);
         let why = match self.device.xdp_features {
@@ -232,9 +233,6 @@ impl<'a> Candidate<'a> {
             Some(features) if features.can_transmit && !self.any_nic(is_mute) => return None,
             Some(_) if self.has_veth() => "its peer has neither GRO nor XDP",
             Some(_) => "it cannot send XDP frames",
-            None if needs_program && self.device.xdp_program.is_none() => {
-                "its driver sends XDP frames only while it has a program"
-            }
             None => return None,
         };
         Some(why.into())

@@ -284,6 +284,11 @@ impl InterfaceTable {
         } else if status.datapath.input && !status.receives_on_xdp {
             status.datapath.input_reason = "XDP is attached once the link is up".into();
         }
+        let needs_program = planned.setup.as_ref().is_ok_and(|setup| setup.device.needs_program);
+        if needs_program && !dataplane.links().sends_on_xdp(id) {
+            let why = "its driver sends XDP frames only while it has a program";
+            status.datapath.output_obstacle.get_or_insert(why.into());
+        }
         status.log_change(self.statuses.get(&id));
         self.statuses.insert(id, status);
     }

@@ -103,12 +103,8 @@ fn xdp_is_chosen_only_where_it_loses_nothing() {
     let other = |name, kind: &str| Device { kind: DeviceKind::Other(kind.into()), ..nic(name) };
     let macvlan = Device { lower: Some(InterfaceId(1)), ..other("m", "macvlan") };
     let tunnel = Device { framing: Framing::Ip, ..nic("a") };
-    let untold = |driver: &str, xdp_program| Device {
-        xdp_features: None,
-        driver: Some(driver.into()),
-        xdp_program,
-        ..nic("a")
-    };
+    let untold =
+        |driver: &str| Device { xdp_features: None, driver: Some(driver.into()), ..nic("a") };
     let stripping = |name| Device { features: Features::TAG_STRIPPING, ..nic(name) };
     let on_trunk = |kind| vec![nic("t"), vlan("a", kind)];
     let plain = |name| vlan(name, PLAIN_VLAN);
@@ -124,10 +120,9 @@ fn xdp_is_chosen_only_where_it_loses_nothing() {
         ("xdp", vec![veth("a")], both, "datapath is xdp"),
         ("xdp", vec![other("a", "bridge")], neither, "not used on bridge devices"),
         ("xdp", vec![tunnel], neither, "needs Ethernet"),
-        ("auto", vec![untold("e1000", None)], neither, "does not tell"),
-        ("xdp", vec![untold("e1000", Some(5))], both, "datapath is xdp"),
-        ("auto", vec![untold("virtio_net", Some(5))], both, "has native XDP"),
-        ("auto", vec![untold("virtio_net", None)], input, "only while it has a program"),
+        ("auto", vec![untold("e1000")], neither, "does not tell"),
+        ("xdp", vec![untold("e1000")], both, "datapath is xdp"),
+        ("auto", vec![untold("virtio_net")], both, "has native XDP"),
         ("auto", vec![stripping("a")], both, "has native XDP"),
         ("auto", vec![nic("a"), plain("v")], both, "has native XDP"),
         ("auto", vec![stripping("a"), plain("v")], output, "ethtool -K a rxvlan off"),

@@ -64,7 +64,7 @@ impl FanoutKey {
         if !links.receives_on_xdp(input) || links.setup_or_absent(input).shared {
             return Some(Obstacle::Input(input));
         }
-        let lacks_xdp = |output: &&InterfaceId| !links.setup_or_absent(**output).xdp_output;
+        let lacks_xdp = |output: &&InterfaceId| !links.sends_on_xdp(**output);
         let output = self.outputs.iter().find(lacks_xdp).map(|&output| Obstacle::Output(output));
         output.or(self.listeners.first().map(|&listener| Obstacle::Listener(listener)))
     }

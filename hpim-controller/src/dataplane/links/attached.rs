@@ -70,6 +70,12 @@ impl AttachedLinks {
             .is_some_and(|(setup, attachment)| setup.xdp_input && attachment.has_xdp)
     }
 
+    pub fn sends_on_xdp(&self, id: InterfaceId) -> bool {
+        self.in_use.get(&id).is_some_and(|(setup, attachment)| {
+            setup.xdp_output && (attachment.has_xdp || !setup.device.needs_program)
+        })
+    }
+
     pub fn attachment(&self, id: InterfaceId) -> Option<&Attachment> {
         self.in_use.get(&id).map(|(_, attachment)| attachment)
     }
@@ -89,7 +95,8 @@ impl AttachedLinks {
     }
 
     pub(in crate::dataplane) fn are_xdp_outputs_alike(&self) -> bool {
-        let outputs = self.in_use.values().map(|(setup, _)| setup).filter(|setup| setup.xdp_output);
+        let outputs = self.in_use.keys().filter(|&&id| self.sends_on_xdp(id));
+        let outputs = outputs.map(|&id| self.setup_or_absent(id));
         !self.has_inherited() && LinkSetup::shared_header(outputs).is_some()
     }
 
@@ -112,7 +119,10 @@ impl AttachedLinks {
         match (wanted, self.in_use.get(&id)) {
             (None, _) => self.put(id, None),
             (Some(new), Some((old, attachment))) => {
-                let setup = LinkSetup { xdp_output: old.xdp_output && new.xdp_output, ..new };
+                let keeps_program =
+                    !(attachment.has_xdp && new.device.has_outgrown(old.device.mtu));
+                let xdp_output = old.xdp_output && new.xdp_output && keeps_program;
+                let setup = LinkSetup { xdp_output, ..new };
                 self.put(id, Some((setup, attachment.clone())));
             }
             (Some(_), None) => {}

@@ -1,6 +1,6 @@
 //! All that the forwarding plane needs to know about an interface.
 
-use hpim_ebpf_common::{BondSlaves, CopyHeader, Mac};
+use hpim_ebpf_common::{BondSlaves, CopyHeader, LONGEST_XDP_PACKET, Mac};
 use hpim_proto::InterfaceId;
 
 use crate::kernel::netlink::{Features, VlanId};
@@ -14,7 +14,7 @@ pub struct LinkSetup {
     pub set_ttl: Option<u8>,
     /// XDP may forward what comes in here, once it is attached to the device.
     pub xdp_input: bool,
-    /// XDP may send copies here.
+    /// XDP may send copies here, once the device has any program that it needs for that.
     pub xdp_output: bool,
     /// Senders may have left their UDP checksums to offload.
     pub check_offload: bool,
@@ -42,6 +42,8 @@ pub struct DeviceSetup {
     pub multi_buffer: bool,
     /// The id of its XDP program. When that changes, a failed attachment is tried again.
     pub program: Option<u32>,
+    /// Its driver may send XDP frames only while it has a program, and the kernel does not tell.
+    pub needs_program: bool,
     /// It discards the XDP frames of CPUs from this number on.
     pub cpus: Option<u16>,
     pub is_bond: bool,
@@ -80,6 +82,7 @@ pub static ABSENT: LinkSetup = LinkSetup {
         mtu: 0,
         multi_buffer: false,
         program: None,
+        needs_program: false,
         cpus: None,
         is_bond: false,
         nics: Vec::new(),
@@ -107,6 +110,12 @@ impl LinkSetup {
 }
 
 impl DeviceSetup {
+    /// Some drivers check the MTU only as a program is attached, and afterwards drop every frame
+    /// that takes several buffers. Attaching again makes them check.
+    pub(super) fn has_outgrown(&self, accepted_mtu: u32) -> bool {
+        !self.multi_buffer && self.mtu > accepted_mtu.max(LONGEST_XDP_PACKET.into())
+    }
+
     /// What arrives by a slave that finds no room here takes TC.
     pub(super) fn bond_slaves(&self) -> BondSlaves {
         let mut bond = BondSlaves::default();

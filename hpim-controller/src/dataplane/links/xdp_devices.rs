@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Result;
 use aya::Ebpf;
 use bytemuck::Zeroable;
-use hpim_ebpf_common::{LONGEST_XDP_PACKET, XdpRecord};
+use hpim_ebpf_common::XdpRecord;
 use hpim_proto::InterfaceId;
 
 use super::attached::Attachment;
@@ -59,11 +59,7 @@ impl XdpDevices {
     fn attach(&mut self, programs: &mut Programs, device: &DeviceSetup) -> Result<()> {
         let (id, fingerprint) = (device.id, programs.fingerprint());
         let record = self.records.get(id.0).filter(|_| programs.has_xdp(id));
-        // Some drivers check the MTU only as a program is attached, and afterwards drop every frame
-        // that takes several buffers. Attaching again makes them check.
-        let may_drop_frames = !device.multi_buffer
-            && device.mtu > LONGEST_XDP_PACKET.into()
-            && record.is_some_and(|record| device.mtu > record.mtu);
+        let may_drop_frames = record.is_some_and(|record| device.has_outgrown(record.mtu));
         if !may_drop_frames && record.is_some_and(|record| record.fingerprint == fingerprint) {
             return Ok(());
         }

@@ -208,3 +208,16 @@ fn copies_get_a_program_only_while_their_addresses_differ() {
         }
     }
 }
+
+#[test]
+fn an_output_that_needs_a_program_is_used_only_once_it_has_ours() {
+    let (mut plane, flow) = (data_plane(4), sg(false, FORWARDED));
+    let other = InterfaceId(100);
+    make_cable("other", other);
+    for (attach, path) in [(false, FlowPath::Tc(Obstacle::Output(other))), (true, FlowPath::Xdp)] {
+        let device = DeviceSetup { attach, needs_program: true, ..setup(other).device };
+        plane.change_links(&[(other, Some(LinkSetup { device, ..setup(other) }))]);
+        install(&mut plane, INPUT, &[other]);
+        assert_eq!(plane.flow(flow).unwrap().path, path);
+    }
+}

@@ -72,6 +72,7 @@ fn setup(id: InterfaceId) -> LinkSetup {
             mtu: 1500,
             multi_buffer: true,
             program: None,
+            needs_program: false,
             cpus: None,
             is_bond: false,
             nics: vec![nic],
