@@ -16,6 +16,13 @@ pub enum Family {
     V6,
 }
 
+impl Family {
+    /// What every link must carry (RFC 791, RFC 8200).
+    pub(crate) fn smallest_mtu(self) -> usize {
+        if self == Self::V4 { 576 } else { 1280 }
+    }
+}
+
 /// An IPv4 or IPv6 address.
 pub trait Address:
     Copy + Ord + Hash + Debug + Display + Into<IpAddr> + Send + Sync + 'static

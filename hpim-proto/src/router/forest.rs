@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
-use crate::base::{Address, Alarms, Family, Instant, InterfaceId, InterfaceSettings, Prefix, Sg};
+use crate::base::{Address, Alarms, Instant, InterfaceId, InterfaceSettings, Prefix, Sg};
 use crate::hpim::Trees;
 use crate::hpim::wire::{self, SyncEntry};
 use crate::tree::Tree;
@@ -104,11 +104,9 @@ impl<A: Address> Trees<A> for ForestOn<'_, A> {
     }
 
     fn entries_per_sync(&self) -> (usize, usize) {
-        // What every link must carry (RFC 791, RFC 8200).
-        let smallest = if A::FAMILY == Family::V4 { 576 } else { 1280 };
         let InterfaceSettings { mtu, keys, .. } = self.interface;
         let entries = |mtu| wire::entries_per_sync::<A>(mtu, keys.first());
-        (entries(*mtu), entries(smallest.min(*mtu)))
+        (entries(*mtu), entries(A::FAMILY.smallest_mtu().min(*mtu)))
     }
 
     fn contains(&self, sg: Sg<A>) -> bool {

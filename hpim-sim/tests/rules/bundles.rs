@@ -7,6 +7,7 @@ for_both_families!(
     a_mass_move_takes_a_message_for_many_trees,
     a_neighbor_without_the_extension_gets_none,
     they_fit_the_mtu,
+    they_shrink_for_a_neighbor_with_a_smaller_mtu,
     they_survive_loss_duplication_and_reordering,
 );
 
@@ -71,6 +72,13 @@ fn they_fit_the_mtu<A: Address>() {
     move_all(&mut network, secs(1));
     let longest = network.log.iter().map(|sent| A::HEADER_LEN + sent.transmit.payload.len()).max();
     assert!((250..=300).contains(&longest.unwrap()), "{longest:?}");
+}
+
+fn they_shrink_for_a_neighbor_with_a_smaller_mtu<A: Address>() {
+    let mut network = started::<A>(TWO_LINKS);
+    network.configure_all_ports(|port| port.mtu = 1280);
+    network.configure_port("R2.b", |port| port.mtu = 9000);
+    move_all(&mut with_trees(network), secs(2));
 }
 
 fn they_survive_loss_duplication_and_reordering<A: Address>() {

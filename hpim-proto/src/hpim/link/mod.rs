@@ -280,7 +280,7 @@ impl<A: Address> Link<A> {
                 }
             }
         }
-        self.send_letters(cx, letters);
+        self.resend_letters(cx, letters);
         self.send_probes(cx);
         self.review_joining(cx);
     }

@@ -167,7 +167,7 @@ impl<A: Address> Link<A> {
         }
         if newly_confirmed {
             let missed = self.outbox.confirm(cx.now, from);
-            self.send_letters(cx, missed);
+            self.resend_letters(cx, missed);
         }
         step
     }

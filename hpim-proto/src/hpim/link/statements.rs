@@ -22,14 +22,23 @@ impl<A: Address> Link<A> {
         self.outbox.set_bundled(self.takes_bundles(None));
     }
 
-    /// Nothing waits for a bundle to fill, and a statement that is alone goes as the paper has it.
     pub(super) fn send_letters(&self, cx: &mut Context<'_, A>, letters: Vec<(Sn, Letter<A>)>) {
+        self.send_within(cx, letters, cx.interface.mtu);
+    }
+
+    /// The first bundles may have been too large for a neighbor with a smaller MTU.
+    pub(super) fn resend_letters(&self, cx: &mut Context<'_, A>, letters: Vec<(Sn, Letter<A>)>) {
+        self.send_within(cx, letters, cx.interface.mtu.min(A::FAMILY.smallest_mtu()));
+    }
+
+    /// Nothing waits for a bundle to fill, and a statement that is alone goes as the paper has it.
+    fn send_within(&self, cx: &mut Context<'_, A>, letters: Vec<(Sn, Letter<A>)>, mtu: usize) {
         // Those to all sort first, as they must: one about the same tree to one neighbor is newer.
         let mut by_destination = BTreeMap::<Option<A>, Vec<BundleEntry<A>>>::new();
         for (sn, Letter { to, sg, statement }) in letters {
             by_destination.entry(to).or_default().push((sg, sn, statement));
         }
-        let most = wire::entries_per_bundle::<A>(cx.interface.mtu, cx.interface.keys.first());
+        let most = wire::entries_per_bundle::<A>(mtu, cx.interface.keys.first());
         for (to, entries) in by_destination {
             for part in entries.chunks(if self.takes_bundles(to) { most } else { 1 }) {
                 match *part {
@@ -139,7 +148,7 @@ impl<A: Address> Link<A> {
 
     fn acknowledge(&mut self, cx: &mut Context<'_, A>, from: A, statements: &[(Sg<A>, Sn)]) {
         let again = self.outbox.acknowledge(cx.now, from, statements);
-        self.send_letters(cx, again);
+        self.resend_letters(cx, again);
     }
 }
 
