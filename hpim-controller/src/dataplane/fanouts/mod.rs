@@ -326,7 +326,7 @@ impl Fanouts {
                 self.failed.get_or_insert((now + RETRY, BTreeSet::new())).1.insert(id);
             }
         }
-        self.sets.restock(now);
+        self.sets.restock(now, links.has_inherited() || self.has_stale());
     }
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {

@@ -199,10 +199,14 @@ impl OutputSets {
         restocked
     }
 
-    /// Gives the worker its next jobs, if it has finished the last.
-    pub fn restock(&mut self, now: Instant) {
+    /// Gives the worker its next jobs, if it has finished the last. While `are_awaited`, fanouts have
+    /// yet to take the spares that were made for them, so none is surplus.
+    pub fn restock(&mut self, now: Instant, are_awaited: bool) {
         if !self.worker.is_busy() {
             self.order_missing(now);
+            if !are_awaited {
+                self.discard_surplus();
+            }
             self.order_removal();
         }
     }
@@ -244,13 +248,16 @@ impl OutputSets {
         false
     }
 
-    fn order_removal(&mut self) {
+    fn discard_surplus(&mut self) {
         let room = self.room();
         for stock in &mut self.stocks {
             let most = 2 * (stock.fewest_spares + stock.extra_spares(room));
             let surplus = stock.spares.drain(most.min(stock.spares.len())..);
             self.to_remove.extend(surplus.map(|set| set.index));
         }
+    }
+
+    fn order_removal(&mut self) {
         let indexes = std::mem::take(&mut self.to_remove);
         if !indexes.is_empty() {
             self.worker.submit(|outer| {
