@@ -11,6 +11,9 @@ use crate::shared::BondSlaves;
 const STILL_DELIVERING: u64 = 50_000_000;
 
 pub enum Slave {
+    /// It is active, and no other stands by.
+    Alone,
+    /// It is active. Call [`note_delivery`] if XDP takes the packet.
     Active,
     /// It stands by, and the active slave gets the same packets. The frame must not go up: if the
     /// bond has just made this slave the active one, TC would forward the packet a second time.
@@ -26,21 +29,20 @@ pub fn judge(flow: &Known, device: u32) -> Slave {
     };
     let bit = bit_of(bond, device);
     let (is_active, standby) = (u32::from(bond.active.get()) & bit != 0, bond.standby.get());
-    if is_active && standby == 0 {
-        return Slave::Active;
-    }
-    let (Some(record), now) = (flow.record(), now()) else { return Slave::Unsure };
-    let heard = record.heard.get();
     if is_active {
-        // The clock moves once in a tick, so this seldom writes.
-        if heard != now {
-            record.heard.set(now);
-        }
-        Slave::Active
-    } else if u32::from(standby) & bit != 0 && now < heard + STILL_DELIVERING {
-        Slave::Twin
-    } else {
-        Slave::Unsure
+        return if standby == 0 { Slave::Alone } else { Slave::Active };
+    }
+    let is_delivered = flow.record().is_some_and(|it| now() < it.heard.get() + STILL_DELIVERING);
+    if u32::from(standby) & bit != 0 && is_delivered { Slave::Twin } else { Slave::Unsure }
+}
+
+/// Not for a packet that goes up: the bond drops that if it has just turned to another slave.
+#[inline(always)]
+pub fn note_delivery(flow: &Known) {
+    let (Some(record), now) = (flow.record(), now()) else { return };
+    // The clock moves once in a tick, so this seldom writes.
+    if record.heard.get() != now {
+        record.heard.set(now);
     }
 }
 

@@ -111,19 +111,22 @@ fn forward<const TAG: usize>(
         return None;
     }
     let control = flow::live_control()?;
-    if flags & Fanout::BONDED_INPUT != 0 {
-        match bond::judge(&flow, device) {
-            Slave::Active => {}
+    let has_standby = flags & Fanout::BONDED_INPUT != 0
+        && match bond::judge(&flow, device) {
+            Slave::Alone => false,
+            Slave::Active => true,
             Slave::Twin => return Some(XDP_DROP),
             Slave::Unsure => return None,
-        }
-    }
+        };
     if flags & Fanout::BATCHES != 0 && fanout.output_count.get() != 0 {
         let shape = if available == packet.length { shape::<TAG>(ctx, packet) } else { 0 };
         let id = if packet.ipv6 { 0 } else { u16::from_be(frame.load_u16::<IPV4_ID>()) };
         if batch::would_gain(flow.slot, shape, id.into()) {
             return None;
         }
+    }
+    if has_standby {
+        bond::note_delivery(&flow);
     }
     let input = fanout.input.get();
     let (verdict, fate) = match fanout.output_count.get() {
