@@ -94,7 +94,7 @@ impl<'a> Candidate<'a> {
         let nic = |&(id, nic): &(InterfaceId, &Device)| Nic {
             id,
             features: nic.features,
-            is_understood: self.is_understood(nic),
+            is_understood: is_understood(nic),
             is_active: nic.bond.as_ref().is_none_or(|member| member.is_active),
         };
         DeviceSetup {
@@ -134,11 +134,6 @@ impl<'a> Candidate<'a> {
 
     fn has_veth(&self) -> bool {
         self.any_nic(|nic| nic.kind == DeviceKind::Veth)
-    }
-
-    /// On a trunk, a frame whose tag was stripped would pass for an untagged one.
-    fn is_understood(&self, nic: &Device) -> bool {
-        !self.has_vlans || nic.features.and(Features::TAG_STRIPPING).is_empty()
     }
 
     /// What rules out both directions.
@@ -211,7 +206,7 @@ impl<'a> Candidate<'a> {
             Some("a macvlan or the like shares its frames".into())
         } else if self.has_vlans && self.vlan.is_none() && self.has_veth() {
             Some("a veth can hide VLAN tags from XDP, so its untagged frames take TC".into())
-        } else if !self.any_nic(|nic| self.is_understood(nic)) {
+        } else if !self.any_nic(is_understood) {
             let nic = &self.nics.first()?.1.name;
             Some(format!("{nic} strips VLAN tags before XDP; try `ethtool -K {nic} rxvlan off`"))
         } else {
@@ -237,4 +232,9 @@ impl<'a> Candidate<'a> {
         };
         Some(why.into())
     }
+}
+
+/// A frame whose tag was stripped would pass for an untagged one, even if no VLAN device has that tag.
+fn is_understood(nic: &Device) -> bool {
+    nic.features.and(Features::TAG_STRIPPING).is_empty()
 }

@@ -123,7 +123,7 @@ fn xdp_is_chosen_only_where_it_loses_nothing() {
         ("auto", vec![untold("e1000")], neither, "does not tell"),
         ("xdp", vec![untold("e1000")], both, "datapath is xdp"),
         ("auto", vec![untold("virtio_net")], both, "has native XDP"),
-        ("auto", vec![stripping("a")], both, "has native XDP"),
+        ("auto", vec![stripping("a")], output, "ethtool -K a rxvlan off"),
         ("auto", vec![nic("a"), plain("v")], both, "has native XDP"),
         ("auto", vec![stripping("a"), plain("v")], output, "ethtool -K a rxvlan off"),
         ("auto", vec![stripping("t"), plain("a")], output, "ethtool -K t rxvlan off"),
