@@ -3,6 +3,8 @@
 //!
 //! The record is pinned, so whichever controller stops last puts the features back.
 
+use std::io;
+
 use anyhow::Result;
 use aya::maps::MapData;
 use hpim_ebpf_common::NicRecord;
@@ -29,11 +31,16 @@ impl ChangedNics {
     /// needed, and hpim does without.
     pub fn change(&mut self, nic: InterfaceId, device: InterfaceId, needed: Features) {
         let Ok(name) = name_of(nic).map(|name| printable(&name).to_string()) else { return };
-        let changed = match change_features(nic, needed) {
-            Ok(changed) if changed.is_empty() => return,
-            Ok(changed) => changed,
-            Err(error) => return debug!("{name}: cannot switch {}: {error}", in_words(needed)),
-        };
+        let before = Features::from_bits(self.0.get(nic.0).map_or(0, |record| record.features));
+        // The record comes first, so that no crash leaves a change that nobody knows of.
+        if let Err(error) = self.note(nic, device, before | needed) {
+            return warn!("{name}: cannot note a change of features, so none is made: {error}");
+        }
+        let changed = change_features(nic, needed).unwrap_or_else(|error| {
+            debug!("{name}: cannot switch {}: {error}", in_words(needed));
+            Features::NONE
+        });
+        _ = self.note(nic, device, before | changed);
         for (features, purpose) in [
             (Features::TAG_STRIPPING, "so that XDP sees VLAN tags"),
             (Features::MERGING, "for batches"),
@@ -43,12 +50,12 @@ impl ChangedNics {
                 info!("{name}: switched {changes}, {purpose}; a stop puts that back");
             }
         }
-        let before = self.0.get(nic.0).map_or(0, |record| record.features);
-        let record =
-            NicRecord { device: device.0, features: changed.bits() | before, reserved: [0; 3] };
-        if let Err(error) = self.0.set(nic.0, record) {
-            warn!("{name}: cannot note that, so it will stay so: {error}");
-        }
+    }
+
+    /// A record that says too much only makes a stop ask for what the NIC has anyway.
+    fn note(&mut self, nic: InterfaceId, device: InterfaceId, changed: Features) -> io::Result<()> {
+        let record = NicRecord { device: device.0, features: changed.bits(), reserved: [0; 3] };
+        if changed.is_empty() { self.0.remove(nic.0) } else { self.0.set(nic.0, record) }
     }
 
     /// The devices for which something was changed.
@@ -68,14 +75,14 @@ impl ChangedNics {
             if needless.is_empty() {
                 continue;
             }
-            let record = NicRecord { device: device.0, features: kept.bits(), reserved: [0; 3] };
-            // A record that stays only makes the next stop put the features back once more.
-            _ = if kept.is_empty() { self.0.remove(nic.0) } else { self.0.set(nic.0, record) };
-            let Ok(name) = name_of(nic).map(|name| printable(&name).to_string()) else { continue };
-            match restore_features(nic, needless) {
-                Ok(()) => info!("{name}: undid {}", in_words(needless)),
-                Err(error) => warn!("{name}: cannot undo {}: {error}", in_words(needless)),
+            if let Ok(name) = name_of(nic).map(|name| printable(&name).to_string()) {
+                if let Err(error) = restore_features(nic, needless) {
+                    warn!("{name}: cannot undo {}: {error}", in_words(needless));
+                    continue;
+                }
+                info!("{name}: undid {}", in_words(needless));
             }
+            _ = self.note(nic, device, kept);
         }
     }
 
