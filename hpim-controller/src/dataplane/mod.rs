@@ -214,7 +214,7 @@ impl DataPlane {
     /// Detaches everything and removes the pins.
     pub fn close(mut self) -> Result<()> {
         self.links.ids().into_iter().for_each(|id| self.request_link(id, None));
-        self.requests.release_idle_devices();
+        self.requests.release_idle_devices(|_| true);
         self.finish_requests();
         let pins = self.pins.take();
         drop(self);
@@ -242,6 +242,11 @@ impl DataPlane {
         {
             self.requests.change_link(id, setup, &mut self.links);
         }
+    }
+
+    /// A trunk keeps its program when its last VLAN goes. This takes that off, if no link uses it.
+    pub fn request_release(&mut self, device: InterfaceId) {
+        self.requests.release_idle_devices(move |id| id == device);
     }
 
     /// Asks for room for so many flows. Returns false if there is room already, and otherwise

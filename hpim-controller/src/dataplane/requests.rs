@@ -82,9 +82,9 @@ impl Requests {
         });
     }
 
-    pub fn release_idle_devices(&mut self) {
+    pub fn release_idle_devices(&mut self, chosen: impl Fn(InterfaceId) -> bool + Send + 'static) {
         self.worker.submit(|attacher| {
-            attacher.release_idle_devices();
+            attacher.release_idle_devices(chosen);
             Done::CleanedUp
         });
     }

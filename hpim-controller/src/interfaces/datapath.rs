@@ -1,5 +1,6 @@
 //! Deciding where XDP is safe. It loses packets silently where it is not.
 
+use hpim_ebpf_common::LONGEST_XDP_PACKET;
 use hpim_proto::InterfaceId;
 
 use super::stack::DeviceStack;
@@ -103,7 +104,7 @@ impl<'a> Candidate<'a> {
             attach: self.device.up && self.obstacle().is_none() && self.attach_obstacle().is_none(),
             merge,
             mtu: self.device.mtu,
-            multi_buffer: !self.any_nic(|nic| nic.xdp_features.is_none_or(|f| !f.multi_buffer)),
+            multi_buffer: !self.any_nic(has_single_buffers),
             program: self.device.xdp_program,
             // A veth sends through its peer's queue. Without feature flags, nothing tells of that.
             needs_program: self.device.xdp_features.is_none()
@@ -237,4 +238,14 @@ impl<'a> Candidate<'a> {
 /// A frame whose tag was stripped would pass for an untagged one, even if no VLAN device has that tag.
 fn is_understood(nic: &Device) -> bool {
     nic.features.and(Features::TAG_STRIPPING).is_empty()
+}
+
+fn has_single_buffers(nic: &Device) -> bool {
+    nic.xdp_features.is_none_or(|features| !features.multi_buffer)
+}
+
+pub fn may_drop_large_frames(device: &Device) -> bool {
+    device.xdp_program.is_some()
+        && device.mtu > LONGEST_XDP_PACKET.into()
+        && has_single_buffers(device)
 }

@@ -11,6 +11,7 @@ use anyhow::Result;
 use hpim_proto::InterfaceId;
 use tracing::info;
 
+use super::datapath::may_drop_large_frames;
 use super::plan::{Plan, PlannedInterface, plan};
 use super::status::{InterfaceState, InterfaceStatus};
 use crate::config::Config;
@@ -104,6 +105,11 @@ impl InterfaceTable {
         let is_replanned = std::mem::take(&mut self.plan_is_stale);
         if is_replanned {
             self.replan(turn, config);
+            // No plan names a trunk without VLANs, yet its program could make it drop large frames.
+            let devices = turn.kernel.devices().iter();
+            for (&id, _) in devices.filter(|(_, device)| may_drop_large_frames(device)) {
+                turn.dataplane.request_release(id);
+            }
         }
         self.due.extend(routing.collect(turn.poller));
         let began = Instant::now();

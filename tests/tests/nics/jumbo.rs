@@ -6,7 +6,8 @@ use super::*;
 
 with_each_driver!(
     small_packets_stay_on_xdp_and_large_ones_arrive_whole,
-    raising_the_mtu_harms_nothing
+    raising_the_mtu_harms_nothing,
+    a_trunk_whose_vlans_have_gone_takes_large_frames
 );
 
 const SOURCE: Host = Host::new("T", "eth0", "t");
@@ -56,6 +57,7 @@ fn small_packets_stay_on_xdp_and_large_ones_arrive_whole(driver: Driver) {
 /// Sends large datagrams from `T` to the router itself, in both families.
 #[track_caller]
 fn expect_large_unicast(lab: &Lab) {
+    eventually(|| lab.node("R1").run("ip", &["link", "show", "t"], "").contains("mtu 9000"), true);
     let own: [IpAddr; 2] =
         [lab.address::<Ipv4Addr>("R1.t").into(), lab.address::<Ipv6Addr>("R1.t").into()];
     for (from, to) in SOURCE.addresses(lab).into_iter().zip(own) {
@@ -102,4 +104,16 @@ fn raising_the_mtu_harms_nothing(driver: Driver) {
     });
     assert!(cost.doubled == 0 && (cost.lost == 0 || driver == Driver::Vmxnet3), "{cost:?}");
     traffic.expect_path(best_path(driver));
+}
+
+fn a_trunk_whose_vlans_have_gone_takes_large_frames(driver: Driver) {
+    let lab = Lab::with_nics(TRUNK, driver);
+    add_vlans(&lab, "t", "T", &[20]);
+    name_interfaces(&lab["R1"], &["t.*", "out"]);
+    lab["R1"].start();
+    eventually(|| program(&lab, "t").is_some(), best_path(driver) == "xdp");
+    lab.node("R1").ip("link delete t.20");
+    set_mtu(&lab, SOURCE, 9000);
+    eventually(|| program(&lab, "t").is_some(), jumbo_path(driver) == "xdp");
+    expect_large_unicast(&lab);
 }

@@ -115,9 +115,9 @@ impl Attacher {
         }
     }
 
-    /// Detaches from the trunks that have kept their programs.
-    pub fn release_idle_devices(&mut self) {
-        for device in self.devices.ids() {
+    /// Detaches from those trunks that have kept their programs and are `chosen`.
+    pub fn release_idle_devices(&mut self, chosen: impl Fn(InterfaceId) -> bool) {
+        for device in self.devices.ids().into_iter().filter(|&device| chosen(device)) {
             if !self.owned.values().any(|&other| other == device) {
                 self.devices.release(&mut self.programs, device);
             }

@@ -7,9 +7,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use aya::Ebpf;
+use aya::util::KernelVersion;
 use bytemuck::Zeroable;
-use hpim_ebpf_common::XdpRecord;
+use hpim_ebpf_common::{LONGEST_XDP_PACKET, XdpRecord};
 use hpim_proto::InterfaceId;
+use tracing::warn;
 
 use super::attached::Attachment;
 use super::programs::Programs;
@@ -17,7 +19,7 @@ use super::setup::DeviceSetup;
 use crate::dataplane::changed_nics::ChangedNics;
 use crate::dataplane::maps::HashTable;
 use crate::dataplane::object;
-use crate::kernel::netlink::Features;
+use crate::kernel::netlink::{Features, driver, with_mtu_at_most};
 
 pub struct XdpDevices {
     records: HashTable<u32, XdpRecord>,
@@ -64,7 +66,7 @@ impl XdpDevices {
             return Ok(());
         }
         if may_drop_frames || !device.attach {
-            programs.detach_xdp(id);
+            detach_program(programs, id);
             self.records.remove(id.0)?;
         }
         if device.attach {
@@ -83,7 +85,7 @@ impl XdpDevices {
     }
 
     fn detach(&mut self, programs: &mut Programs, id: InterfaceId) {
-        programs.detach_xdp(id);
+        detach_program(programs, id);
         // A record that stays counts for nothing without its program.
         _ = self.records.remove(id.0);
     }
@@ -93,5 +95,18 @@ impl XdpDevices {
         let mut ids = BTreeSet::from_iter(self.nics.devices());
         _ = self.records.read_all(|index, _| _ = ids.insert(InterfaceId(index)));
         ids
+    }
+}
+
+/// Before Linux 6.3, virtio_net accepts a jumbo MTU while it has a program, and drops the large frames.
+/// At that MTU it also refuses to give the program up.
+fn detach_program(programs: &mut Programs, id: InterfaceId) {
+    let is_old = KernelVersion::current().is_ok_and(|it| it < KernelVersion::new(6, 3, 0));
+    if !(is_old && programs.has_xdp(id) && driver(id).is_ok_and(|name| name == "virtio_net")) {
+        return programs.detach_xdp(id);
+    }
+    let detach = || programs.detach_xdp(id);
+    if let Err(error) = with_mtu_at_most(id, LONGEST_XDP_PACKET.into(), detach) {
+        warn!("cannot lower the MTU of device {id} to detach XDP, and raise it again: {error}");
     }
 }
