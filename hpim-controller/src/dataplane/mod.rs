@@ -36,6 +36,7 @@
 mod changed_nics;
 mod clsact;
 mod discards;
+mod fanout_id;
 mod fanouts;
 mod flows;
 mod index_pool;
@@ -62,8 +63,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 pub use discards::Discards;
+use fanout_id::FanoutId;
 pub use fanouts::Obstacle;
-use fanouts::{FanoutId, FanoutKey, Fanouts};
+use fanouts::{FanoutKey, Fanouts};
 pub use flows::Counters;
 use flows::{Backlog, CounterBlocks, FlowTable, Flows};
 use hpim_ebpf_common::{Control, Detour};

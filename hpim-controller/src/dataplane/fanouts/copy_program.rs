@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::FanoutId;
+use crate::dataplane::fanout_id::FanoutId;
 
 /// Far longer than a frame waits in a device's queue.
 const DRAIN: Duration = Duration::from_millis(20);

@@ -17,6 +17,7 @@ use hpim_proto::InterfaceId;
 pub use layout::{FanoutKey, Obstacle};
 use output_sets::{OutputSet, OutputSets};
 
+use super::fanout_id::FanoutId;
 use super::index_pool::{IndexPool, QUARANTINE};
 use super::links::AttachedLinks;
 use super::mapped_array::MappedArray;
@@ -29,9 +30,6 @@ const OUTPUTS_PER_TURN: usize = 256;
 /// How long an earlier controller's output sets stay installed once its programs are gone.
 const HANDOVER: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(10);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct FanoutId(pub u32);
 
 struct Entry {
     key: FanoutKey,

@@ -16,7 +16,7 @@ use hpim_ebpf_common::{FlowEntry, FlowKey};
 use hpim_proto::{Arrival, Forwarding, Rpc, Sg};
 pub use table::FlowTable;
 
-use super::fanouts::FanoutId;
+use super::fanout_id::FanoutId;
 use super::index_pool::IndexPool;
 
 /// For so long after a flow is installed, held packets may still be on their way back.
