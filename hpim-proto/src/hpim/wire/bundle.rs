@@ -4,18 +4,14 @@ use std::ops::RangeInclusive;
 
 use bytes::{Buf, BufMut};
 
-use super::codec::{get_statement, put_statement, room_for_body};
-use super::{Key, Statement};
-use crate::base::{Address, BootTime, Rejection, Sg, Sn};
+use super::statement::{BundleEntry, get_statement, put_statement};
+use crate::base::{Address, BootTime, Rejection, Sn};
 
 pub(super) const BUNDLE: u8 = 9;
 pub(super) const BUNDLE_ACK: u8 = 10;
 
 /// Bounds the work that one message can cause, whatever the MTU.
-const MOST_ENTRIES: usize = 64;
-
-/// A statement with its tree and its SN. It means what a message of its own would.
-pub type BundleEntry<A> = (Sg<A>, Sn, Statement);
+pub(super) const MOST_ENTRIES: usize = 64;
 
 /// Confirms statements as an [`Ack`](super::Ack) for each of them would.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -59,12 +55,6 @@ impl BundleAck {
             })?,
         })
     }
-}
-
-/// How many entries a bundle can hold without IP fragmentation.
-pub(crate) fn entries_per_bundle<A: Address>(mtu: usize, key: Option<&Key>) -> usize {
-    // The longest is an IamUpstream: its type, two addresses, an SN and an RPC.
-    (room_for_body::<A>(mtu, key) / (1 + 2 * A::LEN + 12)).clamp(1, MOST_ENTRIES)
 }
 
 pub(super) fn put_entries<A: Address>(bytes: &mut Vec<u8>, entries: &[BundleEntry<A>]) {

@@ -4,18 +4,15 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 
-use super::bundle::{self, BUNDLE, BUNDLE_ACK, BundleAck, BundleEntry};
+use super::bundle::{self, BUNDLE, BUNDLE_ACK, BundleAck};
 use super::extension::{ECHO, Offer, PROBE, PROBE_MARK, Packet, ProbeNumber};
-use super::{Ack, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Statement, Sync};
-use crate::base::fields::{checksum, get_address, put_address, take};
-use crate::base::{Address, BootTime, Rejection, Rpc, Sg, Sn, SyncSn, verify_mac};
+use super::statement::{get_rpc, get_sg, get_statement, put_rpc, put_sg, put_statement};
+use super::{Ack, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Sync};
+use crate::base::fields::{checksum, take};
+use crate::base::{Address, BootTime, Rejection, Sn, SyncSn, verify_mac};
 
 const HELLO: u8 = 0;
 const SYNC: u8 = 1;
-const IAM_UPSTREAM: u8 = 2;
-const IAM_NO_LONGER_UPSTREAM: u8 = 3;
-const INTEREST: u8 = 4;
-const NO_INTEREST: u8 = 5;
 const ACK: u8 = 6;
 
 const HOLD_TIME: u16 = 1;
@@ -33,7 +30,13 @@ pub(crate) fn entries_per_sync<A: Address>(mtu: usize, key: Option<&Key>) -> usi
     (room_for_body::<A>(mtu, key).saturating_sub(SYNC_FIELDS_LEN) / (2 * A::LEN + 8)).max(1)
 }
 
-pub(super) fn room_for_body<A: Address>(mtu: usize, key: Option<&Key>) -> usize {
+/// How many entries a bundle can hold without IP fragmentation.
+pub(crate) fn entries_per_bundle<A: Address>(mtu: usize, key: Option<&Key>) -> usize {
+    // The longest is an IamUpstream: its type, two addresses, an SN and an RPC.
+    (room_for_body::<A>(mtu, key) / (1 + 2 * A::LEN + 12)).clamp(1, bundle::MOST_ENTRIES)
+}
+
+fn room_for_body<A: Address>(mtu: usize, key: Option<&Key>) -> usize {
     mtu.min(u16::MAX.into())
         .saturating_sub(A::HEADER_LEN + HEADER_LEN + key.map_or(0, Key::mac_len))
 }
@@ -184,39 +187,6 @@ fn get_body<A: Address>(
     })
 }
 
-/// Gives the message's type.
-pub(super) fn put_statement<A: Address>(
-    bytes: &mut Vec<u8>,
-    (sg, sn, statement): BundleEntry<A>,
-) -> u8 {
-    put_sg(bytes, sg);
-    bytes.put_u32(sn.0);
-    match statement {
-        Statement::IamUpstream(rpc) => {
-            put_rpc(bytes, rpc);
-            IAM_UPSTREAM
-        }
-        Statement::IamNoLongerUpstream => IAM_NO_LONGER_UPSTREAM,
-        Statement::Interest => INTEREST,
-        Statement::NoInterest => NO_INTEREST,
-    }
-}
-
-pub(super) fn get_statement<A: Address>(
-    kind: u8,
-    bytes: &mut &[u8],
-) -> Result<BundleEntry<A>, Rejection> {
-    let (sg, sn) = (get_sg(bytes)?, Sn(bytes.try_get_u32()?));
-    let statement = match kind {
-        IAM_UPSTREAM => Statement::IamUpstream(get_rpc(bytes)?),
-        IAM_NO_LONGER_UPSTREAM => Statement::IamNoLongerUpstream,
-        INTEREST => Statement::Interest,
-        NO_INTEREST => Statement::NoInterest,
-        _ => return Err(Rejection::MalformedMessage),
-    };
-    Ok((sg, sn, statement))
-}
-
 fn put_sync<A: Address>(bytes: &mut Vec<u8>, sync: &Sync<A>, offer: Option<&Offer<A>>) {
     bytes.put_u32(sync.my_snapshot_sn.0);
     bytes.put_u32(sync.neighbor_snapshot_sn.0);
@@ -287,22 +257,4 @@ fn get_options<A: Address>(
         }
     }
     Ok(options)
-}
-
-fn put_sg<A: Address>(bytes: &mut Vec<u8>, sg: Sg<A>) {
-    put_address(bytes, sg.source);
-    put_address(bytes, sg.group);
-}
-
-fn get_sg<A: Address>(bytes: &mut &[u8]) -> Result<Sg<A>, Rejection> {
-    Ok(Sg { source: get_address(bytes)?, group: get_address(bytes)? })
-}
-
-fn put_rpc(bytes: &mut Vec<u8>, rpc: Rpc) {
-    bytes.put_u32(rpc.preference.0);
-    bytes.put_u32(rpc.metric.0);
-}
-
-fn get_rpc(bytes: &mut &[u8]) -> Result<Rpc, Rejection> {
-    Ok(Rpc::new(bytes.try_get_u32()?, bytes.try_get_u32()?))
 }

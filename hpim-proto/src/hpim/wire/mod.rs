@@ -4,14 +4,15 @@ mod bundle;
 mod codec;
 mod extension;
 mod message;
+mod statement;
 
-pub(crate) use bundle::entries_per_bundle;
-pub use bundle::{BundleAck, BundleEntry};
-pub(crate) use codec::entries_per_sync;
+pub use bundle::BundleAck;
 pub use codec::{decode, decode_packet, encode, encode_packet};
+pub(crate) use codec::{entries_per_bundle, entries_per_sync};
 pub(crate) use extension::MOST_SUBNETS;
 pub use extension::{Extension, Extensions, Offer, Packet, ProbeNumber, echo};
 pub use message::{Ack, Body, Message, Options, Statement, Sync, SyncEntry};
+pub use statement::BundleEntry;
 
 pub use crate::base::{Algorithm, Envelope, Key, KeyId};
 
