@@ -139,14 +139,18 @@ fn known_flows_never_wake_the_controller() {
         if unwanted() == 2000 { Ok(()) } else { Err(unwanted()) }
     });
     siege.expect_room_for_others();
-    let total = || {
-        siege
-            .router()
-            .show("flows --interface noise")
-            .iter()
-            .map(|flow| flow["packets"].as_u64().unwrap())
-            .sum::<u64>()
+    let sum = |key: &str| {
+        let flows = siege.router().show("flows --interface noise");
+        flows.iter().map(|flow| flow[key].as_u64().unwrap()).sum::<u64>()
     };
+    let total = || sum("packets");
+    // The first packet after a flow's held ones takes TC, which ends the flow's opening.
+    until("a whole burst on XDP", || {
+        let before = total() - sum("tc_packets");
+        burst();
+        let on_xdp = total() - sum("tc_packets") - before;
+        if on_xdp == 2000 { Ok(()) } else { Err(on_xdp) }
+    });
     let before = total();
     siege.router().signal(Signal::SIGSTOP);
     let mut own = siege.lab.wire("R1.noise");
