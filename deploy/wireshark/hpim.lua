@@ -4,11 +4,13 @@
 
 local IP_PROTOCOL = 103
 local HELLO, SYNC, IAM_UPSTREAM, ACK, PROBE, ECHO, BUNDLE, BUNDLE_ACK = 0, 1, 2, 6, 7, 8, 9, 10
+local DEMAND, DEMAND_ACK = 11, 12
 local EXTENSIONS, ATTACHMENT = 0x6801, 0x6802
 local TYPES = {
     [0] = "Hello", "Sync", "IamUpstream", "IamNoLongerUpstream", "Interest", "NoInterest", "ACK",
-    "Probe", "Echo", "Bundle", "BundleACK",
+    "Probe", "Echo", "Bundle", "BundleACK", "Demand", "DemandACK",
 }
+local ENTRIES = { [0] = "Way", "Only these sources", "All but these sources" }
 
 local hpim = Proto("hpim", "Hard-state Protocol Independent Multicast, Dense Mode")
 local field = {
@@ -36,6 +38,10 @@ local field = {
     liveness = ProtoField.bool("hpim.extension.liveness", "Liveness extension", 32, nil, 1),
     attachment = ProtoField.bool("hpim.extension.attachment", "Attachment extension", 32, nil, 2),
     bundles = ProtoField.bool("hpim.extension.bundles", "Bundles extension", 32, nil, 4),
+    demand = ProtoField.bool("hpim.extension.demand", "Demand extension", 32, nil, 8),
+    entry = ProtoField.uint8("hpim.entry", "Entry", base.DEC, ENTRIES),
+    border = ProtoField.uint64("hpim.border", "Border router", base.HEX),
+    way = ProtoField.uint8("hpim.way", "Hops (0 for no way, 255 for a way by the receiver)"),
     statement = ProtoField.uint8("hpim.statement", "Statement", base.DEC, TYPES),
     last_sn = ProtoField.uint32("hpim.last_sn", "Up to SN"),
     ignores_hosts = ProtoField.bool("hpim.ignores_hosts", "Ignores hosts", 8, nil, 1),
@@ -72,15 +78,19 @@ local function words(reader, ...)
 end
 
 ---@param reader Reader
+---@param name "source"|"group"
+---@return string
+local function source_or_group(reader, name)
+    local range = take(reader, reader.ipv6 and 16 or 4)
+    reader.tree:add(field[reader.ipv6 and name .. "6" or name], range)
+    return tostring(reader.ipv6 and range:ipv6() or range:ipv4())
+end
+
+---@param reader Reader
 ---@return string
 local function source_and_group(reader)
-    local texts = {}
-    for index, name in ipairs({ "source", "group" }) do
-        local range = take(reader, reader.ipv6 and 16 or 4)
-        reader.tree:add(field[reader.ipv6 and name .. "6" or name], range)
-        texts[index] = tostring(reader.ipv6 and range:ipv6() or range:ipv4())
-    end
-    return " (" .. table.concat(texts, ", ") .. ")"
+    local source = source_or_group(reader, "source")
+    return " (" .. source .. ", " .. source_or_group(reader, "group") .. ")"
 end
 
 ---@param reader Reader
@@ -107,6 +117,7 @@ local function options(reader)
             reader.tree:add(field.liveness, bits)
             reader.tree:add(field.attachment, bits)
             reader.tree:add(field.bundles, bits)
+            reader.tree:add(field.demand, bits)
         elseif kind == ATTACHMENT and length > 0 then
             attachment(reader, length)
         elseif length > 0 then
@@ -163,6 +174,25 @@ local function bundle(reader)
     return " of " .. statements
 end
 
+---@param reader Reader
+local function demand(reader)
+    words(reader, "neighbor_boot_time", "neighbor_snapshot_sn", "my_snapshot_sn", "sn")
+    while reader.offset < reader.bytes:len() do
+        local kind = take(reader, 1)
+        reader.tree:add(field.entry, kind)
+        reader.tree:add(field.border, take(reader, 8))
+        local number = take(reader, 1)
+        if kind:uint() == 0 then
+            reader.tree:add(field.way, number)
+        else
+            source_or_group(reader, "group")
+            for _ = 1, number:uint() do
+                source_or_group(reader, "source")
+            end
+        end
+    end
+end
+
 ---@param bytes Tvb
 ---@param packet Pinfo
 ---@param root TreeItem
@@ -200,6 +230,8 @@ function hpim.dissector(bytes, packet, root)
         while reader.offset < bytes:len() do
             words(reader, "sn", "last_sn")
         end
+    elseif kind == DEMAND or kind == DEMAND_ACK then
+        demand(reader)
     elseif TYPES[kind] then
         detail = about_a_tree(reader, kind)
     end

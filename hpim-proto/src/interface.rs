@@ -2,32 +2,37 @@
 
 use std::collections::BTreeSet;
 
-use crate::base::{Address, Instant, InterfaceOptions, InterfaceSettings, Join, Rpc, Sg};
-use crate::hpim::{Claim, Link, Neighbor};
-use crate::membership::Membership;
+use crate::base::{
+    Address, Instant, InterfaceOptions, InterfaceSettings, Join, Rpc, Sg, SourceFilter, covers,
+};
+use crate::hpim::{Claim, DemandChannel, Link, Neighbor};
+use crate::membership::{Host, Membership};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Interface<A: Address> {
     pub settings: InterfaceSettings<A>,
-    pub options: InterfaceOptions,
+    pub options: InterfaceOptions<A>,
     /// HPIM-DM, if it runs here.
     pub link: Option<Link<A>>,
     /// How many neighbors it had when it lost its carrier.
     pub former_peers: usize,
     /// IGMP or MLD, if it runs here.
     pub membership: Option<Membership<A>>,
+    /// Their host side, if the router joins groups here.
+    pub host: Option<Host<A>>,
     /// What programs on the router itself have joined here.
     pub listeners: BTreeSet<Join<A>>,
 }
 
 impl<A: Address> Interface<A> {
-    pub fn new(settings: InterfaceSettings<A>, options: InterfaceOptions) -> Self {
+    pub fn new(settings: InterfaceSettings<A>, options: InterfaceOptions<A>) -> Self {
         Self {
             settings,
             options,
             link: None,
             former_peers: 0,
             membership: None,
+            host: None,
             listeners: BTreeSet::new(),
         }
     }
@@ -38,8 +43,50 @@ impl<A: Address> Interface<A> {
 
     pub fn has_member(&self, sg: Sg<A>) -> bool {
         self.membership.as_ref().is_some_and(|membership| membership.wants(sg))
-            || is_joined(&self.settings.static_groups, sg)
+            || self.is_static(sg)
             || self.has_listener(sg)
+    }
+
+    pub fn is_static(&self, sg: Sg<A>) -> bool {
+        is_joined(&self.settings.static_groups, sg)
+            || self.options.static_ranges.iter().any(|range| range.contains(sg))
+    }
+
+    /// Whether the group may cross, either way.
+    pub fn admits(&self, group: A) -> bool {
+        !covers(&self.settings.boundary, group)
+            && self.options.allowed_groups.as_ref().is_none_or(|allowed| covers(allowed, group))
+    }
+
+    /// Whether the flow may come in here.
+    pub fn accepts(&self, sg: Sg<A>) -> bool {
+        self.admits(sg.group) && covers(&self.settings.allowed_sources, sg.source)
+    }
+
+    /// What hosts, static groups and programs on the router want here.
+    pub fn wish(&self, group: A) -> SourceFilter<A> {
+        let mut wish = self.membership.as_ref().map(|it| it.filter(group)).unwrap_or_default();
+        for joins in [&self.settings.static_groups, &self.listeners] {
+            wish.merge(&SourceFilter::of_joins(joins, group));
+        }
+        wish
+    }
+
+    pub fn demand_channels(&self) -> impl Iterator<Item = (A, &DemandChannel<A>)> {
+        self.link.iter().flat_map(Link::demand_channels)
+    }
+
+    /// The lowest group from `first` on that anybody wants here, or that the router has asked for.
+    pub fn group_from(&self, first: A) -> Option<A> {
+        let joins = [&self.settings.static_groups, &self.listeners, &self.options.join_groups];
+        let start = Join { group: first, source: None };
+        let joined = joins.map(|joins| joins.range(start..).next().map(|join| join.group));
+        let reported = [
+            self.membership.as_ref().and_then(|membership| membership.group_from(first)),
+            self.host.as_ref().and_then(|host| host.group_from(first)),
+        ];
+        let demanded = self.demand_channels().map(|(_, channel)| channel.group_from(first));
+        demanded.chain(joined).chain(reported).flatten().min()
     }
 
     /// Whether the data is wanted here for a reason that this neighbor cannot know.
@@ -49,7 +96,7 @@ impl<A: Address> Interface<A> {
             membership.wants(sg)
                 && (ignores_hosts || !membership.has_reported_since(sg, peer.hears_hosts_since))
         };
-        is_joined(&self.settings.static_groups, sg)
+        self.is_static(sg)
             || self.has_listener(sg)
             || self.membership.as_ref().zip(self.peer(neighbor)).is_some_and(unheard)
     }

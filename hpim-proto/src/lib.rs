@@ -1,4 +1,4 @@
-//! HPIM-DM and the router side of IGMP and MLD, as state machines.
+//! HPIM-DM, IGMP and MLD, as state machines.
 //!
 //! Nothing here does I/O or reads a clock. Start at [`Router`], which is written once for both
 //! address families.
@@ -15,10 +15,10 @@ mod router;
 mod tree;
 
 pub use base::{
-    Address, BootTime, Departure, Event, Family, Forwarding, Instant, InterfaceId,
-    InterfaceOptions, InterfaceSettings, Interfaces, Join, Limits, Metric, NextHop, Notice,
-    Preference, Prefix, Protocol, Refusal, Rejection, Rib, Route, Rpc, Settings, Sg, Sn, SyncSn,
-    Timers, Transmit,
+    Action, Address, BitRate, BootTime, Departure, Event, Family, FlowRange, Forwarding, Instant,
+    InterfaceId, InterfaceOptions, InterfaceSettings, Interfaces, Join, Limits, MatchingRules,
+    Metric, NextHop, Notice, Preference, Prefix, Protocol, Refusal, Rejection, Rib, Route, Rpc,
+    Rule, RuleNumber, Settings, Sg, Sn, SourceFilter, SyncSn, Timers, Transmit, Treatment,
 };
 pub use hpim::{NeighborState, NeighborStatus, wire};
 pub use router::{Arrival, Router, TreeStatus};

@@ -187,3 +187,38 @@ fn bundles_and_their_acknowledgments_have_the_documented_bytes() {
         assert_eq!(read(kind, &body), Err(Rejection::MalformedMessage));
     }
 }
+
+/// The bytes are written by hand, after `docs/protocol.md`.
+#[test]
+fn a_demand_is_as_the_manual_describes_it() {
+    let (boot_time, border) = (BootTime(0x6b00_0001), BorderId(7));
+    let header = DemandHeader {
+        neighbor_boot_time: BootTime(2),
+        neighbor_snapshot_sn: Sn(3),
+        my_snapshot_sn: Sn(4),
+        sn: Sn(5),
+    };
+    let (group, filter) =
+        (Ipv4Addr::new(239, 1, 1, 1), hpim_proto::SourceFilter::include([IP.source]));
+    let entries = vec![
+        DemandEntry::Border(border, Way::Offers(Hops(2))),
+        DemandEntry::Border(border, Way::Follows),
+        DemandEntry::Wish(border, group, filter),
+    ];
+    let numbers = "00000002 00000003 00000004 00000005";
+    let ways = "00 0000000000000007 02  00 0000000000000007 ff";
+    let demand =
+        format!("6b000001 0b000000 {numbers} {ways} 01 0000000000000007 01 ef010101 0a000001");
+    let bytes = |text: &str| hex::decode(text.replace(' ', "")).unwrap();
+    for (packet, text) in [
+        (Packet::Demand(boot_time, header, entries), demand.clone()),
+        (Packet::DemandAck(boot_time, header), format!("6b000001 0c000000 {numbers}")),
+    ] {
+        assert_eq!(encode_packet(&packet, IP, None), bytes(&text));
+        assert_eq!(decode_packet(&bytes(&text), IP, &[]), Ok(packet));
+    }
+    for (good, bad) in [("ef010101", "e0000001"), (" 01 ef", " 02 ef"), ("ff 01", "ff 03")] {
+        let decoded = decode_packet(&bytes(&demand.replace(good, bad)), IP, &[]);
+        assert_eq!(decoded, Err(Rejection::MalformedMessage));
+    }
+}

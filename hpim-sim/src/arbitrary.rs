@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use hpim_proto::membership::{self, Query, RecordKind, Version};
 use hpim_proto::wire::{
-    self, Ack, Algorithm, Body, BundleAck, Envelope, Key, KeyId, Message, Options, Packet,
-    Statement, Sync,
+    self, Ack, Algorithm, Body, BorderId, BundleAck, DemandEntry, DemandHeader, Envelope, Hops,
+    Key, KeyId, Message, Offer, Options, Packet, Statement, Sync, Way,
 };
-use hpim_proto::{Address, BootTime, Protocol, Rejection, Rpc, Sg, Sn, SyncSn, Transmit};
+use hpim_proto::{
+    Address, BootTime, Protocol, Rejection, Rpc, Sg, Sn, SourceFilter, SyncSn, Transmit,
+};
 
 use crate::{Metrics, Network, Numbering};
 
@@ -73,10 +75,13 @@ type Net = Network<Ipv4Addr>;
 /// may panic, and once all is quiet no tree may be left.
 pub fn play_events(bytes: &[u8]) {
     let mut network = Net::synced(
-        "src: Source R1.up; lan: R1.down R2.up X; far: R2.down Host",
+        "src: Source R1.up; lan: R1.down R2.up X; far: R2.down Host; wan: R1.up2",
         Metrics::Flat(20),
     );
     for router in ["R1", "R2"] {
+        if bytes.first().is_some_and(|first| first & 1 == 1) {
+            network.offer_extensions(router, None);
+        }
         network.configure(router, |settings| {
             (settings.limits.flows, settings.limits.sources_per_interface) = (5, 6);
             settings.timers.source_active = Duration::from_secs(20);
@@ -141,8 +146,10 @@ fn play_event(network: &mut Net, kind: u8, [a, b, c]: [u8; 3]) {
                 destination: network.topology().port(port).address(),
             };
             let message = forged(network, router, kind % 8, [a, b, c]);
-            let packet =
-                if kind & 0x10 == 0 { Packet::Message(message, None) } else { bundled(message, c) };
+            let packet = match kind & 0x10 {
+                0 => Packet::Message(message, None),
+                _ => extended(message, [a, c], &sources),
+            };
             let payload = wire::encode_packet(&packet, ip, None);
             let Envelope { source, destination } = ip;
             network.transmit(
@@ -159,10 +166,29 @@ fn play_event(network: &mut Net, kind: u8, [a, b, c]: [u8; 3]) {
     }
 }
 
-/// A statement or an ACK together with those for the next few SNs.
-fn bundled(message: Message<Ipv4Addr>, more: u8) -> Packet<Ipv4Addr> {
-    let more = u32::from(more % 8);
+/// What the extensions make of a message: a statement or an ACK comes with those for the next few SNs,
+/// an ACK may become a Demand, and any other lists the extensions.
+fn extended(message: Message<Ipv4Addr>, [a, c]: [u8; 2], sources: &[Ipv4Addr]) -> Packet<Ipv4Addr> {
+    let more = u32::from(c % 8);
     match message.body {
+        Body::Ack(Ack { sg, neighbor_boot_time, neighbor_snapshot_sn, my_snapshot_sn, sn })
+            if a >= 64 =>
+        {
+            let sn = Sn(sn.0 % 4);
+            let header =
+                DemandHeader { neighbor_boot_time, neighbor_snapshot_sn, my_snapshot_sn, sn };
+            let (border, sources) = (BorderId((c >> 6).into()), sources.iter().copied());
+            let way =
+                [Way::Unknown, Way::Follows, Way::Offers(Hops(a.min(254)))][usize::from(a % 3)];
+            let wish = if a < 160 {
+                SourceFilter::include(sources)
+            } else {
+                SourceFilter::exclude(sources)
+            };
+            let entries =
+                [DemandEntry::Border(border, way), DemandEntry::Wish(border, sg.group, wish)];
+            Packet::Demand(message.boot_time, header, entries.into())
+        }
         Body::Statement { sg, sn, statement } => {
             let entry =
                 |n| (Sg { group: Ipv4Addr::group((sn.0 + n) % 8), ..sg }, Sn(sn.0 + n), statement);
@@ -173,7 +199,16 @@ fn bundled(message: Message<Ipv4Addr>, more: u8) -> Packet<Ipv4Addr> {
             let ack = BundleAck { neighbor_boot_time, neighbor_snapshot_sn, my_snapshot_sn, sns };
             Packet::BundleAck(message.boot_time, ack)
         }
-        _ => Packet::Message(message, None),
+        _ => Packet::Message(message, every_extension()),
+    }
+}
+
+/// Only the decoder can make an offer.
+fn every_extension() -> Option<Offer<Ipv4Addr>> {
+    let hello = [0x6b, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 2, 0, 40, 0x68, 1, 0, 4, 0, 0, 0, 0x0f];
+    match hpim_round_trip(&hello) {
+        Some(Packet::Message(_, offer @ Some(_))) => offer,
+        other => panic!("{other:?} has no offer"),
     }
 }
 

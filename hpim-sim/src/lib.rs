@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 pub mod arbitrary;
+pub mod demand;
 mod network;
 pub mod oracle;
 pub mod random;

@@ -48,6 +48,9 @@ impl Topology {
     ///
     /// A name without an interface is a host. `=` gives a cost other than 10, and `#` a host number
     /// other than the router's own. A leading `*` puts the port into a second subnet.
+    ///
+    /// A link whose name begins with `wan` is a provider's, on which no HPIM-DM runs. A port there
+    /// whose name begins with `up` is upstream.
     pub fn parse(text: &str) -> Self {
         let mut ports = Vec::new();
         for (link_number, link) in (1..).zip(text.split(';').filter(|l| !l.trim().is_empty())) {
@@ -154,6 +157,14 @@ impl std::ops::Index<PortId> for Topology {
 impl Port {
     pub fn name(&self) -> String {
         if self.is_router { format!("{}.{}", self.node, self.interface) } else { self.node.clone() }
+    }
+
+    pub fn is_on_providers_link(&self) -> bool {
+        self.link.starts_with("wan")
+    }
+
+    pub fn is_upstream(&self) -> bool {
+        self.is_on_providers_link() && self.interface.starts_with("up")
     }
 
     /// 10.L.L.H or fd00:L::H, for link L and host H.

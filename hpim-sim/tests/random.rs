@@ -4,6 +4,12 @@ fn random_networks_settle_as_the_oracle_says() {
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
+#[test]
+fn random_networks_draw_from_a_provider_just_what_their_hosts_want() {
+    let failures: Vec<_> = (0..300).filter_map(|seed| hpim_sim::demand::run(seed).err()).collect();
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
 /// Each of these found a fault that the first thousand do not.
 const ONCE_FAILED: &[u64] = &[
     2407, 2594, 4132, 4798, 7185, 17_194, 18_932, 19_159, 20_121, 22_925, 25_446, 26_905, 28_877,

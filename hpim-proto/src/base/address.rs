@@ -198,6 +198,10 @@ impl<A: Address> Prefix<A> {
         (8 * A::LEN as u32 - (self.first.to_u128() ^ self.last.to_u128()).count_ones()) as u8
     }
 
+    pub(crate) fn addresses(&self) -> RangeInclusive<A> {
+        self.first..=self.last
+    }
+
     pub(crate) fn is_single_address(&self) -> bool {
         self.first == self.last
     }

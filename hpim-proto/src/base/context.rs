@@ -12,7 +12,7 @@ pub(crate) struct Context<'a, A> {
     pub now: Instant,
     pub id: InterfaceId,
     pub interface: &'a InterfaceSettings<A>,
-    pub options: &'a InterfaceOptions,
+    pub options: &'a InterfaceOptions<A>,
     pub settings: &'a Settings,
     pub out: &'a mut Outputs<A>,
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
 
-use super::{Address, BootTime, InterfaceId, Interfaces, MembershipNotice, Rpc, Sg};
+use super::{Address, BootTime, InterfaceId, Interfaces, MembershipNotice, Rpc, Sg, SourceFilter};
 
 /// What a control message is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -52,7 +52,7 @@ pub struct Forwarding {
 pub enum Refusal {
     /// No unicast route to the source leaves by one of our interfaces.
     NoRoute,
-    /// The group is in the boundary of the root interface.
+    /// The group is in the boundary of the root interface, or not among its allowed ones.
     Boundary,
     /// The source is not among the root interface's allowed ones.
     SourceNotAllowed,
@@ -183,6 +183,12 @@ pub(crate) struct Outputs<A> {
     pub touched_all: bool,
     /// While all trees are being put into `bulk`, the last one that was.
     pub queued_up_to: Option<Sg<A>>,
+    /// A neighbor has changed its way to a border router.
+    pub touched_borders: bool,
+    /// Groups of which a neighbor wants something else.
+    pub touched_wishes: BTreeSet<A>,
+    /// What neighbors wanted that have gone, restarted or turned elsewhere.
+    pub abandoned_wishes: Vec<(A, SourceFilter<A>)>,
 }
 
 impl<A: Address> Outputs<A> {
@@ -197,6 +203,9 @@ impl<A: Address> Outputs<A> {
             touched_groups: BTreeSet::new(),
             touched_all: false,
             queued_up_to: None,
+            touched_borders: false,
+            touched_wishes: BTreeSet::new(),
+            abandoned_wishes: Vec::new(),
         }
     }
 

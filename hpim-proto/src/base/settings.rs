@@ -1,8 +1,9 @@
 //! What the operator and the system tell the protocol.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::{Address, Family, Key, MembershipOptions, Prefix, Timers};
+use super::{Address, Family, Join, Key, MembershipOptions, Prefix, Sg, Timers};
 
 /// What holds for all interfaces.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -37,15 +38,6 @@ impl Default for Limits {
     }
 }
 
-/// A wish for a group, from one source or from any.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Join<A> {
-    /// The group that is wanted.
-    pub group: A,
-    /// `None` for any source.
-    pub source: Option<A>,
-}
-
 /// What the router must know of one interface.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct InterfaceSettings<A> {
@@ -64,7 +56,7 @@ pub struct InterfaceSettings<A> {
     /// Whether a neighbor that has not spoken of a tree counts as interested.
     pub initial_flood: bool,
     /// What is wanted here as if a host had joined.
-    pub static_groups: std::collections::BTreeSet<Join<A>>,
+    pub static_groups: BTreeSet<Join<A>>,
     /// Groups that never cross this interface.
     pub boundary: Vec<Prefix<A>>,
     /// Sources that may come in here.
@@ -114,10 +106,26 @@ impl<A: Address> InterfaceSettings<A> {
     }
 }
 
+/// The flows from some sources to some groups.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct FlowRange<A> {
+    /// [`Prefix::ALL`] for any.
+    pub sources: Prefix<A>,
+    /// Only the routable ones among them count.
+    pub groups: Prefix<A>,
+}
+
+impl<A: Address> FlowRange<A> {
+    /// Whether the flow is one of them.
+    pub fn contains(&self, sg: Sg<A>) -> bool {
+        self.groups.contains(sg.group) && self.sources.contains(sg.source)
+    }
+}
+
 /// Further settings of an interface, beside [`InterfaceSettings`].
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
-pub struct InterfaceOptions {
+pub struct InterfaceOptions<A> {
     /// Whether to offer the extensions of HPIM-DM. The caller's forwarding plane must then answer
     /// probes, as [`crate::wire::echo`] does.
     pub extensions: bool,
@@ -125,6 +133,39 @@ pub struct InterfaceOptions {
     pub liveness: Option<Duration>,
     /// How IGMP or MLD runs.
     pub membership: MembershipOptions,
+    /// A provider's link. The router is a host there (RFC 4605) that joins what its domain wants, and
+    /// runs neither HPIM-DM nor the router side of IGMP or MLD.
+    pub upstream: bool,
+    /// What the router always joins here, as a host.
+    pub join_groups: BTreeSet<Join<A>>,
+    /// Flows that always go out here. Unlike static groups, they draw nothing from a provider.
+    pub static_ranges: Vec<FlowRange<A>>,
+    /// If given, only these groups cross this interface.
+    pub allowed_groups: Option<Vec<Prefix<A>>>,
+    /// If given, these are the source-specific groups, instead of the standard ones.
+    pub ssm_ranges: Option<Vec<Prefix<A>>>,
+}
+
+impl<A> Default for InterfaceOptions<A> {
+    fn default() -> Self {
+        Self {
+            extensions: false,
+            liveness: None,
+            membership: MembershipOptions::default(),
+            upstream: false,
+            join_groups: BTreeSet::new(),
+            static_ranges: Vec::new(),
+            allowed_groups: None,
+            ssm_ranges: None,
+        }
+    }
+}
+
+impl<A: Address> InterfaceOptions<A> {
+    /// Whether a join of the group must name its sources.
+    pub fn is_source_specific(&self, group: A) -> bool {
+        self.ssm_ranges.as_ref().map_or(group.is_source_specific(), |ranges| covers(ranges, group))
+    }
 }
 
 pub(crate) fn covers<A: Address>(prefixes: &[Prefix<A>], address: A) -> bool {

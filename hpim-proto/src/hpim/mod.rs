@@ -2,6 +2,7 @@
 
 mod backoff;
 mod claims;
+mod demand;
 mod link;
 mod liveness;
 mod neighbor;
@@ -10,6 +11,7 @@ mod sync;
 pub mod wire;
 
 pub(crate) use claims::Claim;
+pub(crate) use demand::{DemandChannel, MOST_BORDERS};
 pub(crate) use link::{Link, News};
 pub(crate) use neighbor::{Neighbor, Session};
 pub use neighbor::{NeighborState, NeighborStatus};

@@ -1,6 +1,7 @@
 //! One neighbor on a link.
 
 use super::claims::Claims;
+use super::demand::DemandChannel;
 use super::liveness::Prober;
 use super::sync::Exchange;
 use crate::base::{Address, BootTime, Instant, Sn};
@@ -61,6 +62,7 @@ pub struct Neighbor<A> {
     pub offer: Option<Offer<A>>,
     /// Only for a neighbor that has been SYNCED and answers probes.
     pub prober: Option<Prober>,
+    pub demand: DemandChannel<A>,
 }
 
 impl<A: Address> Neighbor<A> {
@@ -73,7 +75,15 @@ impl<A: Address> Neighbor<A> {
     }
 
     pub fn takes_bundles(&self) -> bool {
-        self.offer.as_ref().is_some_and(|offer| offer.extensions.contains(Extension::Bundles))
+        self.lists(Extension::Bundles)
+    }
+
+    pub fn takes_demands(&self) -> bool {
+        self.exchange.is_finished() && self.lists(Extension::Demand)
+    }
+
+    fn lists(&self, extension: Extension) -> bool {
+        self.offer.as_ref().is_some_and(|offer| offer.extensions.contains(extension))
     }
 
     pub fn answers_probes(&self) -> bool {

@@ -1,8 +1,10 @@
-//! The router side of IGMPv3 (RFC 9776) and MLDv2 (RFC 9777), with older hosts and routers.
+//! IGMPv3 (RFC 9776) and MLDv2 (RFC 9777), with older hosts and routers. This is the router side, and
+//! `host` has the other.
 
 mod codec;
 mod compatibility;
 mod group;
+mod host;
 mod hosts;
 mod message;
 mod querier;
@@ -18,11 +20,12 @@ pub use crate::base::{MembershipNotice, MembershipOptions, Version};
 pub use codec::{decode, encode, ip_protocol, sealed};
 use group::{Conditions, Group};
 pub use group::{FilterMode, GroupStatus};
+pub(crate) use host::Host;
 use hosts::Hosts;
 pub use message::{Message, Query, Record, RecordKind};
 use querier::Querier;
 
-use crate::base::{Address, Alarms, Context, Instant, Rejection, Sg, earliest};
+use crate::base::{Address, Alarms, Context, Instant, Rejection, Sg, SourceFilter, earliest};
 
 /// Each record costs a pass over its group's sources, so one group may not have them all.
 const SOURCES_PER_GROUP: usize = 4096;
@@ -140,6 +143,20 @@ impl<A: Address> Membership<A> {
         self.has_reported_since(sg, Instant::START)
     }
 
+    pub fn filter(&self, group: A) -> SourceFilter<A> {
+        match self.groups.get(&group).and_then(|known| known.status(group)) {
+            Some(GroupStatus { mode, sources, .. }) => SourceFilter {
+                excludes: mode == FilterMode::Exclude,
+                sources: sources.into_iter().collect(),
+            },
+            None => SourceFilter::default(),
+        }
+    }
+
+    pub fn group_from(&self, first: A) -> Option<A> {
+        self.groups.range(first..).next().map(|(&group, _)| group)
+    }
+
     /// Whether a router that began to listen at `since` has heard that `sg` is wanted.
     pub fn has_reported_since(&self, sg: Sg<A>, since: Instant) -> bool {
         let reported = self.groups.get(&sg.group).and_then(|group| group.reported(sg.source));
@@ -185,7 +202,7 @@ impl<A: Address> Membership<A> {
         // Only General Queries elect. A specific one would put off the takeover from a dead querier
         // until after the memberships have expired.
         let Some(address) = query.group else { return self.querier.handle_query(cx, from, &query) };
-        if query.suppress || !can_be_asked(address, query.version) {
+        if query.suppress || !can_be_asked(cx, address, query.version) {
             return;
         }
         let link = self.conditions(cx);
@@ -204,7 +221,8 @@ impl<A: Address> Membership<A> {
     ) -> Result<(), Rejection> {
         let excludes = matches!(kind, RecordKind::IsExclude | RecordKind::ToExclude);
         // RFC 4604, 3.
-        if address.is_source_specific() && (excludes || version < Version::SourceFilters) {
+        if cx.options.is_source_specific(address) && (excludes || version < Version::SourceFilters)
+        {
             return Err(Rejection::SourceRequired);
         }
         let (limits, known) = (&cx.settings.limits, self.groups.get(&address));
@@ -233,7 +251,7 @@ impl<A: Address> Membership<A> {
         let hosts = || self.fast_leave.then(|| Box::new(Hosts::new(is_answer)));
         self.groups.entry(address).or_insert_with(|| Group::new(hosts()));
         let mut link = self.conditions(cx);
-        link.querier &= can_be_asked(address, link.timing.version);
+        link.querier &= can_be_asked(cx, address, link.timing.version);
         self.update(cx, address, |group| group.handle_record(link, from, (version, kind), listed));
         if all_fit { Ok(()) } else { self.refuse(Rejection::SourceLimit) }
     }
@@ -312,6 +330,6 @@ impl<A: Address> Membership<A> {
 }
 
 /// The answer to an older query names no source, so it cannot keep a source-specific group.
-fn can_be_asked<A: Address>(group: A, version: Version) -> bool {
-    version == Version::SourceFilters || !group.is_source_specific()
+fn can_be_asked<A: Address>(cx: &Context<'_, A>, group: A, version: Version) -> bool {
+    version == Version::SourceFilters || !cx.options.is_source_specific(group)
 }

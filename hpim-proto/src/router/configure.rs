@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use super::Router;
 use crate::base::{
     Address, BootTime, Context, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Join,
-    Settings, Sn,
+    Rule, Settings, Sn,
 };
 use crate::hpim::Link;
 use crate::interface::Interface;
-use crate::membership::Membership;
+use crate::membership::{Host, Membership};
 
 impl<A: Address> Router<A> {
     /// Changes the timers and limits. What is over a lowered limit stays until it ends.
@@ -28,6 +28,12 @@ impl<A: Address> Router<A> {
                 self.with_membership(now, id, |membership, cx| membership.reconfigure(cx));
             }
         }
+    }
+
+    /// Replaces the rules.
+    pub fn set_rules(&mut self, rules: Vec<Rule<A>>) {
+        self.out.touched_all |= rules != self.rules;
+        self.rules = rules;
     }
 
     /// Adds an interface or changes one, keeping all the state that stays true.
@@ -51,10 +57,12 @@ impl<A: Address> Router<A> {
         &mut self,
         now: Instant,
         id: InterfaceId,
-        settings: InterfaceSettings<A>,
-        options: InterfaceOptions,
+        mut settings: InterfaceSettings<A>,
+        options: InterfaceOptions<A>,
         boot_time: impl FnOnce() -> BootTime,
     ) {
+        settings.hpim &= !options.upstream;
+        settings.membership &= !options.upstream;
         let is_same = |known: &Interface<A>| known.settings == settings && known.options == options;
         if self.interfaces.get(&id).is_some_and(is_same) {
             return;
@@ -87,6 +95,18 @@ impl<A: Address> Router<A> {
             let link = interface.link.insert(Link::start(&mut cx, boot_time(), resumed));
             link.expect_neighbors(&mut cx, std::mem::take(&mut interface.former_peers));
         }
+        let joins_groups = options.upstream || !options.join_groups.is_empty();
+        if let Some(host) = interface.host.take_if(|_| !joins_groups) {
+            host.stop(&mut cx);
+        } else if joins_groups {
+            let host = interface.host.get_or_insert_with(Host::new);
+            if resumed
+                || readdressed
+                || old_options.membership.version != options.membership.version
+            {
+                host.announce(now);
+            }
+        }
         match &mut interface.membership {
             membership if !new.membership => *membership = None,
             Some(membership) if resumed => membership.resume(&mut cx),
@@ -118,8 +138,9 @@ impl<A: Address> Router<A> {
 
     /// Removes an interface, after a goodbye on it.
     pub fn remove_interface(&mut self, now: Instant, id: InterfaceId) {
+        self.with_host(now, id, |host, cx| std::mem::replace(host, Host::new()).stop(cx));
         self.suspend_interface(now, id);
-        self.suspended.remove(&id);
+        self.out.touched_all |= self.suspended.remove(&id).is_some();
     }
 
     /// Says what programs on the router itself have joined on an interface.

@@ -34,6 +34,7 @@ impl<A: Address> Router<A> {
         self.retry_refused(now);
         let due = std::iter::from_fn(|| self.forest.alarms.pop_due(now));
         self.out.bulk.extend(due.take(TREES_PER_CALL));
+        self.derive_wishes(now, rib);
         self.queue_all_trees();
         while let Some(group) = self.out.touched_groups.pop_first() {
             self.out.touched.extend(self.forest.of_group(group));
@@ -47,6 +48,7 @@ impl<A: Address> Router<A> {
         }
         self.sending_resumes_at = self.in_turn(&ids, self.sending_resumes_at, |router, id| {
             router.with_link(now, id, |link, cx, trees| link.flush(cx, trees));
+            router.with_host(now, id, |host, cx| host.handle_timeout(cx));
         });
     }
 
@@ -109,8 +111,8 @@ impl<A: Address> Router<A> {
         if let Some(until) = tree.damping.rests_until(now) {
             return self.forest.set_alarm(sg, Some(until));
         }
-        let inputs =
-            Inputs { now, interfaces: &self.interfaces, rib, timers: &self.settings.timers };
+        let (timers, rules) = (&self.settings.timers, &self.rules[..]);
+        let inputs = Inputs { now, interfaces: &self.interfaces, rib, timers, rules };
         let view = tree::derive(sg, &mut tree.memory, tree.installed.as_ref(), &inputs);
         if tree.said.update(sg, &view, &mut self.interfaces) {
             tree.damping.note_announcement(now);
@@ -119,7 +121,10 @@ impl<A: Address> Router<A> {
         let inactive = view.state == TreeState::Inactive;
         let in_use = tree.memory.data_until.is_some() || tree.memory.restored.is_some();
         let forwarding = Some(view.forwarding).filter(|_| !inactive || in_use);
-        if forwarding != tree.installed {
+        if forwarding != tree.installed
+            || (forwarding.is_some() && view.treatment != tree.treatment())
+        {
+            tree.set_treatment(view.treatment);
             tree.installed.clone_from(&forwarding);
             self.out.events.push_back(Event::Flow(sg, forwarding));
         }

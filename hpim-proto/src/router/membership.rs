@@ -4,7 +4,7 @@ use super::Router;
 use crate::base::{Address, Context, Family, Instant, InterfaceId, Rejection};
 use crate::hpim::wire::Envelope;
 use crate::interface::Interface;
-use crate::membership::{self, Membership, Message};
+use crate::membership::{self, Host, Membership, Message};
 
 impl<A: Address> Router<A> {
     /// Handles an IGMP or MLD message.
@@ -23,6 +23,16 @@ impl<A: Address> Router<A> {
         let is_stray_host = A::FAMILY == Family::V4
             && ip.destination.into().is_multicast()
             && (ip.source == A::UNSPECIFIED || !belongs_elsewhere);
+        self.with_host(now, id, |host, cx| match membership::decode(payload, ip) {
+            // A provider's querier may have any IPv4 address.
+            Ok(Some(Message::Query(query)))
+                if A::FAMILY == Family::V4 || cx.interface.is_on_link(ip.source) =>
+            {
+                host.handle_query(cx, query)
+            }
+            Err(why) if !cx.interface.membership => cx.reject(ip.source, why),
+            _ => {}
+        });
         self.with_membership(now, id, |membership, cx| match membership::decode(payload, ip) {
             Ok(None) => {}
             // Every IPv6 host reports link-local groups before it has an address (RFC 3590).
@@ -34,6 +44,20 @@ impl<A: Address> Router<A> {
             Ok(Some(_)) => cx.reject(ip.source, Rejection::OffLink),
             Err(why) => cx.reject(ip.source, why),
         });
+    }
+
+    pub(super) fn with_host(
+        &mut self,
+        now: Instant,
+        id: InterfaceId,
+        act: impl FnOnce(&mut Host<A>, &mut Context<'_, A>),
+    ) {
+        if let Some(Interface { settings: interface, options, host: Some(host), .. }) =
+            self.interfaces.get_mut(&id)
+        {
+            let (settings, out) = (&self.settings, &mut self.out);
+            act(host, &mut Context { now, id, interface, options, settings, out });
+        }
     }
 
     /// Also serves a suspended interface: Linux may deliver a report before it announces the carrier.

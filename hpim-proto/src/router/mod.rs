@@ -1,6 +1,7 @@
 //! A whole router in one address family.
 
 mod configure;
+mod demand;
 mod evaluate;
 mod forest;
 mod membership;
@@ -11,17 +12,18 @@ mod status;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use demand::Demand;
 use forest::{Forest, ForestOn};
 use refusals::Refusals;
 pub use status::TreeStatus;
 
 use crate::base::{
-    Address, Context, Event, Forwarding, Instant, InterfaceId, Notice, Outputs, Prefix, Settings,
-    Sg, Transmit, earliest,
+    Address, Context, Event, Forwarding, Instant, InterfaceId, Notice, Outputs, Prefix, Rule,
+    Settings, Sg, Transmit, Treatment, earliest,
 };
 use crate::hpim::{Link, Trees};
 use crate::interface::Interface;
-use crate::membership::Membership;
+use crate::membership::{Host, Membership};
 use crate::tree::{Damping, Doubt, Orphan, Restored};
 
 /// After a restart, what was forwarded stays for this long beyond the hosts' time to answer.
@@ -38,7 +40,9 @@ pub struct Router<A: Address> {
     interfaces: BTreeMap<InterfaceId, Interface<A>>,
     /// Interfaces without a carrier. They are in no tree, and keep their members.
     suspended: BTreeMap<InterfaceId, Interface<A>>,
+    rules: Vec<Rule<A>>,
     forest: Forest<A>,
+    demand: Demand<A>,
     refusals: Refusals,
     /// Unicast routing has changed, which the failure of a neighbor would explain.
     rerouted: bool,
@@ -64,7 +68,9 @@ impl<A: Address> Router<A> {
             settings,
             interfaces: BTreeMap::new(),
             suspended: BTreeMap::new(),
+            rules: Vec::new(),
             forest: Forest::new(),
+            demand: Demand::new(),
             refusals: Refusals::default(),
             rerouted: false,
             timers_resume_at: None,
@@ -118,6 +124,7 @@ impl<A: Address> Router<A> {
     /// Notes that the unicast routes to these addresses may have changed.
     pub fn handle_route_change(&mut self, sources: Prefix<A>) {
         self.rerouted = true;
+        self.demand.handle_route_change(sources);
         for (sg, tree) in self.forest.of_sources(sources) {
             // The brake is for announcements that cause each other. The root must follow its route.
             tree.damping = Damping::default();
@@ -129,6 +136,17 @@ impl<A: Address> Router<A> {
     /// Adopts a flow from before a restart. It goes on as it was until neighbors and members have
     /// had time to speak again.
     pub fn restore(&mut self, now: Instant, sg: Sg<A>, forwarding: Forwarding) {
+        self.restore_with_treatment(now, sg, forwarding, Treatment::default());
+    }
+
+    /// Like [`Self::restore`], for a flow to which rules applied.
+    pub fn restore_with_treatment(
+        &mut self,
+        now: Instant,
+        sg: Sg<A>,
+        forwarding: Forwarding,
+        treatment: Treatment,
+    ) {
         let timers = &self.settings.timers;
         let until = now + timers.query_response() + NEIGHBORS_RETURN;
         let Forwarding { input, advertised, .. } = forwarding;
@@ -139,6 +157,11 @@ impl<A: Address> Router<A> {
         });
         let restored =
             Restored { input, outputs: outputs.collect(), advertised, until: Some(until) };
+        if input.and_then(|id| self.interfaces.get(&id)).is_some_and(|i| i.options.upstream)
+            && let Some(until) = restored.outputs.iter().map(|&(_, until)| until).max()
+        {
+            self.restore_wish(sg, until);
+        }
         if self.forest.len() == 0 {
             for id in self.interface_ids() {
                 self.with_link(now, id, |link, cx, _| link.expect_neighbors(cx, usize::MAX));
@@ -148,6 +171,7 @@ impl<A: Address> Router<A> {
         tree.memory.restored = Some(Box::new(restored));
         tree.memory.doubt = Doubt::restored(&forwarding);
         tree.installed = Some(forwarding);
+        tree.set_treatment(treatment);
         self.out.bulk.insert(sg);
     }
 
@@ -168,7 +192,11 @@ impl<A: Address> Router<A> {
 
     /// When [`Self::advance`] has work to do without further input. It may lie in the past.
     pub fn deadline(&self) -> Option<Instant> {
-        if self.has_trees_to_derive() || self.rerouted || self.sending_resumes_at.is_some() {
+        if self.has_trees_to_derive()
+            || self.has_wishes_to_derive()
+            || self.rerouted
+            || self.sending_resumes_at.is_some()
+        {
             return Some(Instant::START);
         }
         let of_interfaces =
@@ -178,7 +206,9 @@ impl<A: Address> Router<A> {
                     interface.membership.as_ref().and_then(Membership::deadline),
                 ]
             });
-        earliest(of_interfaces.chain([self.forest.alarms.next(), self.next_retry()]))
+        let of_hosts = self.interfaces.values().map(|i| i.host.as_ref().and_then(Host::deadline));
+        let own = [self.forest.alarms.next(), self.next_retry(), self.demand.deadline()];
+        earliest(of_interfaces.chain(of_hosts).chain(own))
     }
 
     fn with_link<T>(

@@ -32,6 +32,12 @@ impl<A: Address> Router<A> {
                 Packet::BundleAck(boot_time, ack) => {
                     return Some(link.handle_bundle_ack(cx, (ip.source, boot_time), &ack));
                 }
+                Packet::Demand(boot_time, header, entries) => {
+                    link.handle_demand(cx, (ip.source, boot_time), header, Some(entries))
+                }
+                Packet::DemandAck(boot_time, header) => {
+                    link.handle_demand(cx, (ip.source, boot_time), header, None)
+                }
                 Packet::Echo(boot_time, number) => {
                     link.handle_echo(cx, ip.source, (boot_time, number), trees)
                 }

@@ -1,7 +1,10 @@
 //! What a router can tell about itself.
 
 use super::Router;
-use crate::base::{Address, Instant, InterfaceId, Join, Refusal, Rib, Rpc, Sg};
+use crate::base::{
+    Address, Instant, InterfaceId, InterfaceOptions, Join, MatchingRules, Refusal, Rib, Rpc, Sg,
+    Treatment,
+};
 use crate::hpim::Neighbor;
 use crate::hpim::NeighborStatus;
 use crate::hpim::wire::Extensions;
@@ -38,8 +41,8 @@ impl<A: Address> Router<A> {
         let known = self.forest.get(sg);
         let mut memory = known.map_or_else(Memory::new, |tree| tree.memory.clone());
         let installed = known.and_then(|tree| tree.installed.as_ref());
-        let inputs =
-            Inputs { now, interfaces: &self.interfaces, rib, timers: &self.settings.timers };
+        let (timers, rules) = (&self.settings.timers, &self.rules[..]);
+        let inputs = Inputs { now, interfaces: &self.interfaces, rib, timers, rules };
         let view = tree::derive(sg, &mut memory, installed, &inputs);
         TreeStatus {
             sg,
@@ -52,6 +55,34 @@ impl<A: Address> Router<A> {
             refusal: view.forwarding.refusal,
             branches: view.branches.into_vec(),
         }
+    }
+
+    /// The rules for a flow that comes in by `input`.
+    pub fn matching_rules(&self, sg: Sg<A>, input: Option<InterfaceId>) -> MatchingRules<'_, A> {
+        MatchingRules::new(&self.rules, sg, input)
+    }
+
+    /// What the rules say of a flow. A change of it brings an [`Event::Flow`](crate::Event::Flow).
+    pub fn treatment(&self, sg: Sg<A>) -> Treatment {
+        self.forest.get(sg).map(tree::Tree::treatment).unwrap_or_default()
+    }
+
+    /// Those of an interface that is not suspended.
+    pub fn options(&self, id: InterfaceId) -> Option<&InterfaceOptions<A>> {
+        Some(&self.interfaces.get(&id)?.options)
+    }
+
+    /// What the router has joined on an interface as a host, in order, from the group after `last`.
+    pub fn joined_after(
+        &self,
+        id: InterfaceId,
+        last: Option<A>,
+    ) -> impl Iterator<Item = GroupStatus<A>> {
+        let found = self
+            .interfaces
+            .get(&id)
+            .and_then(|i| Some((i.host.as_ref()?, i.options.membership.version)));
+        found.into_iter().flat_map(move |(host, newest)| host.groups_after(last, newest))
     }
 
     /// The trees that have a flow, in order, from the one after `last`.
@@ -127,6 +158,8 @@ impl<A: Address> Router<A> {
     /// Whether every neighbor is SYNCED and has acknowledged all that there is to say.
     pub fn is_settled(&self) -> bool {
         let mut links = self.interfaces.values().filter_map(|interface| interface.link.as_ref());
-        !self.has_trees_to_derive() && links.all(|link| link.is_settled())
+        !self.has_trees_to_derive()
+            && !self.has_wishes_to_derive()
+            && links.all(|link| link.is_settled())
     }
 }

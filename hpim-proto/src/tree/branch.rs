@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use crate::base::{Address, InterfaceId, Rpc, Sg, covers};
+use crate::base::{Address, InterfaceId, Prefix, Rpc, Sg};
 use crate::hpim::{Claim, Link, Session};
 use crate::interface::Interface;
 
@@ -26,7 +26,7 @@ pub enum Role {
     NonRoot,
     /// Non-root, but on the source's subnet, where it must stay silent.
     SourceLink,
-    /// Non-root, and the group may not cross it.
+    /// Non-root, and the flow may not leave by it.
     Boundary,
 }
 
@@ -60,14 +60,21 @@ impl<A: Address> Branch<A> {
         sg: Sg<A>,
         id: InterfaceId,
         interface: &Interface<A>,
-        root: Option<InterfaceId>,
+        root: Option<(InterfaceId, &Interface<A>)>,
+        is_denied: bool,
     ) -> Self {
         let settings = &interface.settings;
-        let role = if root == Some(id) {
+        // An address that several links share does not tell on which of them a source is.
+        let is_shared = |own: A| root.is_some_and(|(_, root)| root.settings.owns(own));
+        let has_source = |&(own, subnet): &(A, Prefix<A>)| {
+            (own == sg.source || subnet.contains(sg.source)) && !is_shared(own)
+        };
+        let is_closed = interface.options.upstream && !interface.is_static(sg);
+        let role = if root.is_some_and(|(root, _)| root == id) {
             Role::Root
-        } else if settings.is_attached_to(sg.source) {
+        } else if settings.subnets.iter().any(has_source) {
             Role::SourceLink
-        } else if covers(&settings.boundary, sg.group) {
+        } else if is_denied || is_closed || !interface.admits(sg.group) {
             Role::Boundary
         } else {
             Role::NonRoot

@@ -7,7 +7,7 @@ use super::feed::{Doubt, Evidence, Orphan};
 use super::handover::Handover;
 use super::root::{self, Root};
 use super::{Branch, Inputs, Memory, Restored, Role};
-use crate::base::{Address, Forwarding, Refusal, Rpc, Sg, covers};
+use crate::base::{Address, Forwarding, MatchingRules, Refusal, Rpc, Sg, Treatment};
 use crate::hpim::{Claim, Link, Neighbor};
 use crate::interface::Interface;
 
@@ -31,6 +31,7 @@ pub struct View<A> {
     pub interested: bool,
     pub branches: SmallVec<[Branch<A>; 8]>,
     pub forwarding: Forwarding,
+    pub treatment: Treatment,
 }
 
 /// `installed` is what the forwarding plane has been doing until now.
@@ -48,9 +49,18 @@ pub fn derive<A: Address>(
     let originator = root.is_some_and(|root| root.originator);
     memory.update(now, input, originator, installed, inputs.timers);
 
+    let rules = MatchingRules::new(inputs.rules, sg, input);
     let mut branches: SmallVec<[Branch<A>; 8]> = interfaces
         .iter()
-        .map(|(&id, interface)| Branch::survey(sg, id, interface, input))
+        .map(|(&id, interface)| {
+            Branch::survey(
+                sg,
+                id,
+                interface,
+                input.zip(root_interface),
+                rules.denial_to(id).is_some(),
+            )
+        })
         .collect();
     let best_on_root = branches.iter().find(|b| b.role == Role::Root).and_then(|b| b.best);
 
@@ -177,14 +187,23 @@ pub fn derive<A: Address>(
             _ => {}
         }
     }
-    View { state, root, parent, rpc, interested, branches, forwarding }
+    View {
+        state,
+        root,
+        parent,
+        rpc,
+        interested,
+        branches,
+        forwarding,
+        treatment: rules.treatment(),
+    }
 }
 
 fn refusal<A: Address>(sg: Sg<A>, root: Option<&Interface<A>>) -> Option<Refusal> {
-    match root.map(|root| &root.settings) {
+    match root {
         None => Some(Refusal::NoRoute),
-        Some(root) if covers(&root.boundary, sg.group) => Some(Refusal::Boundary),
-        Some(root) if !covers(&root.allowed_sources, sg.source) => Some(Refusal::SourceNotAllowed),
+        Some(root) if !root.admits(sg.group) => Some(Refusal::Boundary),
+        Some(root) if !root.accepts(sg) => Some(Refusal::SourceNotAllowed),
         Some(_) => None,
     }
 }

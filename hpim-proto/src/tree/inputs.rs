@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::base::{Address, Instant, InterfaceId, Rib, Timers};
+use crate::base::{Address, Instant, InterfaceId, Rib, Rule, Timers};
 use crate::interface::Interface;
 
 pub struct Inputs<'a, A: Address> {
@@ -10,4 +10,5 @@ pub struct Inputs<'a, A: Address> {
     pub interfaces: &'a BTreeMap<InterfaceId, Interface<A>>,
     pub rib: &'a dyn Rib<A>,
     pub timers: &'a Timers,
+    pub rules: &'a [Rule<A>],
 }

@@ -19,9 +19,10 @@ pub(crate) use derive::derive;
 pub(crate) use feed::{Doubt, Orphan};
 pub(crate) use inputs::Inputs;
 pub(crate) use memory::{Memory, Restored};
+pub(crate) use root::{providers, usable_hops};
 use said::Said;
 
-use crate::base::{Address, Forwarding, Instant, InterfaceId};
+use crate::base::{Address, Forwarding, Instant, InterfaceId, Treatment};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Tree<A> {
@@ -30,6 +31,8 @@ pub(crate) struct Tree<A> {
     pub damping: Damping,
     /// What the forwarding plane was last told.
     pub installed: Option<Forwarding>,
+    /// The same for the rules. Few flows have any, so it takes no room in the others.
+    pub treatment: Option<Box<Treatment>>,
     pub alarm: Option<Instant>,
     /// The interface whose share of the limit this tree takes.
     pub charged_to: InterfaceId,
@@ -42,8 +45,17 @@ impl<A: Address> Tree<A> {
             said: Said::nothing(),
             damping: Damping::default(),
             installed: None,
+            treatment: None,
             alarm: None,
             charged_to,
         }
+    }
+
+    pub fn treatment(&self) -> Treatment {
+        self.treatment.as_deref().copied().unwrap_or_default()
+    }
+
+    pub fn set_treatment(&mut self, treatment: Treatment) {
+        self.treatment = (treatment != Treatment::default()).then(|| Box::new(treatment));
     }
 }

@@ -13,7 +13,7 @@ use std::time::Duration;
 pub use data::{Tally, Trace};
 use hpim_proto::{
     Address, Instant, InterfaceOptions, InterfaceSettings, NextHop, Notice, Prefix, Rejection,
-    Route, Router, Settings, Sg, Sn, TreeStatus,
+    Route, Router, Rule, Settings, Sg, Sn, TreeStatus,
 };
 pub(crate) use medium::LATENCY;
 pub use medium::{Faults, Frame, Sent};
@@ -69,7 +69,11 @@ impl<A: Address> Network<A> {
                     let second = port.second_address();
                     settings.subnets.push((second, Prefix::new(second, A::PREFIX_LENGTH)));
                 }
+                settings.hpim = !port.is_on_providers_link();
                 node.interfaces.insert(port.id, settings);
+                if port.is_upstream() {
+                    node.options.entry(port.id).or_default().upstream = true;
+                }
             }
             (name.into(), Arc::new(node))
         };
@@ -155,6 +159,7 @@ impl<A: Address> Network<A> {
         let topology = self.topology.clone();
         self.act(name, |node, now| {
             (node.router, node.has_plane) = (Some(Router::new(node.settings.clone())), true);
+            node.router.iter_mut().for_each(|router| router.set_rules(node.rules.clone()));
             topology.ports_of(name).for_each(|port| node.set_port(now, port.id, port.up));
             for (&sg, forwarding) in &node.flows {
                 node.router.iter_mut().for_each(|r| r.restore(now, sg, forwarding.clone()));
@@ -188,6 +193,13 @@ impl<A: Address> Network<A> {
         });
     }
 
+    pub fn set_rules(&mut self, name: &str, rules: Vec<Rule<A>>) {
+        self.act(name, |node, _| {
+            node.router.iter_mut().for_each(|router| router.set_rules(rules.clone()));
+            node.rules = rules;
+        });
+    }
+
     pub fn configure_port(&mut self, name: &str, change: impl FnOnce(&mut InterfaceSettings<A>)) {
         let port = self.topology.port(name).clone();
         self.act(&port.node, |node, now| {
@@ -196,7 +208,7 @@ impl<A: Address> Network<A> {
         });
     }
 
-    pub fn configure_options(&mut self, name: &str, change: impl FnOnce(&mut InterfaceOptions)) {
+    pub fn configure_options(&mut self, name: &str, change: impl FnOnce(&mut InterfaceOptions<A>)) {
         let port = self.topology.port(name).clone();
         self.act(&port.node, |node, now| {
             change(node.options.entry(port.id).or_default());

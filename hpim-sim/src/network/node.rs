@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use hpim_proto::{
     Address, BootTime, Event, Forwarding, Instant, InterfaceOptions, InterfaceSettings, Notice,
-    Prefix, Rejection, Rib, Route, Router, Settings, Sg, Transmit,
+    Prefix, Rejection, Rib, Route, Router, Rule, Settings, Sg, Transmit,
 };
 
 use crate::{Numbering, PortId};
@@ -27,7 +27,8 @@ pub struct Node<A: Address> {
     pub settings: Settings,
     pub interfaces: BTreeMap<PortId, InterfaceSettings<A>>,
     /// A port that is missing here has the defaults.
-    pub options: BTreeMap<PortId, InterfaceOptions>,
+    pub options: BTreeMap<PortId, InterfaceOptions<A>>,
+    pub rules: Vec<Rule<A>>,
     pub routes: Routes<A>,
     pub flows: BTreeMap<Sg<A>, Forwarding>,
     /// Whether a forwarding plane runs. It outlives a controller that is killed.
@@ -47,6 +48,7 @@ impl<A: Address> Node<A> {
             router: None,
             settings: Settings::default(),
             interfaces: BTreeMap::new(),
+            rules: Vec::new(),
             routes: Routes(BTreeMap::new()),
             flows: BTreeMap::new(),
             has_plane: false,

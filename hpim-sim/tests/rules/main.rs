@@ -2,6 +2,7 @@
 
 mod bundles;
 mod convergence;
+mod demand;
 mod feed;
 mod handover;
 mod lifting;
@@ -9,17 +10,22 @@ mod limits;
 mod liveness;
 mod membership;
 mod odd_networks;
+mod proxy;
 mod reliability;
 mod replay;
 mod trees;
 
 use std::time::Duration;
 
+use hpim_proto::membership::FilterMode;
 use hpim_proto::wire::{Body, Statement};
 use hpim_proto::{Address, Instant, TreeState};
 use hpim_sim::{Metrics, Network, Numbering, Tally, Topology};
 
 const CHAIN: &str = "src: Source R1.up; a: R1.down R2.up; b: R2.down R3.up; c: R3.down Host";
+/// R9 is the provider's router.
+const BEHIND_PROVIDER: &str = "src: Source R9.in; wan: R9.out R1.up; a: R1.down R2.up;
+    b: R2.down R3.up; c: R3.down Host; d: R2.side Other";
 
 fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
@@ -70,6 +76,13 @@ fn loses_at_most(tally: Tally, most: Duration) {
 /// How many copies of one packet `Host` gets.
 fn copies<A: Address>(network: &mut Network<A>) -> usize {
     network.send("Source", A::group(0)).received.get("Host").copied().unwrap_or(0)
+}
+
+/// What a port has heard hosts join: each group, whether all but its sources are wanted, and those.
+fn heard<A: Address>(network: &Network<A>, port: &str) -> Vec<(A, bool, Vec<A>)> {
+    let port = network.topology().port(port);
+    let groups = network.router(&port.node).unwrap().groups_after(port.id.interface(), None);
+    groups.map(|it| (it.group, it.mode == FilterMode::Exclude, it.sources)).collect()
 }
 
 fn state<A: Address>(network: &Network<A>, router: &str) -> TreeState {

@@ -1,6 +1,7 @@
 //! HPIM-DM on one interface: Hellos, neighbors and reliable messages. It knows nothing of trees
 //! beyond what each neighbor claims.
 
+mod demand;
 mod hello;
 mod probing;
 mod receive;
@@ -12,6 +13,7 @@ use std::time::Duration;
 pub use receive::News;
 
 use super::claims::Claims;
+use super::demand::DemandChannel;
 use super::liveness::Missing;
 use super::neighbor::{Neighbor, NeighborStatus};
 use super::outbox::{Letter, Outbox};
@@ -197,7 +199,8 @@ impl<A: Address> Link<A> {
     }
 
     pub fn is_settled(&self) -> bool {
-        self.outbox.is_idle() && self.neighbors.values().all(|n| n.exchange.is_finished())
+        self.outbox.is_idle()
+            && self.neighbors.values().all(|n| n.exchange.is_finished() && n.demand.is_idle())
     }
 
     pub fn forget(&mut self, sg: Sg<A>) {
@@ -219,6 +222,7 @@ impl<A: Address> Link<A> {
         }
         let letters = Vec::from_iter(std::iter::from_fn(|| self.outbox.poll(cx.now)));
         self.send_letters(cx, letters);
+        self.send_demands(cx);
     }
 
     fn restart_sn_space(&mut self, cx: &mut Context<'_, A>, trees: &dyn Trees<A>) {
@@ -237,6 +241,7 @@ impl<A: Address> Link<A> {
             [
                 Some(neighbor.expires()),
                 neighbor.exchange.retry_at(),
+                neighbor.demand.retry_at(),
                 neighbor.claims.carried_until(),
                 self.outbox.gives_up_at(address, neighbor.answers_probes()),
                 neighbor.prober.as_ref().and_then(|prober| prober.deadline()),
@@ -287,7 +292,7 @@ impl<A: Address> Link<A> {
 
     fn begin_sync(
         &mut self,
-        cx: &Context<'_, A>,
+        cx: &mut Context<'_, A>,
         address: A,
         boot_time: BootTime,
         trees: &dyn Trees<A>,
@@ -306,6 +311,7 @@ impl<A: Address> Link<A> {
                 hears_hosts_since: cx.now,
                 offer: None,
                 prober: None,
+                demand: DemandChannel::new(),
             },
         };
         if neighbor.boot_time != boot_time {
@@ -313,6 +319,7 @@ impl<A: Address> Link<A> {
             neighbor.hears_hosts_since = cx.now;
         }
         neighbor.claims.begin_sync();
+        std::mem::replace(&mut neighbor.demand, DemandChannel::new()).abandon(cx.out);
         self.neighbors.insert(address, neighbor);
         self.review_bundling();
     }
@@ -331,6 +338,7 @@ impl<A: Address> Link<A> {
         } else if why == Departure::SyncFailed {
             cx.notify(Notice::SyncFailed(address));
         }
+        neighbor.demand.abandon(cx.out);
     }
 
     fn send_sync(&mut self, cx: &mut Context<'_, A>, address: A, trees: &dyn Trees<A>) {

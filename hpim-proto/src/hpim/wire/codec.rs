@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 
 use super::bundle::{self, BUNDLE, BUNDLE_ACK, BundleAck};
+use super::demand::{self, DEMAND, DEMAND_ACK, DemandEntry, DemandHeader};
 use super::extension::{ECHO, Offer, PROBE, PROBE_MARK, Packet, ProbeNumber};
 use super::statement::{get_rpc, get_sg, get_statement, put_rpc, put_sg, put_statement};
 use super::{Ack, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Sync};
@@ -36,6 +37,11 @@ pub(crate) fn entries_per_bundle<A: Address>(mtu: usize, key: Option<&Key>) -> u
     (room_for_body::<A>(mtu, key) / (1 + 2 * A::LEN + 12)).clamp(1, bundle::MOST_ENTRIES)
 }
 
+/// The bytes for entries in a Demand that every neighbor can take.
+pub(crate) fn room_for_demand<A: Address>(mtu: usize, key: Option<&Key>) -> usize {
+    room_for_body::<A>(mtu.min(A::FAMILY.smallest_mtu()), key).saturating_sub(demand::HEADER_LEN)
+}
+
 fn room_for_body<A: Address>(mtu: usize, key: Option<&Key>) -> usize {
     mtu.min(u16::MAX.into())
         .saturating_sub(A::HEADER_LEN + HEADER_LEN + key.map_or(0, Key::mac_len))
@@ -64,6 +70,15 @@ pub fn encode_packet<A: Address>(
         Packet::BundleAck(boot_time, ack) => {
             ack.put(&mut body);
             (*boot_time, BUNDLE_ACK)
+        }
+        Packet::Demand(boot_time, header, entries) => {
+            header.put(&mut body);
+            entries.iter().for_each(|entry| entry.put(&mut body));
+            (*boot_time, DEMAND)
+        }
+        Packet::DemandAck(boot_time, header) => {
+            header.put(&mut body);
+            (*boot_time, DEMAND_ACK)
         }
         Packet::Probe(boot_time, number) => {
             body.put_slice(PROBE_MARK);
@@ -129,6 +144,11 @@ pub fn decode_packet<A: Address>(
             let packet = if kind == PROBE { Packet::Probe } else { Packet::Echo };
             packet(boot_time, ProbeNumber(number.try_get_u32()?))
         }
+        DEMAND => {
+            let header = DemandHeader::get(&mut bytes)?;
+            Packet::Demand(boot_time, header, DemandEntry::get_all(&mut bytes)?)
+        }
+        DEMAND_ACK => Packet::DemandAck(boot_time, DemandHeader::get(&mut bytes)?),
         BUNDLE => Packet::Bundle(boot_time, bundle::get_entries(&mut bytes)?),
         BUNDLE_ACK => Packet::BundleAck(boot_time, BundleAck::get(&mut bytes)?),
         _ => {

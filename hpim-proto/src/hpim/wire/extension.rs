@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut};
 
-use super::{BundleAck, BundleEntry, Message};
+use super::{BundleAck, BundleEntry, DemandEntry, DemandHeader, Message};
 use crate::base::fields::{get_address, put_address};
 use crate::base::{Address, BootTime, Prefix, Rejection, covers};
 
@@ -29,6 +29,8 @@ pub enum Extension {
     Attachment = 1,
     /// The router takes many statements in one message.
     Bundles = 2,
+    /// The router passes on what is wanted, toward the routers that have a provider.
+    Demand = 3,
 }
 
 /// A set of extensions.
@@ -39,7 +41,8 @@ impl Extensions {
     pub(crate) const OURS: Self = Self(
         1 << Extension::Liveness as u32
             | 1 << Extension::Attachment as u32
-            | 1 << Extension::Bundles as u32,
+            | 1 << Extension::Bundles as u32
+            | 1 << Extension::Demand as u32,
     );
 
     /// Whether the set has this one.
@@ -125,6 +128,10 @@ pub enum Packet<A> {
     Bundle(BootTime, Vec<BundleEntry<A>>),
     /// The answer to a bundle, with the BootTime of the router that answers.
     BundleAck(BootTime, BundleAck),
+    /// News of border routers and of wishes, with the sender's BootTime.
+    Demand(BootTime, DemandHeader, Vec<DemandEntry<A>>),
+    /// The answer to a Demand, with the BootTime of the router that answers.
+    DemandAck(BootTime, DemandHeader),
 }
 
 /// The answer to a probe, or `None` if the payload is anything else. It takes no key, so that a

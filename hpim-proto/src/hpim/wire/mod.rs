@@ -2,13 +2,16 @@
 
 mod bundle;
 mod codec;
+mod demand;
 mod extension;
 mod message;
 mod statement;
 
 pub use bundle::BundleAck;
 pub use codec::{decode, decode_packet, encode, encode_packet};
-pub(crate) use codec::{entries_per_bundle, entries_per_sync};
+pub(crate) use codec::{entries_per_bundle, entries_per_sync, room_for_demand};
+pub(crate) use demand::MOST_SOURCES;
+pub use demand::{BorderId, DemandEntry, DemandHeader, Hops, Way};
 pub(crate) use extension::MOST_SUBNETS;
 pub use extension::{Extension, Extensions, Offer, Packet, ProbeNumber, echo};
 pub use message::{Ack, Body, Message, Options, Statement, Sync, SyncEntry};

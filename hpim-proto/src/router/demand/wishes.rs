@@ -1,0 +1,108 @@
+//! What a router asks for of one group, worked out from all that it has heard.
+
+use crate::base::{Address, InterfaceId, Sg, SourceFilter, surely_deny};
+use crate::hpim::wire::{BorderId, MOST_SOURCES};
+use crate::interface::Interface;
+use crate::tree::{self, Inputs};
+
+pub struct Wishes<'a, A: Address> {
+    pub group: A,
+    pub lingering: SourceFilter<A>,
+    pub inputs: &'a Inputs<'a, A>,
+}
+
+impl<A: Address> Wishes<'_, A> {
+    /// What to ask of the next neighbor toward a border router.
+    pub fn for_border(&self, border: BorderId) -> SourceFilter<A> {
+        let mut wish = self.of_members(None);
+        wish.merge(&self.of_neighbors(border));
+        wish
+    }
+
+    /// What to join on an upstream interface of this router, which is `own` among the border routers.
+    pub fn for_provider(&self, id: InterfaceId, own: BorderId) -> SourceFilter<A> {
+        let is_open =
+            |i: &&Interface<A>| i.admits(self.group) && !i.settings.allowed_sources.is_empty();
+        if self.inputs.interfaces.get(&id).filter(is_open).is_none() {
+            return SourceFilter::default();
+        }
+        let (mut wish, of_neighbors) = (self.of_members(Some(id)), self.of_neighbors(own));
+        // The data follows the unicast routes, and so may leave by another link than the wish came by.
+        for (&output, interface) in self.inputs.interfaces.iter().filter(|(_, i)| i.has_peers()) {
+            wish.merge(&self.let_out(of_neighbors.clone(), Some(id), (output, interface)));
+        }
+        if !wish.excludes {
+            wish.sources.retain(|&source| self.comes_by(source, id));
+        }
+        wish
+    }
+
+    /// Every source that anybody has named.
+    pub fn named_sources(&self, own: BorderId) -> Vec<A> {
+        let of_members =
+            self.inputs.interfaces.values().map(|interface| interface.wish(self.group));
+        let all = of_members.chain([self.lingering.clone(), self.of_neighbors(own)]);
+        all.filter(|wish| !wish.excludes).flat_map(|wish| wish.sources).collect()
+    }
+
+    fn of_members(&self, input: Option<InterfaceId>) -> SourceFilter<A> {
+        let mut wish = self.lingering.clone();
+        for (&id, interface) in self.inputs.interfaces {
+            wish.merge(&self.let_out(interface.wish(self.group), input, (id, interface)));
+        }
+        wish
+    }
+
+    fn of_neighbors(&self, border: BorderId) -> SourceFilter<A> {
+        let mut wish = SourceFilter::default();
+        for (_, channel) in self.inputs.interfaces.values().flat_map(Interface::demand_channels) {
+            if let Some(theirs) = channel.their_wish(border, self.group) {
+                wish.merge(theirs);
+            }
+        }
+        wish
+    }
+
+    /// The part of a wish that could be sent out of `output`.
+    fn let_out(
+        &self,
+        mut wish: SourceFilter<A>,
+        input: Option<InterfaceId>,
+        (output, interface): (InterfaceId, &Interface<A>),
+    ) -> SourceFilter<A> {
+        let is_denied =
+            |source| surely_deny(self.inputs.rules, (source, self.group), input, output);
+        if wish.is_empty()
+            || interface.options.upstream
+            || !interface.admits(self.group)
+            || is_denied(None)
+        {
+            return SourceFilter::default();
+        }
+        if !wish.excludes {
+            wish.sources.retain(|&source| !is_denied(Some(source)));
+        }
+        wish
+    }
+
+    fn comes_by(&self, source: A, provider: InterfaceId) -> bool {
+        let (sg, route) = (Sg { source, group: self.group }, self.inputs.rib.route(source));
+        let hops = route.iter().flat_map(|route| tree::usable_hops(sg, route, self.inputs));
+        let routed = Vec::from_iter(hops.map(|(hop, _)| hop.interface()));
+        (routed.is_empty() || routed.contains(&provider))
+            && tree::providers(sg, self.inputs).any(|id| id == provider)
+    }
+}
+
+/// Makes a wish fit a Demand. Returns false if it then asks for less than before.
+pub fn shorten<A: Address>(wish: &mut SourceFilter<A>, is_source_specific: bool) -> bool {
+    if wish.sources.len() <= MOST_SOURCES {
+        return true;
+    }
+    if wish.excludes || is_source_specific {
+        wish.sources = wish.sources.iter().copied().take(MOST_SOURCES).collect();
+    } else {
+        *wish = SourceFilter::exclude([]);
+    }
+    wish.excludes
+}
