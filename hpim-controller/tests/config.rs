@@ -124,6 +124,13 @@ fn a_mistake_names_its_line_and_the_likely_fix() {
         ("hpim = false", "[[interface]]\nname = \"eth0\"", 8, "has a section already"),
         ("\"key\"", "\"absent\"", 10, "cannot use the secret-file"),
         ("secret-file = \"key\"", "secret = \"hush\"", 10, "did you mean `secret-file`?"),
+        ("hpim = false", "join-groups = [\"239.1.0.0/16\"]", 8, "only single groups"),
+        ("hpim = false", "join-groups = [\"232.1.1.1\"]", 8, "is source-specific"),
+        ("[timers]", "[[rule]]\n[timers]", 2, "does nothing"),
+        ("[timers]", "[[rule]]\nmax-rate = \"5 MB/s\"\n[timers]", 3, "is no rate"),
+        ("[timers]", "[[rule]]\ngroups = []\naction = \"deny\"\n[timers]", 2, "matches nothing"),
+        ("[timers]", "[[rule]]\nto = [\"eth9\"]\naction = \"deny\"\n[timers]", 2, "names `eth9`"),
+        ("[timers]", "[[rule]]\nto = [\"eth0\"]\nset-ttl = 2\n[timers]", 2, "only with action"),
         ("[timers]", "version = 2\n[timers]", 2, "knows only 1"),
     ] {
         let error = hpim("check", SAMPLE.replace(from, to).as_bytes()).unwrap_err();

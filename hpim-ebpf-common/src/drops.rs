@@ -21,17 +21,19 @@ pub enum DropReason {
     TtlThreshold,
     TooBig,
     OutputFailed,
+    Denied,
+    RateLimited,
 }
 
 impl DropReason {
     /// Every reason with its name and its meaning.
-    pub const ALL: [(Self, &str, &str); 15] = [
+    pub const ALL: [(Self, &str, &str); 17] = [
         (Self::Malformed, "malformed", "the IP header is damaged"),
         (Self::SourceScope, "source_scope", "the source address is not valid beyond its link"),
         (Self::TtlExpired, "ttl_expired", "the TTL or hop limit was below 2"),
         (Self::RpfFailure, "rpf_failure", "the route to the source leaves by another interface"),
         (Self::NoRoute, "no_route", "no route to the source leaves by an interface of hpim's"),
-        (Self::Boundary, "boundary", "the group is in this interface's boundary"),
+        (Self::Boundary, "boundary", "this interface's boundary or allowed-groups bars the group"),
         (Self::SourceNotAllowed, "source_not_allowed", "the source is not in allowed-sources"),
         (Self::NoOutputs, "no_outputs", "no interface wants the flow"),
         (Self::HoldFull, "hold_full", "a new flow sent more than is held until it is installed"),
@@ -41,5 +43,7 @@ impl DropReason {
         (Self::TtlThreshold, "ttl_threshold", "the TTL did not exceed this output's ttl-threshold"),
         (Self::TooBig, "too_big", "it exceeds this output's MTU and may not be fragmented"),
         (Self::OutputFailed, "output_failed", "the kernel could not make or send the copy"),
+        (Self::Denied, "denied", "a rule denies the flow"),
+        (Self::RateLimited, "rate_limited", "the flow brought more than a rule's max-rate"),
     ];
 }

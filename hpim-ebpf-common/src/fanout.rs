@@ -28,8 +28,13 @@ pub struct Fanout {
     pub input_vlan: u16,
     /// Only CPUs with a lower number can send XDP frames by all outputs.
     pub cpus: u16,
+    /// What a byte takes at a rule's `max-rate`, in nanoseconds shifted by [`Fanout::TIME_FRACTION`].
+    pub byte_time: u64,
+    /// A rule's keys as it has them, or zero. Only the next controller reads these two.
+    pub max_rate: u64,
+    pub rule_ttl: u8,
     /// It makes a fanout one cache line.
-    pub reserved: [u64; 4],
+    pub reserved: [u8; 15],
 }
 
 impl Fanout {
@@ -47,6 +52,14 @@ impl Fanout {
     pub const BARE_SET: u8 = 16;
     /// The input makes batches and all outputs take them, so XDP leaves heavy flows to TC.
     pub const BATCHES: u8 = 32;
+    /// Each flow may bring no more than `byte_time` allows.
+    pub const LIMITED: u8 = 64;
+    /// The bits of `byte_time` that are below a nanosecond.
+    pub const TIME_FRACTION: u32 = 16;
+
+    pub fn byte_time_at(bits_per_second: u64) -> u64 {
+        (8_000_000_000 << Self::TIME_FRACTION) / bits_per_second.max(1)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]

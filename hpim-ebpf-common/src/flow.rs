@@ -131,11 +131,12 @@ pub struct FlowRecord {
     pub tc_packets: u64,
     pub rpf_failures: u64,
     pub ttl_expired: u64,
-    /// Turned away because of the fanout's refusal.
+    /// Turned away because of the fanout's refusal or its limit.
     pub refused: u64,
     /// When a packet last came by an active slave of a bond that has others standing by.
     pub heard: u64,
-    pub reserved: u64,
+    /// When the flow's packets so far would all have passed, at its `max-rate`.
+    pub paid_until: u64,
 }
 
 impl FlowRecord {

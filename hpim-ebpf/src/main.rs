@@ -10,6 +10,7 @@
 mod account;
 mod flow;
 mod frame;
+mod limit;
 mod maps;
 mod packet;
 mod shared;

@@ -77,7 +77,7 @@ twins! {
         ttl_expired: Shared<u64>,
         refused: Shared<u64>,
         heard: Shared<u64>,
-        reserved: Shared<u64>,
+        paid_until: Shared<u64>,
     }
     Fanout {
         shared_header: Shared<u64>,
@@ -92,7 +92,10 @@ twins! {
         longest_packet: Shared<u16>,
         input_vlan: Shared<u16>,
         cpus: Shared<u16>,
-        reserved: [Shared<u64>; 4],
+        byte_time: Shared<u64>,
+        max_rate: Shared<u64>,
+        rule_ttl: Shared<u8>,
+        reserved: [Shared<u8>; 15],
     }
     BondSlaves { slaves: [Shared<u32>; 16], active: Shared<u16>, standby: Shared<u16> }
     Output {

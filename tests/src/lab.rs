@@ -103,7 +103,13 @@ impl Lab {
         for router in lab.routers() {
             let datapath = if path == Path::Xdp { "xdp" } else { "auto" };
             let section = |port: &Port| {
-                format!("[[interface]]\nname = \"{}\"\ndatapath = \"{datapath}\"\n", port.interface)
+                let role = match port.is_on_providers_link() {
+                    true if port.is_upstream() => "upstream = true\n",
+                    true => "hpim = false\n",
+                    false => "",
+                };
+                let name = &port.interface;
+                format!("[[interface]]\nname = \"{name}\"\ndatapath = \"{datapath}\"\n{role}")
             };
             router.write_config(
                 &lab.topology
@@ -274,6 +280,7 @@ impl Lab {
         for router in self.routers() {
             let ports = || self.topology.ports_of(&router.name);
             let peers = ports()
+                .filter(|own| !own.is_on_providers_link())
                 .flat_map(|own| self.topology.ports_on(&own.link))
                 .filter(|p| p.is_router && p.node != router.name);
             let neighbors = 2 * peers.count();

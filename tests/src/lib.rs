@@ -6,6 +6,7 @@
 pub mod cables;
 mod drop_reasons;
 pub mod frames;
+pub mod frr;
 mod lab;
 mod namespace;
 pub mod promises;

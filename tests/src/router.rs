@@ -80,6 +80,27 @@ impl Router {
         self.ask("reload");
     }
 
+    /// Replaces the rules, and reloads if the router runs. Each has its keys separated by `;`.
+    #[track_caller]
+    pub fn set_rules(&self, rules: &[impl AsRef<str>]) {
+        let section = |rule: &_| format!("[[rule]]\n{}\n", str::replace(rule, ';', "\n"));
+        let sections: String = rules.iter().map(AsRef::as_ref).map(section).collect();
+        self.edit_config(|text| text.split("[[rule]]").take(1).chain([&*sections]).collect());
+        if self.is_running() {
+            self.ask("reload");
+        }
+    }
+
+    /// The reasons and texts that `hpim why` gives.
+    #[track_caller]
+    pub fn findings(&self, source: impl Into<IpAddr>, group: impl Into<IpAddr>) -> Vec<String> {
+        let answer = self.ask(&format!("why {} {} --json", source.into(), group.into()));
+        let answer: Value = serde_json::from_str(&answer).expect("a JSON object");
+        let text = |value: &Value| value.as_str().unwrap_or_default().to_string();
+        let findings = answer["findings"].as_array().into_iter().flatten();
+        findings.map(|it| format!("{}: {}", text(&it["reason"]), text(&it["text"]))).collect()
+    }
+
     /// Appends the words, and this router's own socket and folders, to a command.
     pub fn with_arguments(&self, mut command: Command, words: &str) -> Command {
         command.args(words.split(' ')).arg("--socket").arg(self.socket());

@@ -113,9 +113,12 @@ pub fn interop(names: &[String]) -> Result<()> {
             .args(["install", "--quiet", "hpim-dm==1.5.1", "pyroute2==0.7.3", "pyyaml"])
             .run()?;
     }
+    for peer in ["frr", "igmpproxy", "smcroute"] {
+        apt::unpack(peer, &tools(), "as a peer")?;
+    }
     run_emulated(
         Machine::amd64("6.1"),
-        &test_programs("--package hpim-lab --test interop")?,
+        &test_programs(&format!("{PACKAGES} --test interop --test peers"))?,
         names,
         &[],
     )

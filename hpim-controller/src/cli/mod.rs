@@ -101,7 +101,7 @@ enum Command {
     },
     /// Remove a forwarding plane that was left running
     Unload,
-    /// Print the TOML for a YAML configuration of hpim-dm (Python)
+    /// Convert an igmpproxy.conf, an smcroute.conf, or a YAML file of hpim-dm (Python)
     Import { file: PathBuf },
     /// Write the man pages and shell completions, for packaging
     #[command(hide = true)]
@@ -170,8 +170,14 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
             };
             format!("{outcome} in {}\n", places.pin_dir.display())
         }
-        Command::Import { file } => config::import::convert(&config::read_text(&file)?)
-            .with_context(|| file.display().to_string())?,
+        Command::Import { file } => {
+            let conversion = config::import::convert(&config::read_text(&file)?)
+                .with_context(|| file.display().to_string())?;
+            for warning in &conversion.warnings {
+                writeln!(io::stderr(), "hpim: warning: {}", printable(warning))?;
+            }
+            conversion.to_string()
+        }
         Command::Manual { folder } => return manual::write::<Cli>(&folder),
     };
     Ok(io::stdout().write_all(output.as_bytes())?)

@@ -132,7 +132,14 @@ fn groups(rows: Vec<GroupRow>) -> String {
     table(
         ["INTERFACE", "GROUP", "ORIGIN", "VERSION", "MODE", "SOURCES"],
         rows.into_iter().map(|g| {
-            cells![g.interface, g.group, g.origin, joined(g.version), g.mode, joined(g.sources)]
+            cells![
+                g.interface,
+                g.range.unwrap_or(g.group.to_string()),
+                g.origin,
+                joined(g.version),
+                g.mode,
+                joined(g.sources)
+            ]
         }),
     )
 }

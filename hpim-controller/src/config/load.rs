@@ -2,12 +2,15 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use hpim_proto::Join;
 use hpim_proto::wire::{Key, KeyId};
 
 use super::decode::{decode, without_comment};
+use super::rule::MOST_RULES;
 use super::values::InterfaceName;
 use super::{Config, KeyFile};
 
@@ -94,6 +97,8 @@ impl Config {
             return Err((Some(response.span().start), message));
         }
         self.timers = self.timers.clone().resolved();
+        self.check_joins()?;
+        self.check_rules()?;
         let mut names = std::collections::HashSet::new();
         for section in &mut self.interfaces {
             let start = Some(section.span().start);
@@ -109,6 +114,44 @@ impl Config {
             }
         }
         Ok(())
+    }
+
+    fn check_joins(&self) -> Result<(), Mistake> {
+        for section in self.interfaces() {
+            let statics = section.static_groups.iter().map(|it| (it.span(), *it.get_ref()));
+            let joined = section.join_groups.iter().map(|it| (it.span(), it.get_ref().0));
+            for (span, wish) in statics.chain(joined) {
+                let Some(Join { group, source: None }) = wish.single() else { continue };
+                let needs_source = match group {
+                    IpAddr::V4(group) => self.is_source_specific(group),
+                    IpAddr::V6(group) => self.is_source_specific(group),
+                };
+                if needs_source {
+                    let message = format!(r#"{group} is source-specific; write "SOURCE,{group}""#);
+                    return Err((Some(span.start), message));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn check_rules(&self) -> Result<(), Mistake> {
+        if let Some(surplus) = self.rules.get(MOST_RULES) {
+            return Err((Some(surplus.span().start), format!("there are over {MOST_RULES} rules")));
+        }
+        let finder = self.section_finder();
+        self.rules.iter().try_for_each(|rule| {
+            let checked = rule.get_ref().check(|name| finder.find(name, &[]).is_some());
+            checked.map_err(|message| (Some(rule.span().start), message))
+        })
+    }
+
+    /// For a text that names no key file.
+    pub(super) fn from_text(text: &str) -> Result<Self> {
+        let parsed = parse(&mut text.into());
+        let finished =
+            parsed.and_then(|mut it| it.finish(Path::new("."), Secrets::Required).map(|()| it));
+        finished.map_err(|(_, message)| anyhow!(message))
     }
 }
 
@@ -187,6 +230,7 @@ fn explain(message: &str, line: &str) -> String {
         () if line.contains(['“', '”', '‘', '’']) => "; use straight quotes",
         () if line.contains('\u{a0}') => "; replace the no-break space with a plain one",
         () if line.trim() == "[interface]" => "; write [[interface]], with double brackets",
+        () if line.trim() == "[rule]" => "; write [[rule]], with double brackets",
         () if message.contains("expected a sequence") => {
             r#"; put the value in brackets, as in ["..."]"#
         }

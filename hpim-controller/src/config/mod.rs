@@ -1,24 +1,27 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
+mod addresses;
 mod decode;
 mod finder;
 pub mod import;
 mod load;
+mod rule;
 mod values;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use addresses::{AllowedSource, GroupPrefix, JoinedGroup, SourcePrefix, StaticGroup};
 pub use finder::{SectionFinder, SectionIndex};
 use hpim_proto::membership::MembershipOptions;
 use hpim_proto::wire::{Algorithm, Key};
+use hpim_proto::{Address, Prefix};
 pub use load::{ConfigOrigin, Secrets, read_text};
+pub use rule::RuleSection;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
-pub use values::{
-    ControlAddresses, Datapath, GroupPrefix, InterfaceName, SourcePrefix, StaticGroup,
-};
+pub use values::{ControlAddresses, Datapath, InterfaceName, Rate};
 use values::{Flag, Number, Period, Word};
 
 pub const DEFAULT_PATH: &str = "/etc/hpim/hpim.toml";
@@ -34,12 +37,16 @@ pub struct Config {
     pub route_table: Number<1, { u32::MAX }>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub control_group: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    ssm_ranges: Vec<GroupPrefix>,
     pub timers: Timers,
     pub limits: Limits,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metrics: Option<Metrics>,
     #[serde(rename = "interface")]
     interfaces: Vec<Spanned<InterfaceSection>>,
+    #[serde(rename = "rule", skip_serializing_if = "Vec::is_empty")]
+    rules: Vec<Spanned<RuleSection>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -85,6 +92,8 @@ pub struct InterfaceSection {
     pub datapath: Word<Datapath>,
     #[serde(default)]
     pub batch: Flag,
+    #[serde(default)]
+    pub upstream: Flag,
     #[serde(default = "on")]
     pub hpim: Flag,
     #[serde(default = "on")]
@@ -104,11 +113,15 @@ pub struct InterfaceSection {
     #[serde(default)]
     pub fast_leave: Flag,
     #[serde(default)]
-    pub static_groups: Vec<StaticGroup>,
+    static_groups: Vec<Spanned<StaticGroup>>,
+    #[serde(default)]
+    join_groups: Vec<Spanned<JoinedGroup>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub allowed_groups: Option<Vec<GroupPrefix>>,
     #[serde(default)]
     pub boundary: Vec<GroupPrefix>,
-    #[serde(default = "SourcePrefix::all")]
-    pub allowed_sources: Vec<SourcePrefix>,
+    #[serde(default = "AllowedSource::all")]
+    pub allowed_sources: Vec<AllowedSource>,
     #[serde(default)]
     pub originate: Vec<SourcePrefix>,
     #[serde(default = "one")]
@@ -148,6 +161,8 @@ impl Default for Config {
             version: Number(FORMAT_VERSION),
             route_table: Number(libc::RT_TABLE_MAIN.into()),
             control_group: None,
+            ssm_ranges: Vec::new(),
+            rules: Vec::new(),
             timers: Timers::default().resolved(),
             limits: Limits::default(),
             metrics: None,
@@ -231,9 +246,12 @@ impl InterfaceSection {
             mld_version: newest(),
             batch: Flag(false),
             fast_leave: Flag(false),
+            upstream: Flag(false),
             static_groups: Vec::new(),
+            join_groups: Vec::new(),
+            allowed_groups: None,
             boundary: Vec::new(),
-            allowed_sources: SourcePrefix::all(),
+            allowed_sources: AllowedSource::all(),
             originate: Vec::new(),
             ttl_threshold: one(),
             set_ttl: None,
@@ -241,11 +259,33 @@ impl InterfaceSection {
             keys: Vec::new(),
         }
     }
+
+    pub fn static_groups(&self) -> impl Iterator<Item = &StaticGroup> {
+        self.static_groups.iter().map(Spanned::get_ref)
+    }
+
+    pub fn join_groups(&self) -> impl Iterator<Item = &StaticGroup> {
+        self.join_groups.iter().map(|joined| &joined.get_ref().0)
+    }
 }
 
 impl Config {
     pub fn interfaces(&self) -> impl Iterator<Item = &InterfaceSection> {
         self.interfaces.iter().map(Spanned::get_ref)
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = &RuleSection> {
+        self.rules.iter().map(Spanned::get_ref)
+    }
+
+    /// None where the family keeps the standard ones.
+    pub fn ssm_ranges<A: Address>(&self) -> Option<Vec<Prefix<A>>> {
+        Some(GroupPrefix::of_family(&self.ssm_ranges)).filter(|ranges| !ranges.is_empty())
+    }
+
+    pub fn is_source_specific<A: Address>(&self, group: A) -> bool {
+        let ranges = self.ssm_ranges::<A>();
+        ranges.map_or(group.is_source_specific(), |it| it.iter().any(|range| range.contains(group)))
     }
 
     pub fn section(&self, index: SectionIndex) -> Option<&InterfaceSection> {

@@ -5,14 +5,15 @@ use std::net::IpAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
-use hpim_proto::{Address, Join, Prefix};
-use ipnetwork::IpNetwork;
+use hpim_proto::{Address, BitRate};
 use serde::de::{Error, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use strum::VariantNames;
 
 /// Reads any scalar by its text, so `10` and `"10"` are the same.
-fn scalar<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(input: D) -> Result<T, D::Error> {
+pub(super) fn scalar<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
+    input: D,
+) -> Result<T, D::Error> {
     struct Text<T>(std::marker::PhantomData<T>);
 
     impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
@@ -64,15 +65,15 @@ macro_rules! written_as_text {
     )*};
 }
 
+pub(super) use {read_as_scalar, written_as_text};
+
 read_as_scalar!([] Flag, [const MIN: u32, const MAX: u32] Number<MIN, MAX>);
 written_as_text!(
     [const MIN_MS: u64, const MAX_MS: u64] Period<MIN_MS, MAX_MS>,
     [T: FromStr + VariantNames + Display] Word<T>,
     [] InterfaceName,
     [] ControlAddresses,
-    [] StaticGroup,
-    [] GroupPrefix,
-    [] SourcePrefix,
+    [] Rate,
 );
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -191,6 +192,14 @@ impl InterfaceName {
     pub fn is_pattern(&self) -> bool {
         self.0.contains(['*', '?'])
     }
+
+    /// As with sections, a pattern ignores alternative names.
+    pub fn matches(&self, name: &str, alternatives: &[String]) -> bool {
+        match self.is_pattern() {
+            true => wildmatch::WildMatch::new(&self.0).matches(name),
+            false => self.0 == name || alternatives.contains(&self.0),
+        }
+    }
 }
 
 impl FromStr for InterfaceName {
@@ -259,100 +268,35 @@ impl Display for ControlAddresses {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct StaticGroup(Join<IpAddr>);
+pub struct Rate(pub BitRate);
 
-impl StaticGroup {
-    pub fn of_family<A: Address>(&self) -> Option<Join<A>> {
-        Some(Join { group: A::from_ip(self.0.group)?, source: self.0.source.and_then(A::from_ip) })
-    }
-}
+const RATE_UNITS: [(&str, u64); 4] = [("G", 1_000_000_000), ("M", 1_000_000), ("k", 1000), ("", 1)];
 
-impl FromStr for StaticGroup {
+impl FromStr for Rate {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let address = |text: &str| {
-            let text = text.trim();
-            text.parse::<IpAddr>()
-                .map_err(|_| format!(r#"`{text}` is no address; write "GROUP" or "SOURCE,GROUP""#))
-        };
-        let join = match text.split_once(',') {
-            Some((source, group)) => {
-                Join { source: Some(address(source)?), group: address(group)? }
-            }
-            None => Join { source: None, group: address(text)? },
-        };
-        match join.group {
-            IpAddr::V4(group) => check_join(group, join.source),
-            IpAddr::V6(group) => check_join(group, join.source),
+        let compact: String = text.to_lowercase().split_whitespace().collect();
+        // "MB/s" is refused, since letter case alone would tell bytes from bits.
+        let amount =
+            ["bit/s", "bits/s", "bit", "bps"].iter().find_map(|it| compact.strip_suffix(it));
+        let bits = RATE_UNITS.iter().find_map(|&(prefix, factor)| {
+            let number: f64 = amount?.strip_suffix(&prefix.to_lowercase())?.parse().ok()?;
+            Some(number * factor as f64)
+        });
+        match bits {
+            Some(bits @ 1e3..=1e11) => Ok(Self(BitRate(bits.round() as u64))),
+            Some(_) => Err(format!("`{text}` should be between 1 kbit/s and 100 Gbit/s")),
+            None => Err(format!(r#"`{text}` is no rate; write "500 kbit/s" or "20 Mbit/s""#)),
         }
-        .map(|()| Self(join))
     }
 }
 
-fn check_join<A: Address>(group: A, source: Option<IpAddr>) -> Result<(), String> {
-    match source {
-        _ if !group.into().is_multicast() => Err(format!("{group} is not a multicast group")),
-        _ if !group.is_routable_group() => Err(format!("{group} is link-local, and never routed")),
-        None if group.is_source_specific() => {
-            Err(format!(r#"{group} is source-specific; write "SOURCE,{group}""#))
-        }
-        Some(source) if !A::from_ip(source).is_some_and(A::is_routable_source) => {
-            Err(format!("{source} cannot be a source of {group}"))
-        }
-        _ => Ok(()),
-    }
-}
-
-impl Display for StaticGroup {
+impl Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if let Some(source) = self.0.source {
-            write!(f, "{source},")?;
-        }
-        self.0.group.fmt(f)
-    }
-}
-
-/// A prefix of groups if `MULTICAST`, and otherwise of sources.
-#[derive(Clone, Copy, Debug)]
-pub struct Network<const MULTICAST: bool>(IpNetwork);
-
-pub type GroupPrefix = Network<true>;
-pub type SourcePrefix = Network<false>;
-
-impl SourcePrefix {
-    pub fn all() -> Vec<Self> {
-        ["0.0.0.0/0", "::/0"].iter().filter_map(|text| text.parse().ok()).collect()
-    }
-}
-
-impl<const MULTICAST: bool> Network<MULTICAST> {
-    pub fn of_family<A: Address>(prefixes: &[Self]) -> Vec<Prefix<A>> {
-        prefixes
-            .iter()
-            .filter_map(|Self(net)| Some(Prefix::new(A::from_ip(net.ip())?, net.prefix())))
-            .collect()
-    }
-}
-
-impl<const MULTICAST: bool> FromStr for Network<MULTICAST> {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (kind, example) =
-            if MULTICAST { ("groups", "239.255.0.0/16") } else { ("sources", "10.0.0.0/8") };
-        // The parser would take a shortened IPv4 address, and guess what it means.
-        let whole = text.split('/').next().is_some_and(|address| address.parse::<IpAddr>().is_ok());
-        let network = text
-            .parse::<IpNetwork>()
-            .ok()
-            .filter(|net| whole && net.network().is_multicast() == MULTICAST);
-        network.map(Self).ok_or(format!("`{text}` should be a prefix of {kind}, such as {example}"))
-    }
-}
-
-impl<const MULTICAST: bool> Display for Network<MULTICAST> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        let Self(BitRate(bits)) = *self;
+        let fitting = RATE_UNITS.iter().find(|&&(_, factor)| bits >= factor);
+        let (prefix, factor) = fitting.copied().unwrap_or(("", 1));
+        write!(f, "{} {prefix}bit/s", bits as f64 / factor as f64)
     }
 }

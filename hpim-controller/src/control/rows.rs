@@ -80,6 +80,9 @@ pub struct GroupRow {
     pub sources: Vec<IpAddr>,
     pub version: Option<u8>,
     pub origin: String,
+    /// For a static entry with a prefix, the entry. `group` is then the first of its groups.
+    #[serde(default)]
+    pub range: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -38,6 +38,7 @@ mod clsact;
 mod discards;
 mod fanout_id;
 mod fanouts;
+mod flow;
 mod flows;
 mod index_pool;
 mod layout_1;
@@ -66,6 +67,7 @@ pub use discards::Discards;
 use fanout_id::FanoutId;
 pub use fanouts::Obstacle;
 use fanouts::{FanoutKey, Fanouts};
+pub use flow::Flow;
 pub use flows::Counters;
 use flows::{Backlog, CounterBlocks, FlowTable, Flows};
 use hpim_ebpf_common::{Control, Detour};
@@ -288,11 +290,13 @@ impl DataPlane {
     }
 
     /// The flows that the maps hold, in the protocol's terms.
-    pub fn stored_flows(&self) -> impl Iterator<Item = (Sg<IpAddr>, Forwarding)> {
+    pub fn stored_flows(&self) -> impl Iterator<Item = (Sg<IpAddr>, Flow)> {
         self.flows.stored().filter_map(|(sg, fanout, advertised, awaits_data)| {
-            let FanoutKey { input, outputs, listeners, refusal } =
+            let FanoutKey { input, outputs, listeners, refusal, treatment } =
                 self.fanouts.describe(fanout)?.0.clone();
-            Some((sg, Forwarding { input, outputs, listeners, refusal, awaits_data, advertised }))
+            let forwarding =
+                Forwarding { input, outputs, listeners, refusal, awaits_data, advertised };
+            Some((sg, Flow { forwarding, treatment }))
         })
     }
 
@@ -330,18 +334,13 @@ impl DataPlane {
 
     /// A write that fails is tried again until it succeeds or is superseded. So is one that has to
     /// wait for its counters, which is no error.
-    pub fn set_flow(
-        &mut self,
-        now: Instant,
-        sg: Sg<IpAddr>,
-        forwarding: Option<Forwarding>,
-    ) -> io::Result<()> {
+    pub fn set_flow(&mut self, now: Instant, sg: Sg<IpAddr>, flow: Option<Flow>) -> io::Result<()> {
         let Self { flows, fanouts, links, .. } = self;
-        let Err(error) = write_flow(now, sg, forwarding.as_ref(), flows, fanouts, links) else {
+        let Err(error) = write_flow(now, sg, flow.as_ref(), flows, fanouts, links) else {
             self.backlog.remove(sg);
             return Ok(());
         };
-        self.backlog.insert(now, sg, forwarding);
+        self.backlog.insert(now, sg, flow);
         if error.kind() == io::ErrorKind::WouldBlock { Ok(()) } else { Err(error) }
     }
 
@@ -408,15 +407,15 @@ impl DataPlane {
 fn write_flow(
     now: Instant,
     sg: Sg<IpAddr>,
-    forwarding: Option<&Forwarding>,
+    flow: Option<&Flow>,
     flows: &mut Flows,
     fanouts: &mut Fanouts,
     links: &AttachedLinks,
 ) -> io::Result<()> {
-    let old_fanout = match forwarding {
+    let old_fanout = match flow {
         None => flows.remove(now, sg)?,
-        Some(forwarding) => {
-            let fanout = fanouts.acquire(now, FanoutKey::of(forwarding), links)?;
+        Some(flow @ Flow { forwarding, .. }) => {
+            let fanout = fanouts.acquire(now, FanoutKey::of(flow), links)?;
             flows.set(now, sg, fanout, forwarding).inspect_err(|_| fanouts.release(now, fanout))?
         }
     };

@@ -10,7 +10,7 @@ use super::datapath::{Candidate, DatapathChoice};
 use super::stack::DeviceStack;
 use crate::config::{Config, InterfaceSection, SectionIndex};
 use crate::dataplane::LinkSetup;
-use crate::kernel::netlink::{Device, Devices, Framing};
+use crate::kernel::netlink::{Device, DeviceAddress, Devices, Framing};
 
 pub type Plan = BTreeMap<InterfaceId, PlannedInterface>;
 
@@ -41,7 +41,7 @@ pub fn plan(
         Some(config.section(finder.find(&device.name, &device.alternative_names)?)?.datapath.0)
     };
     let (old, new): (Vec<_>, Vec<_>) = devices.iter().partition(|&(&id, _)| in_use(id));
-    let (mut plan, mut usable) = (Plan::new(), 0);
+    let (mut plan, mut usable, lent) = (Plan::new(), 0, LentAddresses::of(devices));
     for (&id, device) in old.into_iter().chain(new) {
         let Some(index) = finder.find(&device.name, &device.alternative_names) else { continue };
         let Some(section) = config.section(index) else { continue };
@@ -64,7 +64,7 @@ pub fn plan(
         let (present, missing): (Vec<_>, Vec<_>) = configured_addresses(section)
             .partition(|&address| can_send_from(address, device, devices));
         let addresses = [
-            control_address::<Ipv4Addr>(&present, device),
+            control_address::<Ipv4Addr>(&present, device).or(lent.for_section(section)),
             control_address::<Ipv6Addr>(&present, device),
         ];
         let planned = PlannedInterface {
@@ -118,6 +118,31 @@ fn can_send_from(address: IpAddr, device: &Device, devices: &Devices) -> bool {
 fn control_address<A: Address>(configured: &[IpAddr], device: &Device) -> Option<IpAddr> {
     let configured = configured.iter().copied().find_map(A::from_ip);
     configured.or_else(|| device.control_address::<A>()).map(Into::into)
+}
+
+/// The IPv4 addresses that an interface without any can borrow. Going by the devices' order puts
+/// the loopback first, and gives the same answer after a restart.
+struct LentAddresses {
+    /// One without a subnet, which belongs to no link in particular.
+    routers_own: Option<IpAddr>,
+    any: Option<IpAddr>,
+}
+
+impl LentAddresses {
+    fn of(devices: &Devices) -> Self {
+        let is_usable = |address: &&DeviceAddress| {
+            address.scope < libc::RT_SCOPE_LINK
+                && Ipv4Addr::from_ip(address.own).is_some_and(Address::is_routable_source)
+        };
+        let all = || devices.values().flat_map(|device| &device.addresses).filter(is_usable);
+        let alone = all().find(|address| address.subnet == address.own.into());
+        Self { routers_own: alone.map(|it| it.own), any: all().next().map(|it| it.own) }
+    }
+
+    /// A host's report counts whatever its source, but a router must not speak as another link's.
+    fn for_section(&self, section: &InterfaceSection) -> Option<IpAddr> {
+        self.routers_own.or(self.any.filter(|_| section.upstream.0))
+    }
 }
 
 fn link_setup(

@@ -14,7 +14,7 @@ use tracing::info;
 use super::datapath::may_drop_large_frames;
 use super::plan::{Plan, PlannedInterface, plan};
 use super::status::{InterfaceState, InterfaceStatus};
-use crate::config::Config;
+use crate::config::{Config, InterfaceSection};
 use crate::dataplane::{DataPlane, LinkSetup};
 use crate::kernel::netlink::Device;
 use crate::routing::{InterfaceSpec, Routing};
@@ -95,6 +95,10 @@ impl InterfaceTable {
         &self.statuses
     }
 
+    pub fn section<'a>(&self, config: &'a Config, id: InterfaceId) -> Option<&'a InterfaceSection> {
+        config.section(self.plan.get(&id)?.section)
+    }
+
     /// The devices that the configuration names.
     pub fn planned_ids(&self) -> impl Iterator<Item = InterfaceId> {
         self.plan.keys().copied()
@@ -105,6 +109,7 @@ impl InterfaceTable {
         let is_replanned = std::mem::take(&mut self.plan_is_stale);
         if is_replanned {
             self.replan(turn, config);
+            routing.set_rules(config, self.plan.iter().map(|(&id, planned)| (id, &planned.device)));
             // No plan names a trunk without VLANs, yet its program could make it drop large frames.
             let devices = turn.kernel.devices().iter();
             for (&id, _) in devices.filter(|(_, device)| may_drop_large_frames(device)) {
@@ -234,7 +239,7 @@ impl InterfaceTable {
             (Err(why), _) => InterfaceState::Error(why.clone()),
             (Ok(_), Some(section)) if planned.device.running => {
                 let PlannedInterface { device, addresses, .. } = planned;
-                let spec = InterfaceSpec { section, timers: &config.timers, device, addresses };
+                let spec = InterfaceSpec { section, config, device, addresses };
                 if !self.protocols_may_run {
                     // An error comes up again when the protocols start.
                     return routing.open_sockets(id, spec).map(drop);

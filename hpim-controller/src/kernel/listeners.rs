@@ -56,8 +56,7 @@ impl<A: Address + Send + 'static> LocalListeners<A> {
     }
 }
 
-/// Source filters count only in the source-specific range: for other groups the kernel's lists do
-/// not show whether some socket wants every source.
+/// Each group comes without a source, and again with each source that some socket includes.
 fn read_joins<A: Address>() -> JoinsByInterface<A> {
     let suffix = if A::FAMILY == Family::V4 { "" } else { "6" };
     // A family that the kernel lacks has no files, and no listeners.
@@ -65,11 +64,8 @@ fn read_joins<A: Address>() -> JoinsByInterface<A> {
         String::from_utf8_lossy(&read(format!("/proc/net/{name}{suffix}")).unwrap_or_default())
             .into_owned()
     });
-    let any_source = groups_of::<A>(&groups).filter(|(_, join)| !join.group.is_source_specific());
-    let specific = filters
-        .lines()
-        .filter_map(included_source::<A>)
-        .filter(|(_, join)| join.group.is_source_specific());
+    let (any_source, specific) =
+        (groups_of::<A>(&groups), filters.lines().filter_map(included_source));
     let mut listeners = BTreeMap::<_, BTreeSet<_>>::new();
     for (interface, join) in
         any_source.chain(specific).filter(|(_, join)| join.group.is_routable_group())

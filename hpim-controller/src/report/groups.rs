@@ -2,10 +2,12 @@
 
 use std::net::IpAddr;
 
-use hpim_proto::membership::FilterMode;
+use hpim_proto::membership::{FilterMode, GroupStatus};
 use hpim_proto::{Address, InterfaceId, Join, Router};
+use ipnetwork::IpNetwork;
 
 use super::view::View;
+use crate::config::StaticGroup;
 use crate::control::query::{Cursor, Page};
 use crate::control::{Answer, Filter, GroupRow};
 use crate::routing::each_family;
@@ -27,9 +29,13 @@ pub fn page_of_groups(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) 
     let (name, last, routers) =
         (&interface.name, last.filter(|_| id == from), view.routing.routers());
     let learned = each_family!(routers, |router| learned_groups(router, id, name, last));
-    let mut rows: Vec<_> = learned.into_iter().flatten().take(GROUPS_PER_PAGE).collect();
-    let next = match rows.get(GROUPS_PER_PAGE - 1) {
-        Some(row) => Some(Cursor::Group(id, Some(row.group))),
+    let mut rows = learned.concat();
+    rows.sort_by_key(|row| row.group);
+    let next = match rows.get(GROUPS_PER_PAGE - 1).map(|row| row.group) {
+        Some(group) => {
+            rows.retain(|row| row.group <= group);
+            Some(Cursor::Group(id, Some(group)))
+        }
         None => {
             rows.extend(
                 each_family!(routers, |router| own_groups(router, id, name)).into_iter().flatten(),
@@ -38,6 +44,9 @@ pub fn page_of_groups(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) 
         }
     };
     rows.retain(|row| filter.has_group(row.group) && wants_source(row, filter));
+    if !matches!(next, Some(Cursor::Group(_, Some(_)))) {
+        rows.extend(static_ranges(view, id, name, filter));
+    }
     (Answer::Groups(rows), next)
 }
 
@@ -48,22 +57,52 @@ fn wants_source(row: &GroupRow, filter: &Filter) -> bool {
     if row.mode == FilterMode::Include.to_string() { listed } else { !(listed && is_single) }
 }
 
-/// IPv4 sorts before IPv6, so after an IPv6 group there are no more IPv4 ones.
+/// What hosts have joined, and what the router has joined as a host. IPv4 sorts before IPv6, so after
+/// an IPv6 group there are no more IPv4 ones.
 fn learned_groups<A: Address>(
     router: &Router<A>,
     id: InterfaceId,
     name: &str,
     last: Option<IpAddr>,
 ) -> Vec<GroupRow> {
-    let rows = router.groups_after(id, last.and_then(A::from_ip)).map(|status| GroupRow {
+    let row = |origin: &str, status: GroupStatus<A>| GroupRow {
         interface: name.into(),
         group: status.group.into(),
         mode: status.mode.to_string(),
         sources: status.sources.into_iter().map(Into::into).collect(),
         version: Some(status.version.number(A::FAMILY)),
-        origin: "host".into(),
-    });
-    rows.take_while(|row| last < Some(row.group)).take(GROUPS_PER_PAGE).collect()
+        origin: origin.into(),
+        range: None,
+    };
+    let (after, is_later) = (last.and_then(A::from_ip), |row: &GroupRow| last < Some(row.group));
+    let heard = router.groups_after(id, after).map(|status| row("host", status));
+    let joined = router.joined_after(id, after).map(|status| row("joined", status));
+    let heard = heard.take_while(is_later).take(GROUPS_PER_PAGE);
+    heard.chain(joined.take_while(is_later).take(GROUPS_PER_PAGE)).collect()
+}
+
+/// Those that have something in common with the filter.
+fn static_ranges(view: &View<'_>, id: InterfaceId, name: &str, filter: &Filter) -> Vec<GroupRow> {
+    let overlap = |ours: IpNetwork, asked: Option<IpNetwork>| {
+        asked.is_none_or(|asked| asked.contains(ours.network()) || ours.contains(asked.network()))
+    };
+    let is_shown = |range: &&StaticGroup| {
+        range.single().is_none()
+            && overlap(range.groups.network(), filter.group)
+            && range.sources.is_none_or(|sources| overlap(sources.network(), filter.source))
+    };
+    let row = |range: &StaticGroup| GroupRow {
+        interface: name.into(),
+        group: range.groups.network().network(),
+        mode: if range.sources.is_some() { FilterMode::Include } else { FilterMode::Exclude }
+            .to_string(),
+        sources: Vec::from_iter(range.sources.map(|sources| sources.network().network())),
+        version: None,
+        origin: "static".into(),
+        range: Some(range.to_string()),
+    };
+    let section = view.interfaces.section(view.config, id);
+    section.into_iter().flat_map(|it| it.static_groups()).filter(is_shown).map(row).collect()
 }
 
 /// The static groups, and those that programs on the router have joined.
@@ -76,6 +115,7 @@ fn own_groups<A: Address>(router: &Router<A>, id: InterfaceId, name: &str) -> Ve
         sources: join.source.into_iter().map(Into::into).collect(),
         version: None,
         origin: origin.into(),
+        range: None,
     };
     let configured = router.static_groups(id).map(|join| row("static", join));
     configured.chain(router.listeners(id).map(|join| row("local", join))).collect()

@@ -5,19 +5,21 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use hpim_proto::{
-    Address, Assert, Branch, InterfaceId, Refusal, Rejection, Role, Router, Sg, TreeState,
-    TreeStatus,
+    Address, Assert, Branch, InterfaceId, Refusal, Rejection, Role, Router, RuleNumber, Sg,
+    TreeState, TreeStatus,
 };
 
 use super::show::interface_rows;
 use super::trees::flow_row;
 use super::view::View;
+use crate::config::Rate;
 use crate::control::{Explanation, Finding, FlowRow};
 use crate::monitor::DropCause;
 use crate::routing::each_family;
 
 /// A rejection older than this no longer explains anything. Hellos come more often.
 const RECENT: Duration = Duration::from_secs(60);
+const HOW_TO_ALLOW: &str = "change that rule, or put one with action = \"allow\" before it";
 
 fn finding(
     interface: Option<String>,
@@ -47,8 +49,9 @@ fn explain<A: Address>(view: &View<'_>, router: &Router<A>, ip: Sg<IpAddr>) -> O
     let sg = Sg::<A>::from_ip(ip)?;
     let tree = router.tree(view.clock.protocol_now(), sg, &view.kernel.routes());
     let findings = if sg.is_routable() {
-        let branches = tree.branches.iter().filter_map(|branch| about_branch(view, &tree, branch));
-        let input = about_input(view, &tree, flow_row(view, ip).as_ref());
+        let branches =
+            tree.branches.iter().filter_map(|branch| about_branch(view, router, &tree, branch));
+        let input = about_input(view, router, &tree, flow_row(view, ip).as_ref());
         input
             .into_iter()
             .chain(about_rejections(view))
@@ -72,6 +75,7 @@ fn explain<A: Address>(view: &View<'_>, router: &Router<A>, ip: Sg<IpAddr>) -> O
 
 fn about_input<A: Address>(
     view: &View<'_>,
+    router: &Router<A>,
     tree: &TreeStatus<A>,
     flow: Option<&FlowRow>,
 ) -> Vec<Finding> {
@@ -91,10 +95,9 @@ fn about_input<A: Address>(
                     "add a route to {source}, or an [[interface]] for the one that it leaves by"
                 ),
             ),
-            Refusal::Boundary => (
-                format!("{group} may not come in here"),
-                "take it out of this interface's boundary".into(),
-            ),
+            Refusal::Boundary => {
+                (format!("{group} may not come in here"), how_to_admit(router, tree.root, group))
+            }
             Refusal::SourceNotAllowed => (
                 format!("{source} may not send here"),
                 "add it to this interface's allowed-sources".into(),
@@ -102,6 +105,20 @@ fn about_input<A: Address>(
         };
         add(&refusal.to_string(), text, Some(advice));
         return findings;
+    }
+    let rules = router.matching_rules(tree.sg, tree.root);
+    if let Some(RuleNumber(number)) = rules.denial() {
+        add("denied", format!("rule {number} denies the flow"), Some(HOW_TO_ALLOW.into()));
+        return findings;
+    }
+    if let Some((RuleNumber(number), rate)) = rules.max_rate() {
+        let (dropped, rate) = (flow.map_or(0, |flow| flow.refused), Rate(rate));
+        let text =
+            format!("rule {number} limits the flow to {rate}; {dropped} packets were dropped");
+        add("rate_limited", text, (dropped > 0).then(|| "raise that rule's max-rate".into()));
+    }
+    if let Some((RuleNumber(number), ttl)) = rules.set_ttl() {
+        add("set_ttl", format!("rule {number} gives the packets a TTL of {ttl}"), None);
     }
     let (packets, expired, elsewhere) =
         flow.map_or((0, 0, 0), |flow| (flow.packets, flow.ttl_expired, flow.rpf_failures));
@@ -135,6 +152,7 @@ fn about_input<A: Address>(
     }
     if packets == 0 && expired == 0 && elsewhere == 0 {
         let advice = match tree.state {
+                _ if is_upstream(router, tree.root) => "see in `hpim show groups` whether it is joined here, and check that the provider sends it".into(),
                 _ if tree.originator => "check that the source is sending to this group on this link, and that no switch filters it".into(),
                 TreeState::Active if !tree.interested => "the branch is pruned because nothing here wants the flow; join the group".into(),
                 TreeState::Active => format!("run `hpim why` on the parent, {}", tree.parent.unwrap_or(A::UNSPECIFIED)),
@@ -177,6 +195,7 @@ fn about_rejections(view: &View<'_>) -> impl Iterator<Item = Finding> {
 
 fn about_branch<A: Address>(
     view: &View<'_>,
+    router: &Router<A>,
     tree: &TreeStatus<A>,
     branch: &Branch<A>,
 ) -> Option<Finding> {
@@ -186,11 +205,21 @@ fn about_branch<A: Address>(
         (Role::SourceLink, _) => {
             ("source_link", "on the source's subnet, which has the packets already".into(), None)
         }
-        (Role::Boundary, _) => (
-            "boundary",
-            format!("{group} may not go out here"),
-            Some("take it out of this interface's boundary".into()),
-        ),
+        (Role::Boundary, _) => match router
+            .matching_rules(tree.sg, tree.root)
+            .denial_to(branch.interface)
+        {
+            Some(RuleNumber(number)) => {
+                ("denied", format!("rule {number} denies this output"), Some(HOW_TO_ALLOW.into()))
+            }
+            None if is_upstream(router, Some(branch.interface)) => {
+                ("upstream", "a provider's link, which gets only its static-groups".into(), None)
+            }
+            None => {
+                let advice = how_to_admit(router, Some(branch.interface), group);
+                ("boundary", format!("{group} may not go out here"), Some(advice))
+            }
+        },
         _ if branch.forwarding => {
             let who = match (branch.member, tree.state) {
                 (true, _) => "a member has joined",
@@ -217,12 +246,12 @@ fn about_branch<A: Address>(
             ("input_refused", "wanted here, but the flow is not accepted".into(), None)
         }
         _ => {
-            let wish = if group.is_source_specific() {
+            let wish = if view.config.is_source_specific(group) {
                 format!("{source},{group}")
             } else {
                 group.to_string()
             };
-            let how = if group.is_source_specific() {
+            let how = if view.config.is_source_specific(group) {
                 " naming the source, as this range requires"
             } else {
                 ""
@@ -233,6 +262,19 @@ fn about_branch<A: Address>(
         }
     };
     Some(finding(Some(view.kernel.name(branch.interface)), reason, text, advice))
+}
+
+fn is_upstream<A: Address>(router: &Router<A>, id: Option<InterfaceId>) -> bool {
+    id.and_then(|id| router.options(id)).is_some_and(|options| options.upstream)
+}
+
+fn how_to_admit<A: Address>(router: &Router<A>, id: Option<InterfaceId>, group: A) -> String {
+    match id.and_then(|id| router.options(id)?.allowed_groups.as_ref()) {
+        Some(allowed) if !allowed.iter().any(|prefix| prefix.contains(group)) => {
+            "add it to this interface's allowed-groups".into()
+        }
+        _ => "take it out of this interface's boundary".into(),
+    }
 }
 
 fn threshold_note(view: &View<'_>, id: InterfaceId) -> String {

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use hpim_proto::{
-    Address, Arrival, Event, Family, Forwarding, InterfaceId, Prefix, Protocol, Rejection, Router,
+    Address, Arrival, Event, Family, InterfaceId, Prefix, Protocol, Rejection, Router, Rule,
     Settings, Sg,
 };
 use ipnetwork::IpNetwork;
@@ -16,6 +16,7 @@ use tracing::{debug, info};
 use super::notices::NoticeLog;
 use super::settings::{InterfaceSpec, interface_settings};
 use super::sockets::SocketTable;
+use crate::dataplane::Flow;
 use crate::kernel::netlink::Device;
 use crate::kernel::{BootTimes, JoinsByInterface, LocalListeners};
 use crate::monitor::DropCause;
@@ -49,6 +50,10 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
 
     pub fn set_settings(&mut self, clock: Clock, settings: Settings) {
         self.router.set_settings(clock.protocol_now(), settings);
+    }
+
+    pub fn set_rules(&mut self, rules: Vec<Rule<A>>) {
+        self.router.set_rules(rules);
     }
 
     pub fn open_sockets(&mut self, id: InterfaceId, spec: InterfaceSpec<'_>) -> Poll<Result<()>> {
@@ -177,9 +182,10 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         self.listeners.read_soon();
     }
 
-    pub fn restore(&mut self, clock: Clock, sg: Sg<IpAddr>, forwarding: &Forwarding) {
+    pub fn restore(&mut self, clock: Clock, sg: Sg<IpAddr>, flow: &Flow) {
         if let Some(sg) = Sg::from_ip(sg) {
-            self.router.restore(clock.protocol_now(), sg, forwarding.clone());
+            let Flow { forwarding, treatment } = flow.clone();
+            self.router.restore_with_treatment(clock.protocol_now(), sg, forwarding, treatment);
         }
     }
 
@@ -193,7 +199,14 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
 
     fn set_listeners(&mut self, mut joins: JoinsByInterface<A>) {
         for id in self.router.interface_ids() {
-            self.router.set_listeners(id, joins.remove(&id).unwrap_or_default());
+            let mut joins = joins.remove(&id).unwrap_or_default();
+            // Outside the source-specific ranges, the kernel's lists do not show whether some socket
+            // wants every source.
+            if let Some(options) = self.router.options(id) {
+                joins
+                    .retain(|join| join.source.is_some() == options.is_source_specific(join.group));
+            }
+            self.router.set_listeners(id, joins);
         }
     }
 
@@ -214,7 +227,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
     /// data that they bring.
     fn flush(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
         while let Some(event) = self.router.poll_event() {
-            carry_out(turn, boot_times, event);
+            carry_out(turn, boot_times, &self.router, event);
         }
         while let Some((id, notice)) = self.router.poll_notice() {
             self.notices.log(turn.clock.now(), (id, turn.kernel.log_name(id)), notice);
@@ -236,14 +249,21 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
     }
 }
 
-fn carry_out<A: Address>(turn: &mut Turn<'_>, boot_times: &mut BootTimes, event: Event<A>) {
+fn carry_out<A: Address>(
+    turn: &mut Turn<'_>,
+    boot_times: &mut BootTimes,
+    router: &Router<A>,
+    event: Event<A>,
+) {
     let (now, kernel) = (turn.clock.now(), turn.kernel);
     let name = |id| kernel.log_name(id);
     match event {
         Event::Flow(sg, forwarding) => {
             debug!("flow {sg}: {forwarding:?}");
+            let flow =
+                forwarding.map(|forwarding| Flow { forwarding, treatment: router.treatment(sg) });
             // The write is tried again, and logged only if it keeps failing.
-            if turn.dataplane.set_flow(now, sg.to_ip(), forwarding).is_err() {
+            if turn.dataplane.set_flow(now, sg.to_ip(), flow).is_err() {
                 turn.drop_log.count(now, None, DropCause::MapWriteFailed);
             }
         }

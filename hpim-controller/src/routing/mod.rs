@@ -2,6 +2,7 @@
 
 mod family;
 mod notices;
+mod rules;
 mod settings;
 mod sockets;
 
@@ -15,12 +16,14 @@ use anyhow::Result;
 use family::FamilyRouter;
 use hpim_proto::{Arrival, Family, InterfaceId, Protocol, Router, Sg};
 use ipnetwork::IpNetwork;
+use rules::RuleNames;
 pub use settings::InterfaceSpec;
 use settings::router_settings;
 use tracing::info;
 
 use crate::config::Config;
 use crate::kernel::BootTimes;
+use crate::kernel::netlink::Device;
 use crate::runtime::{Clock, Poller};
 use crate::turn::Turn;
 
@@ -46,6 +49,7 @@ pub struct Routing {
     boot_times: BootTimes,
     /// Interfaces that cannot start until more BootTimes are stored.
     awaiting_boot_time: BTreeSet<InterfaceId>,
+    rule_names: RuleNames,
     buffer: Vec<u8>,
 }
 
@@ -58,6 +62,7 @@ impl Routing {
             ),
             boot_times,
             awaiting_boot_time: BTreeSet::new(),
+            rule_names: RuleNames::default(),
             buffer: vec![0; LARGEST_DATAGRAM],
         })
     }
@@ -71,6 +76,19 @@ impl Routing {
     pub fn configure(&mut self, clock: Clock, config: &Config) {
         each_family!(&mut self.families, |family| family
             .set_settings(clock, router_settings(config)));
+        self.rule_names = RuleNames::default();
+    }
+
+    /// Takes in the rules, for the devices that the configuration names now.
+    pub fn set_rules<'a>(
+        &mut self,
+        config: &Config,
+        devices: impl Iterator<Item = (InterfaceId, &'a Device)>,
+    ) {
+        if self.rule_names.update(devices) {
+            each_family!(&mut self.families, |family| family
+                .set_rules(self.rule_names.rules(config)));
+        }
     }
 
     /// The first part of [`Self::set_interface`], which sends nothing.
@@ -130,8 +148,8 @@ impl Routing {
     /// the first Sync with each neighbor already lists them.
     pub fn restore(&mut self, turn: &mut Turn<'_>) {
         let mut count = 0;
-        for (sg, forwarding) in turn.dataplane.stored_flows() {
-            each_family!(&mut self.families, |family| family.restore(turn.clock, sg, &forwarding));
+        for (sg, flow) in turn.dataplane.stored_flows() {
+            each_family!(&mut self.families, |family| family.restore(turn.clock, sg, &flow));
             count += 1;
         }
         if count > 0 {

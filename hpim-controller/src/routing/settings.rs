@@ -7,14 +7,16 @@ use hpim_proto::{
     Address, Family, InterfaceOptions, InterfaceSettings, Limits, Prefix, Settings, Timers,
 };
 
-use crate::config::{self, Config, GroupPrefix, InterfaceSection, SourcePrefix};
+use crate::config::{
+    AllowedSource, Config, GroupPrefix, InterfaceSection, SourcePrefix, StaticGroup,
+};
 use crate::kernel::netlink::{Device, DeviceAddress};
 
 /// All that decides how the protocols run on one interface, in both families.
 #[derive(Clone, Copy)]
 pub struct InterfaceSpec<'a> {
     pub section: &'a InterfaceSection,
-    pub timers: &'a config::Timers,
+    pub config: &'a Config,
     pub device: &'a Device,
     /// The sources of control messages, at most one of each family.
     pub addresses: &'a [IpAddr],
@@ -26,7 +28,7 @@ impl InterfaceSpec<'_> {
     }
 
     pub(super) fn runs_hpim<A: Address>(&self) -> bool {
-        self.section.hpim.0 && self.address::<A>().is_some()
+        self.section.hpim.0 && !self.section.upstream.0 && self.address::<A>().is_some()
     }
 }
 
@@ -51,42 +53,44 @@ pub fn router_settings(config: &Config) -> Settings {
 
 pub fn interface_settings<A: Address>(
     spec: InterfaceSpec<'_>,
-) -> (InterfaceSettings<A>, InterfaceOptions) {
-    let InterfaceSpec { section, timers, device, .. } = spec;
+) -> (InterfaceSettings<A>, InterfaceOptions<A>) {
+    let InterfaceSpec { section, config, device, .. } = spec;
     let subnet = |address: &DeviceAddress| {
         Some((
             A::from_ip(address.own)?,
             Prefix::new(A::from_ip(address.subnet.ip())?, address.subnet.prefix()),
         ))
     };
+    let subnets = Vec::from_iter(device.addresses.iter().filter_map(subnet));
     let settings = InterfaceSettings {
         address: spec.address(),
-        subnets: device.addresses.iter().filter_map(subnet).collect(),
         mtu: device.mtu as usize,
         point_to_point: device.point_to_point,
         hpim: section.hpim.0,
         membership: section.membership.0,
         initial_flood: section.initial_flood.0,
-        static_groups: section.static_groups.iter().filter_map(|group| group.of_family()).collect(),
+        static_groups: section.static_groups().filter_map(StaticGroup::join).collect(),
         boundary: GroupPrefix::of_family(&section.boundary),
-        allowed_sources: SourcePrefix::of_family(&section.allowed_sources),
+        allowed_sources: AllowedSource::of_family(&section.allowed_sources, &subnets),
+        subnets,
         originate: SourcePrefix::of_family(&section.originate),
         keys: section.keys.clone(),
     };
-    (settings, options(A::FAMILY, section, timers))
+    (settings, options(section, config))
 }
 
-fn options(
-    family: Family,
-    section: &InterfaceSection,
-    timers: &config::Timers,
-) -> InterfaceOptions {
-    let mut options = InterfaceOptions::default();
+fn options<A: Address>(section: &InterfaceSection, config: &Config) -> InterfaceOptions<A> {
+    let (mut options, timers) = (InterfaceOptions::default(), &config.timers);
+    options.upstream = section.upstream.0;
+    options.join_groups = section.join_groups().filter_map(StaticGroup::join).collect();
+    options.static_ranges = section.static_groups().filter_map(StaticGroup::range).collect();
+    options.allowed_groups = section.allowed_groups.as_deref().map(GroupPrefix::of_family);
+    options.ssm_ranges = config.ssm_ranges();
     options.extensions = true;
     options.liveness = section.liveness.map(|period| period.0);
     let membership = &mut options.membership;
     membership.querier = section.querier.0;
-    membership.version = match (family, section.igmp_version.0, section.mld_version.0) {
+    membership.version = match (A::FAMILY, section.igmp_version.0, section.mld_version.0) {
         (Family::V4, 1, _) => Version::Joins,
         (Family::V4, 2, _) | (Family::V6, _, 1) => Version::Leaves,
         _ => Version::SourceFilters,

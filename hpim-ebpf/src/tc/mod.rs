@@ -16,6 +16,7 @@ pub use skb::Skb;
 
 use crate::account::{Fate, count_drop, count_drops, trace};
 use crate::flow::{self, Known};
+use crate::limit;
 use crate::maps::UNKNOWN;
 use crate::packet::{Packet, Parsed};
 
@@ -185,6 +186,11 @@ impl<'a> Arrival<'a> {
             // The controller cuts the batch up, and its datagrams are counted when they come back.
             let sent = report::send(&UNKNOWN, &skb.0, offset, self.report);
             return if sent { Fate::HELD } else { Fate::dropped(DropReason::RingFull) };
+        }
+        let is_limited = flow.fanout.flags.get() & Fanout::LIMITED != 0;
+        if is_limited && !limit::admits(record, flow.fanout, self.bytes) {
+            record.refused.fetch_add(segments);
+            return Fate::dropped(DropReason::RateLimited);
         }
         let cpu = flow::cpu();
         flow.count_accepted(cpu, self.segments, self.bytes);

@@ -14,6 +14,7 @@ use hpim_ebpf_common::{DropReason, Fanout};
 use crate::account::{Fate, count_drop, trace};
 use crate::flow::{self, Known};
 use crate::frame::Frame;
+use crate::limit;
 use crate::maps::OUTPUT_SETS;
 use crate::packet::{
     self, DONT_FRAGMENT, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Packet, Parsed,
@@ -129,6 +130,15 @@ fn forward<const TAG: usize>(
         bond::note_delivery(&flow);
     }
     let input = fanout.input.get();
+    if flags & Fanout::LIMITED != 0
+        && let Some(record) = flow.record()
+        && !limit::admits(record, fanout, packet.length)
+    {
+        record.refused.fetch_add(1);
+        let (verdict, fate) = drop_as(input, DropReason::RateLimited);
+        trace(control, &key, input, fate);
+        return Some(verdict);
+    }
     let (verdict, fate) = match fanout.output_count.get() {
         0 => drop_as(input, DropReason::NoOutputs),
         outputs => {

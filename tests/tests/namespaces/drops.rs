@@ -33,7 +33,7 @@ macro_rules! provoked {
 provoked! {
     malformed, source_scope, ttl_expired, rpf_failure, no_route, boundary, source_not_allowed,
     no_outputs, hold_full, ring_full, no_flow, no_controller, ttl_threshold, too_big, output_failed,
-    release_failed, fragment_failed only in V4, device_queue, xdp_send_failed, xdp_redirect_failed,
+    denied, rate_limited, release_failed, fragment_failed only in V4, device_queue, xdp_send_failed, xdp_redirect_failed,
     malformed_message, off_link, pim_router, key_missing, key_unknown, key_mismatch, source_required,
     flow_limit, neighbor_limit, group_limit, source_limit, send_failed, map_write_failed,
 }
@@ -192,6 +192,17 @@ fn boundary<A: Address>(scene: &Scene<A>) {
 fn source_not_allowed<A: Address>(scene: &Scene<A>) {
     scene.router().reconfigure("in", &format!("allowed-sources = [\"{}\"]", A::on_link(1, 7)));
     scene.send(0, 10);
+}
+
+fn denied<A: Address>(scene: &Scene<A>) {
+    scene.router().set_rules(&["action = 'deny'"]);
+    scene.send(0, 10);
+}
+
+fn rate_limited<A: Address>(scene: &Scene<A>) {
+    scene.router().set_rules(&["max-rate = '1 kbit/s'"]);
+    scene.forward(1000);
+    scene.send(0, 1000);
 }
 
 fn no_outputs<A: Address>(scene: &Scene<A>) {

@@ -214,9 +214,9 @@ fn root_in_a_user_namespace_is_told_why_it_cannot_run() {
     );
 }
 
-fn bundle_and_its_ack() -> [Vec<u8>; 2] {
-    use hpim_proto::wire::{BundleAck, Envelope, Packet, Statement, encode_packet};
-    use hpim_proto::{BootTime, Rpc, Sg, Sn};
+fn bundles_and_demands() -> [Vec<u8>; 4] {
+    use hpim_proto::wire::*;
+    use hpim_proto::{BootTime, Rpc, Sg, Sn, SourceFilter};
     let (sg, boot_time) =
         (Sg { source: Ipv4Addr::new(10, 0, 0, 5), group: G }, BootTime(0x6b00_0000));
     let entries =
@@ -228,8 +228,23 @@ fn bundle_and_its_ack() -> [Vec<u8>; 2] {
         sns: vec![Sn(1)..=Sn(2)],
     };
     let ip = Envelope { source: sg.source, destination: Ipv4Addr::ALL_HPIM_ROUTERS };
-    [Packet::Bundle(boot_time, entries), Packet::BundleAck(boot_time, ack)]
-        .map(|packet| frames::control(ip, 103, &encode_packet(&packet, ip, None)))
+    let header = DemandHeader {
+        neighbor_boot_time: boot_time,
+        neighbor_snapshot_sn: Sn(1),
+        my_snapshot_sn: Sn(1),
+        sn: Sn(1),
+    };
+    let demand = vec![
+        DemandEntry::Border(BorderId(1), Way::Follows),
+        DemandEntry::Wish(BorderId(1), G, SourceFilter::include([sg.source])),
+    ];
+    [
+        Packet::Bundle(boot_time, entries),
+        Packet::BundleAck(boot_time, ack),
+        Packet::Demand(boot_time, header, demand),
+        Packet::DemandAck(boot_time, header),
+    ]
+    .map(|packet| frames::control(ip, 103, &encode_packet(&packet, ip, None)))
 }
 
 #[test]
@@ -268,7 +283,7 @@ fn the_dissector_reads_our_own_traffic() {
         103,
         &[0x20, 0, 0xdf, 0x93, 0, 1, 0, 2, 0, 0x69],
     );
-    let bundled = bundle_and_its_ack();
+    let bundled = bundles_and_demands();
     fs::write(&capture, frames::pcap(&[wire.frames(), &[pim_hello], &bundled].concat())).unwrap();
 
     let script = format!("lua_script:{}", workspace().join("deploy/wireshark/hpim.lua").display());
@@ -306,6 +321,8 @@ fn the_dissector_reads_our_own_traffic() {
         "HPIM-DM 8 7",
         "HPIM-DM 9 0 10.0.0.5,10.0.0.5 4",
         "HPIM-DM 10 0",
+        "HPIM-DM 11 0 10.0.0.5",
+        "HPIM-DM 12 0",
         "PIMv2",
     ]
     .map(String::from)

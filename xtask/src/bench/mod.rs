@@ -8,7 +8,9 @@ mod control;
 mod forwarding;
 pub mod instructions;
 mod load;
+mod providers;
 mod rig;
+mod rules;
 mod sockets;
 mod turns;
 
@@ -49,6 +51,10 @@ enum Part {
     /// Channel changes, and flows that open at a high rate
     Changes,
     Control,
+    /// From a join to the report that a provider gets
+    Providers,
+    /// What rules cost, and how well a limit holds
+    Rules,
     /// The longest turn of the controller's loop
     Turns,
 }
@@ -116,6 +122,12 @@ pub fn run(options: &Options) -> Result<()> {
     }
     if is_wanted(Part::Control) {
         save("control.json", control::run(options.quick))?;
+    }
+    if is_wanted(Part::Providers) {
+        save("providers.json", providers::run())?;
+    }
+    if is_wanted(Part::Rules) {
+        save("rules.json", rules::run(options.rounds.into())?)?;
     }
     if is_wanted(Part::Turns) {
         save("turns.json", turns::run(options.quick))?;

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 
 use hpim_ebpf_common::{CopyHeader, DropReason, Fanout, LONGEST_XDP_PACKET, Output};
-use hpim_proto::{Forwarding, InterfaceId, Interfaces, Refusal};
+use hpim_proto::{BitRate, Forwarding, InterfaceId, Interfaces, Refusal, Treatment};
 
 use super::copy_program::Filling;
 use super::output_sets::OutputSet;
+use crate::dataplane::flow::Flow;
 use crate::dataplane::links::{AttachedLinks, LinkSetup};
 
 const REFUSALS: [(Refusal, DropReason); 3] = [
@@ -15,13 +16,14 @@ const REFUSALS: [(Refusal, DropReason); 3] = [
     (Refusal::SourceNotAllowed, DropReason::SourceNotAllowed),
 ];
 
-/// A flow's input and outputs. Flows with equal keys share a fanout.
+/// A flow's input and outputs, and what the rules say of it. Flows with equal keys share a fanout.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct FanoutKey {
     pub input: Option<InterfaceId>,
     pub outputs: Interfaces,
     pub listeners: Interfaces,
     pub refusal: Option<Refusal>,
+    pub treatment: Treatment,
 }
 
 /// What keeps all packets of a fanout off XDP.
@@ -35,9 +37,9 @@ pub enum Obstacle {
 }
 
 impl FanoutKey {
-    pub fn of(forwarding: &Forwarding) -> Self {
-        let Forwarding { input, outputs, listeners, refusal, .. } = forwarding.clone();
-        Self { input, outputs, listeners, refusal }
+    pub fn of(flow: &Flow) -> Self {
+        let Forwarding { input, outputs, listeners, refusal, .. } = flow.forwarding.clone();
+        Self { input, outputs, listeners, refusal, treatment: flow.treatment }
     }
 
     /// The key of a fanout that an earlier controller wrote.
@@ -50,7 +52,11 @@ impl FanoutKey {
         listeners.sort_unstable();
         let refusal = REFUSALS.iter().find(|(_, reason)| *reason as u8 == fanout.refusal);
         let refusal = refusal.map(|&(refusal, _)| refusal);
-        Self { input, outputs: outputs.iter().map(id).collect(), listeners, refusal }
+        let mut treatment = Treatment::default();
+        treatment.is_denied = fanout.refusal == DropReason::Denied as u8;
+        treatment.set_ttl = Some(fanout.rule_ttl).filter(|&ttl| ttl != 0);
+        treatment.max_rate = Some(fanout.max_rate).filter(|&rate| rate != 0).map(BitRate);
+        Self { input, outputs: outputs.iter().map(id).collect(), listeners, refusal, treatment }
     }
 
     pub(super) fn interfaces(&self) -> impl Iterator<Item = InterfaceId> {
@@ -58,7 +64,9 @@ impl FanoutKey {
     }
 
     pub(super) fn obstacle(&self, links: &AttachedLinks) -> Option<Obstacle> {
-        let Some(input) = self.input.filter(|_| self.refusal.is_none()) else {
+        let Some(input) =
+            self.input.filter(|_| self.refusal.is_none() && !self.treatment.is_denied)
+        else {
             return Some(Obstacle::Refused);
         };
         if !links.receives_on_xdp(input) || links.setup_or_absent(input).shared {
@@ -118,6 +126,9 @@ impl FanoutKey {
         let outputs = || self.output_links(links);
         let to_stack = input.shared || self.input.is_some_and(|id| self.listeners.contains(&id));
         let refusal = REFUSALS.iter().find(|(refusal, _)| Some(*refusal) == self.refusal);
+        let Treatment { is_denied, set_ttl, max_rate, .. } = self.treatment;
+        let refusal =
+            refusal.map(|&(_, reason)| reason).or(is_denied.then_some(DropReason::Denied));
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
         let batches = input.makes_batches && outputs().all(|output| output.takes_batches);
         let mtus = outputs().map(|output| output.mtu);
@@ -127,18 +138,22 @@ impl FanoutKey {
             input_device: 0,
             output_set: Fanout::NO_SET,
             flags: flag(to_stack, Fanout::TO_STACK)
+                | flag(max_rate.is_some(), Fanout::LIMITED)
                 | flag(batches, Fanout::BATCHES)
                 | flag(input.check_offload, Fanout::CHECK_OFFLOAD)
                 | flag(input.device.is_bond, Fanout::BONDED_INPUT)
                 | flag(self.has_tagged_outputs(links), Fanout::TAGGED_OUTPUTS),
-            refusal: refusal.map_or(Fanout::ACCEPT, |&(_, reason)| reason as u8),
-            set_ttl: input.set_ttl.unwrap_or(0),
+            refusal: refusal.map_or(Fanout::ACCEPT, |reason| reason as u8),
+            set_ttl: set_ttl.or(input.set_ttl).unwrap_or(0),
             highest_ttl_threshold: outputs().map(|output| output.ttl_threshold).fold(1, u8::max),
             output_count: self.outputs.len() as u16,
             longest_packet: mtus.fold(LONGEST_XDP_PACKET.into(), u32::min) as u16,
             input_vlan: input.vlan_number(),
             cpus: outputs().filter_map(|output| output.device.cpus).fold(u16::MAX, u16::min),
-            reserved: [0; 4],
+            max_rate: max_rate.map_or(0, |rate| rate.0),
+            byte_time: max_rate.map_or(0, |rate| Fanout::byte_time_at(rate.0)),
+            rule_ttl: set_ttl.unwrap_or(0),
+            reserved: [0; 15],
         }
     }
 }

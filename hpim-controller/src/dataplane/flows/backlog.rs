@@ -6,7 +6,9 @@ use std::net::IpAddr;
 use std::ops::{Bound, Range};
 use std::time::{Duration, Instant};
 
-use hpim_proto::{Forwarding, Sg};
+use hpim_proto::Sg;
+
+use crate::dataplane::flow::Flow;
 
 /// The pause between two passes. The kernel refills its pools within milliseconds, and a full
 /// table may take much longer.
@@ -14,7 +16,7 @@ const PAUSE: Range<Duration> = Duration::from_millis(2)..Duration::from_millis(5
 const WRITES_PER_SLICE: usize = 256;
 
 pub struct Backlog {
-    wanted: BTreeMap<Sg<IpAddr>, Option<Forwarding>>,
+    wanted: BTreeMap<Sg<IpAddr>, Option<Flow>>,
     due: Instant,
     pause: Duration,
     /// The flow at which the running pass goes on.
@@ -33,11 +35,11 @@ impl Backlog {
         }
     }
 
-    pub fn insert(&mut self, now: Instant, sg: Sg<IpAddr>, forwarding: Option<Forwarding>) {
+    pub fn insert(&mut self, now: Instant, sg: Sg<IpAddr>, flow: Option<Flow>) {
         if self.wanted.is_empty() {
             *self = Self { due: now + PAUSE.start, ..Self::new() };
         }
-        self.wanted.insert(sg, forwarding);
+        self.wanted.insert(sg, flow);
     }
 
     pub fn remove(&mut self, sg: Sg<IpAddr>) {
@@ -52,7 +54,7 @@ impl Backlog {
     pub fn retry(
         &mut self,
         now: Instant,
-        mut write: impl FnMut(Sg<IpAddr>, Option<&Forwarding>) -> io::Result<()>,
+        mut write: impl FnMut(Sg<IpAddr>, Option<&Flow>) -> io::Result<()>,
     ) -> io::Result<()> {
         if self.deadline().is_none_or(|due| now < due) {
             return Ok(());

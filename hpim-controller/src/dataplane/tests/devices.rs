@@ -24,7 +24,9 @@ fn install(plane: &mut DataPlane, input: InterfaceId, outputs: &[InterfaceId]) {
     for later in [0, 1].map(Duration::from_secs) {
         for ipv6 in [false, true] {
             let forwarding = Some(forwarding(input, outputs, None));
-            plane.set_flow(Instant::now() + later, sg(ipv6, FORWARDED), forwarding).unwrap();
+            plane
+                .set_flow(Instant::now() + later, sg(ipv6, FORWARDED), forwarding.map(Flow::from))
+                .unwrap();
         }
     }
 }

@@ -142,7 +142,7 @@ fn with_flows() -> DataPlane {
             (REFUSED, forwarding(INPUT, &[], Some(Refusal::Boundary))),
             (ELSEWHERE, forwarding(OUTPUT, &[INPUT], None)),
         ] {
-            plane.set_flow(now, sg(ipv6, kind), Some(forwarding)).unwrap();
+            plane.set_flow(now, sg(ipv6, kind), Some(forwarding.into())).unwrap();
         }
     }
     plane

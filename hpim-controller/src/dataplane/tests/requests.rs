@@ -25,7 +25,7 @@ fn numbered(number: u32) -> Sg<IpAddr> {
 fn set(plane: &mut DataPlane, number: u32, outputs: Option<&[InterfaceId]>) {
     let forwarding = outputs.map(|outputs| forwarding(INPUT, outputs, None));
     // A write that the kernel refuses for now is in the backlog.
-    _ = plane.set_flow(Instant::now(), numbered(number), forwarding);
+    _ = plane.set_flow(Instant::now(), numbered(number), forwarding.map(Flow::from));
 }
 
 /// Sleeps as the loop does. Fails if neither the descriptor nor a deadline ends the sleep.
@@ -170,7 +170,7 @@ fn a_flow_without_counters_waits_for_them_and_the_loop_does_not() {
     let room = FlowRecord::PER_BLOCK as usize - 1;
     turn_until(&mut plane, |plane| plane.stored_flows().count() == room);
     let last = numbered(FLOWS - 1);
-    plane.set_flow(Instant::now(), last, Some(forwarding(INPUT, &[], None))).unwrap();
+    plane.set_flow(Instant::now(), last, Some(forwarding(INPUT, &[], None).into())).unwrap();
     assert!(!plane.has_flow(last));
 
     drop(held_up);
@@ -292,7 +292,9 @@ fn a_wave_of_changes_finds_spare_output_sets() {
     let flows = Vec::from_iter((0..60).map(|n| Sg { source, group: [239, 0, 0, n].into() }));
     let change_all = |plane: &mut DataPlane, pairs: &[[InterfaceId; 2]]| {
         for (&flow, outputs) in flows.iter().zip(pairs) {
-            plane.set_flow(Instant::now(), flow, Some(forwarding(INPUT, outputs, None))).unwrap();
+            plane
+                .set_flow(Instant::now(), flow, Some(forwarding(INPUT, outputs, None).into()))
+                .unwrap();
         }
     };
     let on_xdp = |plane: &DataPlane| {

@@ -191,8 +191,8 @@ fn both_programs_stop_when_the_controller_has_been_gone_too_long() {
 fn a_flow_that_a_full_map_refused_is_written_once_there_is_room() {
     let (mut plane, now) = (data_plane(2), Instant::now());
     let flows = [0, 1, 2, 3].map(|kind| sg(false, kind));
-    let written =
-        flows.map(|sg| plane.set_flow(now, sg, Some(forwarding(INPUT, &[OUTPUT], None))).is_ok());
+    let written = flows
+        .map(|sg| plane.set_flow(now, sg, Some(forwarding(INPUT, &[OUTPUT], None).into())).is_ok());
     assert_eq!([written, flows.map(|sg| plane.has_flow(sg))], [[true, true, false, false]; 2]);
     // The last is withdrawn before it was ever written, and must not turn up later.
     [flows[0], flows[1], flows[3]]

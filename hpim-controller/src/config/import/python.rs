@@ -7,8 +7,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use hpim_proto::wire::Algorithm;
 use serde_yaml_ng::Value;
 
-use super::values::{Flag, Number, Word};
-use super::{Config, InterfaceName};
+use super::conversion::{Conversion, quoted};
+use crate::config::values::{Flag, Number, Word};
+use crate::config::{Config, InterfaceName};
 
 const SECTIONS: [&str; 5] = ["UnicastVRF", "MulticastVRF", "HPIM-DM", "IGMP", "MLD"];
 
@@ -20,14 +21,13 @@ struct Import {
     notes: Vec<String>,
 }
 
-/// Gives TOML, which ends with comments on all that was not carried over.
-pub fn convert(yaml: &str) -> Result<String> {
+pub fn convert(yaml: &str) -> Result<Conversion> {
     let document: Value = serde_yaml_ng::from_str(yaml).context("this is not valid YAML")?;
     let mut leaves = Leaves(BTreeMap::new());
     leaves.gather(&mut Vec::new(), &document);
     ensure!(
         SECTIONS.iter().any(|section| document.get(section).is_some()),
-        "this is no configuration of hpim-dm (Python), which has the keys {}",
+        "this is no igmpproxy.conf, no smcroute.conf, and no configuration of hpim-dm (Python), which has the keys {}",
         SECTIONS.join(", ")
     );
     let mut import = Import { leaves, notes: Vec::new() };
@@ -45,16 +45,7 @@ pub fn convert(yaml: &str) -> Result<String> {
     );
 
     let left = import.leaves.0.keys().map(|path| format!("{} has no counterpart.", path.join(".")));
-    let notes: Vec<_> = import.notes.into_iter().chain(left).collect();
-    if !notes.is_empty() {
-        toml += "\n";
-    }
-    notes.iter().try_for_each(|note| writeln!(toml, "# {}", crate::text::printable(note)))?;
-    Ok(toml.trim_start().into())
-}
-
-fn quoted(text: &str) -> String {
-    toml::Value::from(text).to_string()
+    Ok(Conversion { toml, warnings: import.notes.into_iter().chain(left).collect() })
 }
 
 impl Import {

@@ -1,0 +1,50 @@
+//! The result of an import, and the writing of its TOML.
+
+use std::fmt::{self, Display};
+
+use crate::text::printable;
+
+#[derive(Default)]
+pub struct Conversion {
+    pub(super) toml: String,
+    /// All that was not carried over, or now means something else.
+    pub warnings: Vec<String>,
+}
+
+pub fn quoted(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}
+
+impl Conversion {
+    pub(super) fn section(&mut self, name: &str) {
+        self.toml += &format!("\n[[{name}]]\n");
+    }
+
+    /// `value` is TOML.
+    pub(super) fn key(&mut self, key: &str, value: impl Display) {
+        self.toml += &format!("{key} = {value}\n");
+    }
+
+    pub(super) fn list(&mut self, key: &str, items: impl IntoIterator<Item = impl Display>) {
+        let items = Vec::from_iter(items.into_iter().map(|item| quoted(&item.to_string())));
+        match items.len() {
+            0..=4 => self.key(key, format_args!("[{}]", items.join(", "))),
+            _ => self.key(key, format_args!("[\n  {},\n]", items.join(",\n  "))),
+        }
+    }
+
+    pub(super) fn warn(&mut self, warning: impl Into<String>) {
+        self.warnings.push(warning.into());
+    }
+}
+
+/// The TOML, and behind it the warnings as comments.
+impl Display for Conversion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.toml.trim_start())?;
+        if !self.warnings.is_empty() {
+            writeln!(f)?;
+        }
+        self.warnings.iter().try_for_each(|warning| writeln!(f, "# {}", printable(warning)))
+    }
+}

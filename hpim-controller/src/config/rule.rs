@@ -1,0 +1,47 @@
+//! A `[[rule]]` section.
+
+use hpim_proto::Action;
+use serde::{Deserialize, Serialize};
+
+use super::addresses::{GroupPrefix, SourcePrefix};
+use super::values::{InterfaceName, Number, Rate, Word};
+
+/// Each new or changed flow is held against every rule.
+pub const MOST_RULES: usize = 10_000;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct RuleSection {
+    pub sources: Option<Vec<SourcePrefix>>,
+    pub groups: Option<Vec<GroupPrefix>>,
+    pub from: Option<Vec<InterfaceName>>,
+    pub to: Option<Vec<InterfaceName>>,
+    pub action: Option<Word<Action>>,
+    pub set_ttl: Option<Number<2, 255>>,
+    pub max_rate: Option<Rate>,
+}
+
+impl RuleSection {
+    /// A rule that matches nothing by mistake would let through what it is meant to stop.
+    pub(super) fn check(&self, is_known: impl Fn(&str) -> bool) -> Result<(), String> {
+        let lengths = [
+            ("sources", self.sources.as_ref().map(Vec::len)),
+            ("groups", self.groups.as_ref().map(Vec::len)),
+            ("from", self.from.as_ref().map(Vec::len)),
+            ("to", self.to.as_ref().map(Vec::len)),
+        ];
+        let mut names = self.from.iter().chain(&self.to).flatten();
+        let treats_packets = self.set_ttl.is_some() || self.max_rate.is_some();
+        if let Some((key, _)) = lengths.iter().find(|(_, length)| *length == Some(0)) {
+            Err(format!("an empty `{key}` matches nothing; leave it out to match all"))
+        } else if let Some(name) = names.find(|it| !it.is_pattern() && !is_known(it.as_str())) {
+            Err(format!("this rule names `{name}`, which has no [[interface]] section"))
+        } else if self.action.is_none() && !treats_packets {
+            Err("this rule does nothing; give it action, set-ttl or max-rate".into())
+        } else if self.to.is_some() && treats_packets {
+            Err("`to` goes only with action; put the other keys into a rule of their own".into())
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! The rules as the protocol takes them, with interfaces in the place of names and patterns.
+
+use std::collections::{BTreeSet, HashMap};
+
+use hpim_proto::{Address, InterfaceId, Rule};
+
+use crate::config::{Config, GroupPrefix, InterfaceName, RuleSection, SourcePrefix};
+use crate::kernel::netlink::Device;
+
+/// An interface with its name and its alternative names.
+type Names = (InterfaceId, String, Vec<String>);
+
+/// The interfaces for which the rules were last worked out.
+#[derive(Default)]
+pub struct RuleNames(Option<Vec<Names>>);
+
+impl RuleNames {
+    /// Returns whether the rules must be worked out again.
+    pub fn update<'a>(&mut self, devices: impl Iterator<Item = (InterfaceId, &'a Device)>) -> bool {
+        let names = devices.map(|(id, it)| (id, it.name.clone(), it.alternative_names.clone()));
+        let old = self.0.replace(names.collect());
+        old != self.0
+    }
+
+    fn matching(&self, wanted: &InterfaceName) -> Vec<InterfaceId> {
+        let all = self.0.iter().flatten();
+        all.filter(|(_, name, others)| wanted.matches(name, others)).map(|&(id, ..)| id).collect()
+    }
+
+    pub fn rules<A: Address>(&self, config: &Config) -> Vec<Rule<A>> {
+        // Many rules have the same few names.
+        let mut known = HashMap::new();
+        let mut ids = |names: &[InterfaceName]| {
+            let mut ids = BTreeSet::<InterfaceId>::new();
+            for name in names {
+                ids.extend(&*known.entry(name.to_string()).or_insert_with(|| self.matching(name)));
+            }
+            ids
+        };
+        let resolve = |section: &RuleSection| {
+            let mut rule = Rule::default();
+            rule.sources = section.sources.as_deref().map(SourcePrefix::of_family);
+            rule.groups = section.groups.as_deref().map(GroupPrefix::of_family);
+            rule.from = section.from.as_deref().map(&mut ids);
+            rule.to = section.to.as_deref().map(&mut ids);
+            rule.action = section.action.map(|action| action.0);
+            rule.set_ttl = section.set_ttl.map(|ttl| ttl.0 as u8);
+            rule.max_rate = section.max_rate.map(|rate| rate.0);
+            rule
+        };
+        config.rules().map(resolve).collect()
+    }
+}

@@ -1,0 +1,128 @@
+//! Converting the files of igmpproxy and smcroute.
+
+use hpim_controller::config::import::convert;
+
+const IGMPPROXY: &str = "# The provider's box
+quickleave
+phyint eth0.4 upstream  ratelimit 0  threshold 1
+        altnet 213.75.0.0/16
+        altnet 224.0.0.0/4 # does nothing
+        whitelist 239.0.0.0/8 232.1.0.0/16
+phyint br0 downstream ratelimit 500 threshold 3
+\tblacklist 239.255.0.0/16
+phyint lo disabled
+";
+
+const SMCROUTE: &str = "phyint eth1 enable ttl-threshold 4 mrdisc
+mgroup from eth0 group 225.1.2.0/31
+mgroup from eth0 source 10.0.0.5 group 232.1.1.1
+mroute from eth0 group 225.1.2.0/24 to eth1 tun+
+mroute from eth0 source 10.0.0.5 group 225.1.2.1 to eth1 # only here
+mroute from eth0 group 224.0.0.251 to eth1
+include /etc/smcroute.d/*.conf
+";
+
+fn imported(text: &str) -> String {
+    convert(text).unwrap().to_string()
+}
+
+#[test]
+fn an_igmpproxy_file_keeps_its_meaning() {
+    let expected = r#"[[interface]]
+name = "eth0.4"
+upstream = true
+allowed-sources = ["connected", "213.75.0.0/16"]
+allowed-groups = ["239.0.0.0/8", "232.1.0.0/16"]
+
+[[interface]]
+name = "br0"
+hpim = false
+allowed-sources = []
+fast-leave = true
+allowed-groups = ["224.0.0.0/4"]
+boundary = ["239.255.0.0/16"]
+ttl-threshold = 3
+
+# br0: ratelimit is left out, since Linux ignores it. A rule's max-rate limits each flow.
+# Like igmpproxy, this forwards only IPv4. For IPv6 too, add "ff00::/8" to each allowed-groups, and "::/0" to the upstream allowed-sources.
+"#;
+    assert_eq!(imported(IGMPPROXY), expected);
+}
+
+#[test]
+fn an_smcroute_file_keeps_its_meaning() {
+    let expected = r#"route-table = 252 # It has no routes, so a source counts wherever its data comes in.
+
+[[interface]]
+name = "eth0"
+upstream = true
+join-groups = ["10.0.0.5,232.1.1.1", "225.1.2.0", "225.1.2.1"]
+
+[[interface]]
+name = "eth1"
+upstream = true
+static-groups = ["10.0.0.5,225.1.2.1", "225.1.2.0/24"]
+ttl-threshold = 4
+
+[[interface]]
+name = "tun*"
+upstream = true
+static-groups = ["225.1.2.0/24"]
+
+[[rule]]
+from = ["eth0"]
+sources = ["10.0.0.5/32"]
+groups = ["225.1.2.1/32"]
+to = ["eth1"]
+action = "allow"
+
+[[rule]]
+from = ["eth0"]
+sources = ["10.0.0.5/32"]
+groups = ["225.1.2.1/32"]
+action = "deny"
+
+[[rule]]
+from = ["eth0"]
+groups = ["225.1.2.0/24"]
+to = ["eth1", "tun*"]
+action = "allow"
+
+[[rule]]
+action = "deny"
+
+# eth1: mrdisc has no counterpart. Use join-groups, or make its switch port a router port.
+# Line 6 is left out: 224.0.0.251 is link-local, and never routed.
+# include /etc/smcroute.d/*.conf is not followed. Join the files with cat, and import them as one.
+"#;
+    assert_eq!(imported(SMCROUTE), expected);
+}
+
+#[test]
+fn spelling_and_layout_change_nothing() {
+    for text in [IGMPPROXY, SMCROUTE] {
+        for (from, to) in
+            [("\n", " \r\n"), (" ", "\t "), (" ", "\u{a0}"), ("phyint", "PhyInt"), (" #", "#")]
+        {
+            assert_eq!(imported(&text.replace(from, to)), imported(text), "{to:?}");
+        }
+        assert_eq!(imported(text.trim_end()), imported(text));
+    }
+    assert_eq!(imported(&IGMPPROXY.replace("upstream  ", "\nupstream\n")), imported(IGMPPROXY));
+}
+
+#[test]
+fn a_mistake_names_its_line() {
+    for (text, from, to, error) in [
+        (IGMPPROXY, "213.75.0.0/16", "213.75/16", "line 4: `213.75/16` should be a.b.c.d/n"),
+        (IGMPPROXY, "threshold 3", "treshold 3", "line 7: `treshold` is not known here"),
+        (IGMPPROXY, "lo disabled", "", "line 9: `phyint` lacks its value"),
+        (IGMPPROXY, "upstream", "downstream", "no phyint is upstream"),
+        (SMCROUTE, " to eth1 tun+", "", "line 4: this mroute lacks `to`"),
+        (SMCROUTE, "225.1.2.0/24", "10.1.2.0/24", "line 4: 10.1.2.0/24 is not a multicast group"),
+        (SMCROUTE, "225.1.2.0/31", "225.0.0.0/8", "line 2: there are over 65536 joins"),
+    ] {
+        let message = format!("{:#}", convert(&text.replace(from, to)).err().unwrap());
+        assert!(message.starts_with(error), "{message}");
+    }
+}
