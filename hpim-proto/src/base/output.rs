@@ -187,6 +187,8 @@ pub(crate) struct Outputs<A> {
     pub touched_borders: bool,
     /// Groups of which a neighbor wants something else.
     pub touched_wishes: BTreeSet<A>,
+    /// A neighbor wants less, so a wish that a limit turned away may fit now.
+    pub wishes_shrank: bool,
     /// What neighbors wanted that have gone, restarted or turned elsewhere.
     pub abandoned_wishes: Vec<(A, SourceFilter<A>)>,
 }
@@ -205,6 +207,7 @@ impl<A: Address> Outputs<A> {
             queued_up_to: None,
             touched_borders: false,
             touched_wishes: BTreeSet::new(),
+            wishes_shrank: false,
             abandoned_wishes: Vec::new(),
         }
     }

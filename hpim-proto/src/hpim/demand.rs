@@ -178,7 +178,10 @@ impl<A: Address> DemandChannel<A> {
                 DemandEntry::Border(border, way) => self.store_way(border, way, out),
                 DemandEntry::Wish(border, group, filter) => {
                     out.touched_wishes.insert(group);
-                    self.store_wish((group, border), filter, limits)
+                    let before = self.their_wishes.len() + self.their_sources;
+                    let stored = self.store_wish((group, border), filter, limits);
+                    out.wishes_shrank |= self.their_wishes.len() + self.their_sources < before;
+                    stored
                 }
             });
         }

@@ -49,6 +49,9 @@ impl<A: Address> Router<A> {
         if let Some(link) = self.interfaces.get(&id).and_then(|i| i.link.as_ref()) {
             self.refusals.any |= link.neighbor(ip.source).is_some_and(|n| n.claims.overflowed);
         }
+        if std::mem::take(&mut self.out.wishes_shrank) {
+            self.note_room();
+        }
         for news in news.flatten().unwrap_or_default() {
             self.take_in(now, (id, ip.source), news);
         }

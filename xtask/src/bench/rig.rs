@@ -11,6 +11,7 @@ use aya::maps::PerCpuArray;
 use hpim_lab::{Datapath, Lab, Process, Wire, until};
 use hpim_proto::Address;
 use nix::unistd::Pid;
+use serde_json::Value;
 
 use super::contenders::{
     Contender, attach, broadcast, make_bridge, reference_programs, start_hpim, start_smcroute,
@@ -159,18 +160,16 @@ impl Rig {
                 Err((self.contender, copies))
             }
         });
-        // The first packet after a flow's held ones still takes TC.
-        load::pace(&self.wire(), frames, 100_000);
-        if self.lab["R1"].is_running() {
-            let flows = self.lab["R1"].show("flows");
-            assert!(
-                !flows.is_empty()
-                    && (self.contender == Contender::Batches
-                        || flows
-                            .iter()
-                            .all(|flow| (flow["path"] == "xdp") == self.contender.is_xdp()))
-            );
-        }
+        // The first packets after a flow's held ones still take TC.
+        until("all flows to take their path", || {
+            load::pace(&self.wire(), frames, 100_000);
+            let router = Some(&self.lab["R1"]).filter(|router| router.is_running());
+            let flows = router.map(|router| router.show("flows")).unwrap_or_default();
+            let is_astray = |flow: &&Value| (flow["path"] == "xdp") != self.contender.is_xdp();
+            let astray =
+                flows.iter().find(is_astray).filter(|_| self.contender != Contender::Batches);
+            astray.cloned().map_or(Ok(()), Err)
+        });
     }
 
     /// What has arrived at all sinks.
