@@ -2,7 +2,7 @@
 
 use crate::dataplane::DataPlane;
 use crate::kernel::KernelMirror;
-use crate::monitor::DropLog;
+use crate::monitor::{DropLog, Journal};
 use crate::runtime::{Clock, Poller};
 
 pub struct Turn<'a> {
@@ -11,4 +11,5 @@ pub struct Turn<'a> {
     pub poller: &'a Poller,
     pub dataplane: &'a mut DataPlane,
     pub drop_log: &'a mut DropLog,
+    pub journal: &'a mut Journal,
 }

@@ -131,6 +131,14 @@ fn a_mistake_names_its_line_and_the_likely_fix() {
         ("[timers]", "[[rule]]\ngroups = []\naction = \"deny\"\n[timers]", 2, "matches nothing"),
         ("[timers]", "[[rule]]\nto = [\"eth9\"]\naction = \"deny\"\n[timers]", 2, "names `eth9`"),
         ("[timers]", "[[rule]]\nto = [\"eth0\"]\nset-ttl = 2\n[timers]", 2, "only with action"),
+        ("hpim = false", "hpim = no", 8, "write hpim = false"),
+        ("[timers]", "[metrics]\nlisten = 9713\n[timers]", 3, "write listen = \"127.0.0.1:9713\""),
+        (
+            "[[interface]]",
+            "[interface.eth0]",
+            5,
+            "write [[interface]], and below it name = \"eth0\"",
+        ),
         ("[timers]", "version = 2\n[timers]", 2, "knows only 1"),
     ] {
         let error = hpim("check", SAMPLE.replace(from, to).as_bytes()).unwrap_err();
@@ -147,6 +155,28 @@ fn a_mistake_names_its_line_and_the_likely_fix() {
     );
     assert!(hpim("check", b"").unwrap_err().contains("no interface is named"));
     assert!(hpim("check", &vec![b'#'; 17 << 20]).unwrap_err().contains("limit of 16 MiB"));
+}
+
+#[test]
+fn what_can_hardly_be_meant_gets_a_warning() {
+    let warnings = |text: &str| {
+        let config =
+            in_folder(text.as_bytes(), |path| Config::load(path, Secrets::Required).unwrap());
+        Vec::from_iter(hpim_controller::config::warnings(&config))
+    };
+    assert_eq!(warnings(SAMPLE), [""; 0]);
+    for (from, to, words) in [
+        ("eth0", "eth1,eth2", "taken as one name"),
+        ("eth0", "eth[0-3]", "only * and ?"),
+        ("eth0", "lo", "is the loopback"),
+        ("hpim = false", "boundary = [\"ff05::/16\"]", "ff05::a is never sent"),
+        ("hpim = false", "allowed-groups = [\"ff05::/16\"]", "232.1.1.1 is never sent"),
+    ] {
+        let found = warnings(&SAMPLE.replace(from, to));
+        assert!(found.len() == 1 && found[0].contains(words), "{found:?}");
+    }
+    let one_key = "HPIM-DM: {Interfaces: {eth0: {ipv4: {enabled: true, security: {key: x}}, ipv6: {enabled: true}}}}";
+    assert!(hpim("import", one_key.as_bytes()).unwrap().contains("only ipv4 had a key"));
 }
 
 #[test]

@@ -33,8 +33,10 @@ pub struct Fanout {
     /// A rule's keys as it has them, or zero. Only the next controller reads these two.
     pub max_rate: u64,
     pub rule_ttl: u8,
+    /// How the flows are monitored: see [`StreamRecord::RTP`](crate::StreamRecord::RTP).
+    pub monitor: u8,
     /// It makes a fanout one cache line.
-    pub reserved: [u8; 15],
+    pub reserved: [u8; 14],
 }
 
 impl Fanout {
@@ -54,6 +56,8 @@ impl Fanout {
     pub const BATCHES: u8 = 32;
     /// Each flow may bring no more than `byte_time` allows.
     pub const LIMITED: u8 = 64;
+    /// `monitor` is set.
+    pub const MONITORED: u8 = 128;
     /// The bits of `byte_time` that are below a nanosecond.
     pub const TIME_FRACTION: u32 = 16;
 

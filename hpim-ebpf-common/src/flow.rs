@@ -52,14 +52,17 @@ pub struct FlowEntry {
     pub watched: u8,
     /// The [`Detour`] of the last packet, or zero.
     pub detour: u8,
-    /// Whether HPIM-DM advertised the RPC below. Only the next controller reads these three.
+    /// Whether HPIM-DM advertised the RPC below. Only the next controller reads it and the RPC.
     pub advertised: u8,
-    pub reserved: u32,
+    /// Rises when the flow loses its last output, and when it gains a first. So it is odd while the
+    /// router does not ask for the data, and a gap across a change of it is no loss.
+    pub pauses: u32,
     pub preference: u32,
     pub metric: u32,
     /// The [`Opening::held`] of the last packet that the controller has handed back.
     pub released: u32,
-    pub more_reserved: u32,
+    /// The interface of the last RPF failure.
+    pub wrong_input: u32,
 }
 
 impl FlowEntry {

@@ -17,6 +17,7 @@ mod fanout;
 mod flow;
 mod link;
 mod report;
+mod watch;
 
 pub use batch::BatchScore;
 use bytemuck::{Pod, Zeroable};
@@ -25,6 +26,9 @@ pub use fanout::{CopyHeader, CopyKey, Fanout, Output, OutputKey};
 pub use flow::{CounterLine, Detour, FlowEntry, FlowKey, FlowRecord, Opening, Tally};
 pub use link::{BondSlaves, LinkRecord, NicRecord, SourceMac, XdpRecord};
 pub use report::{ReportHeader, ReportKind};
+pub use watch::{
+    CaptureFilter, CaptureHeader, Continuity, MAX_PARTS, OutputDrops, PartKey, StreamRecord,
+};
 
 pub const LAYOUT_VERSION: u32 = 2;
 

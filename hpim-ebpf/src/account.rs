@@ -1,23 +1,34 @@
 //! Drop counters and the packet trace.
 
-use hpim_ebpf_common::{Address, DropReason, FlowKey, ReportHeader, ReportKind};
+use hpim_ebpf_common::{Address, DropReason, FlowKey, PartKey, ReportHeader, ReportKind};
 
+use crate::flow::now;
 use crate::maps::{self, TRACE};
 use crate::shared::{Control, Shared};
 
 /// Counts `packets` under the reason with the number `reason`.
 #[inline(always)]
 pub fn count_drops(interface: u32, reason: u8, packets: u32) {
-    if let Some(counters) = maps::drops(interface)
-        && let Some(counter) = counters.get(usize::from(reason))
-    {
-        counter.count(packets.into());
+    if let Some(counters) = maps::drops(interface) {
+        // The verifier cannot follow the test that the compiler would make of a bounds check.
+        counters[usize::from(reason) % counters.len()].count(packets.into());
     }
 }
 
 #[inline(always)]
 pub fn count_drop(interface: u32, reason: DropReason) {
     count_drops(interface, reason as u8, 1);
+}
+
+/// Counts copies that an output has not got, for the output and for their flow.
+#[inline(never)]
+pub fn count_output_drops(flow: &FlowKey, output: u32, reason: DropReason, packets: u32) {
+    count_drops(output, reason as u8, packets);
+    if let Some(drops) = maps::output_drops(&PartKey { flow: *flow, part: output }) {
+        drops.packets.fetch_add(packets.into());
+        drops.time.set(now());
+        drops.reason.set(reason as u64);
+    }
 }
 
 /// What became of a packet. The controller puts it into words.

@@ -15,6 +15,7 @@ mod maps;
 mod packet;
 mod shared;
 mod tc;
+mod watch;
 mod xdp;
 
 use aya_ebpf::macros::{classifier, xdp};

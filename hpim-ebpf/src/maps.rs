@@ -1,14 +1,15 @@
 //! The maps, and the lookups in them. The controller sizes those that hold an entry for each flow.
 
-use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::btf_maps::{
     Array, ArrayOfMaps, DevMap, HashMap, LruHashMap, PerCpuArray, PerCpuHashMap, RingBuf,
 };
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
-    BatchScore, BondSlaves, Control, CopyHeader, CopyKey, CounterLine, DropCounters, Fanout,
-    FlowEntry, FlowKey, FlowRecord, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS,
-    NicRecord, Opening, Output, OutputKey, ReportHeader, SourceMac, Tally, XdpRecord,
+    BatchScore, BondSlaves, CaptureFilter, CaptureHeader, Continuity, Control, CopyHeader, CopyKey,
+    CounterLine, DropCounters, Fanout, FlowEntry, FlowKey, FlowRecord, LinkRecord, MAX_FANOUTS,
+    MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS, NicRecord, Opening, Output, OutputDrops, OutputKey,
+    PartKey, ReportHeader, SourceMac, StreamRecord, Tally, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -17,6 +18,7 @@ const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 const SHARED: usize = BPF_F_MMAPABLE as usize;
 const ANY_SIZE: usize = BPF_F_INNER_MAP as usize;
 const INTERFACES: usize = MAX_INTERFACES as usize;
+const PARTS: usize = MAX_PARTS as usize;
 /// The outputs of all fanouts together.
 const ALL_OUTPUTS: usize = 1 << 18;
 
@@ -96,6 +98,25 @@ pub static OVERSIZE: RingBuf<ReportHeader, { 2 << 20 }> = RingBuf::new();
 /// What an operator has asked to see.
 #[btf_map]
 pub static TRACE: RingBuf<ReportHeader, { 256 << 10 }> = RingBuf::new();
+
+/// The controller removes the entries of these three when their flows end.
+#[btf_map]
+static OUTPUT_DROPS: HashMap<PartKey, OutputDrops, PARTS, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+static STREAMS: HashMap<PartKey, StreamRecord, PARTS, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+static CONTINUITY: HashMap<PartKey, Continuity, PARTS, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+static CAPTURE_FILTER: Array<CaptureFilter, 1, SHARED> = Array::new();
+
+#[btf_map]
+pub static CAPTURED: RingBuf<CaptureHeader, { 8 << 20 }> = RingBuf::new();
+
+/// What a new entry begins as. The stack has no room for it.
+static ZEROS: [u64; 64] = [0; 64];
 
 /// # Safety
 ///
@@ -225,4 +246,42 @@ pub fn drops(interface: u32) -> Option<&'static <DropCounters as Value>::Twin> {
 pub fn opening(key: &FlowKey) -> Option<&'static shared::Opening> {
     // SAFETY: the pointer comes from a lookup.
     unsafe { twin(OPENINGS.get_ptr_mut(key)) }
+}
+
+/// Adds the entry if it is missing. None if the map is full.
+#[inline(always)]
+fn part<T: Value + bytemuck::Pod>(
+    map: &HashMap<PartKey, T, PARTS, ON_DEMAND>,
+    key: &PartKey,
+) -> Option<&'static T::Twin> {
+    const { assert!(size_of::<T>() <= size_of::<[u64; 64]>() && align_of::<T>() <= 8) };
+    let found = map.get_ptr_mut(key).or_else(|| {
+        // SAFETY: the zeros are large and aligned enough, and make a valid `T`.
+        let zeros = unsafe { &*ZEROS.as_ptr().cast::<T>() };
+        _ = map.insert(key, zeros, BPF_NOEXIST.into());
+        map.get_ptr_mut(key)
+    });
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(found) }
+}
+
+#[inline(always)]
+pub fn output_drops(key: &PartKey) -> Option<&'static shared::OutputDrops> {
+    part(&OUTPUT_DROPS, key)
+}
+
+#[inline(always)]
+pub fn stream(key: &PartKey) -> Option<&'static shared::StreamRecord> {
+    part(&STREAMS, key)
+}
+
+#[inline(always)]
+pub fn continuity(key: &PartKey) -> Option<&'static <Continuity as Value>::Twin> {
+    part(&CONTINUITY, key)
+}
+
+#[inline(always)]
+pub fn capture_filter() -> Option<&'static shared::CaptureFilter> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(CAPTURE_FILTER.get_ptr_mut(0)) }
 }

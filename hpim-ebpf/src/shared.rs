@@ -54,9 +54,11 @@ twins! {
         watched: Shared<u8>,
         detour: Shared<u8>,
         advertised: Shared<u8>,
-        reserved: [Shared<u32>; 3],
+        pauses: Shared<u32>,
+        preference: Shared<u32>,
+        metric: Shared<u32>,
         released: Shared<u32>,
-        more_reserved: Shared<u32>,
+        wrong_input: Shared<u32>,
     }
     BatchScore {
         slot: Shared<u32>,
@@ -95,7 +97,8 @@ twins! {
         byte_time: Shared<u64>,
         max_rate: Shared<u64>,
         rule_ttl: Shared<u8>,
-        reserved: [Shared<u8>; 15],
+        monitor: Shared<u8>,
+        reserved: [Shared<u8>; 14],
     }
     BondSlaves { slaves: [Shared<u32>; 16], active: Shared<u16>, standby: Shared<u16> }
     Output {
@@ -104,6 +107,27 @@ twins! {
         mac: [Shared<u16>; 3],
         ttl_threshold: Shared<u8>,
         listener: Shared<u8>,
+    }
+    OutputDrops { packets: Shared<u64>, time: Shared<u64>, reason: Shared<u64> }
+    StreamRecord {
+        checked: Shared<u64>,
+        missing: Shared<u64>,
+        reordered: Shared<u64>,
+        duplicated: Shared<u64>,
+        memory: Shared<u64>,
+        last_seen: Shared<u64>,
+        sender: Shared<u32>,
+        pauses: Shared<u32>,
+        timestamp: Shared<u32>,
+        state: Shared<u32>,
+        highest: Shared<u32>,
+        after_jump: Shared<u32>,
+    }
+    CaptureFilter {
+        until: Shared<u64>,
+        missed: Shared<u64>,
+        key: [Shared<u64>; 4],
+        mask: [Shared<u64>; 4],
     }
     Opening { since: Shared<u64>, held: Shared<u32>, reserved: Shared<u32> }
 }
@@ -116,6 +140,11 @@ unsafe impl Value for u32 {
 // SAFETY: `Shared` has the size and alignment of its integer.
 unsafe impl<const N: usize> Value for [u64; N] {
     type Twin = [Shared<u64>; N];
+}
+
+// SAFETY: `Shared` has the size and alignment of its integer.
+unsafe impl<const N: usize> Value for [u16; N] {
+    type Twin = [Shared<u16>; N];
 }
 
 // SAFETY: it is one aligned word. Read whole, it is never half of one address and half of another.

@@ -15,11 +15,12 @@ mod router;
 mod tree;
 
 pub use base::{
-    Action, Address, BitRate, BootTime, Departure, Event, Family, FlowRange, Forwarding, Instant,
-    InterfaceId, InterfaceOptions, InterfaceSettings, Interfaces, Join, Limits, MatchingRules,
-    Metric, NextHop, Notice, Preference, Prefix, Protocol, Refusal, Rejection, Rib, Route, Rpc,
-    Rule, RuleNumber, Settings, Sg, Sn, SourceFilter, SyncSn, Timers, Transmit, Treatment,
+    Action, Address, BitRate, BootTime, Change, Departure, Event, Family, FlowRange, Forwarding,
+    Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Interfaces, Join, Limits,
+    MatchingRules, Metric, Monitor, NextHop, Notice, Preference, Prefix, Protocol, Refusal,
+    Rejection, Rib, Route, Rpc, Rule, RuleNumber, Settings, Sg, Sn, SourceFilter, SyncSn, Timers,
+    Transmit, Treatment,
 };
 pub use hpim::{NeighborState, NeighborStatus, wire};
-pub use router::{Arrival, Router, TreeStatus};
+pub use router::{Arrival, PathQuestion, Router, TreeStatus};
 pub use tree::{Assert, Branch, Role, TreeState};

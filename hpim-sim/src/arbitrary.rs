@@ -6,7 +6,7 @@ use std::time::Duration;
 use hpim_proto::membership::{self, Query, RecordKind, Version};
 use hpim_proto::wire::{
     self, Ack, Algorithm, Body, BorderId, BundleAck, DemandEntry, DemandHeader, Envelope, Hops,
-    Key, KeyId, Message, Offer, Options, Packet, Statement, Sync, Way,
+    Key, KeyId, Message, Offer, Options, Packet, PathId, PathMessage, Statement, Sync, Way,
 };
 use hpim_proto::{
     Address, BootTime, Protocol, Rejection, Rpc, Sg, Sn, SourceFilter, SyncSn, Transmit,
@@ -189,6 +189,9 @@ fn extended(message: Message<Ipv4Addr>, [a, c]: [u8; 2], sources: &[Ipv4Addr]) -
                 [DemandEntry::Border(border, way), DemandEntry::Wish(border, sg.group, wish)];
             Packet::Demand(message.boot_time, header, entries.into())
         }
+        Body::Statement { sg, sn, .. } if a >= 224 => {
+            Packet::Path(message.boot_time, PathId(sn.0.into()), PathMessage::Query(sg, Hops(c)))
+        }
         Body::Statement { sg, sn, statement } => {
             let entry =
                 |n| (Sg { group: Ipv4Addr::group((sn.0 + n) % 8), ..sg }, Sn(sn.0 + n), statement);
@@ -205,7 +208,7 @@ fn extended(message: Message<Ipv4Addr>, [a, c]: [u8; 2], sources: &[Ipv4Addr]) -
 
 /// Only the decoder can make an offer.
 fn every_extension() -> Option<Offer<Ipv4Addr>> {
-    let hello = [0x6b, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 2, 0, 40, 0x68, 1, 0, 4, 0, 0, 0, 0x0f];
+    let hello = [0x6b, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 2, 0, 40, 0x68, 1, 0, 4, 0, 0, 0, 0x1f];
     match hpim_round_trip(&hello) {
         Some(Packet::Message(_, offer @ Some(_))) => offer,
         other => panic!("{other:?} has no offer"),

@@ -146,10 +146,12 @@ fn hpim_bytes_of_every_kind_survive_a_round_trip<A: Address>() {
     let tree =
         [A::on_link(1, 1), A::group(0)].map(|a| a.to_u128().to_be_bytes()[16 - A::LEN..].to_vec());
     let entry = [&[4], &tree.concat()[..]].concat();
+    let zeros = [16, 100].map(|length| vec![0; length]);
     let starts =
-        vec![Vec::new(), hold_time.into(), b"live".into(), tree.concat(), entry, vec![0; 16]];
+        [&[Vec::new(), hold_time.into(), b"live".into(), tree.concat(), entry], &zeros[..]]
+            .concat();
     let accepted = RefCell::new(BTreeSet::new());
-    for_all((0..14_u8, sample::select(starts), bytes()), |(kind, start, rest)| {
+    for_all((0..16_u8, sample::select(starts), bytes()), |(kind, start, rest)| {
         for length in [0, 4, 100] {
             let header = [0x6b, 0, 0, 0, kind, 0, 0, 0];
             let bytes = [&header, &start[..], &rest[..rest.len().min(length)]].concat();
@@ -158,7 +160,7 @@ fn hpim_bytes_of_every_kind_survive_a_round_trip<A: Address>() {
             }
         }
     });
-    assert_eq!(accepted.take(), BTreeSet::from_iter(0..=12));
+    assert_eq!(accepted.take(), BTreeSet::from_iter(0..=14));
 }
 
 fn membership_message<A: Address>() -> impl Strategy<Value = membership::Message<A>> {

@@ -1,21 +1,26 @@
 //! The command line.
 
+mod capture;
 mod manual;
+mod numbers;
+mod path;
 mod show;
 mod table;
 mod top;
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use serde::Serialize;
 use tracing::level_filters::LevelFilter;
 
 use crate::config::{self, Config, ConfigOrigin, InterfaceName, Secrets};
-use crate::control::{self, Filter, List, Request, client};
+use crate::control::{self, Answer, Filter, List, Request, client};
 use crate::daemon;
 use crate::dataplane::DataPlane;
 use crate::kernel::process;
@@ -80,18 +85,40 @@ enum Command {
         filter: Filter,
     },
     /// Say where a flow goes, and why it goes nowhere else
-    Why {
-        source: IpAddr,
-        group: IpAddr,
-        /// Print JSON instead of text
+    Why(Flows),
+    /// Ask each router from here to the source, and say where loss begins
+    Path(Flows),
+    /// List recent joins, leaves, and changes of neighbor, assert, route and path
+    Events {
+        #[command(flatten)]
+        filter: Filter,
+        /// Go on printing them as they happen
+        #[arg(long)]
+        follow: bool,
+        /// Print JSON: an array, or with --follow one object on each line
         #[arg(long)]
         json: bool,
     },
+    /// Save packets as pcap, as they come in, from XDP too
+    Capture {
+        #[command(flatten)]
+        filter: Filter,
+        /// Stop after so many
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+        count: Option<u64>,
+        /// A new file, or - for standard output
+        #[arg(long, value_name = "FILE")]
+        write: PathBuf,
+    },
+    /// Start the shown counters from zero, or synchronize with a neighbor again
+    #[command(subcommand)]
+    Clear(Clear),
     /// Apply the configuration file again
     Reload,
-    /// Log what happens to each packet
+    /// Print what happens to each packet
     Trace {
-        switch: Switch,
+        /// Instead go on in the background, into the router's log, or stop that
+        switch: Option<Switch>,
         /// Only packets from this source
         #[arg(long, value_name = "ADDRESS")]
         source: Option<IpAddr>,
@@ -106,6 +133,51 @@ enum Command {
     /// Write the man pages and shell completions, for packaging
     #[command(hide = true)]
     Manual { folder: PathBuf },
+}
+
+#[derive(Args)]
+#[command(allow_missing_positional = true)]
+struct Flows {
+    /// Without it, every source of the group
+    source: Option<IpAddr>,
+    group: IpAddr,
+    /// Print JSON instead of text: an object, or without a source an array of them
+    #[arg(long)]
+    json: bool,
+}
+
+impl Flows {
+    fn sources(&self, socket: &Path) -> Result<Vec<IpAddr>> {
+        if let Some(source) = self.source {
+            return Ok(vec![source]);
+        }
+        let filter = Filter { group: Some(self.group.into()), ..Filter::default() };
+        match client::ask(socket, &Request::Show(List::Flows, filter))? {
+            Answer::Flows(rows) => Ok(rows.iter().map(|row| row.source).collect()),
+            _ => Ok(Vec::new()),
+        }
+    }
+
+    fn render<T: Serialize + Display>(&self, items: &[T]) -> Result<String> {
+        Ok(match items {
+            _ if !self.json => Vec::from_iter(items.iter().map(T::to_string)).join("\n"),
+            [only] if self.source.is_some() => serde_json::to_string_pretty(only)? + "\n",
+            _ => serde_json::to_string_pretty(items)? + "\n",
+        })
+    }
+}
+
+#[derive(Subcommand)]
+enum Clear {
+    /// Those of `show flows`, `show drops` and `top`; the metrics go on
+    Counters,
+    /// Have a neighbor and this router tell each other everything again
+    Neighbor {
+        address: IpAddr,
+        /// Only the one on this interface
+        #[arg(long, value_name = "NAME")]
+        interface: Option<String>,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -124,6 +196,38 @@ pub fn main() -> ExitCode {
     }
     _ = writeln!(io::stderr(), "hpim: {}", printable(&format!("{error:#}")));
     ExitCode::FAILURE
+}
+
+fn warn(mut warnings: impl Iterator<Item = String>) -> io::Result<()> {
+    warnings
+        .try_for_each(|warning| writeln!(io::stderr(), "hpim: warning: {}", printable(&warning)))
+}
+
+fn follow_events(socket: &Path, request: &Request, json: bool) -> Result<()> {
+    client::follow(socket, request, |answer| {
+        let Answer::Events(rows) = answer else { return Ok(true) };
+        for row in rows {
+            let line = if json { serde_json::to_string(&row)? } else { show::event_line(&row) };
+            writeln!(io::stdout(), "{line}")?;
+        }
+        Ok(true)
+    })
+}
+
+fn why(socket: &Path, flows: &Flows) -> Result<String> {
+    let mut sources = Vec::from_iter(flows.sources(socket)?.into_iter().map(Some));
+    if sources.is_empty() {
+        sources.push(None);
+    }
+    let mut explanations = Vec::new();
+    for source in sources {
+        if let Answer::Why(explanation) =
+            client::ask(socket, &Request::Why { source, group: flows.group })?
+        {
+            explanations.push(explanation);
+        }
+    }
+    flows.render(&explanations)
 }
 
 fn execute(Cli { command, places }: Cli) -> Result<()> {
@@ -145,6 +249,7 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
         Command::Check { file } => {
             let config = Config::load(&file, Secrets::IfPermitted)?;
             config.ensure_interfaces().with_context(|| file.display().to_string())?;
+            warn(config::warnings(&config))?;
             format!("{} is valid\n", file.display())
         }
         Command::Show { list, filter, json } => {
@@ -153,12 +258,31 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
                 has_addresses || (filter.source, filter.group) == (None, None),
                 "--source and --group apply to flows, trees and groups"
             );
-            ask(Request::Show(list, filter), json)?
+            ask(Request::Show(list, Filter { brief: !json, ..filter }), json)?
         }
         Command::Top { filter } => return top::run(places.socket, filter),
-        Command::Why { source, group, json } => ask(Request::Why { source, group }, json)?,
+        Command::Why(flows) => why(&places.socket, &flows)?,
+        Command::Path(flows) => flows.render(&path::measure(
+            &places.socket,
+            &flows.sources(&places.socket)?,
+            flows.group,
+        )?)?,
+        Command::Events { filter, follow: true, json } => {
+            return follow_events(&places.socket, &Request::Events { filter, follow: true }, json);
+        }
+        Command::Events { filter, follow, json } => ask(Request::Events { filter, follow }, json)?,
+        Command::Capture { filter, count, write } => {
+            return capture::run(&places.socket, filter, count, &write);
+        }
+        Command::Clear(Clear::Counters) => ask(Request::ClearCounters, false)?,
+        Command::Clear(Clear::Neighbor { address, interface }) => {
+            ask(Request::ClearNeighbor { address, interface }, false)?
+        }
         Command::Reload => ask(Request::Reload, false)?,
-        Command::Trace { switch, source, group } => {
+        Command::Trace { switch: None, source, group } => {
+            return follow_events(&places.socket, &Request::FollowTrace { source, group }, false);
+        }
+        Command::Trace { switch: Some(switch), source, group } => {
             ask(Request::Trace { on: switch == Switch::On, source, group }, false)?
         }
         Command::Unload => {
@@ -173,9 +297,7 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
         Command::Import { file } => {
             let conversion = config::import::convert(&config::read_text(&file)?)
                 .with_context(|| file.display().to_string())?;
-            for warning in &conversion.warnings {
-                writeln!(io::stderr(), "hpim: warning: {}", printable(warning))?;
-            }
+            warn(conversion.warnings.iter().cloned())?;
             conversion.to_string()
         }
         Command::Manual { folder } => return manual::write::<Cli>(&folder),

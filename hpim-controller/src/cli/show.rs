@@ -1,13 +1,15 @@
 //! The router's answers as text or JSON.
 
-use std::fmt::{Display, Write};
+use std::fmt::{self, Display};
 
 use anyhow::Result;
 use serde::Serialize;
 
+use super::numbers::{duration, scaled};
 use super::table::table;
 use crate::control::{
-    Answer, DropRow, Explanation, FlowRow, GroupRow, InterfaceRow, NeighborRow, TreeRow,
+    Answer, DropRow, EventRow, Explanation, Finding, FlowRow, GroupRow, InterfaceRow, NeighborRow,
+    TreeRow,
 };
 use crate::text::printable;
 
@@ -34,10 +36,12 @@ pub fn render(answer: Answer, json: bool) -> Result<String> {
         Answer::Drops(rows) => list(rows, json, drops)?,
         Answer::Config { json: value, .. } if json => format!("{value:#}\n"),
         Answer::Config { toml, .. } => toml,
-        Answer::Why(explanation) if json => serde_json::to_string_pretty(&explanation)? + "\n",
-        Answer::Why(explanation) => why(explanation)?,
+        Answer::Events(rows) => {
+            list(rows, json, |rows| rows.iter().map(|row| event_line(row) + "\n").collect())?
+        }
         Answer::Notice(text) | Answer::Error(text) => printable(&text) + "\n",
-        Answer::Done => String::new(),
+        // These have commands that print them in their own way.
+        Answer::Why(_) | Answer::Path(_) | Answer::Packets { .. } | Answer::Done => String::new(),
     })
 }
 
@@ -51,7 +55,21 @@ macro_rules! cells {
 
 fn flows(rows: Vec<FlowRow>) -> String {
     table(
-        ["SOURCE", "GROUP", "INPUT", "PATH", ">PACKETS", ">BYTES", ">RPF-FAILURES", "OUTPUTS"],
+        [
+            "SOURCE",
+            "GROUP",
+            "INPUT",
+            "PATH",
+            ">PACKETS",
+            ">BYTES",
+            ">RPF-FAILURES",
+            ">PKT/S",
+            ">BIT/S",
+            ">AGE",
+            ">IDLE",
+            ">LOST",
+            "OUTPUTS",
+        ],
         rows.into_iter().map(|f| {
             cells![
                 f.source,
@@ -61,6 +79,11 @@ fn flows(rows: Vec<FlowRow>) -> String {
                 f.packets,
                 f.bytes,
                 f.rpf_failures,
+                scaled(f.packets_per_second),
+                scaled(f.bits_per_second),
+                duration(f.age_seconds),
+                joined(f.idle_seconds.map(duration)),
+                joined(f.stream.map(|stream| stream.lost)),
                 joined(f.outputs)
             ]
         }),
@@ -130,12 +153,25 @@ fn neighbors(rows: Vec<NeighborRow>) -> String {
 
 fn groups(rows: Vec<GroupRow>) -> String {
     table(
-        ["INTERFACE", "GROUP", "ORIGIN", "VERSION", "MODE", "SOURCES"],
+        [
+            "INTERFACE",
+            "GROUP",
+            "ORIGIN",
+            "REPORTER",
+            ">AGE",
+            ">EXPIRES",
+            "VERSION",
+            "MODE",
+            "SOURCES",
+        ],
         rows.into_iter().map(|g| {
             cells![
                 g.interface,
                 g.range.unwrap_or(g.group.to_string()),
                 g.origin,
+                joined(g.reporter),
+                joined(g.age_seconds.map(|age| duration(age as f64))),
+                joined(g.expires_seconds.map(|seconds| format!("{seconds}s"))),
                 joined(g.version),
                 g.mode,
                 joined(g.sources)
@@ -170,14 +206,26 @@ fn drops(rows: Vec<DropRow>) -> String {
     )
 }
 
-fn why(Explanation { source, group, state, findings }: Explanation) -> Result<String> {
-    let mut text = format!("({source}, {group}): the tree is {state}\n");
-    for finding in findings {
-        let place = finding.interface.map(|name| format!("{name}: ")).unwrap_or_default();
-        writeln!(text, "  {}", printable(&(place + &finding.text)))?;
-        if let Some(advice) = &finding.advice {
-            writeln!(text, "    -> {advice}")?;
+pub fn event_line(row: &EventRow) -> String {
+    let place = row.interface.as_ref().map(|name| format!("{name}: ")).unwrap_or_default();
+    printable(&format!("{}  {:<8}  {place}{}", row.time, row.kind, row.text))
+}
+
+impl Display for Explanation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { source, group, state, cause, findings } = self;
+        let write = |f: &mut fmt::Formatter<'_>, lead: &str, finding: &Finding| {
+            let place =
+                finding.interface.as_ref().map(|name| format!("{name}: ")).unwrap_or_default();
+            writeln!(f, "{lead}{}", printable(&(place + &finding.text)))?;
+            finding.advice.iter().try_for_each(|advice| writeln!(f, "    -> {}", printable(advice)))
+        };
+        cause.iter().try_for_each(|cause| write(f, "Most likely: ", cause))?;
+        match source {
+            Some(source) => writeln!(f, "({source}, {group}): the tree is {state}")?,
+            None => writeln!(f, "{group} has no flow")?,
         }
+        let mut others = findings.iter().filter(|&finding| Some(finding) != cause.as_ref());
+        others.try_for_each(|finding| write(f, "  ", finding))
     }
-    Ok(text)
 }

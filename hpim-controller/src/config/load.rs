@@ -15,6 +15,8 @@ use super::values::InterfaceName;
 use super::{Config, KeyFile};
 
 const LARGEST_FILE: u64 = 16 << 20;
+const FLAGS: [&str; 7] =
+    ["batch", "upstream", "hpim", "membership", "initial-flood", "querier", "fast-leave"];
 
 /// What to do about a key file that this user may not read.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -213,8 +215,33 @@ fn lower_case_boolean(line: &str) -> String {
     }
 }
 
+/// A line as it should be, for the mistakes where a hint alone would lead to a second error.
+fn corrected(line: &str) -> Option<String> {
+    let header = line.trim().trim_start_matches('[').strip_suffix(']');
+    if let Some(name) =
+        header.and_then(|header| header.trim_end_matches(']').strip_prefix("interface."))
+    {
+        return Some(format!("[[interface]], and below it name = \"{}\"", name.trim_matches('"')));
+    }
+    let (key, value) = line.split_once('=')?;
+    let (key, value) = (key.trim(), value.trim().trim_matches('"').to_lowercase());
+    let is_flag = FLAGS.contains(&key);
+    match value.as_str() {
+        "yes" | "on" | "1" if is_flag => Some(format!("{key} = true")),
+        "no" | "off" | "0" if is_flag => Some(format!("{key} = false")),
+        port if key == "listen" => {
+            let port: u16 = port.trim_start_matches(':').parse().ok()?;
+            Some(format!("listen = \"127.0.0.1:{port}\", with the address to listen on"))
+        }
+        _ => None,
+    }
+}
+
 /// Adds the likely fix to a parser's message. The line itself is never quoted: it may hold a secret.
 fn explain(message: &str, line: &str) -> String {
+    if let Some(fixed) = corrected(line) {
+        return format!("write {fixed}");
+    }
     let mut quoted = message.split('`').skip(1).step_by(2);
     if let Some(key) = message.starts_with("unknown field").then(|| quoted.next()).flatten() {
         let known: Vec<&str> = quoted.collect();

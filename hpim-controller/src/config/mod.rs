@@ -7,6 +7,7 @@ pub mod import;
 mod load;
 mod rule;
 mod values;
+mod warnings;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -23,6 +24,7 @@ use serde::{Deserialize, Serialize};
 use toml::Spanned;
 pub use values::{ControlAddresses, Datapath, InterfaceName, Rate};
 use values::{Flag, Number, Period, Word};
+pub use warnings::warnings;
 
 pub const DEFAULT_PATH: &str = "/etc/hpim/hpim.toml";
 const FORMAT_VERSION: u32 = 1;

@@ -1,6 +1,6 @@
 //! A `[[rule]]` section.
 
-use hpim_proto::Action;
+use hpim_proto::{Action, Monitor};
 use serde::{Deserialize, Serialize};
 
 use super::addresses::{GroupPrefix, SourcePrefix};
@@ -19,6 +19,7 @@ pub struct RuleSection {
     pub action: Option<Word<Action>>,
     pub set_ttl: Option<Number<2, 255>>,
     pub max_rate: Option<Rate>,
+    pub monitor: Option<Word<Monitor>>,
 }
 
 impl RuleSection {
@@ -31,13 +32,14 @@ impl RuleSection {
             ("to", self.to.as_ref().map(Vec::len)),
         ];
         let mut names = self.from.iter().chain(&self.to).flatten();
-        let treats_packets = self.set_ttl.is_some() || self.max_rate.is_some();
+        let treats_packets =
+            self.set_ttl.is_some() || self.max_rate.is_some() || self.monitor.is_some();
         if let Some((key, _)) = lengths.iter().find(|(_, length)| *length == Some(0)) {
             Err(format!("an empty `{key}` matches nothing; leave it out to match all"))
         } else if let Some(name) = names.find(|it| !it.is_pattern() && !is_known(it.as_str())) {
             Err(format!("this rule names `{name}`, which has no [[interface]] section"))
         } else if self.action.is_none() && !treats_packets {
-            Err("this rule does nothing; give it action, set-ttl or max-rate".into())
+            Err("this rule does nothing; give it action, set-ttl, max-rate or monitor".into())
         } else if self.to.is_some() && treats_packets {
             Err("`to` goes only with action; put the other keys into a rule of their own".into())
         } else {

@@ -145,7 +145,8 @@ impl<T: FromStr + VariantNames> FromStr for Word<T> {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let parsed = text.replace(['-', '_'], "").parse();
+        let parsed =
+            text.replace('_', "-").parse().or_else(|_| text.replace(['-', '_'], "").parse());
         parsed
             .map(Self)
             .map_err(|_| format!("`{text}` should be one of {}", T::VARIANTS.join(", ")))

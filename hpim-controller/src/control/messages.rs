@@ -1,12 +1,15 @@
 //! The requests and answers on the control socket.
 
 use std::net::IpAddr;
+use std::time::SystemTime;
 
 use hpim_proto::Sg;
 use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
 
-use super::rows::{DropRow, Explanation, FlowRow, GroupRow, InterfaceRow, NeighborRow, TreeRow};
+use super::rows::{
+    DropRow, EventRow, Explanation, FlowRow, GroupRow, HopRow, InterfaceRow, NeighborRow, TreeRow,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -38,6 +41,10 @@ pub struct Filter {
     /// Only what comes in or goes out by this interface
     #[arg(long, value_name = "NAME")]
     pub interface: Option<String>,
+    /// Leaves out the interfaces of a tree that its line in the table does not name.
+    #[arg(skip)]
+    #[serde(default)]
+    pub brief: bool,
 }
 
 impl Filter {
@@ -62,9 +69,36 @@ impl Filter {
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Show(List, Filter),
-    Why { source: IpAddr, group: IpAddr },
+    /// Without a source, it is about a group that has no flow.
+    Why {
+        source: Option<IpAddr>,
+        group: IpAddr,
+    },
+    Path {
+        source: IpAddr,
+        group: IpAddr,
+    },
     Reload,
-    Trace { on: bool, source: Option<IpAddr>, group: Option<IpAddr> },
+    Trace {
+        on: bool,
+        source: Option<IpAddr>,
+        group: Option<IpAddr>,
+    },
+    /// This, [`Self::Capture`] and events that are followed go on until the client leaves.
+    FollowTrace {
+        source: Option<IpAddr>,
+        group: Option<IpAddr>,
+    },
+    Events {
+        filter: Filter,
+        follow: bool,
+    },
+    Capture(Filter),
+    ClearCounters,
+    ClearNeighbor {
+        address: IpAddr,
+        interface: Option<String>,
+    },
 }
 
 impl Request {
@@ -73,6 +107,9 @@ impl Request {
             .map_err(|error| format!("the request is not understood: {error}"))
     }
 }
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Hex(#[serde(with = "hex")] pub Vec<u8>);
 
 /// A long list comes as several answers.
 #[derive(Debug, Serialize, Deserialize)]
@@ -84,14 +121,33 @@ pub enum Answer {
     Groups(Vec<GroupRow>),
     Interfaces(Vec<InterfaceRow>),
     Drops(Vec<DropRow>),
-    Config { toml: String, json: serde_json::Value },
+    Config {
+        toml: String,
+        json: serde_json::Value,
+    },
     Why(Explanation),
+    Path(Vec<HopRow>),
+    Events(Vec<EventRow>),
+    /// IP packets, and how many the capture has missed so far.
+    Packets {
+        packets: Vec<(SystemTime, Hex)>,
+        missed: u64,
+    },
     Notice(String),
     Done,
     Error(String),
 }
 
 impl Answer {
+    /// Whether it is a page of something followed, in which nothing has happened.
+    pub fn is_lull(&self) -> bool {
+        match self {
+            Self::Events(rows) => rows.is_empty(),
+            Self::Packets { packets, .. } => packets.is_empty(),
+            _ => false,
+        }
+    }
+
     /// Appends the next page of a list.
     #[must_use]
     pub fn join(mut self, next: Self) -> Self {
@@ -99,6 +155,7 @@ impl Answer {
             (Self::Flows(rows), Self::Flows(more)) => rows.extend(more),
             (Self::Trees(rows), Self::Trees(more)) => rows.extend(more),
             (Self::Groups(rows), Self::Groups(more)) => rows.extend(more),
+            (Self::Events(rows), Self::Events(more)) => rows.extend(more),
             _ => {}
         }
         self

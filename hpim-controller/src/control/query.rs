@@ -14,6 +14,10 @@ use super::messages::{Answer, Request};
 pub enum Cursor {
     Tree(Sg<IpAddr>),
     Group(InterfaceId, Option<IpAddr>),
+    /// The number of the last event.
+    Event(u64),
+    /// The number of the capture.
+    Capture(u64),
 }
 
 /// Part of an answer, and where the next part begins if there is one.

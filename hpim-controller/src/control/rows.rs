@@ -1,5 +1,6 @@
 //! The objects of `--json` output. Their keys are a promise: add, but never rename or remove.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
@@ -20,11 +21,45 @@ pub struct FlowRow {
     pub ttl_expired: u64,
     pub refused: u64,
     pub tc_packets: u64,
+    /// That of its tree.
+    #[serde(default)]
+    pub state: String,
+    #[serde(default)]
+    pub packets_per_second: f64,
+    #[serde(default)]
+    pub bits_per_second: f64,
+    #[serde(default)]
+    pub age_seconds: f64,
+    /// None until a packet is accepted.
+    #[serde(default)]
+    pub idle_seconds: Option<f64>,
+    /// By output.
+    #[serde(default)]
+    pub sent: BTreeMap<String, SentRow>,
+    #[serde(default)]
+    pub stream: Option<StreamRow>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct SentRow {
+    pub packets: u64,
+    pub drops: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct StreamRow {
+    pub kind: String,
+    /// None where the router does not tell.
+    pub checked: Option<u64>,
+    pub lost: u64,
+    pub reordered: u64,
+    pub duplicated: u64,
 }
 
 impl FlowRow {
     pub fn drops(&self) -> u64 {
-        self.rpf_failures.saturating_add(self.ttl_expired).saturating_add(self.refused)
+        let on_input = [self.rpf_failures, self.ttl_expired, self.refused];
+        self.sent.values().map(|sent| sent.drops).chain(on_input).fold(0, u64::saturating_add)
     }
 }
 
@@ -83,6 +118,13 @@ pub struct GroupRow {
     /// For a static entry with a prefix, the entry. `group` is then the first of its groups.
     #[serde(default)]
     pub range: Option<String>,
+    /// These three are for what hosts have joined.
+    #[serde(default)]
+    pub reporter: Option<IpAddr>,
+    #[serde(default)]
+    pub age_seconds: Option<u64>,
+    #[serde(default)]
+    pub expires_seconds: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -109,6 +151,8 @@ pub struct InterfaceRow {
     /// IGMP's, or MLD's where there is no IPv4.
     pub querier: Option<IpAddr>,
     pub mld_querier: Option<IpAddr>,
+    #[serde(default)]
+    pub neighbors_lost: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -123,16 +167,47 @@ pub struct DropRow {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Explanation {
-    pub source: IpAddr,
+    /// None for a group that has no flow.
+    pub source: Option<IpAddr>,
     pub group: IpAddr,
     pub state: String,
+    /// The finding that most likely keeps the stream from a receiver.
+    #[serde(default)]
+    pub cause: Option<Finding>,
     pub findings: Vec<Finding>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
     pub interface: Option<String>,
     pub reason: String,
     pub text: String,
     pub advice: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct EventRow {
+    /// RFC 3339, in UTC.
+    pub time: String,
+    pub kind: String,
+    pub interface: Option<String>,
+    pub source: Option<IpAddr>,
+    pub group: Option<IpAddr>,
+    pub text: String,
+}
+
+/// One router between here and a source.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HopRow {
+    pub router: String,
+    /// As the router before it knows it. None for the first.
+    pub address: Option<IpAddr>,
+    pub input: Option<String>,
+    pub parent: Option<IpAddr>,
+    pub onward: String,
+    pub packets: u64,
+    pub packets_per_second: u64,
+    pub bits_per_second: u64,
+    pub drops: u64,
+    pub stream: Option<StreamRow>,
 }

@@ -11,9 +11,10 @@ use nix::unistd::{Gid, Group};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 use tokio::time::timeout;
 
+use super::baseline::Baseline;
 use super::messages::{Answer, Request};
 use super::query::{Pages, Queries};
 use crate::runtime::log;
@@ -22,6 +23,8 @@ const MOST_CLIENTS: usize = 64;
 const LONGEST_REQUEST: u64 = 4096;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How soon the loop is asked again for something that a client follows.
+const LULL: Duration = Duration::from_millis(10);
 
 pub struct Server {
     path: PathBuf,
@@ -88,16 +91,17 @@ fn listen(path: &Path) -> Result<UnixListener> {
 }
 
 async fn accept(listener: UnixListener, queries: Queries) {
-    let places = Arc::new(Semaphore::new(MOST_CLIENTS));
+    let (places, baseline) = (Arc::new(Semaphore::new(MOST_CLIENTS)), Arc::new(Mutex::new(None)));
     loop {
         let Ok((mut stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         let (place, queries) = (places.clone().try_acquire_owned(), queries.clone());
+        let baseline = baseline.clone();
         tokio::spawn(async move {
             let outcome = match &place {
-                Ok(_) => serve(&mut stream, &queries).await,
+                Ok(_) => serve(&mut stream, &queries, &baseline).await,
                 Err(_) => Err(anyhow::anyhow!(
                     "the limit of {MOST_CLIENTS} control clients is reached; try again"
                 )),
@@ -111,7 +115,11 @@ async fn accept(listener: UnixListener, queries: Queries) {
     }
 }
 
-async fn serve(stream: &mut UnixStream, queries: &Queries) -> Result<()> {
+async fn serve(
+    stream: &mut UnixStream,
+    queries: &Queries,
+    baseline: &Mutex<Option<Baseline>>,
+) -> Result<()> {
     let mut line = Vec::new();
     let mut reader = BufReader::new((&mut *stream).take(LONGEST_REQUEST));
     timeout(REQUEST_TIMEOUT, reader.read_until(b'\n', &mut line))
@@ -122,9 +130,28 @@ async fn serve(stream: &mut UnixStream, queries: &Queries) -> Result<()> {
         "the request exceeds the limit of {LONGEST_REQUEST} bytes"
     );
     let request = Request::parse(&line).map_err(anyhow::Error::msg)?;
+    let is_endless = match request {
+        Request::ClearCounters => {
+            let taken = Baseline::take(queries).await?;
+            *baseline.lock().await = Some(taken);
+            return send(stream, &Answer::Notice("the shown counters start from zero".into()))
+                .await;
+        }
+        Request::Capture(_) => {
+            ensure!(stream.peer_cred()?.uid() == 0, "only root may see the contents of packets");
+            true
+        }
+        Request::FollowTrace { .. } | Request::Events { follow: true, .. } => true,
+        _ => false,
+    };
     let mut pages = Pages::new(queries, request);
-    while let Some(answer) = pages.next().await? {
+    while let Some(mut answer) = pages.next().await? {
+        baseline.lock().await.iter().for_each(|baseline| baseline.apply(&mut answer));
+        // An empty page goes out too, which shows whether the client is still there.
         send(stream, &answer).await?;
+        if is_endless && answer.is_lull() {
+            tokio::time::sleep(LULL).await;
+        }
     }
     Ok(())
 }

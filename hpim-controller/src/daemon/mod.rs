@@ -4,31 +4,35 @@
 //! a [`Worker`], and long work is done a part in each turn.
 
 mod lease;
+mod paths;
+mod queries;
 mod reload;
 mod servers;
 
-use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use hpim_proto::{Arrival, Sg};
+use hpim_proto::Arrival;
 use lease::Lease;
+use paths::PathWalks;
+use queries::Followers;
 use reload::Reloader;
 use sd_notify::NotifyState;
 use servers::{ServerSettings, Signal};
 use tokio::sync::mpsc;
-use tracing::info;
+use tracing::{info, warn};
 
-use crate::config::{Config, ConfigOrigin};
+use crate::config::{self, Config, ConfigOrigin};
 use crate::control::query::Query;
 use crate::control::server::Server;
-use crate::control::{Answer, List, Request};
-use crate::dataplane::{DataPlane, Outcome, Report, TRACE_BUDGET};
+use crate::dataplane::{DataPlane, Outcome, Report};
 use crate::interfaces::InterfaceTable;
 use crate::kernel::{BootTimes, Change, KernelMirror, process};
-use crate::monitor::{DeviceDrops, DropCause, DropLog, Sweep, TurnTimes};
+use crate::monitor::{
+    DeviceDrops, DropCause, DropLog, Happening, Journal, Pulses, Sweep, TurnTimes,
+};
 use crate::report::{self, View};
 use crate::routing::Routing;
 use crate::runtime::{Clock, Pace, Poller, Token, Worker};
@@ -65,7 +69,11 @@ struct Daemon {
     routing: Routing,
     slow_path: SlowPath,
     sweep: Sweep,
+    pulses: Pulses,
     drop_log: DropLog,
+    journal: Journal,
+    followers: Followers,
+    paths: PathWalks,
     device_drops: DeviceDrops<Query>,
 }
 
@@ -79,6 +87,7 @@ macro_rules! turn {
             poller: &$daemon.poller,
             dataplane: &mut $daemon.dataplane,
             drop_log: &mut $daemon.drop_log,
+            journal: &mut $daemon.journal,
         }
     };
 }
@@ -108,6 +117,8 @@ pub fn run(origin: ConfigOrigin, paths: &Paths<'_>) -> Result<()> {
         turn_times.record(began, Instant::now());
         if !readable.is_empty()
             && let Some(until) = pace.after_input(began)
+            // A Sync awaits the answer to each message, so nothing would gather.
+            && !daemon.routing.is_synchronizing()
         {
             daemon.poller.wait_for_other_threads(until.min(deadline));
         }
@@ -147,7 +158,11 @@ impl Daemon {
             routing: Routing::new(&config, boot_times, &poller.waker())?,
             slow_path: SlowPath::new()?,
             sweep: Sweep::new(clock.now(), config.timers.sweep_period()),
+            pulses: Pulses::due_at(clock.now()),
             drop_log: DropLog::default(),
+            journal: Journal::default(),
+            followers: Followers::default(),
+            paths: PathWalks::default(),
             device_drops: DeviceDrops::new(poller.waker())?,
             lease: Lease::due_at(clock.now()),
             dataplane: DataPlane::open(config.limits.flow_capacity(), paths.pin_dir)?,
@@ -189,7 +204,17 @@ impl Daemon {
         for row in report::interface_rows(&self.view()).iter().filter(|row| row.index.is_none()) {
             info!("{}: waiting for it to appear", printable(&row.name));
         }
+        self.warn_of_config();
         Ok(())
+    }
+
+    fn warn_of_config(&self) {
+        config::warnings(&self.config).for_each(|warning| warn!("{}", printable(&warning)));
+        for pattern in self.config.interfaces().map(|it| &it.name).filter(|it| it.is_pattern()) {
+            if !self.kernel.devices().values().any(|device| pattern.matches(&device.name, &[])) {
+                warn!("`{}` matches no interface yet", printable(pattern.as_str()));
+            }
+        }
     }
 
     /// For the start-up only, since it blocks.
@@ -229,6 +254,7 @@ impl Daemon {
         }
         self.read_reports();
         self.run_timers();
+        paths::advance(self);
         // Flows are written before the packets that wait for them are released.
         self.routing.advance(turn!(self));
         self.maintain_dataplane();
@@ -240,7 +266,11 @@ impl Daemon {
             self.reloader.confirm();
         }
         if let Some(query) = self.poller.receive(&mut self.queries) {
-            self.handle_query(query);
+            let needs_routing = queries::handle(self, query);
+            if needs_routing {
+                paths::advance(self);
+                self.routing.advance(turn!(self));
+            }
         }
         Ok(())
     }
@@ -268,6 +298,8 @@ impl Daemon {
             self.slow_path.deadline(),
             self.interfaces.has_work().then_some(now),
             Some(self.sweep.deadline()),
+            Some(self.pulses.deadline()),
+            self.paths.deadline(),
         ];
         deadlines.into_iter().flatten().fold(self.lease.deadline(), Instant::min)
     }
@@ -292,6 +324,7 @@ impl Daemon {
         self.sweep.set_period(self.clock.now(), config.timers.sweep_period());
         self.lease = Lease::due_at(self.clock.now());
         self.config = Arc::new(config);
+        self.warn_of_config();
     }
 
     fn advance_interfaces(&mut self) {
@@ -299,7 +332,7 @@ impl Daemon {
             self.device_drops.follow(self.interfaces.planned_ids());
         }
         for query in self.device_drops.advance() {
-            self.answer(query);
+            queries::answer(self, query);
         }
     }
 
@@ -315,8 +348,13 @@ impl Daemon {
             }
             Report::TooBig(packet, output) => self.slow_path.too_big(turn!(self), packet, output),
             Report::ListenersChanged => self.routing.handle_listener_change(),
-            Report::Traced(sg, input, fate) => {
+            Report::Traced(sg, input, mut fate, is_forwarded) => {
+                if let Some(flow) = self.dataplane.flow(sg).filter(|_| is_forwarded) {
+                    let names = Vec::from_iter(flow.outputs.iter().map(|&id| self.kernel.name(id)));
+                    fate += &format!(" ({})", printable(&names.join(", ")));
+                }
                 info!("trace {sg} on {}: {fate}", self.kernel.log_name(input));
+                self.journal.add(Happening::Traced(input, sg, fate));
             }
         }
     }
@@ -335,6 +373,12 @@ impl Daemon {
         if self.sweep.advance(self.clock.now(), &mut self.dataplane, note_data) {
             self.chores.run(process::return_free_memory);
         }
+        for sg in self.pulses.advance(self.clock.now(), &mut self.dataplane) {
+            let Some(flow) = self.dataplane.flow(sg) else { continue };
+            let why = report::path_reason(&self.view(), flow.path);
+            self.journal.add(Happening::Path(flow.input, sg, why));
+        }
+        queries::end_deserted_trace(self);
     }
 
     fn renew_lease(&mut self) {
@@ -350,49 +394,6 @@ impl Daemon {
         }
     }
 
-    /// The drops must first be read from the kernel, and a large configuration takes long to print.
-    fn handle_query(&mut self, query: Query) {
-        match query.request {
-            Request::Show(List::Drops, _) => self.device_drops.ask(query),
-            Request::Show(List::Config, _) => {
-                let config = self.config.clone();
-                self.chores
-                    .run(move || _ = query.reply.send((report::config_answer(&config), None)));
-            }
-            _ => self.answer(query),
-        }
-    }
-
-    fn answer(&mut self, Query { request, cursor, reply }: Query) {
-        let page = match request {
-            Request::Show(list, filter) => report::show(&self.view(), list, &filter, cursor),
-            Request::Why { source, group } => match report::why(&self.view(), Sg { source, group })
-            {
-                Ok(explanation) => (Answer::Why(explanation), None),
-                Err(error) => (Answer::Error(format!("{error:#}")), None),
-            },
-            Request::Trace { on, source, group } => {
-                (self.set_trace(on.then_some(Sg { source, group })), None)
-            }
-            Request::Reload => return self.reloader.request(Some(reply)),
-        };
-        // The client may have gone.
-        _ = reply.send(page);
-    }
-
-    fn set_trace(&mut self, filter: Option<Sg<Option<IpAddr>>>) -> Answer {
-        self.dataplane.set_trace(filter);
-        // The trace's budget comes with a heartbeat.
-        self.lease = Lease::due_at(self.clock.now());
-        self.renew_lease();
-        Answer::Notice(match filter {
-            Some(_) => {
-                format!("tracing up to {TRACE_BUDGET} packets a second into the router's log")
-            }
-            None => "tracing is off".into(),
-        })
-    }
-
     fn view(&self) -> View<'_> {
         View {
             clock: self.clock,
@@ -402,6 +403,7 @@ impl Daemon {
             routing: &self.routing,
             dataplane: &self.dataplane,
             drop_log: &self.drop_log,
+            journal: &self.journal,
             device_drops: &self.device_drops,
         }
     }

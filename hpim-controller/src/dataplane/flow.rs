@@ -1,6 +1,7 @@
 //! All that the forwarding plane is told of a flow.
 
-use hpim_proto::{Forwarding, Treatment};
+use hpim_ebpf_common::StreamRecord;
+use hpim_proto::{Forwarding, Monitor, Treatment};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Flow {
@@ -14,4 +15,12 @@ impl From<Forwarding> for Flow {
     fn from(forwarding: Forwarding) -> Self {
         Self { forwarding, treatment: Treatment::default() }
     }
+}
+
+pub fn monitor_number(monitor: Monitor) -> u8 {
+    if monitor == Monitor::Rtp { StreamRecord::RTP } else { StreamRecord::MPEG_TS }
+}
+
+pub fn monitor_of(number: u8) -> Option<Monitor> {
+    [Monitor::Rtp, Monitor::MpegTs].into_iter().find(|&monitor| monitor_number(monitor) == number)
 }

@@ -47,10 +47,12 @@ mod links;
 mod mapped_array;
 mod maps;
 mod object;
+mod parts;
 mod pins;
 mod reports;
 mod requests;
 mod sys;
+mod tap;
 #[cfg(test)]
 mod tests;
 mod worker;
@@ -68,10 +70,10 @@ use fanout_id::FanoutId;
 pub use fanouts::Obstacle;
 use fanouts::{FanoutKey, Fanouts};
 pub use flow::Flow;
-pub use flows::Counters;
+pub use flows::{Activity, History};
 use flows::{Backlog, CounterBlocks, FlowTable, Flows};
-use hpim_ebpf_common::{Control, Detour};
-use hpim_proto::{Arrival, Forwarding, InterfaceId, Sg};
+use hpim_ebpf_common::{Control, Detour, FlowEntry};
+use hpim_proto::{Arrival, Forwarding, InterfaceId, Monitor, Sg};
 use layout_1::Layout1;
 pub use links::{AttachedLinks, DeviceSetup, LinkSetup, Nic};
 use links::{Attacher, rivals};
@@ -79,12 +81,14 @@ use mapped_array::MappedArray;
 use maps::{DropTable, HashTable};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::resource::{Resource, getrlimit};
-use nix::time::{ClockId, clock_gettime};
+pub use parts::PartCounts;
+use parts::Parts;
 use pins::Pins;
 use reports::Reports;
 pub use reports::{Packet, Place, Report};
 pub use requests::Outcome;
 use requests::Requests;
+pub use tap::Tap;
 use tracing::{info, warn};
 
 use crate::runtime::Wakeup;
@@ -99,7 +103,10 @@ pub struct FlowStatus<'a> {
     pub input: Option<InterfaceId>,
     pub outputs: &'a [InterfaceId],
     pub path: FlowPath,
-    pub counters: Counters,
+    pub monitor: Option<Monitor>,
+    /// Where a packet last came in that should not have.
+    pub wrong_input: Option<InterfaceId>,
+    pub history: History<'a>,
 }
 
 /// Where a flow's packets go.
@@ -120,6 +127,8 @@ pub struct DataPlane {
     backlog: Backlog,
     requests: Requests,
     reports: Reports,
+    parts: Parts,
+    tap: Tap,
     discards: Discards,
     /// Some until its counts have been taken over.
     layout_1: Option<Layout1>,
@@ -159,6 +168,7 @@ impl DataPlane {
         let map_pins = pins.as_deref().map(Pins::maps).unwrap_or_default();
         let mut ebpf = object::load(flow_capacity.max(old_capacity), &map_pins)?;
         let reports = Reports::new(&ebpf, &wakeup)?;
+        let (parts, tap) = (Parts::of(&ebpf)?, Tap::of(&ebpf)?);
         let map = |name| object::map(&ebpf, name);
 
         let control = MappedArray::<Control>::new(&map("CONTROL")?)?;
@@ -185,6 +195,8 @@ impl DataPlane {
             backlog: Backlog::new(),
             requests: Requests::new(attacher, &wakeup)?,
             reports,
+            parts,
+            tap,
             discards,
             wakeup,
             tracing: false,
@@ -302,7 +314,7 @@ impl DataPlane {
 
     /// Lets forwarding go on for so much longer without another call.
     pub fn keep_alive(&self, duration: Duration) {
-        let now = clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default();
+        let now = sys::monotonic_time();
         let trace_budget = if self.tracing { TRACE_BUDGET } else { 0 };
         self.control.set(
             0,
@@ -354,15 +366,42 @@ impl DataPlane {
     }
 
     pub fn flow(&self, sg: Sg<IpAddr>) -> Option<FlowStatus<'_>> {
-        let (entry, counters) = self.flows.get(sg)?;
-        let (key, obstacle) = self.fanouts.describe(FanoutId(entry.fanout))?;
-        let detour = Detour::ALL.iter().find(|(detour, _)| *detour as u8 == entry.detour);
-        let path = match (obstacle, detour) {
-            (Some(obstacle), _) => FlowPath::Tc(obstacle),
-            (None, Some((_, why))) => FlowPath::Detour(why),
-            (None, None) => FlowPath::Xdp,
-        };
-        Some(FlowStatus { input: key.input, outputs: &key.outputs, path, counters })
+        let (entry, history) = self.flows.get(Instant::now(), sg)?;
+        let (key, path) = describe(&self.fanouts, entry)?;
+        let (input, monitor) = (key.input, key.treatment.monitor);
+        let wrong_input = Some(InterfaceId(entry.wrong_input)).filter(|id| id.0 != 0);
+        Some(FlowStatus { input, outputs: &key.outputs, path, monitor, wrong_input, history })
+    }
+
+    pub fn flow_count(&self) -> usize {
+        self.flows.len()
+    }
+
+    pub fn part_counts(&self) -> PartCounts {
+        self.parts.read()
+    }
+
+    pub fn tap(&mut self) -> &mut Tap {
+        &mut self.tap
+    }
+
+    /// One step of a pass that keeps the flows' rates and idle times, and begins at position 0. Visits
+    /// those that have changed between XDP and TC, and gives the next position.
+    pub fn take_pulses(
+        &mut self,
+        now: Instant,
+        position: u32,
+        visit: impl FnMut(Sg<IpAddr>),
+    ) -> Option<u32> {
+        let Self { flows, fanouts, parts, tap, .. } = self;
+        if position == 0 {
+            let key = |sg| Some(describe(fanouts, flows.get(now, sg)?.0)?.0);
+            let has_output = |sg, id| key(sg).is_some_and(|key| key.outputs.contains(&id));
+            parts.tidy(has_output, |sg| key(sg)?.treatment.monitor);
+            tap.tidy();
+        }
+        let is_on_xdp = |entry| describe(fanouts, entry).is_some_and(|it| it.1 == FlowPath::Xdp);
+        flows.take_pulses(now, position, is_on_xdp, visit)
     }
 
     /// One step of a pass over all flows, which begins at position 0. Visits those that have seen
@@ -404,6 +443,17 @@ impl DataPlane {
     }
 }
 
+fn describe(fanouts: &Fanouts, entry: FlowEntry) -> Option<(&FanoutKey, FlowPath)> {
+    let (key, obstacle) = fanouts.describe(FanoutId(entry.fanout))?;
+    let detour = Detour::ALL.iter().find(|(detour, _)| *detour as u8 == entry.detour);
+    let path = match (obstacle, detour) {
+        (Some(obstacle), _) => FlowPath::Tc(obstacle),
+        (None, Some((_, why))) => FlowPath::Detour(why),
+        (None, None) => FlowPath::Xdp,
+    };
+    Some((key, path))
+}
+
 fn write_flow(
     now: Instant,
     sg: Sg<IpAddr>,
@@ -420,6 +470,9 @@ fn write_flow(
         }
     };
     if let Some(fanout) = old_fanout {
+        if let Some((flow, (old, _))) = flow.zip(fanouts.describe(fanout)) {
+            flows.note_outputs(sg, &old.outputs, &flow.forwarding.outputs);
+        }
         fanouts.release(now, fanout);
     }
     Ok(())

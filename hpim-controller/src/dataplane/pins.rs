@@ -16,8 +16,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
-    BondSlaves, Control, CopyHeader, CopyKey, DropCounters, Fanout, FlowEntry, FlowKey,
-    LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputKey, SourceMac, XdpRecord,
+    BondSlaves, CaptureFilter, Continuity, Control, CopyHeader, CopyKey, DropCounters, Fanout,
+    FlowEntry, FlowKey, LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputDrops,
+    OutputKey, PartKey, SourceMac, StreamRecord, XdpRecord,
 };
 use hpim_proto::InterfaceId;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
@@ -36,7 +37,7 @@ const fn sizes<K, V>(name: &str) -> (&str, usize, usize) {
 }
 
 /// Each map with the sizes of its keys and values.
-const MAPS: [(&str, usize, usize); 20] = [
+const MAPS: [(&str, usize, usize); 25] = [
     sizes::<u32, Control>("CONTROL"),
     sizes::<u32, FlowEntry>("FLOWS"),
     sizes::<FlowKey, u32>("OVERFLOW"),
@@ -57,6 +58,11 @@ const MAPS: [(&str, usize, usize); 20] = [
     sizes::<(), ()>("UNKNOWN"),
     sizes::<(), ()>("OVERSIZE"),
     sizes::<(), ()>("TRACE"),
+    sizes::<PartKey, OutputDrops>("OUTPUT_DROPS"),
+    sizes::<PartKey, StreamRecord>("STREAMS"),
+    sizes::<PartKey, Continuity>("CONTINUITY"),
+    sizes::<u32, CaptureFilter>("CAPTURE_FILTER"),
+    sizes::<(), ()>("CAPTURED"),
 ];
 
 const MAPS_OF_LAYOUT_1: [(&str, usize, usize); 14] = [

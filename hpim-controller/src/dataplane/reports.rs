@@ -42,8 +42,8 @@ pub enum Report {
     TooBig(Packet, InterfaceId),
     /// A program on the router may have joined or left a group.
     ListenersChanged,
-    /// What became of a packet that came in here, in words.
-    Traced(Sg<IpAddr>, InterfaceId, String),
+    /// What became of a packet that came in here, in words, and whether it was forwarded.
+    Traced(Sg<IpAddr>, InterfaceId, String, bool),
 }
 
 pub struct Reports {
@@ -115,8 +115,10 @@ fn parse(head: ReportHeader, rest: &[u8]) -> Option<Report> {
         let bytes = rest.get(..head.length as usize)?.to_vec();
         Some(Packet { sg, input, bytes, segment_size: head.segment_size as usize })
     };
-    let traced = |fate| Report::Traced(sg, input, fate);
-    Some(match ReportKind::of(head.kind)? {
+    let kind = ReportKind::of(head.kind)?;
+    let is_forwarded = matches!(kind, ReportKind::TracedOnXdp | ReportKind::TracedOnTc);
+    let traced = |fate| Report::Traced(sg, input, fate, is_forwarded);
+    Some(match kind {
         ReportKind::Held => Report::Held(packet()?, Place(detail)),
         ReportKind::Seen => Report::Seen(sg, input),
         ReportKind::TooBig => Report::TooBig(packet()?, InterfaceId(detail)),

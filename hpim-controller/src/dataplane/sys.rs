@@ -180,3 +180,10 @@ pub fn wait_for_running_programs() {
         std::thread::sleep(super::index_pool::QUARANTINE);
     }
 }
+
+/// The clock that the programs read.
+pub fn monotonic_time() -> std::time::Duration {
+    nix::time::clock_gettime(nix::time::ClockId::CLOCK_MONOTONIC)
+        .map(Into::into)
+        .unwrap_or_default()
+}

@@ -232,6 +232,7 @@ impl InterfaceTable {
             if let Some(gone) = self.statuses.remove(&id) {
                 info!("{}: removed", printable(&gone.name));
                 turn.drop_log.forget(id);
+                turn.journal.forget(id);
             }
             return Poll::Ready(());
         };

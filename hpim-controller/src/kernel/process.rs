@@ -50,3 +50,8 @@ pub fn return_free_memory() {
         libc::malloc_trim(0)
     };
 }
+
+pub fn host_name() -> String {
+    let name = std::fs::read("/proc/sys/kernel/hostname").unwrap_or_default();
+    String::from_utf8_lossy(&name).trim().into()
+}

@@ -28,7 +28,7 @@ pub fn page_of_groups(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) 
     };
     let (name, last, routers) =
         (&interface.name, last.filter(|_| id == from), view.routing.routers());
-    let learned = each_family!(routers, |router| learned_groups(router, id, name, last));
+    let learned = each_family!(routers, |router| learned_groups(view, router, id, name, last));
     let mut rows = learned.concat();
     rows.sort_by_key(|row| row.group);
     let next = match rows.get(GROUPS_PER_PAGE - 1).map(|row| row.group) {
@@ -60,6 +60,7 @@ fn wants_source(row: &GroupRow, filter: &Filter) -> bool {
 /// What hosts have joined, and what the router has joined as a host. IPv4 sorts before IPv6, so after
 /// an IPv6 group there are no more IPv4 ones.
 fn learned_groups<A: Address>(
+    view: &View<'_>,
     router: &Router<A>,
     id: InterfaceId,
     name: &str,
@@ -73,9 +74,20 @@ fn learned_groups<A: Address>(
         version: Some(status.version.number(A::FAMILY)),
         origin: origin.into(),
         range: None,
+        reporter: None,
+        age_seconds: None,
+        expires_seconds: None,
     };
     let (after, is_later) = (last.and_then(A::from_ip), |row: &GroupRow| last < Some(row.group));
-    let heard = router.groups_after(id, after).map(|status| row("host", status));
+    let heard = router.groups_after(id, after).map(|status| {
+        let (origin, now) = (router.group_origin(id, status.group), view.clock.protocol_now());
+        GroupRow {
+            reporter: origin.map(|origin| origin.reporter.into()),
+            age_seconds: origin.map(|origin| (now - origin.since).as_secs()),
+            expires_seconds: origin.map(|origin| (origin.expires - now).as_secs()),
+            ..row("host", status)
+        }
+    });
     let joined = router.joined_after(id, after).map(|status| row("joined", status));
     let heard = heard.take_while(is_later).take(GROUPS_PER_PAGE);
     heard.chain(joined.take_while(is_later).take(GROUPS_PER_PAGE)).collect()
@@ -100,6 +112,9 @@ fn static_ranges(view: &View<'_>, id: InterfaceId, name: &str, filter: &Filter) 
         version: None,
         origin: "static".into(),
         range: Some(range.to_string()),
+        reporter: None,
+        age_seconds: None,
+        expires_seconds: None,
     };
     let section = view.interfaces.section(view.config, id);
     section.into_iter().flat_map(|it| it.static_groups()).filter(is_shown).map(row).collect()
@@ -116,6 +131,9 @@ fn own_groups<A: Address>(router: &Router<A>, id: InterfaceId, name: &str) -> Ve
         version: None,
         origin: origin.into(),
         range: None,
+        reporter: None,
+        age_seconds: None,
+        expires_seconds: None,
     };
     let configured = router.static_groups(id).map(|join| row("static", join));
     configured.chain(router.listeners(id).map(|join| row("local", join))).collect()

@@ -12,11 +12,11 @@ use hyper::header::CONTENT_TYPE;
 use hyper::server::conn::http1;
 use hyper::{Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use prometheus::core::Collector;
 use prometheus::{Gauge, IntCounterVec, IntGaugeVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
 use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, JoinSet};
 
+use super::flow_metrics::{FlowMetrics, register};
 use crate::control::query::{Pages, Queries};
 use crate::control::{Answer, Filter, List, Request};
 use crate::monitor::TurnTimes;
@@ -101,11 +101,6 @@ async fn respond(
     Ok(Response::builder().status(status).header(CONTENT_TYPE, TEXT_FORMAT).body(body.into())?)
 }
 
-fn register<T: Collector + Clone + 'static>(registry: &Registry, metric: T) -> Result<T> {
-    registry.register(Box::new(metric.clone()))?;
-    Ok(metric)
-}
-
 async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<String> {
     let registry = Registry::new_custom(Some("hpim".into()), None)?;
     let counter = |name, help, labels: &[&str]| {
@@ -114,21 +109,7 @@ async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<
     let gauge = |name, help, labels: &[&str]| {
         register(&registry, IntGaugeVec::new(Opts::new(name, help), labels)?)
     };
-    let packets = counter(
-        "flow_packets_total",
-        "Packets accepted on the flow's input.",
-        &["source", "group"],
-    )?;
-    let bytes = counter(
-        "flow_bytes_total",
-        "IP bytes accepted on the flow's input.",
-        &["source", "group"],
-    )?;
-    let rpf = counter(
-        "flow_rpf_failures_total",
-        "Packets of the flow on another interface.",
-        &["source", "group"],
-    )?;
+    let of_flows = FlowMetrics::new(&registry)?;
     let drops = counter(
         "drops_total",
         "Packets not forwarded, and messages ignored.",
@@ -137,6 +118,12 @@ async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<
     let flows = gauge("flows", "Installed flows.", &["path"])?;
     let omitted =
         gauge("flows_omitted", "Flows without series of their own, past max-flows.", &[])?;
+    let trees = gauge("trees", "Flows by the state of their trees.", &["state"])?;
+    let lost = counter(
+        "neighbors_lost_total",
+        "Neighbors that were given up or said goodbye.",
+        &["interface"],
+    )?;
     let neighbors = gauge("neighbors", "HPIM-DM neighbors.", &["interface", "state"])?;
     let groups = gauge("groups", "Group memberships.", &["interface"])?;
     let up = gauge("interface_up", "Whether the interface is routing.", &["interface"])?;
@@ -149,17 +136,13 @@ async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<
                 Answer::Flows(rows) => {
                     for row in rows {
                         flows.with_label_values(&[&row.path]).inc();
+                        trees.with_label_values(&[&row.state]).inc();
                         let Some(left) = room.checked_sub(1) else {
                             omitted.inc();
                             continue;
                         };
                         room = left;
-                        let labels = [row.source.to_string(), row.group.to_string()];
-                        for (metric, value) in
-                            [(&packets, row.packets), (&bytes, row.bytes), (&rpf, row.rpf_failures)]
-                        {
-                            metric.with_label_values(&labels).inc_by(value);
-                        }
+                        of_flows.add(&row);
                     }
                 }
                 Answer::Neighbors(rows) => rows
@@ -168,9 +151,12 @@ async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<
                 Answer::Groups(rows) => rows
                     .iter()
                     .for_each(|group| groups.with_label_values(&[&group.interface]).inc()),
-                Answer::Interfaces(rows) => rows
-                    .iter()
-                    .for_each(|i| up.with_label_values(&[&i.name]).set((i.state == "up").into())),
+                Answer::Interfaces(rows) => {
+                    for row in rows {
+                        up.with_label_values(&[&row.name]).set((row.state == "up").into());
+                        lost.with_label_values(&[&row.name]).inc_by(row.neighbors_lost);
+                    }
+                }
                 Answer::Drops(rows) => {
                     for row in rows {
                         drops

@@ -119,6 +119,7 @@ fn interface_row(
         addresses: status.addresses.clone(),
         querier: igmp_querier.or(mld_querier),
         mld_querier,
+        neighbors_lost: view.journal.neighbors_lost(id),
     })
 }
 

@@ -1,24 +1,25 @@
 //! `show flows` and `show trees`, which both walk all trees a page at a time.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use hpim_proto::{Address, Router, Sg};
+use hpim_proto::{Address, Assert, Branch, Router, Sg, TreeState};
 
 use super::view::View;
 use crate::control::query::{Cursor, Page};
-use crate::control::{Answer, BranchRow, Filter, FlowRow, TreeRow};
-use crate::dataplane::{FlowPath, Obstacle};
+use crate::control::{Answer, BranchRow, Filter, FlowRow, SentRow, StreamRow, TreeRow};
+use crate::dataplane::{FlowPath, History, Obstacle, PartCounts};
 use crate::routing::each_family;
 
 /// A page ends after so many trees, whether or not the filter keeps them,
 const TREES_PER_PAGE: usize = 512;
 /// or when its rows have named so many interfaces, which is where the time goes.
-const INTERFACES_PER_PAGE: usize = 2048;
+const INTERFACES_PER_PAGE: usize = 4096;
 
 pub fn page_of_flows(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) -> Page {
-    let mut rows = Vec::new();
+    let (mut rows, parts) = (Vec::new(), view.dataplane.part_counts());
     let next = walk(view, filter, cursor, |sg| {
-        let Some(row) = flow_row(view, sg) else { return 0 };
+        let Some(row) = flow_row(view, &parts, sg) else { return 0 };
         let interfaces = row.outputs.len();
         if filter.has_any_interface(row.input.iter().chain(&row.outputs)) {
             rows.push(row);
@@ -31,9 +32,10 @@ pub fn page_of_flows(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) -
 pub fn page_of_trees(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) -> Page {
     let mut rows = Vec::new();
     let next = walk(view, filter, cursor, |sg| {
-        let found = each_family!(view.routing.routers(), |router| tree_row(view, router, sg));
+        let found =
+            each_family!(view.routing.routers(), |router| tree_row(view, router, sg, filter.brief));
         let Some(row) = found.into_iter().flatten().next() else { return 0 };
-        let interfaces = row.interfaces.len();
+        let interfaces = view.interfaces.statuses().len();
         let outputs = row.interfaces.iter().filter(|branch| branch.forwarding);
         if filter.has_any_interface(row.root.iter().chain(outputs.map(|branch| &branch.name))) {
             rows.push(row);
@@ -73,27 +75,57 @@ fn trees_after<A: Address>(router: &Router<A>, last: Option<Sg<IpAddr>>) -> Vec<
     later.take(TREES_PER_PAGE).collect()
 }
 
-pub fn flow_row(view: &View<'_>, sg: Sg<IpAddr>) -> Option<FlowRow> {
+/// To a thousandth, which is more than the readings are good for.
+fn rounded(value: f64) -> f64 {
+    (value * 1000.0).round() / 1000.0
+}
+
+pub fn flow_row(view: &View<'_>, parts: &PartCounts, sg: Sg<IpAddr>) -> Option<FlowRow> {
     let flow = view.dataplane.flow(sg)?;
-    let mut outputs: Vec<_> = flow.outputs.iter().map(|&id| view.kernel.name(id)).collect();
-    outputs.sort_unstable();
+    let History { counters, age, activity, .. } = flow.history;
+    let sent = BTreeMap::from_iter(flow.outputs.iter().map(|&id| {
+        let drops = parts.drops(sg, id).map_or(0, |drops| drops.packets);
+        (
+            view.kernel.name(id),
+            SentRow { packets: flow.history.offered_to(id).saturating_sub(drops), drops },
+        )
+    }));
+    let stream = flow.monitor.map(|monitor| {
+        let health = parts.health(sg, monitor);
+        StreamRow {
+            kind: monitor.to_string(),
+            checked: Some(health.checked),
+            lost: health.lost,
+            reordered: health.reordered,
+            duplicated: health.duplicated,
+        }
+    });
+    let [ipv4, ipv6] = each_family!(view.routing.routers(), |router| Sg::from_ip(sg)
+        .and_then(|sg| router.tree_state(sg)));
     Some(FlowRow {
         source: sg.source,
         group: sg.group,
         input: flow.input.map(|id| view.kernel.name(id)),
-        outputs,
+        outputs: sent.keys().cloned().collect(),
         path: if flow.path == FlowPath::Xdp { "xdp" } else { "tc" }.into(),
         path_reason: path_reason(view, flow.path),
-        packets: flow.counters.packets,
-        bytes: flow.counters.bytes,
-        rpf_failures: flow.counters.rpf_failures,
-        ttl_expired: flow.counters.ttl_expired,
-        refused: flow.counters.refused,
-        tc_packets: flow.counters.tc_packets,
+        packets: counters.packets,
+        bytes: counters.bytes,
+        rpf_failures: counters.rpf_failures,
+        ttl_expired: counters.ttl_expired,
+        refused: counters.refused,
+        tc_packets: counters.tc_packets,
+        state: ipv4.or(ipv6).unwrap_or(TreeState::Inactive).to_string(),
+        packets_per_second: rounded(activity.packets_per_second),
+        bits_per_second: activity.bits_per_second.round(),
+        age_seconds: rounded(age.as_secs_f64()),
+        idle_seconds: activity.idle.map(|idle| rounded(idle.as_secs_f64())),
+        sent,
+        stream,
     })
 }
 
-fn path_reason(view: &View<'_>, path: FlowPath) -> Option<String> {
+pub fn path_reason(view: &View<'_>, path: FlowPath) -> Option<String> {
     let name = |id| view.kernel.name(id);
     let datapath = |id| view.interfaces.statuses().get(&id).map(|status| &status.datapath);
     let because = |why: Option<&String>| why.map(|why| format!(": {why}")).unwrap_or_default();
@@ -116,9 +148,15 @@ fn path_reason(view: &View<'_>, path: FlowPath) -> Option<String> {
     })
 }
 
-fn tree_row<A: Address>(view: &View<'_>, router: &Router<A>, sg: Sg<IpAddr>) -> Option<TreeRow> {
+fn tree_row<A: Address>(
+    view: &View<'_>,
+    router: &Router<A>,
+    sg: Sg<IpAddr>,
+    is_brief: bool,
+) -> Option<TreeRow> {
     let tree = router.tree(view.clock.protocol_now(), Sg::from_ip(sg)?, &view.kernel.routes());
-    let branches = tree.branches.iter().map(|branch| BranchRow {
+    let is_shown = |it: &&Branch<A>| !is_brief || it.forwarding || it.assert == Some(Assert::Loser);
+    let branches = tree.branches.iter().filter(is_shown).map(|branch| BranchRow {
         name: view.kernel.name(branch.interface),
         role: branch.role.to_string(),
         assert: branch.assert.map(|assert| assert.to_string()),

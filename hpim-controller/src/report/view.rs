@@ -5,7 +5,7 @@ use crate::control::query::Query;
 use crate::dataplane::DataPlane;
 use crate::interfaces::InterfaceTable;
 use crate::kernel::KernelMirror;
-use crate::monitor::{DeviceDrops, DropLog};
+use crate::monitor::{DeviceDrops, DropLog, Journal};
 use crate::routing::Routing;
 use crate::runtime::Clock;
 
@@ -17,5 +17,6 @@ pub struct View<'a> {
     pub routing: &'a Routing,
     pub dataplane: &'a DataPlane,
     pub drop_log: &'a DropLog,
+    pub journal: &'a Journal,
     pub device_drops: &'a DeviceDrops<Query>,
 }

@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use hpim_proto::{
-    Address, Arrival, Event, Family, InterfaceId, Prefix, Protocol, Rejection, Router, Rule,
-    Settings, Sg,
+    Address, Arrival, Change, Event, Family, InterfaceId, Prefix, Protocol, Rejection, Router,
+    Rule, Settings, Sg,
 };
 use ipnetwork::IpNetwork;
 use tracing::{debug, info};
@@ -19,7 +19,7 @@ use super::sockets::SocketTable;
 use crate::dataplane::Flow;
 use crate::kernel::netlink::Device;
 use crate::kernel::{BootTimes, JoinsByInterface, LocalListeners};
-use crate::monitor::DropCause;
+use crate::monitor::{DropCause, Happening};
 use crate::runtime::{Clock, Poller};
 use crate::turn::Turn;
 
@@ -46,6 +46,11 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
 
     pub fn router(&self) -> &Router<A> {
         &self.router
+    }
+
+    /// For the operator's commands. The next [`Self::advance`] carries out what they bring.
+    pub fn router_mut(&mut self) -> &mut Router<A> {
+        &mut self.router
     }
 
     pub fn set_settings(&mut self, clock: Clock, settings: Settings) {
@@ -229,6 +234,9 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         while let Some(event) = self.router.poll_event() {
             carry_out(turn, boot_times, &self.router, event);
         }
+        while let Some(happening) = self.router.poll_change().and_then(happening) {
+            turn.journal.add(happening);
+        }
         while let Some((id, notice)) = self.router.poll_notice() {
             self.notices.log(turn.clock.now(), (id, turn.kernel.log_name(id)), notice);
         }
@@ -268,13 +276,30 @@ fn carry_out<A: Address>(
             }
         }
         Event::BootTimeRaised(boot_time) => boot_times.note_used(boot_time),
-        Event::NeighborSynced(id, address) => info!("{}: neighbor {address} is synced", name(id)),
+        Event::NeighborSynced(id, address) => {
+            info!("{}: neighbor {address} is synced", name(id));
+            turn.journal.add(Happening::NeighborSynced(id, address.into()));
+        }
         Event::NeighborLost(id, address, why) => {
-            info!("{}: neighbor {address} is lost: {why}", name(id))
+            info!("{}: neighbor {address} is lost: {why}", name(id));
+            turn.journal.add(Happening::NeighborLost(id, address.into(), why));
         }
         Event::Querier(id, address) => info!("{}: the querier is {address}", name(id)),
         Event::Rejected(id, sender, why) => reject(turn, id, sender.into(), why),
     }
+}
+
+fn happening<A: Address>(change: Change<A>) -> Option<Happening> {
+    Some(match change {
+        Change::Joined { interface, group, host } => {
+            Happening::Joined(interface, group.into(), host.into())
+        }
+        Change::Left(id, group) => Happening::Left(id, group.into()),
+        Change::Moved { sg, old, new } => Happening::Moved(sg.to_ip(), old, new),
+        Change::AssertLost(id, sg, rival) => Happening::AssertLost(id, sg.to_ip(), rival.into()),
+        Change::AssertWon(id, sg, rival) => Happening::AssertWon(id, sg.to_ip(), rival.into()),
+        _ => return None,
+    })
 }
 
 fn reject(turn: &mut Turn<'_>, id: InterfaceId, sender: IpAddr, why: Rejection) {

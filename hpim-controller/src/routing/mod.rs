@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use family::FamilyRouter;
-use hpim_proto::{Arrival, Family, InterfaceId, Protocol, Router, Sg};
+use hpim_proto::{Arrival, Family, InterfaceId, NeighborState, Protocol, Router, Sg};
 use ipnetwork::IpNetwork;
 use rules::RuleNames;
 pub use settings::InterfaceSpec;
@@ -70,6 +70,18 @@ impl Routing {
     /// The protocol state, to be read with [`each_family`].
     pub fn routers(&self) -> (&Router<Ipv4Addr>, &Router<Ipv6Addr>) {
         (self.families.0.router(), self.families.1.router())
+    }
+
+    /// The same for the operator's commands, which [`Self::advance`] must follow.
+    pub fn routers_mut(&mut self) -> (&mut Router<Ipv4Addr>, &mut Router<Ipv6Addr>) {
+        (self.families.0.router_mut(), self.families.1.router_mut())
+    }
+
+    pub fn is_synchronizing(&self) -> bool {
+        let is_busy = each_family!(self.routers(), |router| {
+            router.neighbors().any(|(_, neighbor)| neighbor.state != NeighborState::Synced)
+        });
+        is_busy.contains(&true)
     }
 
     /// Takes in the timers and limits. Interfaces are set one by one.

@@ -46,6 +46,7 @@ impl RuleNames {
             rule.action = section.action.map(|action| action.0);
             rule.set_ttl = section.set_ttl.map(|ttl| ttl.0 as u8);
             rule.max_rate = section.max_rate.map(|rate| rate.0);
+            rule.monitor = section.monitor.map(|monitor| monitor.0);
             rule
         };
         config.rules().map(resolve).collect()

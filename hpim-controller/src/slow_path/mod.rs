@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use hpim_proto::{Arrival, InterfaceId, Sg};
 use inject::Injector;
+pub use repack::finish_offloads;
 
 use crate::dataplane::{DataPlane, Packet, Place};
 use crate::monitor::DropCause;
@@ -66,7 +67,7 @@ impl SlowPath {
             }
             bytes -= size(&packet);
             let Packet { sg, input, bytes, segment_size } = packet;
-            for segment in repack::finish_offloads(bytes, segment_size) {
+            for segment in finish_offloads(bytes, segment_size) {
                 if let Err(error) = self.injector.release(input, sg.group, &segment) {
                     count_failure(
                         turn,
@@ -100,7 +101,7 @@ impl SlowPath {
             }
             return;
         }
-        for segment in repack::finish_offloads(bytes, segment_size) {
+        for segment in finish_offloads(bytes, segment_size) {
             let fragments = repack::fragment(&segment, mtu as usize);
             if let Err(error) = fragments
                 .iter()

@@ -8,7 +8,7 @@ mod replicate;
 mod report;
 mod skb;
 
-use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::programs::TcContext;
 use hpim_ebpf_common::{DropReason, Fanout, FlowKey, ReportHeader, ReportKind, mark};
 use replicate::Replication;
@@ -18,15 +18,14 @@ use crate::account::{Fate, count_drop, count_drops, trace};
 use crate::flow::{self, Known};
 use crate::limit;
 use crate::maps::UNKNOWN;
-use crate::packet::{Packet, Parsed};
+use crate::packet::{Packet, Parsed, UDP};
+use crate::watch::{Watchers, capture};
 
 /// Lets the next program, and then the stack, have the packet.
 const GO_ON: i32 = TC_ACT_UNSPEC;
 
 const PACKET_HOST: u32 = 0;
 const PACKET_MULTICAST: u32 = 2;
-const PACKET_OTHERHOST: u32 = 3;
-const PACKET_LOOPBACK: u32 = 5;
 const UDP_HEADER_LEN: u32 = 8;
 
 /// Turns what the router itself sends into an arrival on the same interface.
@@ -52,27 +51,93 @@ pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
     GO_ON
 }
 
+/// Parsing, routing and watching each have a frame of their own, since one for all would not fit the
+/// stack.
 #[inline(always)]
 pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
-    let (input, marked) = (skb.ifindex(), skb.mark());
-    let is_copy = marked == mark::RELEASED || marked == mark::RELAYED;
-    if is_copy || marked == mark::FINISHED {
+    let marked = skb.mark();
+    if is_copy(marked) || marked == mark::FINISHED {
         skb.0.set_mark(0);
     }
-    let leave = if is_copy { TC_ACT_SHOT } else { GO_ON };
-    if marked == mark::FINISHED || matches!(skb.pkt_type(), PACKET_OTHERHOST | PACKET_LOOPBACK) {
-        return leave;
+    if marked == mark::FINISHED || skb.is_stray() {
+        return leave(marked);
     }
     let mut packet = Packet::default();
     match skb.parse(&mut packet) {
         Parsed::Multicast => {}
-        Parsed::NotOurs if !is_copy => return probe::answer(skb),
-        Parsed::NotOurs | Parsed::Membership => return leave,
+        Parsed::NotOurs if !is_copy(marked) => return probe::answer(skb),
+        Parsed::NotOurs | Parsed::Membership => return leave(marked),
         Parsed::Invalid(reason) => {
-            count_drop(input, reason);
-            return leave;
+            count_drop(skb.ifindex(), reason);
+            return leave(marked);
         }
     }
+    if capture::is_on() {
+        offer_to_capture(skb, &packet, marked);
+    }
+    let mut monitoring = Monitoring { kind: 0, pauses: 0 };
+    let route = if ETHERNET { route_eth } else { route_ip };
+    let verdict = route(skb.raw(), &packet, marked, &mut monitoring);
+    if monitoring.kind != 0 && packet.protocol == UDP {
+        let Monitoring { kind, pauses } = monitoring;
+        skb.examine(&packet.key, skb.lengths(&packet), kind, pauses);
+    }
+    verdict
+}
+
+#[inline(always)]
+fn is_copy(marked: u32) -> bool {
+    marked == mark::RELEASED || marked == mark::RELAYED
+}
+
+/// The verdict for a packet that is not forwarded.
+#[inline(always)]
+fn leave(marked: u32) -> i32 {
+    if is_copy(marked) { TC_ACT_SHOT } else { GO_ON }
+}
+
+/// A packet that is handed back was captured when it first came. One that is to be relayed will be when
+/// its copy comes.
+#[inline(never)]
+fn offer_to_capture<const ETHERNET: bool>(skb: &Skb<ETHERNET>, packet: &Packet, marked: u32) {
+    let goes_to_stack = |flow: Known| flow.fanout.flags.get() & Fanout::TO_STACK != 0;
+    let is_relayed = !ETHERNET
+        && !is_copy(marked)
+        && (skb.0.len() != packet.length || flow::look_up(&packet.key).is_some_and(goes_to_stack));
+    if marked != mark::RELEASED && !is_relayed {
+        skb.offer(&packet.key, skb.ifindex(), skb.lengths(packet));
+    }
+}
+
+/// How a packet that was accepted is to be monitored.
+struct Monitoring {
+    kind: u8,
+    pauses: u32,
+}
+
+/// Global functions, which the verifier checks only once. It takes their pointers to be possibly null.
+macro_rules! routes {
+    ($($name:ident: $ethernet:literal),*) => {$(
+        #[unsafe(no_mangle)]
+        #[inline(never)]
+        extern "C" fn $name(ctx: *mut __sk_buff, packet: *const Packet, marked: u32, monitoring: *mut Monitoring) -> i32 {
+            // SAFETY: both pointers come from references.
+            let (Some(packet), Some(monitoring)) = (unsafe { (packet.as_ref(), monitoring.as_mut()) }) else { return GO_ON };
+            route(&Skb::<$ethernet>(TcContext::new(ctx)), packet, marked, monitoring)
+        }
+    )*};
+}
+
+routes!(route_eth: true, route_ip: false);
+
+#[inline(always)]
+fn route<const ETHERNET: bool>(
+    skb: &Skb<ETHERNET>,
+    packet: &Packet,
+    marked: u32,
+    monitoring: &mut Monitoring,
+) -> i32 {
+    let (input, is_copy, leave) = (skb.ifindex(), is_copy(marked), leave(marked));
     let Some(control) = flow::live_control() else {
         count_drop(input, DropReason::NoController);
         return leave;
@@ -82,7 +147,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         segment_size: skb.gso_size(),
         ..ReportHeader::new(ReportKind::Held, packet.key, input)
     };
-    let mut arrival = Arrival::new(&packet, &mut report, marked);
+    let mut arrival = Arrival::new(packet, &mut report, marked);
     // An Ethernet header cannot be taken off again, nor can the outer header that GRE leaves in
     // front. A copy comes back without that, and spares the original.
     let relay = || {
@@ -104,7 +169,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
             if !ETHERNET && to_stack {
                 return relay();
             }
-            let fate = arrival.accept(skb, &flow);
+            let fate = arrival.accept(skb, &flow, monitoring);
             if let Some(outputs) = fate.outputs_on_tc() {
                 verdict = arrival.forward(skb, &flow, outputs, to_stack);
             }
@@ -154,7 +219,12 @@ impl<'a> Arrival<'a> {
 
     /// Checks and counts the packet.
     #[inline(always)]
-    fn accept<const ETHERNET: bool>(&mut self, skb: &Skb<ETHERNET>, flow: &Known) -> Fate {
+    fn accept<const ETHERNET: bool>(
+        &mut self,
+        skb: &Skb<ETHERNET>,
+        flow: &Known,
+        monitoring: &mut Monitoring,
+    ) -> Fate {
         let (offset, segments) = (Skb::<ETHERNET>::LINK_HEADER_LEN, i64::from(self.segments));
         let released = self.mark == mark::RELEASED;
         // XDP leaves these packets to TC for a moment only, which says nothing of the flow's path.
@@ -170,6 +240,9 @@ impl<'a> Arrival<'a> {
         let input = flow.fanout.input.get();
         if input != self.report.input && input != 0 {
             record.rpf_failures.fetch_add(segments);
+            if flow.entry.wrong_input.get() != self.report.input {
+                flow.entry.wrong_input.set(self.report.input);
+            }
             return Fate::dropped(DropReason::RpfFailure);
         }
         let refusal = flow.fanout.refusal.get();
@@ -187,6 +260,8 @@ impl<'a> Arrival<'a> {
             let sent = report::send(&UNKNOWN, &skb.0, offset, self.report);
             return if sent { Fate::HELD } else { Fate::dropped(DropReason::RingFull) };
         }
+        *monitoring =
+            Monitoring { kind: flow.fanout.monitor.get(), pauses: flow.entry.pauses.get() };
         let is_limited = flow.fanout.flags.get() & Fanout::LIMITED != 0;
         if is_limited && !limit::admits(record, flow.fanout, self.bytes) {
             record.refused.fetch_add(segments);

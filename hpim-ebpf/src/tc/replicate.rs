@@ -7,7 +7,7 @@ use aya_ebpf::programs::TcContext;
 use hpim_ebpf_common::{DropReason, ReportHeader, ReportKind, mark};
 
 use super::{report, skb};
-use crate::account::count_drops;
+use crate::account::{count_drops, count_output_drops};
 use crate::maps::{self, OVERSIZE};
 use crate::packet::ETHERNET_LEN;
 
@@ -73,7 +73,7 @@ impl Replication<'_> {
 /// A failure on one output costs the others nothing.
 extern "C" fn step(position: u32, replication: &mut Replication<'_>) -> i64 {
     if let Err((interface, reason)) = replication.send_to(position) {
-        count_drops(interface, reason as u8, replication.segments);
+        count_output_drops(&replication.report.key, interface, reason, replication.segments);
     }
     0
 }

@@ -18,7 +18,10 @@ use crate::packet::{
     self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, HOP_BY_HOP, ICMPV6, Packet, Parsed,
     SHORTEST_PAYLOAD, VLAN_ID,
 };
+use crate::watch::{Lengths, Reader, watchers};
 
+const PACKET_OTHERHOST: u32 = 3;
+const PACKET_LOOPBACK: u32 = 5;
 /// `BPF_HDR_START_NET`.
 const FROM_NETWORK_HEADER: u32 = 1;
 
@@ -47,6 +50,11 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
     #[inline(always)]
     pub fn raw(&self) -> *mut __sk_buff {
         self.0.skb.skb
+    }
+
+    #[inline(always)]
+    pub fn lengths(&self, packet: &Packet) -> Lengths {
+        Lengths::new(packet.length, packet.header_len, self.gso_size())
     }
 
     fields!(ifindex ingress_ifindex mark pkt_type protocol gso_size vlan_present vlan_tci);
@@ -79,13 +87,20 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
         status == 0
     }
 
+    /// Whether the frame is for another station, or is the stack's own copy of what it has sent.
+    #[inline(always)]
+    pub fn is_stray(&self) -> bool {
+        matches!(self.pkt_type(), PACKET_OTHERHOST | PACKET_LOOPBACK)
+    }
+
     /// A tagged frame belongs to a VLAN device, where it comes by again. VLAN 0 is only a priority.
     #[inline(always)]
     pub fn is_for_a_vlan(&self) -> bool {
         self.vlan_present() != 0 && self.vlan_tci() & u32::from(VLAN_ID) != 0
     }
 
-    #[inline(always)]
+    /// A frame of its own keeps the headers off the caller's stack.
+    #[inline(never)]
     pub fn parse(&self, packet: &mut Packet) -> Parsed {
         if self.is_for_a_vlan() {
             return Parsed::NotOurs;
@@ -93,7 +108,7 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
         let available = self.0.len() - Self::LINK_HEADER_LEN;
         let parsed = match self.protocol() as u16 {
             ETHERTYPE_IPV4 => self.load(0).map(|words| {
-                packet::parse_ipv4(packet, &words, available, |n| self.sum_options(n))
+                packet::parse_ipv4(packet, &words, available, |n| Some(self.sum_options(n)))
             }),
             ETHERTYPE_IPV6 => self
                 .load(0)
@@ -109,14 +124,15 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
         }
     }
 
+    /// The options must lie within the packet.
     #[inline(always)]
-    fn sum_options(&self, words: u32) -> Option<u64> {
-        let mut options = [0_u32; 16];
+    fn sum_options(&self, words: u32) -> u64 {
+        let mut options = [0_u32; 10];
         // The verifier must see the bound, which the compiler would drop as known.
-        let size = 4 * ((black_box(words - 1) & 15) + 1);
+        let size = 4 * ((black_box(words - 1) & 15).min(9) + 1);
         // SAFETY: `size` is at most the array's.
-        unsafe { self.load_bytes(20, options.as_mut_ptr().cast(), size) }
-            .then(|| packet::sum(&options[..10]))
+        unsafe { self.load_bytes(20, options.as_mut_ptr().cast(), size) };
+        packet::sum(&options)
     }
 
     #[inline(always)]
@@ -198,6 +214,28 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
             }
         }
         self.0.store(0, &packet.group_mac(), 0).is_ok()
+    }
+}
+
+watchers! {
+    Skb<ETHERNET: bool>(TcContext, __sk_buff);
+    true => examine_eth, offer_eth;
+    false => examine_ip, offer_ip;
+}
+
+impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {
+    #[inline(always)]
+    fn words(&self, offset: u32) -> [u32; 3] {
+        let mut words = [0; 3];
+        // SAFETY: the array has that size. The helper leaves zeros if it fails.
+        unsafe { self.load_bytes(offset, words.as_mut_ptr().cast(), size_of_val(&words) as u32) };
+        words.map(u32::from_be)
+    }
+
+    #[inline(always)]
+    unsafe fn copy(&self, to: *mut c_void, size: u32) -> bool {
+        // SAFETY: the caller answers for `to`.
+        unsafe { self.load_bytes(0, to, size) }
     }
 }
 

@@ -3,6 +3,7 @@
 mod batch;
 mod bond;
 pub mod copy;
+mod reader;
 
 use aya_ebpf::bindings::BPF_F_BROADCAST;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
@@ -10,6 +11,7 @@ use aya_ebpf::helpers::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_bu
 use aya_ebpf::programs::XdpContext;
 use bond::Slave;
 use hpim_ebpf_common::{DropReason, Fanout};
+use reader::XdpReader;
 
 use crate::account::{Fate, count_drop, trace};
 use crate::flow::{self, Known};
@@ -20,6 +22,7 @@ use crate::packet::{
     self, DONT_FRAGMENT, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Packet, Parsed,
     SHORTEST_PAYLOAD, UDP, VLAN_ID,
 };
+use crate::watch::{Lengths, Watchers, capture};
 
 /// Offsets in an untagged frame. In a tagged one, those from the Ethertype on count from `TAG_LEN`.
 const SOURCE_MAC: usize = 6;
@@ -126,10 +129,23 @@ fn forward<const TAG: usize>(
             return None;
         }
     }
+    let (input, outputs) = (fanout.input.get(), fanout.output_count.get());
+    let broadcast = match outputs {
+        0 => XDP_DROP,
+        _ => OUTPUT_SETS.get(fanout.output_set.get())?.redirect(0, BPF_F_BROADCAST.into()).ok()?,
+    };
+    // From here on the packet is XDP's, so nothing is counted twice.
     if has_standby {
         bond::note_delivery(&flow);
     }
-    let input = fanout.input.get();
+    let reader = || XdpReader::<TAG>(XdpContext::new(ctx.ctx));
+    let lengths = || Lengths::new(packet.length, packet.header_len, 0);
+    if capture::is_on() {
+        reader().offer(&key, input, lengths());
+    }
+    if flags & Fanout::MONITORED != 0 && packet.protocol == UDP {
+        reader().examine(&key, lengths(), fanout.monitor.get(), flow.entry.pauses.get());
+    }
     if flags & Fanout::LIMITED != 0
         && let Some(record) = flow.record()
         && !limit::admits(record, fanout, packet.length)
@@ -139,14 +155,12 @@ fn forward<const TAG: usize>(
         trace(control, &key, input, fate);
         return Some(verdict);
     }
-    let (verdict, fate) = match fanout.output_count.get() {
+    let (verdict, fate) = match outputs {
         0 => drop_as(input, DropReason::NoOutputs),
-        outputs => {
-            let set = OUTPUT_SETS.get(fanout.output_set.get())?;
-            let verdict = set.redirect(0, BPF_F_BROADCAST.into()).ok()?;
+        _ => {
             set_ttl(frame, packet, ttl - 1);
             match reframe::<TAG>(ctx, packet, available, &flow, flags) {
-                Some(()) => (verdict, Fate::on_xdp(outputs)),
+                Some(()) => (broadcast, Fate::on_xdp(outputs)),
                 None => drop_as(input, DropReason::OutputFailed),
             }
         }

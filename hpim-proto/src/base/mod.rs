@@ -2,6 +2,7 @@
 //! else of this crate.
 
 mod address;
+mod change;
 mod context;
 pub mod fields;
 mod filter;
@@ -18,6 +19,7 @@ mod time;
 mod timers;
 
 pub use address::{Address, Family, Prefix, Sg};
+pub use change::Change;
 pub(crate) use context::Context;
 pub use fields::Envelope;
 pub use filter::{Join, SourceFilter};
@@ -28,9 +30,10 @@ pub use membership_notice::MembershipNotice;
 pub use membership_options::{IGMPV1_RESPONSE, MembershipOptions, Version};
 pub(crate) use output::Outputs;
 pub use output::{Departure, Event, Forwarding, Notice, Protocol, Refusal, Rejection, Transmit};
+pub(crate) use route::LastRoute;
 pub use route::{Metric, NextHop, Preference, Rib, Route, Rpc};
 pub(crate) use rules::surely_deny;
-pub use rules::{Action, BitRate, MatchingRules, Rule, RuleNumber, Treatment};
+pub use rules::{Action, BitRate, MatchingRules, Monitor, Rule, RuleNumber, Treatment};
 pub use sequence::{BootTime, Sn, SyncSn};
 pub(crate) use settings::covers;
 pub use settings::{FlowRange, InterfaceOptions, InterfaceSettings, Limits, Settings};

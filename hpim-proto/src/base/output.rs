@@ -3,7 +3,9 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
 
-use super::{Address, BootTime, InterfaceId, Interfaces, MembershipNotice, Rpc, Sg, SourceFilter};
+use super::{
+    Address, BootTime, Change, InterfaceId, Interfaces, MembershipNotice, Rpc, Sg, SourceFilter,
+};
 
 /// What a control message is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -183,6 +185,7 @@ pub(crate) struct Outputs<A> {
     pub touched_all: bool,
     /// While all trees are being put into `bulk`, the last one that was.
     pub queued_up_to: Option<Sg<A>>,
+    pub changes: VecDeque<Change<A>>,
     /// A neighbor has changed its way to a border router.
     pub touched_borders: bool,
     /// Groups of which a neighbor wants something else.
@@ -193,7 +196,16 @@ pub(crate) struct Outputs<A> {
     pub abandoned_wishes: Vec<(A, SourceFilter<A>)>,
 }
 
+/// A caller that never polls for changes loses those past this many.
+const MOST_CHANGES: usize = 1024;
+
 impl<A: Address> Outputs<A> {
+    pub fn note(&mut self, change: Change<A>) {
+        if self.changes.len() < MOST_CHANGES {
+            self.changes.push_back(change);
+        }
+    }
+
     pub fn new() -> Self {
         Self {
             transmits: VecDeque::new(),
@@ -205,6 +217,7 @@ impl<A: Address> Outputs<A> {
             touched_groups: BTreeSet::new(),
             touched_all: false,
             queued_up_to: None,
+            changes: VecDeque::new(),
             touched_borders: false,
             touched_wishes: BTreeSet::new(),
             wishes_shrank: false,

@@ -1,5 +1,7 @@
 //! What the protocol needs from unicast routing.
 
+use std::cell::RefCell;
+
 use smallvec::SmallVec;
 
 use super::InterfaceId;
@@ -85,4 +87,24 @@ pub struct Route<A> {
 pub trait Rib<A> {
     /// The route that unicast to `source` would take, if any.
     fn route(&self, source: A) -> Option<Route<A>>;
+}
+
+/// Remembers the last answer. Trees are derived in the order of their sources, so most ask the same.
+pub(crate) struct LastRoute<'a, A> {
+    rib: &'a dyn Rib<A>,
+    last: RefCell<Option<(A, Option<Route<A>>)>>,
+}
+
+impl<'a, A> LastRoute<'a, A> {
+    pub fn of(rib: &'a dyn Rib<A>) -> Self {
+        Self { rib, last: RefCell::new(None) }
+    }
+}
+
+impl<A: Copy + Eq> Rib<A> for LastRoute<'_, A> {
+    fn route(&self, source: A) -> Option<Route<A>> {
+        let mut last = self.last.borrow_mut();
+        last.take_if(|(asked, _)| *asked != source);
+        last.get_or_insert_with(|| (source, self.rib.route(source))).1.clone()
+    }
 }

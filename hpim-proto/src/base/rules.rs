@@ -18,6 +18,19 @@ pub enum Action {
     Deny,
 }
 
+/// The kind of stream whose health is checked.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display, strum::EnumString, strum::VariantNames,
+)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+#[non_exhaustive]
+pub enum Monitor {
+    /// By its sequence numbers.
+    Rtp,
+    /// By its continuity counters.
+    MpegTs,
+}
+
 /// Bits a second, counted by the packets' IP lengths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BitRate(pub u64);
@@ -44,12 +57,14 @@ pub struct Rule<A> {
     pub set_ttl: Option<u8>,
     /// The most that each of them may bring.
     pub max_rate: Option<BitRate>,
+    /// How their health is checked.
+    pub monitor: Option<Monitor>,
 }
 
 impl<A> Default for Rule<A> {
     fn default() -> Self {
-        let (sources, groups, from, to, action, set_ttl, max_rate) = Default::default();
-        Self { sources, groups, from, to, action, set_ttl, max_rate }
+        let (sources, groups, from, to, action, set_ttl, max_rate, monitor) = Default::default();
+        Self { sources, groups, from, to, action, set_ttl, max_rate, monitor }
     }
 }
 
@@ -63,6 +78,8 @@ pub struct Treatment {
     pub set_ttl: Option<u8>,
     /// See [`Rule::max_rate`].
     pub max_rate: Option<BitRate>,
+    /// See [`Rule::monitor`].
+    pub monitor: Option<Monitor>,
 }
 
 /// The rules that match one flow, in order. For each key, the first that has it decides.
@@ -120,6 +137,7 @@ impl<'a, A: Address> MatchingRules<'a, A> {
             is_denied: self.denial().is_some(),
             set_ttl: self.set_ttl().map(|(_, ttl)| ttl),
             max_rate: self.max_rate().map(|(_, rate)| rate),
+            monitor: self.first(|rule| rule.monitor).map(|(_, monitor)| monitor),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Reliable delivery of statements about trees, behind a window.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -202,10 +203,10 @@ impl<A: Address> Outbox<A> {
 
     fn pop_waiting(&mut self) -> Option<Letter<A>> {
         let sg = *self.order.front()?;
-        let letters = self.waiting.get_mut(&sg)?;
-        let letter = letters.remove(0);
-        if letters.is_empty() {
-            self.waiting.remove(&sg);
+        let Entry::Occupied(mut letters) = self.waiting.entry(sg) else { return None };
+        let letter = letters.get_mut().remove(0);
+        if letters.get().is_empty() {
+            letters.remove();
             self.order.pop_front();
             if self.order.is_empty() {
                 self.order.shrink_to(WINDOW);
@@ -294,7 +295,9 @@ impl<A: Address> Outbox<A> {
     }
 
     fn in_flight_for(&self, sg: Sg<A>, up_to: Sn) -> SmallVec<[Sn; 4]> {
-        self.by_tree.range((sg, Sn::NONE)..=(sg, up_to)).map(|&(_, sn)| sn).collect()
+        // A range with two ends would search the set twice.
+        let onward = self.by_tree.range((sg, Sn::NONE)..);
+        onward.take_while(|&&key| key <= (sg, up_to)).map(|&(_, sn)| sn).collect()
     }
 
     fn waive(&mut self, neighbor: A, sg: Sg<A>, up_to: Sn) {

@@ -31,6 +31,18 @@ pub struct GroupStatus<A> {
     pub version: Version,
 }
 
+/// Where a membership comes from, and how long it lasts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct GroupOrigin<A> {
+    /// The host that last asked for the group.
+    pub reporter: A,
+    /// Since when the group has had members without a break.
+    pub since: Instant,
+    /// When the last of them ends, unless a host reports again.
+    pub expires: Instant,
+}
+
 /// What a group needs to know of its link.
 #[derive(Clone, Copy, Debug)]
 pub struct Conditions {
@@ -81,6 +93,8 @@ pub struct Group<A> {
     /// Only with fast leave.
     pub hosts: Option<Box<Hosts<A>>>,
     pub alarm: Option<Instant>,
+    pub reporter: A,
+    pub since: Instant,
 }
 
 impl<A: Address> Group<A> {
@@ -92,7 +106,15 @@ impl<A: Address> Group<A> {
             next_query: None,
             hosts,
             alarm: None,
+            reporter: A::UNSPECIFIED,
+            since: Instant::START,
         }
+    }
+
+    pub fn origin(&self) -> Option<GroupOrigin<A>> {
+        let timers = self.sources.values().chain([&self.timer]).filter_map(live);
+        let expires = timers.map(|timer| timer.until).max()?;
+        Some(GroupOrigin { reporter: self.reporter, since: self.since, expires })
     }
 
     /// When a report last wanted the source, if it is still wanted.

@@ -19,13 +19,15 @@ use std::time::Duration;
 pub use crate::base::{MembershipNotice, MembershipOptions, Version};
 pub use codec::{decode, encode, ip_protocol, sealed};
 use group::{Conditions, Group};
-pub use group::{FilterMode, GroupStatus};
+pub use group::{FilterMode, GroupOrigin, GroupStatus};
 pub(crate) use host::Host;
 use hosts::Hosts;
 pub use message::{Message, Query, Record, RecordKind};
 use querier::Querier;
 
-use crate::base::{Address, Alarms, Context, Instant, Rejection, Sg, SourceFilter, earliest};
+use crate::base::{
+    Address, Alarms, Change, Context, Instant, Rejection, Sg, SourceFilter, earliest,
+};
 
 /// Each record costs a pass over its group's sources, so one group may not have them all.
 const SOURCES_PER_GROUP: usize = 4096;
@@ -153,6 +155,10 @@ impl<A: Address> Membership<A> {
         }
     }
 
+    pub fn origin(&self, group: A) -> Option<GroupOrigin<A>> {
+        self.groups.get(&group)?.origin()
+    }
+
     pub fn group_from(&self, first: A) -> Option<A> {
         self.groups.range(first..).next().map(|(&group, _)| group)
     }
@@ -249,7 +255,10 @@ impl<A: Address> Membership<A> {
         let is_answer = version == Version::SourceFilters
             && matches!(kind, RecordKind::IsInclude | RecordKind::IsExclude);
         let hosts = || self.fast_leave.then(|| Box::new(Hosts::new(is_answer)));
-        self.groups.entry(address).or_insert_with(|| Group::new(hosts()));
+        let group = self.groups.entry(address).or_insert_with(|| Group::new(hosts()));
+        if !wants_nothing {
+            group.reporter = from;
+        }
         let mut link = self.conditions(cx);
         link.querier &= can_be_asked(cx, address, link.timing.version);
         self.update(cx, address, |group| group.handle_record(link, from, (version, kind), listed));
@@ -281,8 +290,15 @@ impl<A: Address> Membership<A> {
         if self.carrier == Carrier::Up {
             group.handle_timeout(cx, timing, address);
         }
-        if view(group) != before {
+        let after = view(group);
+        if after != before {
             cx.out.touched_groups.insert(address);
+        }
+        if before.0.is_none() && after.0.is_some() {
+            group.since = cx.now;
+            cx.out.note(Change::Joined { interface: cx.id, group: address, host: group.reporter });
+        } else if before.0.is_some() && after.0.is_none() {
+            cx.out.note(Change::Left(cx.id, address));
         }
         let deadline = group.deadline().filter(|_| !group.is_empty());
         self.alarms.set(address, &mut group.alarm, deadline);

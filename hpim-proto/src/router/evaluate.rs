@@ -1,7 +1,7 @@
 //! Bringing trees, the forwarding plane and the neighbors up to date.
 
 use super::Router;
-use crate::base::{Address, Event, Instant, InterfaceId, Rib, Sg};
+use crate::base::{Address, Event, Instant, InterfaceId, LastRoute, Rib, Sg};
 use crate::hpim::Claim;
 use crate::tree::TreeState;
 use crate::tree::{self, Inputs};
@@ -43,8 +43,9 @@ impl<A: Address> Router<A> {
         let allowance = self.allowance();
         let touched: Vec<_> =
             std::iter::from_fn(|| self.out.touched.pop_first()).take(allowance).collect();
+        let rib = LastRoute::of(rib);
         for sg in touched.into_iter().chain(self.out.take_bulk(allowance)) {
-            self.evaluate(now, sg, rib);
+            self.evaluate(now, sg, &rib);
         }
         self.sending_resumes_at = self.in_turn(&ids, self.sending_resumes_at, |router, id| {
             router.with_link(now, id, |link, cx, trees| link.flush(cx, trees));
@@ -118,6 +119,10 @@ impl<A: Address> Router<A> {
             tree.damping.note_announcement(now);
         }
 
+        tree.state = view.state;
+        if let Some(old) = &tree.installed {
+            view.changes_from(sg, old).for_each(|change| self.out.note(change));
+        }
         let inactive = view.state == TreeState::Inactive;
         let in_use = tree.memory.data_until.is_some() || tree.memory.restored.is_some();
         let forwarding = Some(view.forwarding).filter(|_| !inactive || in_use);

@@ -5,6 +5,7 @@ mod demand;
 mod evaluate;
 mod forest;
 mod membership;
+mod path;
 mod receive;
 mod refusals;
 mod status;
@@ -14,12 +15,14 @@ use std::time::Duration;
 
 use demand::Demand;
 use forest::{Forest, ForestOn};
+pub use path::PathQuestion;
+use path::Paths;
 use refusals::Refusals;
 pub use status::TreeStatus;
 
 use crate::base::{
-    Address, Context, Event, Forwarding, Instant, InterfaceId, Notice, Outputs, Prefix, Rule,
-    Settings, Sg, Transmit, Treatment, earliest,
+    Address, Change, Context, Event, Forwarding, Instant, InterfaceId, Notice, Outputs, Prefix,
+    Rule, Settings, Sg, Transmit, Treatment, earliest,
 };
 use crate::hpim::{Link, Trees};
 use crate::interface::Interface;
@@ -43,6 +46,7 @@ pub struct Router<A: Address> {
     rules: Vec<Rule<A>>,
     forest: Forest<A>,
     demand: Demand<A>,
+    paths: Paths<A>,
     refusals: Refusals,
     /// Unicast routing has changed, which the failure of a neighbor would explain.
     rerouted: bool,
@@ -71,6 +75,7 @@ impl<A: Address> Router<A> {
             rules: Vec::new(),
             forest: Forest::new(),
             demand: Demand::new(),
+            paths: Paths::new(),
             refusals: Refusals::default(),
             rerouted: false,
             timers_resume_at: None,
@@ -183,6 +188,16 @@ impl<A: Address> Router<A> {
     /// The next thing to tell the operator, with the interface that it is about.
     pub fn poll_notice(&mut self) -> Option<(InterfaceId, Notice<A>)> {
         self.out.notices.pop_front()
+    }
+
+    /// The next thing for the operator's record.
+    pub fn poll_change(&mut self) -> Option<Change<A>> {
+        self.out.changes.pop_front()
+    }
+
+    /// Has a neighbor and this router tell each other everything again. Forwarding goes on meanwhile.
+    pub fn resynchronize(&mut self, now: Instant, id: InterfaceId, neighbor: A) {
+        self.with_link(now, id, |link, cx, trees| link.resync(cx, neighbor, trees));
     }
 
     /// The next message to send.

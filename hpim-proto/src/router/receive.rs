@@ -18,6 +18,7 @@ impl<A: Address> Router<A> {
         if self.interfaces.iter().any(is_own) {
             return;
         }
+        let mut path = None;
         let news = self.with_link(now, id, |link, cx, trees| {
             let packet = wire::decode_packet(payload, ip, &cx.interface.keys).and_then(|packet| {
                 started_on_link(link, cx, ip, &packet).then_some(packet).ok_or(Rejection::OffLink)
@@ -38,6 +39,11 @@ impl<A: Address> Router<A> {
                 Packet::DemandAck(boot_time, header) => {
                     link.handle_demand(cx, (ip.source, boot_time), header, None)
                 }
+                Packet::Path(boot_time, id, message) => {
+                    let is_current =
+                        link.peer(ip.source).is_some_and(|it| it.boot_time == boot_time);
+                    path = is_current.then_some((id, message));
+                }
                 Packet::Echo(boot_time, number) => {
                     link.handle_echo(cx, ip.source, (boot_time, number), trees)
                 }
@@ -48,6 +54,9 @@ impl<A: Address> Router<A> {
         });
         if let Some(link) = self.interfaces.get(&id).and_then(|i| i.link.as_ref()) {
             self.refusals.any |= link.neighbor(ip.source).is_some_and(|n| n.claims.overflowed);
+        }
+        if let Some((path, message)) = path {
+            self.handle_path(now, (id, ip.source), path, message);
         }
         if std::mem::take(&mut self.out.wishes_shrank) {
             self.note_room();

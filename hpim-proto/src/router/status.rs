@@ -8,7 +8,7 @@ use crate::base::{
 use crate::hpim::Neighbor;
 use crate::hpim::NeighborStatus;
 use crate::hpim::wire::Extensions;
-use crate::membership::GroupStatus;
+use crate::membership::{GroupOrigin, GroupStatus};
 use crate::tree::{self, Inputs, Memory};
 use crate::tree::{Branch, TreeState};
 
@@ -55,6 +55,11 @@ impl<A: Address> Router<A> {
             refusal: view.forwarding.refusal,
             branches: view.branches.into_vec(),
         }
+    }
+
+    /// The state of a tree as it was last derived, which is much cheaper than [`Self::tree`].
+    pub fn tree_state(&self, sg: Sg<A>) -> Option<TreeState> {
+        Some(self.forest.get(sg)?.state)
     }
 
     /// The rules for a flow that comes in by `input`.
@@ -125,6 +130,11 @@ impl<A: Address> Router<A> {
     ) -> impl Iterator<Item = GroupStatus<A>> {
         let membership = self.interfaces.get(&id).and_then(|i| i.membership.as_ref());
         membership.into_iter().flat_map(move |membership| membership.groups_after(last))
+    }
+
+    /// More about a membership that was learned on an interface.
+    pub fn group_origin(&self, id: InterfaceId, group: A) -> Option<GroupOrigin<A>> {
+        self.interfaces.get(&id)?.membership.as_ref()?.origin(group)
     }
 
     /// Whether any membership has been learned on an interface, which may be suspended.

@@ -6,8 +6,8 @@ use super::assert::{self, Standing};
 use super::feed::{Doubt, Evidence, Orphan};
 use super::handover::Handover;
 use super::root::{self, Root};
-use super::{Branch, Inputs, Memory, Restored, Role};
-use crate::base::{Address, Forwarding, MatchingRules, Refusal, Rpc, Sg, Treatment};
+use super::{Assert, Branch, Inputs, Memory, Restored, Role};
+use crate::base::{Address, Change, Forwarding, MatchingRules, Refusal, Rpc, Sg, Treatment};
 use crate::hpim::{Claim, Link, Neighbor};
 use crate::interface::Interface;
 
@@ -29,9 +29,27 @@ pub struct View<A> {
     pub parent: Option<A>,
     pub rpc: Option<Rpc>,
     pub interested: bool,
-    pub branches: SmallVec<[Branch<A>; 8]>,
+    pub branches: SmallVec<[Branch<A>; 4]>,
     pub forwarding: Forwarding,
     pub treatment: Treatment,
+}
+
+impl<A: Address> View<A> {
+    /// What the operator may want to know of the step from `old` to this.
+    pub fn changes_from(&self, sg: Sg<A>, old: &Forwarding) -> impl Iterator<Item = Change<A>> {
+        let new = self.forwarding.input;
+        let moved = (old.input != new).then_some(Change::Moved { sg, old: old.input, new });
+        let asserts = self.branches.iter().filter_map(move |branch| {
+            let (id, (rival, _)) = (branch.interface, branch.best?);
+            match (branch.assert?, branch.forwarding) {
+                (_, forwards) if forwards == old.outputs.contains(&id) => None,
+                (Assert::Loser, false) => Some(Change::AssertLost(id, sg, rival)),
+                (Assert::Winner, true) => Some(Change::AssertWon(id, sg, rival)),
+                _ => None,
+            }
+        });
+        moved.into_iter().chain(asserts)
+    }
 }
 
 /// `installed` is what the forwarding plane has been doing until now.
@@ -50,7 +68,7 @@ pub fn derive<A: Address>(
     memory.update(now, input, originator, installed, inputs.timers);
 
     let rules = MatchingRules::new(inputs.rules, sg, input);
-    let mut branches: SmallVec<[Branch<A>; 8]> = interfaces
+    let mut branches: SmallVec<[Branch<A>; 4]> = interfaces
         .iter()
         .map(|(&id, interface)| {
             Branch::survey(

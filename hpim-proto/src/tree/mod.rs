@@ -29,6 +29,7 @@ pub(crate) struct Tree<A> {
     pub memory: Memory<A>,
     pub said: Said<A>,
     pub damping: Damping,
+    pub state: TreeState,
     /// What the forwarding plane was last told.
     pub installed: Option<Forwarding>,
     /// The same for the rules. Few flows have any, so it takes no room in the others.
@@ -44,6 +45,7 @@ impl<A: Address> Tree<A> {
             memory: Memory::new(),
             said: Said::nothing(),
             damping: Damping::default(),
+            state: TreeState::Inactive,
             installed: None,
             treatment: None,
             alarm: None,

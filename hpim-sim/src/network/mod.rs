@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use data::{Tally, Trace};
+use hpim_proto::wire::{Hop, PathId};
 use hpim_proto::{
     Address, Instant, InterfaceOptions, InterfaceSettings, NextHop, Notice, Prefix, Rejection,
     Route, Router, Rule, Settings, Sg, Sn, TreeStatus,
@@ -134,6 +135,14 @@ impl<A: Address> Network<A> {
 
     pub fn tree(&self, name: &str, sg: Sg<A>) -> Option<TreeStatus<A>> {
         Some(self.router(name)?.tree(self.now, sg, &self.nodes[name].routes))
+    }
+
+    /// Asks for the path to a source, and gives the routers that answer within 100 ms.
+    pub fn path(&mut self, name: &str, sg: Sg<A>) -> Vec<Hop<A>> {
+        let id = PathId(self.rng.u64(..));
+        self.with_router(name, |router, now| _ = router.start_path(now, id, sg));
+        self.run_for(Duration::from_millis(100));
+        self.act(name, |node, _| std::mem::take(&mut node.hops))
     }
 
     /// Changes a node, lets its protocol react, and sends what that brings.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use hpim_proto::wire::{Hop, HopReport};
 use hpim_proto::{
     Address, BootTime, Event, Forwarding, Instant, InterfaceOptions, InterfaceSettings, Notice,
     Prefix, Rejection, Rib, Route, Router, Rule, Settings, Sg, Transmit,
@@ -40,6 +41,8 @@ pub struct Node<A: Address> {
     pub rejections: Vec<Rejection>,
     pub notices: Vec<Notice<A>>,
     pub neighbors_lost: usize,
+    /// The answers to its path queries. A hop counts one packet if it has the flow.
+    pub hops: Vec<Hop<A>>,
 }
 
 impl<A: Address> Node<A> {
@@ -59,6 +62,7 @@ impl<A: Address> Node<A> {
             options: BTreeMap::new(),
             notices: Vec::new(),
             neighbors_lost: 0,
+            hops: Vec::new(),
         }
     }
 
@@ -85,6 +89,12 @@ impl<A: Address> Node<A> {
     pub fn advance(&mut self, now: Instant, revision: &mut u64) -> Vec<Transmit<A>> {
         self.deadline = None;
         let Some(router) = &mut self.router else { return Vec::new() };
+        while let Some(question) = router.poll_path_question() {
+            let mut report = HopReport::default();
+            report.packets = self.flows.contains_key(&question.sg).into();
+            router.answer_path(now, question.id, report, &self.routes);
+        }
+        self.hops.extend(std::iter::from_fn(|| router.poll_path_answer()).map(|(_, hop)| hop));
         while self.deadline.is_none_or(|deadline| deadline <= now) {
             router.advance(now, &self.routes);
             self.deadline = router.deadline();
@@ -103,6 +113,8 @@ impl<A: Address> Node<A> {
                 Event::NeighborSynced(..) | Event::Querier(..) => {}
             }
         }
+        // As history, they would keep equal states apart in the model checks.
+        while router.poll_change().is_some() {}
         self.notices.extend(std::iter::from_fn(|| router.poll_notice()).map(|(_, notice)| notice));
         std::iter::from_fn(|| router.poll_transmit()).collect()
     }

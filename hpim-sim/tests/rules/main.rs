@@ -10,6 +10,7 @@ mod limits;
 mod liveness;
 mod membership;
 mod odd_networks;
+mod path;
 mod proxy;
 mod reliability;
 mod replay;

@@ -8,26 +8,8 @@ use ratatui::text::Line;
 use ratatui::widgets::{Block, Borders, RenderDirection, Row, Sparkline, Table};
 
 use super::model::{Flow, Model};
+use crate::cli::numbers::{duration, scaled};
 use crate::text::printable;
-
-/// Three digits and a prefix, such as `1.25M`.
-fn scaled(value: f64) -> String {
-    let mut value = value;
-    for prefix in ["", "k", "M", "G", "T"] {
-        let decimals = if prefix.is_empty() || value >= 99.95 {
-            0
-        } else if value >= 9.995 {
-            1
-        } else {
-            2
-        };
-        if value < 999.5 {
-            return format!("{value:.decimals$}{prefix}");
-        }
-        value /= 1000.0;
-    }
-    format!("{value:.0}P")
-}
 
 pub fn draw(frame: &mut Frame<'_>, model: &mut Model) {
     if frame.area().height < 10 {
@@ -78,18 +60,20 @@ fn draw_list(frame: &mut Frame<'_>, area: Rect, model: &mut Model) {
             packets,
             bits,
             drops,
+            row.stream.as_ref().map_or("-".into(), |stream| scaled(stream.lost as f64)),
             row.path.clone(),
             input,
             outputs,
         ]
     };
-    let headings = ["SOURCE", "GROUP", "PKT/S", "BIT/S", "DROPS", "PATH", "INPUT", "OUTPUTS"]
-        .map(String::from);
+    let headings =
+        ["SOURCE", "GROUP", "PKT/S", "BIT/S", "DROPS", "LOST", "PATH", "INPUT", "OUTPUTS"]
+            .map(String::from);
     let lines: Vec<_> = std::iter::once(headings)
         .chain(model.lines().skip(model.scroll).take(height).map(cells))
         .collect();
     // On a narrow screen long addresses give way. The pane below has them whole.
-    let most = (area.width.saturating_sub(42) / 2).max(8);
+    let most = (area.width.saturating_sub(44) / 2).max(8);
     let width = |column: usize| {
         lines
             .iter()
@@ -102,17 +86,21 @@ fn draw_list(frame: &mut Frame<'_>, area: Rect, model: &mut Model) {
     let widths = [
         Length(width(0)),
         Length(width(1)),
-        Length(6),
-        Length(6),
-        Length(6),
+        Length(5),
+        Length(5),
+        Length(5),
+        Length(5),
         Length(4),
-        Length(width(6)),
+        Length(width(7)),
         Fill(1),
     ];
     let rows = lines.into_iter().enumerate().map(|(number, line)| {
-        let align = |(column, cell)| {
-            if (2..5).contains(&column) {
+        let align = |(column, cell): (usize, String)| {
+            if (2..6).contains(&column) {
                 Line::from(cell).right_aligned()
+            } else if column < 2 && cell.len() > most.into() {
+                // Without the mark, the start of an address could be taken for another one.
+                Line::from(format!("{cell:.kept$}…", kept = usize::from(most - 1)))
             } else {
                 Line::from(cell)
             }
@@ -131,10 +119,13 @@ fn draw_detail(frame: &mut Frame<'_>, area: Rect, flow: &Flow) {
     let row = &flow.row;
     let peak = flow.history.iter().copied().fold(0.0, f32::max);
     let block = Block::new().borders(Borders::TOP).title(format!(
-        "({}, {}), peak {} bit/s ",
+        "({}, {}), peak {} bit/s, {}, age {}, idle {} ",
         row.source,
         row.group,
-        scaled(peak.into())
+        scaled(peak.into()),
+        row.state,
+        duration(row.age_seconds),
+        row.idle_seconds.map_or("-".into(), duration)
     ));
     let [history, counts, outputs] =
         Layout::vertical([Fill(1), Length(1), Length(1)]).areas(block.inner(area));
@@ -147,9 +138,23 @@ fn draw_detail(frame: &mut Frame<'_>, area: Rect, flow: &Flow) {
     let [packets, rpf, ttl, refused] =
         [row.packets, row.rpf_failures, row.ttl_expired, row.refused]
             .map(|count| scaled(count as f64));
+    let health = row.stream.as_ref().map(|it| {
+        format!(
+            "; {}: {} lost, {} reordered, {} duplicated",
+            it.kind, it.lost, it.reordered, it.duplicated
+        )
+    });
+    let sent = row.sent.iter().map(|(name, sent)| {
+        format!(
+            "{name} ({} sent, {} dropped)",
+            scaled(sent.packets as f64),
+            scaled(sent.drops as f64)
+        )
+    });
     frame.render_widget(
         format!(
-            "{packets} packets accepted; dropped: {rpf} wrong input, {ttl} TTL, {refused} refused"
+            "{packets} packets accepted; dropped: {rpf} wrong input, {ttl} TTL, {refused} refused{}",
+            health.unwrap_or_default()
         ),
         counts,
     );
@@ -157,7 +162,7 @@ fn draw_detail(frame: &mut Frame<'_>, area: Rect, flow: &Flow) {
         printable(&format!(
             "{} -> {}",
             row.input.as_deref().unwrap_or("no route"),
-            row.outputs.join(" ")
+            Vec::from_iter(sent).join(", ")
         )),
         outputs,
     );
@@ -193,6 +198,13 @@ mod tests {
                 refused: 0,
                 tc_packets: 0,
                 path_reason: None,
+                state: "active".into(),
+                packets_per_second: 0.0,
+                bits_per_second: 0.0,
+                age_seconds: 200.0,
+                idle_seconds: Some(0.0),
+                sent: Default::default(),
+                stream: None,
             };
             model.update(start + Duration::from_secs(second), (1..=flows).map(row).collect());
         }
@@ -219,11 +231,24 @@ mod tests {
         let mut model = model(100_000);
         let first = screen(&mut model, "", (80, 24));
         assert_eq!(first[0], "hpim 100000 of 100000 flows 5.00G pkt/s 40.0T bit/s by bit/s");
-        assert_eq!(first[2], r"192.168.100.100 239.1.134.160 100k 800M 0 xdp eth0 eth1,\u{1b}[2J");
+        assert_eq!(
+            first[2],
+            r"192.168.100.100 239.1.134.160 100k 800M 0 - xdp eth0 eth1,\u{1b}[2J"
+        );
         assert_eq!(first[18], "██");
         assert!(screen(&mut model, "$", (80, 24))[16].contains("239.0.0.1 1 8.00k"));
         assert!(screen(&mut model, "ss", (80, 24))[2].contains("239.0.0.7 7 56.0k 1"));
         assert!(screen(&mut model, "/239.1.2.", (80, 24))[0].starts_with("hpim 256 of 100000"));
+    }
+
+    #[test]
+    fn an_address_that_is_cut_short_has_a_mark() {
+        let mut model = model(1);
+        model.flows[0].row.group = "ff05:1234:5678::abcd:1234".parse().unwrap();
+        assert!(
+            screen(&mut model, "", (80, 24))[2]
+                .starts_with("192.168.100.100 ff05:1234:5678::a… 1 ")
+        );
     }
 
     /// Moves down, up and to the end, and reverses the order.
@@ -234,7 +259,7 @@ mod tests {
         let mut lines = screen(&mut model(0), KEYS, (80, 24));
         assert!(lines.pop().unwrap().starts_with("q quit s sort"));
         assert_eq!(lines[0], "hpim 0 of 0 flows 0 pkt/s 0 bit/s by bit/s, reversed");
-        assert_eq!(lines[1], "SOURCE GROUP PKT/S BIT/S DROPS PATH INPUT OUTPUTS");
+        assert_eq!(lines[1], "SOURCE GROUP PKT/S BIT/S DROPS LOST PATH INPUT OUTPUTS");
         assert!(lines[2..].iter().all(String::is_empty), "{lines:#?}");
     }
 
@@ -242,7 +267,8 @@ mod tests {
     fn a_large_screen_lists_the_flows_and_has_the_selected_one_at_the_bottom() {
         let lines = screen(&mut model(3), KEYS, (300, 90));
         for n in 1..=3 {
-            let start = format!("192.168.100.100 239.0.0.{n} {n} {} 0 xdp", scaled(8e3 * n as f64));
+            let start =
+                format!("192.168.100.100 239.0.0.{n} {n} {} 0 - xdp", scaled(8e3 * n as f64));
             assert!(lines[1 + n].starts_with(&start), "{lines:#?}");
         }
         assert!(lines[83].starts_with("(192.168.100.100, 239.0.0.1), peak 8.00k"), "{lines:#?}");

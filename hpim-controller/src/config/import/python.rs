@@ -124,6 +124,11 @@ impl Import {
         for (family, _) in ["ipv4", "ipv6"].into_iter().zip(hpim).filter(|&(_, on)| on) {
             keys.extend(self.key(name, family)?);
         }
+        if let [(_, _, family)] = keys.as_slice()
+            && hpim == [true; 2]
+        {
+            self.notes.push(format!("{name}: only {family} had a key, which now holds for both families; give it to all neighbors."));
+        }
         keys.dedup_by(|later, first| (&later.0, &later.1) == (&first.0, &first.1));
         if keys.len() > 1 {
             self.notes.push(format!(

@@ -7,7 +7,7 @@ use hpim_proto::{BitRate, Forwarding, InterfaceId, Interfaces, Refusal, Treatmen
 
 use super::copy_program::Filling;
 use super::output_sets::OutputSet;
-use crate::dataplane::flow::Flow;
+use crate::dataplane::flow::{Flow, monitor_number, monitor_of};
 use crate::dataplane::links::{AttachedLinks, LinkSetup};
 
 const REFUSALS: [(Refusal, DropReason); 3] = [
@@ -54,6 +54,7 @@ impl FanoutKey {
         let refusal = refusal.map(|&(refusal, _)| refusal);
         let mut treatment = Treatment::default();
         treatment.is_denied = fanout.refusal == DropReason::Denied as u8;
+        treatment.monitor = monitor_of(fanout.monitor);
         treatment.set_ttl = Some(fanout.rule_ttl).filter(|&ttl| ttl != 0);
         treatment.max_rate = Some(fanout.max_rate).filter(|&rate| rate != 0).map(BitRate);
         Self { input, outputs: outputs.iter().map(id).collect(), listeners, refusal, treatment }
@@ -126,7 +127,7 @@ impl FanoutKey {
         let outputs = || self.output_links(links);
         let to_stack = input.shared || self.input.is_some_and(|id| self.listeners.contains(&id));
         let refusal = REFUSALS.iter().find(|(refusal, _)| Some(*refusal) == self.refusal);
-        let Treatment { is_denied, set_ttl, max_rate, .. } = self.treatment;
+        let Treatment { is_denied, set_ttl, max_rate, monitor, .. } = self.treatment;
         let refusal =
             refusal.map(|&(_, reason)| reason).or(is_denied.then_some(DropReason::Denied));
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
@@ -139,6 +140,7 @@ impl FanoutKey {
             output_set: Fanout::NO_SET,
             flags: flag(to_stack, Fanout::TO_STACK)
                 | flag(max_rate.is_some(), Fanout::LIMITED)
+                | flag(monitor.is_some(), Fanout::MONITORED)
                 | flag(batches, Fanout::BATCHES)
                 | flag(input.check_offload, Fanout::CHECK_OFFLOAD)
                 | flag(input.device.is_bond, Fanout::BONDED_INPUT)
@@ -153,7 +155,8 @@ impl FanoutKey {
             max_rate: max_rate.map_or(0, |rate| rate.0),
             byte_time: max_rate.map_or(0, |rate| Fanout::byte_time_at(rate.0)),
             rule_ttl: set_ttl.unwrap_or(0),
-            reserved: [0; 15],
+            monitor: monitor.map_or(0, monitor_number),
+            reserved: [0; 14],
         }
     }
 }

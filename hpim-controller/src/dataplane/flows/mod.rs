@@ -2,8 +2,10 @@
 
 mod backlog;
 mod counters;
+mod pulse;
 mod table;
 
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
@@ -13,7 +15,10 @@ pub use backlog::Backlog;
 pub use counters::{CounterBlocks, Counters};
 use foldhash::HashMap;
 use hpim_ebpf_common::{FlowEntry, FlowKey};
-use hpim_proto::{Arrival, Forwarding, Rpc, Sg};
+use hpim_proto::{Arrival, Forwarding, InterfaceId, Rpc, Sg};
+pub use pulse::Activity;
+use pulse::Pulse;
+use smallvec::SmallVec;
 pub use table::FlowTable;
 
 use super::fanout_id::FanoutId;
@@ -37,11 +42,12 @@ pub fn sg_of(key: &FlowKey) -> Sg<IpAddr> {
     Sg { source: address(key.source), group: address(key.group) }
 }
 
-/// The packets accepted, and those turned away.
-fn activity(counters: Counters) -> (u64, u64) {
+/// The low bits of the packets accepted, and of those turned away. They only have to show a change.
+fn activity(counters: Counters) -> (u32, u32) {
     (
-        counters.packets,
-        counters.rpf_failures.wrapping_add(counters.ttl_expired).wrapping_add(counters.refused),
+        counters.packets as u32,
+        counters.rpf_failures.wrapping_add(counters.ttl_expired).wrapping_add(counters.refused)
+            as u32,
     )
 }
 
@@ -50,7 +56,31 @@ struct Entry {
     fanout: FanoutId,
     installed: Instant,
     /// What [`activity`] gave at the last sweep.
-    activity: (u64, u64),
+    activity: (u32, u32),
+    /// Whether it was taken over from the last run, which had let its held packets go.
+    is_inherited: bool,
+    /// Whether its packets took XDP when it last had any.
+    was_on_xdp: Option<bool>,
+}
+
+/// What is known of a flow beside its entry.
+pub struct History<'a> {
+    pub counters: Counters,
+    /// Since this controller has had it.
+    pub age: Duration,
+    pub activity: Activity,
+    late_outputs: &'a [LateOutput],
+}
+
+/// An output, and the packets that its flow had accepted before it became one.
+type LateOutput = (InterfaceId, u64);
+
+impl History<'_> {
+    /// The packets that were meant for an output since it last became one.
+    pub fn offered_to(&self, output: InterfaceId) -> u64 {
+        let found = self.late_outputs.iter().find(|&&(id, _)| id == output);
+        self.counters.packets.saturating_sub(found.map_or(0, |&(_, before)| before))
+    }
 }
 
 pub struct Flows {
@@ -62,23 +92,39 @@ pub struct Flows {
     slots: HashMap<Sg<IpAddr>, u32>,
     /// Ordered by slot, so that a sweep reads the counters in the order in which they lie.
     entries: BTreeMap<u32, Entry>,
+    /// By slot. In `entries`, whose nodes are half empty, they would take twice the memory.
+    pulses: Vec<Pulse>,
+    late_outputs: HashMap<u32, SmallVec<[LateOutput; 1]>>,
 }
 
 impl Flows {
     /// Takes over what the table holds.
     pub fn new(table: FlowTable, counters: CounterBlocks) -> Self {
-        let now = Instant::now();
-        let installed = now.checked_sub(OPENING).unwrap_or(now);
+        let (installed, mut pulses) = (Instant::now(), Vec::new());
         let entries = BTreeMap::from_iter(table.occupied().map(|(_, stored)| {
             let (sg, fanout) = (sg_of(&stored.key), FanoutId(stored.fanout));
-            let activity = activity(counters.total(stored.slot));
-            (stored.slot, Entry { sg, fanout, installed, activity })
+            let total = counters.total(stored.slot);
+            begin_pulse(&mut pulses, stored.slot, total);
+            let activity = activity(total);
+            (
+                stored.slot,
+                Entry { sg, fanout, installed, activity, is_inherited: true, was_on_xdp: None },
+            )
         }));
         // Slot zero marks a vacant entry.
         let in_use = entries.keys().copied().chain([0]).collect();
         let free_slots = IndexPool::new(table.capacity() + 1, &in_use);
         let slots = entries.iter().map(|(&slot, entry)| (entry.sg, slot)).collect();
-        Self { table, larger: None, counters, free_slots, slots, entries }
+        Self {
+            table,
+            larger: None,
+            counters,
+            free_slots,
+            slots,
+            entries,
+            pulses,
+            late_outputs: HashMap::default(),
+        }
     }
 
     pub fn capacity(&self) -> u32 {
@@ -123,10 +169,29 @@ impl Flows {
         self.slots.contains_key(&sg)
     }
 
-    /// The flow as the programs see it, and its counters.
-    pub fn get(&self, sg: Sg<IpAddr>) -> Option<(FlowEntry, Counters)> {
+    /// The flow as the programs see it, and its past.
+    pub fn get(&self, now: Instant, sg: Sg<IpAddr>) -> Option<(FlowEntry, History<'_>)> {
         let stored = self.table.get(&key_of(sg))?;
-        Some((stored, self.counters.total(stored.slot)))
+        let counters = self.counters.total(stored.slot);
+        let age = now.saturating_duration_since(self.entries.get(&stored.slot)?.installed);
+        let activity = self.pulses.get(stored.slot as usize)?.activity(age, counters);
+        let late_outputs = self.late_outputs.get(&stored.slot).map_or(&[][..], |late| late);
+        Some((stored, History { counters, age, activity, late_outputs }))
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Notes where the counts of a flow's new outputs begin, since no copy is counted by itself.
+    pub fn note_outputs(&mut self, sg: Sg<IpAddr>, old: &[InterfaceId], new: &[InterfaceId]) {
+        let Some(&slot) = self.slots.get(&sg).filter(|_| old != new) else { return };
+        let mut late = self.late_outputs.remove(&slot).unwrap_or_default();
+        late.retain(|(id, _)| new.binary_search(id).is_ok());
+        let packets = LazyCell::new(|| self.counters.total(slot).packets);
+        let added = new.iter().filter(|id| old.binary_search(id).is_err());
+        late.extend(added.map(|&id| (id, *packets)).filter(|&(_, before)| before > 0));
+        self.late_outputs.extend((!late.is_empty()).then_some((slot, late)));
     }
 
     pub fn note_release(&self, sg: Sg<IpAddr>, place: u32) {
@@ -138,6 +203,7 @@ impl Flows {
     pub fn add_earlier_counts(&mut self, sg: Sg<IpAddr>, counts: Counters) {
         let Some(&slot) = self.slots.get(&sg) else { return };
         self.counters.add(slot, counts);
+        begin_pulse(&mut self.pulses, slot, self.counters.total(slot));
         if let Some(Entry { activity: (accepted, turned_away), .. }) = self.entries.get_mut(&slot) {
             let earlier = activity(counts);
             (*accepted, *turned_away) =
@@ -176,14 +242,15 @@ impl Flows {
             opening: opening.into(),
             watched: forwarding.awaits_data.into(),
             advertised: forwarding.advertised.is_some().into(),
+            pauses: forwarding.outputs.is_empty().into(),
             preference: preference.0,
             metric: metric.0,
             ..FlowEntry::default()
         };
         if let Some(&slot) = self.slots.get(&sg)
-            && let Some(installed) = self.entries.get(&slot).map(|entry| entry.installed)
+            && let Some(&Entry { installed, is_inherited, .. }) = self.entries.get(&slot)
         {
-            self.write(now, stored(slot, now < installed + OPENING))?;
+            self.write(now, stored(slot, !is_inherited && now < installed + OPENING))?;
             let entry = self.entries.get_mut(&slot);
             return Ok(entry.map(|entry| std::mem::replace(&mut entry.fanout, fanout)));
         }
@@ -196,7 +263,18 @@ impl Flows {
             return Err(error);
         }
         self.slots.insert(sg, slot);
-        self.entries.insert(slot, Entry { sg, fanout, installed: now, activity: (0, 0) });
+        self.entries.insert(
+            slot,
+            Entry {
+                sg,
+                fanout,
+                installed: now,
+                activity: (0, 0),
+                is_inherited: false,
+                was_on_xdp: None,
+            },
+        );
+        begin_pulse(&mut self.pulses, slot, Counters::default());
         Ok(None)
     }
 
@@ -215,10 +293,39 @@ impl Flows {
         self.erase(now, sg)?;
         let Some(slot) = self.slots.remove(&sg) else { return Ok(None) };
         self.free_slots.free(now, slot);
+        self.late_outputs.remove(&slot);
         if self.slots.len() < self.slots.capacity() / 8 {
             self.slots.shrink_to(2 * self.slots.len());
+            self.late_outputs.shrink_to_fit();
+            let needed = self.entries.keys().next_back().map_or(0, |&last| last as usize + 1);
+            self.pulses.truncate(needed);
+            self.pulses.shrink_to_fit();
         }
         Ok(self.entries.remove(&slot).map(|entry| entry.fanout))
+    }
+
+    /// Takes the pulses of a batch of flows from `slot` on, and visits those whose packets have
+    /// changed between XDP and TC. Gives the slot to go on from.
+    pub fn take_pulses(
+        &mut self,
+        now: Instant,
+        slot: u32,
+        is_on_xdp: impl Fn(FlowEntry) -> bool,
+        mut visit: impl FnMut(Sg<IpAddr>),
+    ) -> Option<u32> {
+        let mut entries = self.entries.range_mut(slot..);
+        for (&slot, entry) in entries.by_ref().take(SWEEP_BATCH) {
+            let age = now.saturating_duration_since(entry.installed);
+            let pulse = self.pulses.get_mut(slot as usize);
+            if pulse.is_some_and(|pulse| pulse.take(age, self.counters.total(slot)))
+                && age > OPENING
+                && let Some(on_xdp) = self.table.get(&key_of(entry.sg)).map(&is_on_xdp)
+                && entry.was_on_xdp.replace(on_xdp) == Some(!on_xdp)
+            {
+                visit(entry.sg);
+            }
+        }
+        entries.next().map(|(&slot, _)| slot)
     }
 
     /// Reads a batch of counters from `slot` on, and visits the flows that have seen data since
@@ -241,5 +348,12 @@ impl Flows {
             }
         }
         entries.next().map(|(&slot, _)| slot)
+    }
+}
+
+fn begin_pulse(pulses: &mut Vec<Pulse>, slot: u32, counters: Counters) {
+    pulses.resize(pulses.len().max(slot as usize + 1), Pulse::default());
+    if let Some(pulse) = pulses.get_mut(slot as usize) {
+        *pulse = Pulse::beginning_at(counters);
     }
 }

@@ -81,9 +81,16 @@ impl FlowTable {
     }
 
     fn find(&self, key: &FlowKey) -> Option<(u32, FlowEntry)> {
-        let positions = self.near_home(key).chain(self.overflowed.get(key).copied());
+        let overflowed = std::iter::once_with(|| self.overflowed.get(key).copied()).flatten();
+        // A new flow finds vacant entries, which the bits tell without a cache miss for each.
+        let positions = self.near_home(key).chain(overflowed).filter(|&it| self.is_taken(it));
         let mut entries = positions.map(|position| (position, self.entries.get(position)));
         entries.find(|(_, entry)| entry.key == *key && entry.slot != 0)
+    }
+
+    fn is_taken(&self, position: u32) -> bool {
+        let word = self.taken.get((position / POSITIONS_PER_WORD) as usize);
+        word.is_some_and(|word| word >> (position % POSITIONS_PER_WORD) & 1 == 1)
     }
 
     pub fn get(&self, key: &FlowKey) -> Option<FlowEntry> {
@@ -94,19 +101,24 @@ impl FlowTable {
         if let Some((position, entry)) = self.find(key).filter(|(_, entry)| entry.released < place)
         {
             // The programs write to other words of the entry meanwhile.
-            let word = bytemuck::cast([place, entry.more_reserved]);
+            let word = bytemuck::cast([place, entry.wrong_input]);
             if let Some(stored) = self.entries.words(position).get(RELEASED_WORD) {
                 stored.store(word, Ordering::Release);
             }
         }
     }
 
-    /// Adds or changes a flow. A change keeps its detour, and does not begin its opening again.
+    /// Adds or changes a flow. A change keeps what the programs have noted, and does not begin its
+    /// opening again. Of the new `pauses` it takes only whether they are odd.
     pub fn set(&mut self, now: Instant, entry: FlowEntry) -> io::Result<()> {
-        if let Some((position, FlowEntry { detour, opening, released, .. })) = self.find(&entry.key)
-        {
-            let opening = opening & entry.opening;
-            self.entries.set(position, FlowEntry { detour, opening, released, ..entry });
+        if let Some((position, old)) = self.find(&entry.key) {
+            let FlowEntry { detour, released, wrong_input, .. } = old;
+            let opening = old.opening & entry.opening;
+            let pauses = old.pauses.wrapping_add((old.pauses ^ entry.pauses) & 1);
+            self.entries.set(
+                position,
+                FlowEntry { detour, opening, released, wrong_input, pauses, ..entry },
+            );
             return Ok(());
         }
         while let Some((_, position)) = self.quarantined.pop_front_if(|(end, _)| *end <= now) {

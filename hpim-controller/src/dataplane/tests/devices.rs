@@ -97,7 +97,7 @@ fn each_vlan_of_a_trunk_gets_one_copy_with_its_own_tag_and_address() {
     }
     for flow in [false, true].map(|ipv6| plane.flow(sg(ipv6, FORWARDED)).unwrap()) {
         assert_eq!(
-            (flow.path, flow.counters.packets, flow.counters.tc_packets),
+            (flow.path, flow.history.counters.packets, flow.history.counters.tc_packets),
             (FlowPath::Xdp, 25, 0)
         );
     }
@@ -206,7 +206,7 @@ fn copies_get_a_program_only_while_their_addresses_differ() {
         for flow in flows {
             sender.write_all(&udp_frame(flow, 8, 50)).unwrap();
             assert_eq!(taps.each_ref().map(|tap| tap.next()[6..12].to_vec()), [OUTPUT_MAC, mac]);
-            assert_eq!(plane.flow(flow).unwrap().counters.tc_packets, 0);
+            assert_eq!(plane.flow(flow).unwrap().history.counters.tc_packets, 0);
         }
     }
 }

@@ -176,7 +176,7 @@ fn a_flow_without_counters_waits_for_them_and_the_loop_does_not() {
     drop(held_up);
     turn_until(&mut plane, |plane| plane.stored_flows().count() == FLOWS as usize);
     assert_eq!(fate(&mut plane, &sender(), FLOWS - 1), Fate::Pruned);
-    assert_eq!(plane.flow(last).unwrap().counters.packets, 1);
+    assert_eq!(plane.flow(last).unwrap().history.counters.packets, 1);
 }
 
 #[test]

@@ -173,7 +173,7 @@ fn random_frames_meet_the_fate_that_the_model_gives() {
             .or_default() += 1;
     }
     assert!(seen.len() == 11 && finished_by_xdp > 500, "{seen:?}, {finished_by_xdp}");
-    let counters = plane.stored_flows().map(|(sg, _)| plane.flow(sg).unwrap().counters);
+    let counters = plane.stored_flows().map(|(sg, _)| plane.flow(sg).unwrap().history.counters);
     let (packets, by_tc) =
         counters.fold((0, 0), |(all, tc), flow| (all + flow.packets, tc + flow.tc_packets));
     assert_eq!((packets, packets - by_tc), (accepted, finished_by_xdp));

@@ -22,7 +22,9 @@ use crate::base::{
     Address, BootTime, Context, Departure, Event, Instant, InterfaceSettings, Notice, Prefix,
     Protocol, Sg, Sn, earliest,
 };
-use crate::hpim::wire::{self, Body, Envelope, Message, Offer, Options, Packet};
+use crate::hpim::wire::{
+    self, Body, Envelope, Message, Offer, Options, Packet, PathId, PathMessage,
+};
 
 /// Routers that are on the link answer a first Hello within this time.
 const NEIGHBORS_APPEAR: Duration = Duration::from_millis(250);
@@ -178,10 +180,20 @@ impl<A: Address> Link<A> {
     pub fn resync_overflowed(&mut self, cx: &mut Context<'_, A>, trees: &dyn Trees<A>) {
         let overflowed =
             self.neighbors.iter().filter(|(_, n)| n.claims.overflowed && n.exchange.is_finished());
-        for (address, boot_time) in Vec::from_iter(overflowed.map(|(&a, n)| (a, n.boot_time))) {
+        for address in Vec::from_iter(overflowed.map(|(&address, _)| address)) {
+            self.resync(cx, address, trees);
+        }
+    }
+
+    pub fn resync(&mut self, cx: &mut Context<'_, A>, address: A, trees: &dyn Trees<A>) {
+        if let Some(boot_time) = self.neighbors.get(&address).map(|neighbor| neighbor.boot_time) {
             self.begin_sync(cx, address, boot_time, trees);
             self.send_sync(cx, address, trees);
         }
+    }
+
+    pub fn send_path(&self, cx: &mut Context<'_, A>, to: A, id: PathId, message: PathMessage<A>) {
+        self.send_packet(cx, Some(to), &Packet::Path(self.boot_time, id, message));
     }
 
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborStatus<A>> {

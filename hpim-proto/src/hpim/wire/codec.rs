@@ -7,6 +7,7 @@ use bytes::{Buf, BufMut};
 use super::bundle::{self, BUNDLE, BUNDLE_ACK, BundleAck};
 use super::demand::{self, DEMAND, DEMAND_ACK, DemandEntry, DemandHeader};
 use super::extension::{ECHO, Offer, PROBE, PROBE_MARK, Packet, ProbeNumber};
+use super::path::{PATH_ANSWER, PATH_QUERY, PathId, PathMessage};
 use super::statement::{get_rpc, get_sg, get_statement, put_rpc, put_sg, put_statement};
 use super::{Ack, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Sync};
 use crate::base::fields::{checksum, take};
@@ -80,6 +81,10 @@ pub fn encode_packet<A: Address>(
             header.put(&mut body);
             (*boot_time, DEMAND_ACK)
         }
+        Packet::Path(boot_time, id, message) => {
+            body.put_u64(id.0);
+            (*boot_time, message.put(&mut body))
+        }
         Packet::Probe(boot_time, number) => {
             body.put_slice(PROBE_MARK);
             body.put_u32(number.0);
@@ -149,6 +154,10 @@ pub fn decode_packet<A: Address>(
             Packet::Demand(boot_time, header, DemandEntry::get_all(&mut bytes)?)
         }
         DEMAND_ACK => Packet::DemandAck(boot_time, DemandHeader::get(&mut bytes)?),
+        PATH_QUERY | PATH_ANSWER => {
+            let id = PathId(bytes.try_get_u64()?);
+            Packet::Path(boot_time, id, PathMessage::get(kind, &mut bytes)?)
+        }
         BUNDLE => Packet::Bundle(boot_time, bundle::get_entries(&mut bytes)?),
         BUNDLE_ACK => Packet::BundleAck(boot_time, BundleAck::get(&mut bytes)?),
         _ => {

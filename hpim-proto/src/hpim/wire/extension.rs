@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut};
 
-use super::{BundleAck, BundleEntry, DemandEntry, DemandHeader, Message};
+use super::{BundleAck, BundleEntry, DemandEntry, DemandHeader, Message, PathId, PathMessage};
 use crate::base::fields::{get_address, put_address};
 use crate::base::{Address, BootTime, Prefix, Rejection, covers};
 
@@ -31,6 +31,8 @@ pub enum Extension {
     Bundles = 2,
     /// The router passes on what is wanted, toward the routers that have a provider.
     Demand = 3,
+    /// The router tells what it has counted of a flow, and passes the question toward the source.
+    Path = 4,
 }
 
 /// A set of extensions.
@@ -42,7 +44,8 @@ impl Extensions {
         1 << Extension::Liveness as u32
             | 1 << Extension::Attachment as u32
             | 1 << Extension::Bundles as u32
-            | 1 << Extension::Demand as u32,
+            | 1 << Extension::Demand as u32
+            | 1 << Extension::Path as u32,
     );
 
     /// Whether the set has this one.
@@ -132,6 +135,8 @@ pub enum Packet<A> {
     Demand(BootTime, DemandHeader, Vec<DemandEntry<A>>),
     /// The answer to a Demand, with the BootTime of the router that answers.
     DemandAck(BootTime, DemandHeader),
+    /// A query for a path or an answer to one, with the sender's BootTime.
+    Path(BootTime, PathId, PathMessage<A>),
 }
 
 /// The answer to a probe, or `None` if the payload is anything else. It takes no key, so that a

@@ -5,6 +5,7 @@ mod codec;
 mod demand;
 mod extension;
 mod message;
+mod path;
 mod statement;
 
 pub use bundle::BundleAck;
@@ -15,6 +16,7 @@ pub use demand::{BorderId, DemandEntry, DemandHeader, Hops, Way};
 pub(crate) use extension::MOST_SUBNETS;
 pub use extension::{Extension, Extensions, Offer, Packet, ProbeNumber, echo};
 pub use message::{Ack, Body, Message, Options, Statement, Sync, SyncEntry};
+pub use path::{Hop, HopReport, Onward, PathId, PathMessage};
 pub use statement::BundleEntry;
 
 pub use crate::base::{Algorithm, Envelope, Key, KeyId};

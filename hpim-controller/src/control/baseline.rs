@@ -1,0 +1,86 @@
+//! `hpim clear counters`. The counts of that moment are taken off what clients are shown, so the
+//! forwarding plane and the metrics go on undisturbed.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::time::Instant;
+
+use anyhow::Result;
+
+use super::messages::{Answer, Filter, List, Request};
+use super::query::{Pages, Queries};
+use super::rows::FlowRow;
+
+pub struct Baseline {
+    taken: Instant,
+    flows: HashMap<(IpAddr, IpAddr), FlowRow>,
+    /// By interface and reason.
+    drops: HashMap<(Option<String>, String), u64>,
+}
+
+/// A count that is below its baseline has begun anew since.
+fn since(count: &mut u64, baseline: u64) {
+    *count = count.checked_sub(baseline).unwrap_or(*count);
+}
+
+impl Baseline {
+    pub async fn take(queries: &Queries) -> Result<Self> {
+        let (mut flows, mut drops) = (HashMap::new(), HashMap::new());
+        for list in [List::Flows, List::Drops] {
+            let mut pages = Pages::new(queries, Request::Show(list, Filter::default()));
+            while let Some(answer) = pages.next().await? {
+                match answer {
+                    Answer::Flows(rows) => {
+                        flows.extend(rows.into_iter().map(|row| ((row.source, row.group), row)));
+                    }
+                    Answer::Drops(rows) => {
+                        drops.extend(
+                            rows.into_iter().map(|it| ((it.interface, it.reason), it.packets)),
+                        );
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(Self { taken: Instant::now(), flows, drops })
+    }
+
+    pub fn apply(&self, answer: &mut Answer) {
+        match answer {
+            Answer::Flows(rows) => rows.iter_mut().for_each(|row| self.apply_to_flow(row)),
+            Answer::Drops(rows) => rows.retain_mut(|row| {
+                let key = (row.interface.clone(), row.reason.clone());
+                since(&mut row.packets, self.drops.get(&key).copied().unwrap_or(0));
+                row.packets > 0
+            }),
+            _ => {}
+        }
+    }
+
+    fn apply_to_flow(&self, row: &mut FlowRow) {
+        // A flow that is younger than the baseline is another than the one in it. The row has taken a
+        // moment to get here.
+        let is_same = row.age_seconds + 0.1 >= self.taken.elapsed().as_secs_f64();
+        let Some(old) = self.flows.get(&(row.source, row.group)).filter(|_| is_same) else {
+            return;
+        };
+        since(&mut row.packets, old.packets);
+        since(&mut row.bytes, old.bytes);
+        since(&mut row.tc_packets, old.tc_packets);
+        since(&mut row.rpf_failures, old.rpf_failures);
+        since(&mut row.ttl_expired, old.ttl_expired);
+        since(&mut row.refused, old.refused);
+        for (name, sent) in &mut row.sent {
+            let old = old.sent.get(name).copied().unwrap_or_default();
+            since(&mut sent.packets, old.packets);
+            since(&mut sent.drops, old.drops);
+        }
+        if let Some((stream, old)) = row.stream.as_mut().zip(old.stream.as_ref()) {
+            stream.checked.iter_mut().for_each(|checked| since(checked, old.checked.unwrap_or(0)));
+            // It falls when a late packet comes.
+            stream.lost = stream.lost.saturating_sub(old.lost);
+            since(&mut stream.reordered, old.reordered);
+            since(&mut stream.duplicated, old.duplicated);
+        }
+    }
+}

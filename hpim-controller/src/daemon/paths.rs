@@ -1,0 +1,107 @@
+//! `hpim path`: giving this router's counts to whoever asks, and collecting those of others.
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use hpim_proto::Sg;
+use hpim_proto::wire::{Hops, Onward, PathId};
+
+use super::Daemon;
+use crate::control::query::Reply;
+use crate::control::{Answer, HopRow};
+use crate::report;
+use crate::routing::{Routing, each_family};
+use crate::runtime::Clock;
+
+/// A router that has not answered by then counts as silent.
+const PATIENCE: Duration = Duration::from_millis(700);
+
+struct Walk {
+    until: Instant,
+    hops: BTreeMap<Hops, HopRow>,
+    reply: Reply,
+}
+
+/// The queries that began here.
+#[derive(Default)]
+pub struct PathWalks(BTreeMap<PathId, Walk>);
+
+impl PathWalks {
+    pub fn start(&mut self, clock: Clock, routing: &mut Routing, sg: Sg<IpAddr>, reply: Reply) {
+        let (id, now) = (PathId(RandomState::new().hash_one(clock.now())), clock.protocol_now());
+        let [ipv4, ipv6] = each_family!(routing.routers_mut(), |router| {
+            Sg::from_ip(sg).filter(|sg| sg.is_routable()).map(|sg| router.start_path(now, id, sg))
+        });
+        let error = match ipv4.or(ipv6) {
+            Some(true) => {
+                self.0.insert(
+                    id,
+                    Walk { until: clock.now() + PATIENCE, hops: BTreeMap::new(), reply },
+                );
+                return;
+            }
+            Some(false) => "too many paths are being asked for; try again in two seconds".into(),
+            None => format!("{sg} is no flow that can be routed; the source comes first"),
+        };
+        _ = reply.send((Answer::Error(error), None));
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.0.values().map(|walk| walk.until).min()
+    }
+}
+
+impl Walk {
+    /// Those from here on, up to the first that is missing.
+    fn unbroken(&self) -> impl Iterator<Item = &HopRow> {
+        (0..=u8::MAX).map_while(|distance| self.hops.get(&Hops(distance)))
+    }
+
+    fn is_whole(&self) -> bool {
+        self.unbroken().any(|hop| hop.onward != Onward::Parent.to_string())
+    }
+
+    fn finish(self) {
+        let mut address = None;
+        let rows = self.unbroken().map(|hop| HopRow {
+            address: std::mem::replace(&mut address, hop.parent),
+            ..hop.clone()
+        });
+        let answer = Answer::Path(rows.collect());
+        // The client may have gone.
+        _ = self.reply.send((answer, None));
+    }
+}
+
+pub fn advance(daemon: &mut Daemon) {
+    let questions = each_family!(daemon.routing.routers_mut(), |router| {
+        let questions = std::iter::from_fn(|| router.poll_path_question());
+        Vec::from_iter(
+            questions.map(|question| (question.id, question.sg.to_ip(), question.asked_on)),
+        )
+    });
+    for (id, sg, asked_on) in questions.into_iter().flatten() {
+        let report = report::hop_report(&daemon.view(), sg, asked_on);
+        let (now, routes) = (daemon.clock.protocol_now(), daemon.kernel.routes());
+        each_family!(daemon.routing.routers_mut(), |router| router.answer_path(
+            now,
+            id,
+            report.clone(),
+            &routes
+        ));
+    }
+    let walks = &mut daemon.paths.0;
+    each_family!(daemon.routing.routers_mut(), |router| {
+        while let Some((id, hop)) = router.poll_path_answer() {
+            walks
+                .entry(id)
+                .and_modify(|walk| _ = walk.hops.insert(hop.distance, report::hop_row(hop)));
+        }
+    });
+    let now = daemon.clock.now();
+    walks
+        .extract_if(.., |_, walk| walk.until <= now || walk.is_whole())
+        .for_each(|(_, walk)| walk.finish());
+}

@@ -1,0 +1,124 @@
+//! A flow's rates and the times of its last packets, from reading its counters now and then.
+
+use std::time::Duration;
+
+use super::Counters;
+
+/// Rates are taken over one or two of these.
+const RATE_PERIOD: Duration = Duration::from_secs(2);
+const TICK: Duration = Duration::from_millis(100);
+
+/// There is one for each flow, so it keeps only the low bits of what it compares.
+#[derive(Clone, Copy, Default)]
+pub struct Pulse {
+    /// The older and the newer.
+    readings: [Reading; 2],
+    /// In the order of [`kinds`].
+    counts: [u32; 4],
+    /// For each of those, the tick in which it was last seen to rise, counted from 1.
+    risen: [u32; 4],
+}
+
+#[derive(Clone, Copy, Default)]
+struct Reading {
+    milliseconds: u32,
+    packets: u32,
+    bytes: u64,
+}
+
+/// What a flow has done lately.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Activity {
+    pub packets_per_second: f64,
+    pub bits_per_second: f64,
+    /// Since a packet was last accepted, if one ever was.
+    pub idle: Option<Duration>,
+    /// The same for those that were turned away.
+    pub since_rpf_failure: Option<Duration>,
+    pub since_ttl_expired: Option<Duration>,
+    pub since_refused: Option<Duration>,
+}
+
+fn kinds(counters: Counters) -> [u64; 4] {
+    [counters.packets, counters.rpf_failures, counters.ttl_expired, counters.refused]
+}
+
+impl Reading {
+    fn of(age: Duration, counters: Counters) -> Self {
+        let (milliseconds, packets) = (age.as_millis() as u32, counters.packets as u32);
+        Self { milliseconds, packets, bytes: counters.bytes }
+    }
+
+    fn time_since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.milliseconds.wrapping_sub(earlier.milliseconds).into())
+    }
+}
+
+/// Each `age` is the time since the pulse began.
+impl Pulse {
+    /// What the counters hold already may be of any age, and counts as having just come.
+    pub fn beginning_at(counters: Counters) -> Self {
+        let (counts, readings) = (kinds(counters), [Reading::of(Duration::ZERO, counters); 2]);
+        let risen = counts.map(|count| (count != 0).into());
+        Self { readings, counts: counts.map(|count| count as u32), risen }
+    }
+
+    /// Returns whether packets were accepted since the last call.
+    pub fn take(&mut self, age: Duration, counters: Counters) -> bool {
+        let ([_, newer], now) = (self.readings, Reading::of(age, counters));
+        if now.time_since(newer) >= RATE_PERIOD {
+            self.readings = [newer, now];
+        }
+        let [packets, ..] = self.counts;
+        let tick = (age.as_millis() / TICK.as_millis()) as u32 + 1;
+        for ((known, risen), count) in
+            self.counts.iter_mut().zip(&mut self.risen).zip(kinds(counters))
+        {
+            if std::mem::replace(known, count as u32) != count as u32 {
+                *risen = tick;
+            }
+        }
+        packets != now.packets
+    }
+
+    pub fn activity(mut self, age: Duration, counters: Counters) -> Activity {
+        let ([older, _], now) = (self.readings, Reading::of(age, counters));
+        let seconds = now.time_since(older).max(TICK).as_secs_f64();
+        self.take(age, counters);
+        // The tick's end, so that a flow that has just sent is idle for no time at all.
+        let [idle, since_rpf_failure, since_ttl_expired, since_refused] =
+            self.risen.map(|tick| (tick != 0).then(|| age.saturating_sub(TICK * tick)));
+        Activity {
+            packets_per_second: f64::from(now.packets.wrapping_sub(older.packets)) / seconds,
+            bits_per_second: 8.0 * now.bytes.wrapping_sub(older.bytes) as f64 / seconds,
+            idle,
+            since_rpf_failure,
+            since_ttl_expired,
+            since_refused,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rates_follow_the_last_seconds_and_a_stopped_flow_grows_idle() {
+        // The packet count passes 2^32 on the way.
+        let counters = |second: u64| {
+            let packets = u64::from(u32::MAX) - 300 + 100 * second.min(10);
+            Counters { packets, bytes: 1000 * packets, ..Counters::default() }
+        };
+        let mut pulse = Pulse::beginning_at(counters(0));
+        let seen = Vec::from_iter((1..=20).map(|second| {
+            let age = Duration::from_secs(second);
+            pulse.take(age, counters(second));
+            let activity = pulse.activity(age, counters(second));
+            assert_eq!(activity.since_ttl_expired, None);
+            (activity.packets_per_second, activity.bits_per_second, activity.idle.unwrap())
+        }));
+        assert_eq!(seen[..10], [(100.0, 800_000.0, Duration::ZERO); 10]);
+        assert_eq!(seen[17], (0.0, 0.0, Duration::from_millis(7900)));
+    }
+}

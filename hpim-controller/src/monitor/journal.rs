@@ -1,0 +1,98 @@
+//! The recent events, for `hpim events`.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
+use std::time::SystemTime;
+
+use hpim_proto::{Departure, InterfaceId, Sg};
+
+/// Each kind has its own room, so that a mass of moved flows does not push out its cause.
+const EVENTS_PER_KIND: usize = 1000;
+
+/// An event's place among all since the start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct EventNumber(pub u64);
+
+/// It is put into words only if somebody asks.
+#[derive(Clone, Debug)]
+pub enum Happening {
+    /// With the group and the host.
+    Joined(InterfaceId, IpAddr, IpAddr),
+    Left(InterfaceId, IpAddr),
+    NeighborSynced(InterfaceId, IpAddr),
+    NeighborLost(InterfaceId, IpAddr, Departure),
+    /// With the rival.
+    AssertLost(InterfaceId, Sg<IpAddr>, IpAddr),
+    AssertWon(InterfaceId, Sg<IpAddr>, IpAddr),
+    /// With the old input and the new.
+    Moved(Sg<IpAddr>, Option<InterfaceId>, Option<InterfaceId>),
+    /// With the flow's input, and what keeps it off XDP.
+    Path(Option<InterfaceId>, Sg<IpAddr>, Option<String>),
+    /// With what became of the packet.
+    Traced(InterfaceId, Sg<IpAddr>, String),
+}
+
+impl Happening {
+    pub const TRACE: &str = "trace";
+
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Joined(..) => "join",
+            Self::Left(..) => "leave",
+            Self::NeighborSynced(..) | Self::NeighborLost(..) => "neighbor",
+            Self::AssertLost(..) | Self::AssertWon(..) => "assert",
+            Self::Moved(..) => "route",
+            Self::Path(..) => "path",
+            Self::Traced(..) => Self::TRACE,
+        }
+    }
+}
+
+pub struct Entry {
+    pub number: EventNumber,
+    pub time: SystemTime,
+    pub happening: Happening,
+}
+
+#[derive(Default)]
+pub struct Journal {
+    last: EventNumber,
+    kinds: BTreeMap<&'static str, VecDeque<Entry>>,
+    neighbors_lost: BTreeMap<InterfaceId, u64>,
+}
+
+impl Journal {
+    pub fn add(&mut self, happening: Happening) {
+        if let Happening::NeighborLost(id, ..) = happening {
+            *self.neighbors_lost.entry(id).or_default() += 1;
+        }
+        let entries = self.kinds.entry(happening.kind()).or_default();
+        if entries.len() == EVENTS_PER_KIND {
+            entries.pop_front();
+        }
+        self.last.0 += 1;
+        entries.push_back(Entry { number: self.last, time: SystemTime::now(), happening });
+    }
+
+    pub fn last(&self) -> EventNumber {
+        self.last
+    }
+
+    /// The oldest first.
+    pub fn after(&self, number: EventNumber) -> Vec<&Entry> {
+        let of_kinds = self.kinds.values().flat_map(|entries| {
+            entries.range(entries.partition_point(|entry| entry.number <= number)..)
+        });
+        let mut entries = Vec::from_iter(of_kinds);
+        entries.sort_by_key(|entry| entry.number);
+        entries
+    }
+
+    pub fn neighbors_lost(&self, id: InterfaceId) -> u64 {
+        self.neighbors_lost.get(&id).copied().unwrap_or(0)
+    }
+
+    pub fn forget(&mut self, id: InterfaceId) {
+        self.neighbors_lost.remove(&id);
+    }
+}

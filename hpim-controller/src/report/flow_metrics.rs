@@ -1,0 +1,99 @@
+//! The metrics that each flow has for itself.
+
+use anyhow::Result;
+use prometheus::core::Collector;
+use prometheus::{GaugeVec, IntCounterVec, Opts, Registry};
+
+use crate::control::FlowRow;
+
+const FLOW: [&str; 2] = ["source", "group"];
+const OUTPUT: [&str; 3] = ["source", "group", "interface"];
+
+/// A name, its help, and how to get its value.
+type Column<T> = (&'static str, &'static str, fn(&FlowRow) -> Option<T>);
+
+const COUNTERS: [Column<u64>; 7] = [
+    ("flow_packets_total", "Packets accepted on the flow's input.", |row| Some(row.packets)),
+    ("flow_bytes_total", "IP bytes accepted on the flow's input.", |row| Some(row.bytes)),
+    ("flow_rpf_failures_total", "Packets of the flow on another interface.", |row| {
+        Some(row.rpf_failures)
+    }),
+    (
+        "flow_input_drops_total",
+        "Packets that their TTL or the configuration stopped on the input.",
+        |row| Some(row.ttl_expired + row.refused),
+    ),
+    ("stream_checked_total", "RTP or MPEG-TS packets of a monitored flow.", |row| {
+        row.stream.as_ref()?.checked
+    }),
+    ("stream_reordered_total", "Those that came late.", |row| Some(row.stream.as_ref()?.reordered)),
+    ("stream_duplicated_total", "Those that came again.", |row| {
+        Some(row.stream.as_ref()?.duplicated)
+    }),
+];
+
+const GAUGES: [Column<f64>; 4] = [
+    ("flow_age_seconds", "How long this controller has had the flow.", |row| Some(row.age_seconds)),
+    ("flow_idle_seconds", "The time since a packet was last accepted.", |row| row.idle_seconds),
+    ("flow_outputs", "Interfaces that the flow is sent to.", |row| Some(row.outputs.len() as f64)),
+    (
+        "stream_lost",
+        "Packets missing from a monitored flow. It falls when a late one comes.",
+        |row| Some(row.stream.as_ref()?.lost as f64),
+    ),
+];
+
+pub struct FlowMetrics {
+    counters: Vec<IntCounterVec>,
+    gauges: Vec<GaugeVec>,
+    sent: IntCounterVec,
+    dropped: IntCounterVec,
+}
+
+pub fn register<T: Collector + Clone + 'static>(registry: &Registry, metric: T) -> Result<T> {
+    registry.register(Box::new(metric.clone()))?;
+    Ok(metric)
+}
+
+impl FlowMetrics {
+    pub fn new(registry: &Registry) -> Result<Self> {
+        let counter = |name, help, labels: &[&str]| {
+            register(registry, IntCounterVec::new(Opts::new(name, help), labels)?)
+        };
+        let gauge = |name, help| register(registry, GaugeVec::new(Opts::new(name, help), &FLOW)?);
+        Ok(Self {
+            counters: COUNTERS
+                .iter()
+                .map(|&(name, help, _)| counter(name, help, &FLOW))
+                .collect::<Result<_>>()?,
+            gauges: GAUGES
+                .iter()
+                .map(|&(name, help, _)| gauge(name, help))
+                .collect::<Result<_>>()?,
+            sent: counter("flow_output_packets_total", "Copies sent to one output.", &OUTPUT)?,
+            dropped: counter(
+                "flow_output_drops_total",
+                "Copies that one output did not get.",
+                &OUTPUT,
+            )?,
+        })
+    }
+
+    pub fn add(&self, row: &FlowRow) {
+        let (source, group) = (row.source.to_string(), row.group.to_string());
+        for (metric, (.., value)) in self.counters.iter().zip(COUNTERS) {
+            value(row)
+                .into_iter()
+                .for_each(|value| metric.with_label_values(&[&source, &group]).inc_by(value));
+        }
+        for (metric, (.., value)) in self.gauges.iter().zip(GAUGES) {
+            value(row)
+                .into_iter()
+                .for_each(|value| metric.with_label_values(&[&source, &group]).set(value));
+        }
+        for (output, sent) in &row.sent {
+            self.sent.with_label_values(&[&source, &group, output]).inc_by(sent.packets);
+            self.dropped.with_label_values(&[&source, &group, output]).inc_by(sent.drops);
+        }
+    }
+}

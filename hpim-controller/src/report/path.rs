@@ -1,0 +1,61 @@
+//! What this router tells `hpim path`, and the rows for what others have told it.
+
+use std::net::IpAddr;
+
+use hpim_proto::wire::{Hop, HopReport};
+use hpim_proto::{Address, InterfaceId, Sg};
+
+use super::view::View;
+use crate::control::{HopRow, StreamRow};
+use crate::dataplane::History;
+use crate::kernel::process;
+
+/// `asked_on` leads to the router that asks.
+pub fn hop_report(view: &View<'_>, sg: Sg<IpAddr>, asked_on: Option<InterfaceId>) -> HopReport {
+    let mut report = HopReport::default();
+    report.router = process::host_name();
+    let Some(flow) = view.dataplane.flow(sg) else { return report };
+    let (History { counters, activity, .. }, parts) = (&flow.history, view.dataplane.part_counts());
+    report.input = flow.input.map(|id| view.kernel.name(id)).unwrap_or_default();
+    report.packets = counters.packets;
+    report.packets_per_second = activity.packets_per_second.round() as u64;
+    report.bits_per_second = activity.bits_per_second.round() as u64;
+    let on_the_way = flow.outputs.iter().filter(|&&id| asked_on.is_none_or(|asked| asked == id));
+    let on_outputs: u64 =
+        on_the_way.filter_map(|&id| parts.drops(sg, id)).map(|it| it.packets).sum();
+    // RPF failures are copies from elsewhere, whose loss costs this path nothing.
+    report.drops = counters.ttl_expired + counters.refused + on_outputs;
+    report.monitor = flow.monitor;
+    if let Some(health) = flow.monitor.map(|monitor| parts.health(sg, monitor)) {
+        (report.lost, report.reordered, report.duplicated) =
+            (health.lost, health.reordered, health.duplicated);
+    }
+    report
+}
+
+/// It lacks the router's address, which the router before it knows.
+pub fn hop_row<A: Address>(Hop { onward, parent, report, .. }: Hop<A>) -> HopRow {
+    let HopReport {
+        packets,
+        packets_per_second,
+        bits_per_second,
+        drops,
+        lost,
+        reordered,
+        duplicated,
+        ..
+    } = report;
+    let stream = |kind: String| StreamRow { kind, checked: None, lost, reordered, duplicated };
+    HopRow {
+        router: report.router,
+        address: None,
+        input: Some(report.input).filter(|name| !name.is_empty()),
+        parent: parent.map(Into::into),
+        onward: onward.to_string(),
+        packets,
+        packets_per_second,
+        bits_per_second,
+        drops,
+        stream: report.monitor.map(|monitor| stream(monitor.to_string())),
+    }
+}

@@ -1,0 +1,180 @@
+//! What `hpim why` finds on a flow's input.
+
+use std::time::Duration;
+
+use hpim_proto::{Address, Refusal, Rib, Router, RuleNumber, Sg, TreeState, TreeStatus};
+
+use super::finding::{HOW_TO_ALLOW, NOW, finding, how_to_admit, is_upstream};
+use crate::config::Rate;
+use crate::control::Finding;
+use crate::dataplane::{Activity, FlowStatus, PartCounts};
+use crate::report::trees::path_reason;
+use crate::report::view::View;
+
+pub fn about<A: Address>(
+    view: &View<'_>,
+    router: &Router<A>,
+    tree: &TreeStatus<A>,
+    flow: Option<&FlowStatus<'_>>,
+    parts: &PartCounts,
+) -> Vec<Finding> {
+    let Sg { source, group } = tree.sg;
+    let mut findings = Vec::new();
+    let mut add = |reason: &str, text: String, advice: Option<String>| {
+        findings.push(finding(tree.root.map(|id| view.kernel.name(id)), reason, text, advice));
+    };
+    if let Some(refusal) = tree.refusal {
+        let table = view.config.route_table.0;
+        let (text, advice) = match refusal {
+            Refusal::NoRoute => (
+                format!(
+                    "no route to {source} in table {table} leaves by an interface that hpim runs on"
+                ),
+                format!(
+                    "add a route to {source}, or an [[interface]] for the one that it leaves by"
+                ),
+            ),
+            Refusal::Boundary => {
+                (format!("{group} may not come in here"), how_to_admit(router, tree.root, group))
+            }
+            Refusal::SourceNotAllowed => (
+                format!("{source} may not send here"),
+                "add it to this interface's allowed-sources".into(),
+            ),
+        };
+        add(&refusal.to_string(), text, Some(advice));
+        return findings;
+    }
+    let rules = router.matching_rules(tree.sg, tree.root);
+    if let Some(RuleNumber(number)) = rules.denial() {
+        add("denied", format!("rule {number} denies the flow"), Some(HOW_TO_ALLOW.into()));
+        return findings;
+    }
+    let (counters, activity) =
+        flow.map(|it| (it.history.counters, it.history.activity)).unwrap_or_default();
+    let Activity { idle, since_rpf_failure, since_ttl_expired, since_refused, .. } = activity;
+    // A sender that is heard only now and then is judged by what it did last.
+    let latest =
+        [idle, since_rpf_failure, since_ttl_expired, since_refused].into_iter().flatten().min();
+    let goes_on = |since: Option<Duration>| {
+        since.zip(latest).is_some_and(|(since, latest)| since < latest + NOW)
+    };
+    let is_running = idle.is_some_and(|idle| idle < NOW);
+
+    if let Some((RuleNumber(number), rate)) = rules.max_rate() {
+        let (dropped, rate) = (counters.refused, Rate(rate));
+        let text =
+            format!("rule {number} limits the flow to {rate}; {dropped} packets were dropped");
+        add(
+            "rate_limited",
+            text,
+            goes_on(since_refused).then(|| "raise that rule's max-rate".into()),
+        );
+    }
+    if let Some((RuleNumber(number), ttl)) = rules.set_ttl() {
+        add("set_ttl", format!("rule {number} gives the packets a TTL of {ttl}"), None);
+    }
+    let route = route_in_words(view, router, tree);
+    if let Some(flow) = flow.filter(|_| is_running) {
+        let path = path_reason(view, flow.path).map_or("XDP".into(), |why| format!("TC ({why})"));
+        let rate = activity.packets_per_second;
+        add(
+            "input",
+            format!("the input, since {route}; {rate:.0} packets a second come in, on {path}"),
+            None,
+        );
+    }
+    if let Some(health) =
+        flow.and_then(|flow| flow.monitor).map(|it| parts.health(tree.sg.to_ip(), it))
+        && health.lost > 0
+    {
+        let text = format!(
+            "{} of the stream's packets were lost before they got here, since it began",
+            health.lost
+        );
+        add(
+            "stream_loss",
+            text,
+            Some(format!("`hpim path {source} {group}` shows whether that goes on, and where")),
+        );
+    }
+    if goes_on(since_ttl_expired) {
+        let advice = match tree.originator {
+            true => "raise the sender's multicast TTL, or give this interface set-ttl",
+            false => "raise the multicast TTL at the source, since it runs out on the way",
+        };
+        let text = format!(
+            "packets come with a TTL of 1, which no router may forward; {} so far",
+            counters.ttl_expired
+        );
+        add("ttl_expired", text, Some(advice.into()));
+    }
+    if goes_on(since_rpf_failure) {
+        let other = flow
+            .and_then(|flow| flow.wrong_input)
+            .map_or("another interface".into(), |id| view.kernel.name(id));
+        // Next to accepted packets, these are what a flood or a shared link brings.
+        let advice = (!goes_on(idle)).then(|| format!("point the route to {source} at {other}"));
+        add(
+            "wrong_input",
+            format!("packets come in by {other} and are dropped, since {route}"),
+            advice,
+        );
+    }
+    let is_host_link = tree
+        .root
+        .and_then(|id| view.interfaces.section(view.config, id))
+        .is_some_and(|it| !it.hpim.0);
+    if is_host_link && !tree.originator && !is_running {
+        let advice = "set hpim = true here, or upstream = true if that router is a provider's";
+        add(
+            "hpim_off",
+            "a router lies between here and the source, but this interface has hpim = false".into(),
+            Some(advice.into()),
+        );
+    }
+    match idle {
+        Some(idle) if !is_running => {
+            let text = format!("nothing has come for {} s; {route}", idle.as_secs());
+            add("idle", text, Some(where_to_look(router, tree)));
+        }
+        None if latest.is_none() => {
+            add(
+                "no_packets",
+                format!("no such packets have been seen; {route}"),
+                Some(where_to_look(router, tree)),
+            );
+        }
+        _ => {}
+    }
+    findings
+}
+
+fn route_in_words<A: Address>(view: &View<'_>, router: &Router<A>, tree: &TreeStatus<A>) -> String {
+    let source = tree.sg.source;
+    let hops = view.kernel.routes().route(source).map(|route| route.next_hops).unwrap_or_default();
+    let name = tree.root.map(|id| view.kernel.name(id)).unwrap_or_default();
+    match hops.iter().find(|hop| Some(hop.interface()) == tree.root).map(|hop| hop.gateway()) {
+        Some(Some(gateway)) => format!("the route to {source} leaves by {name}, via {gateway}"),
+        Some(None) => format!("the route to {source} leaves by {name}"),
+        None if is_upstream(router, tree.root) => {
+            format!("{source} has no route here, and {name} is upstream")
+        }
+        None => format!("{source} is this router's address on {name}"),
+    }
+}
+
+fn where_to_look<A: Address>(router: &Router<A>, tree: &TreeStatus<A>) -> String {
+    let Sg { source, group } = tree.sg;
+    match tree.state {
+        _ if is_upstream(router, tree.root) => {
+            "see in `hpim show groups` whether it is joined here, and check that the provider sends it".into()
+        }
+        _ if tree.originator => {
+            "check that the source is sending to this group on this link, and that no switch filters it".into()
+        }
+        TreeState::Active if !tree.interested => "nothing here wants the flow, so it is not asked for; join the group".into(),
+        TreeState::Active => format!("`hpim path {source} {group}` shows where it stops"),
+        _ => "no neighbor there offers the flow; check that route, and see `hpim show neighbors`".into(),
+    }
+}

@@ -1,0 +1,136 @@
+//! `hpim why`: where a flow goes, why it goes nowhere else, and what to change.
+
+mod finding;
+mod input;
+mod outputs;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use finding::{finding, likeliest};
+use hpim_proto::{Address, Rejection, Router, Sg, TreeState};
+
+use super::show::interface_rows;
+use super::view::View;
+use crate::control::{Explanation, Finding};
+use crate::monitor::DropCause;
+use crate::routing::each_family;
+
+/// A rejection older than this no longer explains anything. Hellos come more often.
+const RECENT: Duration = Duration::from_secs(60);
+
+/// Without a source, it tells why the group has no flow.
+pub fn why(view: &View<'_>, source: Option<IpAddr>, group: IpAddr) -> Result<Explanation> {
+    ensure!(group.is_multicast(), "{group} is not a multicast group; the source comes first");
+    let explanations = each_family!(view.routing.routers(), |router| match source {
+        Some(source) => explain(view, router, Sg { source, group }),
+        None => explain_silence(view, router, group),
+    });
+    let found = explanations.into_iter().flatten().next();
+    found.context("the source and the group are of different families")
+}
+
+fn link_local() -> Finding {
+    let advice = "use routable addresses, such as a group in 239.0.0.0/8 or ff05::/16";
+    let text = "the source or the group is valid on one link only";
+    finding(None, "link_local", text.into(), Some(advice.into()))
+}
+
+/// Gives `None` for a flow that is not of the router's family.
+fn explain<A: Address>(view: &View<'_>, router: &Router<A>, ip: Sg<IpAddr>) -> Option<Explanation> {
+    let sg = Sg::<A>::from_ip(ip)?;
+    let tree = router.tree(view.clock.protocol_now(), sg, &view.kernel.routes());
+    let (flow, parts) = (view.dataplane.flow(ip), view.dataplane.part_counts());
+    let findings = if sg.is_routable() {
+        let input = input::about(view, router, &tree, flow.as_ref(), &parts);
+        let outputs = outputs::about(view, router, &tree, flow.as_ref(), &parts);
+        let others = about_rejections(view).chain(outputs).chain(about_idle_interfaces(view));
+        input.into_iter().chain(others).collect()
+    } else {
+        vec![link_local()]
+    };
+    let nobody_wants = tree.state == TreeState::Active && !tree.interested && !tree.originator;
+    let input = tree.root.map(|id| view.kernel.name(id));
+    let cause = likeliest(&findings, input.as_deref(), nobody_wants);
+    let state = tree.state.to_string();
+    Some(Explanation { source: Some(ip.source), group: ip.group, state, cause, findings })
+}
+
+fn explain_silence<A: Address>(
+    view: &View<'_>,
+    router: &Router<A>,
+    ip: IpAddr,
+) -> Option<Explanation> {
+    let (group, name) = (A::from_ip(ip)?, |id| Some(view.kernel.name(id)));
+    let text = "no packet for the group has come, and no neighbor has announced a source";
+    let before = Some(A::from_u128(group.to_u128().saturating_sub(1)));
+    let (mut findings, mut advice) = (
+        Vec::new(),
+        "check that the source is sending, with a TTL above 1, and run `hpim why` on its router",
+    );
+    for id in router.interface_ids() {
+        if let Some(origin) = router.group_origin(id, group) {
+            findings.push(finding(
+                name(id),
+                "member",
+                format!("{} has joined", origin.reporter),
+                None,
+            ));
+        }
+        if router.joined_after(id, before).next().is_some_and(|joined| joined.group == group) {
+            findings.push(finding(
+                name(id),
+                "joined",
+                "this router has joined as a host".into(),
+                None,
+            ));
+            advice = "check that the provider sends it, and that no switch filters it";
+        }
+    }
+    if findings.is_empty() && router.borders().next().is_some() {
+        advice = "if it comes from a provider, join it on a host first, since a provider sends only what is joined";
+    }
+    let silence = finding(None, "no_packets", text.into(), Some(advice.into()));
+    findings.insert(0, if group.is_routable_group() { silence } else { link_local() });
+    findings.extend(about_rejections(view).chain(about_idle_interfaces(view)));
+    let (state, cause) = (TreeState::Inactive.to_string(), likeliest(&findings, None, false));
+    Some(Explanation { source: None, group: ip, state, cause, findings })
+}
+
+fn about_rejections(view: &View<'_>) -> impl Iterator<Item = Finding> {
+    view.drop_log.tallies().filter_map(|(id, cause, tally)| {
+        let DropCause::Rejected(why) = cause else { return None };
+        let (reason, advice) = match why {
+            _ if tally.last() + RECENT < view.clock.now() => return None,
+            Rejection::KeyMissing | Rejection::KeyUnknown | Rejection::KeyMismatch => {
+                ("key_mismatch", "give both routers a key with the same id, algorithm and secret")
+            }
+            Rejection::FlowLimit
+            | Rejection::GroupLimit
+            | Rejection::SourceLimit
+            | Rejection::NeighborLimit => (why.name(), "raise the limit, or find what fills it"),
+            Rejection::PimRouter => {
+                (why.name(), "to draw streams from it, make this interface upstream")
+            }
+            Rejection::OffLink => {
+                (why.name(), "give the sender an address in this interface's subnet")
+            }
+            Rejection::MalformedMessage | Rejection::SourceRequired => return None,
+        };
+        let text = format!("input from {} is ignored: {why}", tally.last_sender()?);
+        Some(finding(id.map(|id| view.kernel.name(id)), reason, text, Some(advice.into())))
+    })
+}
+
+fn about_idle_interfaces(view: &View<'_>) -> impl Iterator<Item = Finding> {
+    interface_rows(view).into_iter().filter(|row| row.state != "up").map(|row| {
+        let text = format!("{}: {}", row.state, row.state_reason.unwrap_or_default());
+        let advice = match row.state.as_str() {
+            "down" => "bring the interface up, and check its cable",
+            "waiting" => "check its name against `ip link`",
+            _ => "name another interface, or remove the cause",
+        };
+        finding(Some(row.name), "interface_not_up", text, Some(advice.into()))
+    })
+}

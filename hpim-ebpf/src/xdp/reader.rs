@@ -1,0 +1,38 @@
+//! Reading a frame's packet at offsets that are not constant.
+
+use core::ffi::c_void;
+
+use aya_ebpf::bindings::xdp_md;
+use aya_ebpf::helpers::bpf_xdp_load_bytes;
+use aya_ebpf::programs::XdpContext;
+
+use crate::frame::Frame;
+use crate::packet::ETHERNET_LEN;
+use crate::watch::{Reader, watchers};
+
+/// The verifier wants a bound. XDP takes no packet this long.
+const OFFSET_BITS: u32 = 0xfff;
+
+/// `TAG` is the length of the frame's VLAN tag.
+pub struct XdpReader<const TAG: usize>(pub XdpContext);
+
+watchers! {
+    XdpReader<TAG: usize>(XdpContext, xdp_md);
+    0 => examine_untagged, offer_untagged;
+    4 => examine_tagged, offer_tagged;
+}
+
+impl<const TAG: usize> Reader for XdpReader<TAG> {
+    #[inline(always)]
+    fn words(&self, offset: u32) -> [u32; 3] {
+        let skip = ETHERNET_LEN + TAG + (core::hint::black_box(offset) & OFFSET_BITS) as usize;
+        let Some(frame) = Frame::<12>::behind(&self.0, skip) else { return [0; 3] };
+        [frame.load_u32::<0>(), frame.load_u32::<4>(), frame.load_u32::<8>()].map(u32::from_be)
+    }
+
+    #[inline(always)]
+    unsafe fn copy(&self, to: *mut c_void, size: u32) -> bool {
+        // SAFETY: the context is valid, and the caller answers for `to`.
+        unsafe { bpf_xdp_load_bytes(self.0.ctx, (ETHERNET_LEN + TAG) as u32, to, size) == 0 }
+    }
+}

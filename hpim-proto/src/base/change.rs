@@ -1,0 +1,33 @@
+//! What has happened to groups and flows, for the operator's record.
+
+use super::{InterfaceId, Sg};
+
+/// Something that has already taken effect. The caller need do nothing about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Change<A> {
+    /// A group has its first member on a link.
+    Joined {
+        /// Leads to the link.
+        interface: InterfaceId,
+        /// The multicast address.
+        group: A,
+        /// The sender of the report.
+        host: A,
+    },
+    /// This group has lost its last member on this interface's link.
+    Left(InterfaceId, A),
+    /// A flow comes in by another interface. `None` stands for no route.
+    Moved {
+        /// The flow.
+        sg: Sg<A>,
+        /// Its input until now.
+        old: Option<InterfaceId>,
+        /// Its input from now on.
+        new: Option<InterfaceId>,
+    },
+    /// The router has stopped forwarding to this link, which this neighbor serves instead.
+    AssertLost(InterfaceId, Sg<A>, A),
+    /// The router has begun forwarding to this link, which this neighbor could serve too.
+    AssertWon(InterfaceId, Sg<A>, A),
+}
