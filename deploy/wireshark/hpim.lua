@@ -4,12 +4,15 @@
 
 local IP_PROTOCOL = 103
 local HELLO, SYNC, IAM_UPSTREAM, ACK, PROBE, ECHO, BUNDLE, BUNDLE_ACK = 0, 1, 2, 6, 7, 8, 9, 10
-local DEMAND, DEMAND_ACK = 11, 12
+local DEMAND, DEMAND_ACK, PATH_QUERY, PATH_ANSWER = 11, 12, 13, 14
 local EXTENSIONS, ATTACHMENT = 0x6801, 0x6802
 local TYPES = {
     [0] = "Hello", "Sync", "IamUpstream", "IamNoLongerUpstream", "Interest", "NoInterest", "ACK",
-    "Probe", "Echo", "Bundle", "BundleACK", "Demand", "DemandACK",
+    "Probe", "Echo", "Bundle", "BundleACK", "Demand", "DemandACK", "PathQuery", "PathAnswer",
 }
+local ONWARD = { [0] = "Parent", "Source", "No route", "No neighbor", "Unsupported", "Too long" }
+local MONITORS = { [0] = "None", "RTP", "MPEG-TS" }
+local COUNTS = { "packets", "packets_per_second", "bits_per_second", "drops", "lost", "reordered", "duplicated" }
 local ENTRIES = { [0] = "Way", "Only these sources", "All but these sources" }
 
 local hpim = Proto("hpim", "Hard-state Protocol Independent Multicast, Dense Mode")
@@ -39,6 +42,15 @@ local field = {
     attachment = ProtoField.bool("hpim.extension.attachment", "Attachment extension", 32, nil, 2),
     bundles = ProtoField.bool("hpim.extension.bundles", "Bundles extension", 32, nil, 4),
     demand = ProtoField.bool("hpim.extension.demand", "Demand extension", 32, nil, 8),
+    path = ProtoField.bool("hpim.extension.path", "Path extension", 32, nil, 16),
+    path_id = ProtoField.uint64("hpim.path.id", "Query", base.HEX),
+    distance = ProtoField.uint8("hpim.path.distance", "Distance"),
+    onward = ProtoField.uint8("hpim.path.onward", "Onward", base.DEC, ONWARD),
+    monitor = ProtoField.uint8("hpim.path.monitor", "Monitor", base.DEC, MONITORS),
+    parent = ProtoField.ipv4("hpim.path.parent", "Parent"),
+    parent6 = ProtoField.ipv6("hpim.path.parent6", "Parent"),
+    router = ProtoField.string("hpim.path.router", "Router"),
+    input = ProtoField.string("hpim.path.input", "Input"),
     entry = ProtoField.uint8("hpim.entry", "Entry", base.DEC, ENTRIES),
     border = ProtoField.uint64("hpim.border", "Border router", base.HEX),
     way = ProtoField.uint8("hpim.way", "Hops (0 for no way, 255 for a way by the receiver)"),
@@ -49,6 +61,9 @@ local field = {
     probe_number = ProtoField.uint32("hpim.probe_number", "Probe number"),
     unknown_option = ProtoField.bytes("hpim.unknown_option", "Unknown option"),
 }
+for _, name in ipairs(COUNTS) do
+    field[name] = ProtoField.uint64("hpim.path." .. name, (name:gsub("_", " ")))
+end
 hpim.fields = field
 
 local protocols = DissectorTable.get("ip.proto")
@@ -78,9 +93,9 @@ local function words(reader, ...)
 end
 
 ---@param reader Reader
----@param name "source"|"group"
+---@param name "source"|"group"|"parent"
 ---@return string
-local function source_or_group(reader, name)
+local function one_address(reader, name)
     local range = take(reader, reader.ipv6 and 16 or 4)
     reader.tree:add(field[reader.ipv6 and name .. "6" or name], range)
     return tostring(reader.ipv6 and range:ipv6() or range:ipv4())
@@ -89,8 +104,8 @@ end
 ---@param reader Reader
 ---@return string
 local function source_and_group(reader)
-    local source = source_or_group(reader, "source")
-    return " (" .. source .. ", " .. source_or_group(reader, "group") .. ")"
+    local source = one_address(reader, "source")
+    return " (" .. source .. ", " .. one_address(reader, "group") .. ")"
 end
 
 ---@param reader Reader
@@ -118,6 +133,7 @@ local function options(reader)
             reader.tree:add(field.attachment, bits)
             reader.tree:add(field.bundles, bits)
             reader.tree:add(field.demand, bits)
+            reader.tree:add(field.path, bits)
         elseif kind == ATTACHMENT and length > 0 then
             attachment(reader, length)
         elseif length > 0 then
@@ -185,10 +201,27 @@ local function demand(reader)
         if kind:uint() == 0 then
             reader.tree:add(field.way, number)
         else
-            source_or_group(reader, "group")
+            one_address(reader, "group")
             for _ = 1, number:uint() do
-                source_or_group(reader, "source")
+                one_address(reader, "source")
             end
+        end
+    end
+end
+
+---@param reader Reader
+local function path_answer(reader)
+    for _, name in ipairs({ "distance", "onward", "monitor" }) do
+        reader.tree:add(field[name], take(reader, 1))
+    end
+    one_address(reader, "parent")
+    for _, name in ipairs(COUNTS) do
+        reader.tree:add(field[name], take(reader, 8))
+    end
+    for _, name in ipairs({ "router", "input" }) do
+        local length = take(reader, 1):uint()
+        if length > 0 then
+            reader.tree:add(field[name], take(reader, length))
         end
     end
 end
@@ -232,6 +265,13 @@ function hpim.dissector(bytes, packet, root)
         end
     elseif kind == DEMAND or kind == DEMAND_ACK then
         demand(reader)
+    elseif kind == PATH_QUERY then
+        tree:add(field.path_id, take(reader, 8))
+        detail = source_and_group(reader)
+        tree:add(field.distance, take(reader, 1))
+    elseif kind == PATH_ANSWER then
+        tree:add(field.path_id, take(reader, 8))
+        path_answer(reader)
     elseif TYPES[kind] then
         detail = about_a_tree(reader, kind)
     end

@@ -98,6 +98,13 @@ impl Namespace {
         self.run("nft", &["-f", "-"], &format!("{rules}\n"));
     }
 
+    /// Has a device lose every tenth UDP packet that it sends, other than from XDP.
+    #[track_caller]
+    pub fn lose_every_tenth(&self, interface: &str) {
+        let hook = format!("type filter hook egress device \"{interface}\" priority 0");
+        self.nft(&format!("table netdev lossy {{ chain out {{ {hook}; meta l4proto udp numgen inc mod 10 0 drop; }}; }}"));
+    }
+
     /// `name` is a path below `/proc/sys/net`.
     pub fn sysctl(&self, name: &str, value: &str) {
         self.enter(|| fs::write(format!("/proc/sys/net/{name}"), value))

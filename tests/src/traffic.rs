@@ -76,11 +76,17 @@ impl Sender {
 
     /// Sends about a thousand a second, from number 0 on.
     pub fn stream(self) -> Stream {
+        let size = self.size;
+        self.stream_of(move |number| Self::payload(number, size))
+    }
+
+    /// The same with other payloads.
+    pub fn stream_of(self, payload: impl Fn(u64) -> Vec<u8> + Send + 'static) -> Stream {
         let (sent, stopping) = (Arc::<AtomicU64>::default(), Arc::<AtomicBool>::default());
         let (count, stop, period) = (sent.clone(), stopping.clone(), scaled(STREAM_PERIOD));
         let thread = std::thread::spawn(move || {
             for number in (0..LONGEST_STREAM).take_while(|_| !stop.load(Ordering::Relaxed)) {
-                self.send(number..number + 1);
+                self.send_bytes(&payload(number));
                 count.store(number + 1, Ordering::Relaxed);
                 std::thread::sleep(period);
             }

@@ -9,6 +9,7 @@ use hpim_sim::for_both_families;
 
 for_both_families!(
     vlans_of_one_trunk_are_routed_between,
+    the_recipe_for_vlans_passes_streams_and_discovery,
     a_bond_is_input_and_output,
     two_vrfs_with_the_same_flow_stay_apart,
     gre_carries_a_tree,
@@ -66,6 +67,29 @@ fn vlans_of_one_trunk_are_routed_between<A: Address>() {
         beyond.expect(0..20);
         assert_eq!((idle.data(group).len(), lab["R1"].show("flows").len()), (0, 1));
         assert!(!lab["R1"].has_group("t", group));
+    }
+}
+
+fn the_recipe_for_vlans_passes_streams_and_discovery<A: Address>() {
+    let lab = Lab::new("trunk: T R1.t", Auto);
+    for (node, trunk, host) in [("R1", "t", 1), ("T", "eth0", 100)] {
+        for id in [10, 20] {
+            let name = format!("vlan{id}");
+            lab.node(node).ip(&format!(
+                "link add name {name} link {trunk} type vlan id {id}; {}",
+                addresses(&name, id, host)
+            ));
+        }
+    }
+    lab.node("T").sysctl("ipv4/conf/all/accept_local", "1");
+    lab["R1"].write_config(&recipe("Between VLANs"));
+    lab["R1"].start();
+    let ssdp = A::from_ip([239, 255, 255, 250].into()).map(|group| (group, 1));
+    for (group, ttl) in [(A::group(0), 8)].into_iter().chain(ssdp) {
+        let mut receiver = Receiver::join(lab.node("T"), "vlan20", group.into());
+        eventually(|| lab["R1"].has_group("vlan20", group), true);
+        let sender = Sender::new(lab.node("T"), "vlan10", A::on_link(10, 100).into(), group.into());
+        expect_delivery(&sender.with_ttl(ttl), &mut receiver);
     }
 }
 
@@ -131,10 +155,14 @@ fn two_vrfs_with_the_same_flow_stay_apart<A: Address>() {
     eventually(|| lab["R2"].tree(group)["state"].clone(), "active");
 }
 
-/// `make` gives R1 or R2 a device `tunnel`, given its own and the other's address underneath.
-fn tunnel_carries_a_tree<A: Address>(make: impl Fn(&Lab, &str, Ipv4Addr, Ipv4Addr)) {
+/// `make` gives R1 or R2 a device of this name, given its own and the other's address underneath.
+fn tunnel_carries_a_tree<A: Address>(
+    name: &str,
+    configure: impl Fn(&Router),
+    make: impl Fn(&Lab, &str, Ipv4Addr, Ipv4Addr),
+) {
     let (lab, group) = (
-        Lab::unrouted("src: S R1.host; under: R1.under R2.under; lan: R2.host H", Auto),
+        Lab::unrouted("src: S R1.eth0; under: R1.under R2.under; lan: R2.eth0 H", Auto),
         A::group(0),
     );
     for (router, other, host, far_link) in [("R1", "R2", 1, 3), ("R2", "R1", 2, 1)] {
@@ -146,15 +174,15 @@ fn tunnel_carries_a_tree<A: Address>(make: impl Fn(&Lab, &str, Ipv4Addr, Ipv4Add
         );
         let link_local = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 9, host.into());
         lab.node(router).ip(&format!(
-            "{} address add {link_local}/64 dev tunnel nodad",
-            addresses("tunnel", 9, host)
+            "{} address add {link_local}/64 dev {name} nodad",
+            addresses(name, 9, host)
         ));
         lab.node(router).ip(&format!(
-            "route add {}/{} dev tunnel",
+            "route add {}/{} dev {name}",
             A::on_link(far_link, 0),
             A::PREFIX_LENGTH
         ));
-        name_interfaces(&lab[router], &["host", "tunnel"]);
+        configure(&lab[router]);
     }
     lab.routers().for_each(Router::start);
     lab.routers().for_each(|router| eventually(|| router.synced_neighbors(), 2));
@@ -166,24 +194,26 @@ fn tunnel_carries_a_tree<A: Address>(make: impl Fn(&Lab, &str, Ipv4Addr, Ipv4Add
 }
 
 fn gre_carries_a_tree<A: Address>() {
-    tunnel_carries_a_tree::<A>(|lab, router, local, remote| {
+    let configure = |router: &Router| name_interfaces(router, &["eth0", "tunnel"]);
+    tunnel_carries_a_tree::<A>("tunnel", configure, |lab, router, local, remote| {
         lab.node(router)
             .ip(&format!("link add name tunnel type gre local {local} remote {remote} ttl 64"));
     });
 }
 
 fn wireguard_carries_a_tree<A: Address>() {
-    tunnel_carries_a_tree::<A>(|lab, router, local, remote| {
+    let configure = |router: &Router| router.write_config(&recipe("Over WireGuard"));
+    tunnel_carries_a_tree::<A>("wg0", configure, |lab, router, local, remote| {
         // A key made of one letter, for this test only.
         let key = |address: Ipv4Addr| {
             format!("{}=", char::from(b'A' + 4 * address.octets()[3]).to_string().repeat(43))
         };
         let (node, file) = (lab.node(router), lab[router].folder.join("wireguard.key"));
         std::fs::write(&file, key(local)).unwrap();
-        node.ip("link add name tunnel type wireguard");
+        node.ip("link add name wg0 type wireguard");
         let peer = node.run("wg", &["pubkey"], &key(remote));
         let words = format!(
-            "set tunnel listen-port 7000 private-key {} peer {} endpoint {remote}:7000 allowed-ips 0.0.0.0/0,::/0",
+            "set wg0 listen-port 7000 private-key {} peer {} endpoint {remote}:7000 allowed-ips 10.0.0.0/8,fd00::/16,224.0.0.0/4,ff00::/8,fe80::/64",
             file.display(),
             peer.trim()
         );

@@ -34,6 +34,12 @@ pub fn test(names: &[String]) -> Result<()> {
     cargo_test(PACKAGES).args(names).run()
 }
 
+pub fn test_streams(names: &[String]) -> Result<()> {
+    prepare_tests()?;
+    apt::install(&["ffmpeg"], "to send real streams")?;
+    cargo_test(&format!("{PACKAGES} --test streams")).args(names).run()
+}
+
 /// Builds tests as the user, and runs them as root. Further arguments go to the tests.
 pub fn cargo_test(selection: &str) -> Command {
     let mut test = cargo(&format!("test {selection} --locked --no-fail-fast"));

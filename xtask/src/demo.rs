@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use hpim_lab::{Datapath, Lab, Numbering, eventually};
+use hpim_lab::{Datapath, Lab, Numbering, eventually, media};
 use serde_json::json;
 
 const NETWORK: &str = "src: Source R1.src; upper: R1.to-r2 R2.to-r1; onward: R2.to-r3 R3.to-r2;
@@ -23,6 +23,22 @@ fn show(lab: &Lab, routers: &[&str], words: &str) {
 
 fn step(text: &str) {
     println!("\n== {text}");
+}
+
+fn find_a_lossy_link(lab: &Lab) {
+    let group = Ipv4Addr::group(2);
+    for router in lab.routers() {
+        router.set_rules(&[format!("groups = ['{group}']; monitor = 'rtp'")]);
+    }
+    // The loss is made by netfilter, which sees nothing that XDP sends.
+    lab["R1"].reconfigure("to-r2", "datapath = \"tc\"");
+    let _receiver = lab.receiver("Receiver", group);
+    let stream = lab.sender("Source", group).stream_of(|number| media::rtp(1, number as u32));
+    lab.node("R1").lose_every_tenth("to-r2");
+    stream.let_pass(1000);
+    show(lab, &["R3"], &format!("path {group}"));
+    lab.node("R1").nft("flush ruleset");
+    lab["R1"].reconfigure("to-r2", "datapath = \"xdp\"");
 }
 
 pub fn run() {
@@ -53,6 +69,11 @@ pub fn run() {
     stream.let_pass(2000);
     show(&lab, &all, "show flows");
 
+    step(
+        "A second stream is RTP, and the link from R1 to R2 begins to lose packets. R3 finds where.",
+    );
+    find_a_lossy_link(&lab);
+
     step("The link from R2 to R3 fails. R3's next best route is the spare link.");
     lab.node("R3").ip(&format!(
         "route add 10.1.1.0/24 via {} proto 11 metric 60",
@@ -68,7 +89,7 @@ pub fn run() {
     eventually(|| receiver.arrived().last() >= Some(&window.end), true);
     let arrived: std::collections::BTreeSet<_> =
         receiver.take().into_iter().filter(|number| window.contains(number)).collect();
-    show(&lab, &["R3"], "show flows");
+    show(&lab, &["R3"], &format!("show flows --group {group}"));
     println!(
         "\n  Packets lost in the failure: {} of {}, sent 1 ms apart.",
         window.clone().count() - arrived.len(),

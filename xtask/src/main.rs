@@ -56,6 +56,9 @@ enum Task {
         /// Instead upgrade from the release under a running stream, and run beside it
         #[arg(long, conflicts_with_all = ["kernel", "install"])]
         released: bool,
+        /// Instead hold the stream monitor against tshark, on streams from ffmpeg
+        #[arg(long, conflicts_with_all = ["kernel", "install", "released"])]
+        ffmpeg: bool,
         /// Run only the tests whose names contain one of these
         names: Vec<String>,
     },
@@ -100,7 +103,7 @@ fn execute(task: Task) -> Result<()> {
                 .exec()
                 .into())
         }
-        Task::Demo => in_lab(&[], || {
+        Task::Demo => in_lab(&["nftables"], || {
             demo::run();
             Ok(())
         }),
@@ -109,6 +112,7 @@ fn execute(task: Task) -> Result<()> {
             devices,
             &names,
         ),
+        Task::Test { ffmpeg: true, names, .. } => checks::test_streams(&names),
         Task::Test { install: true, .. } => checks::test_installation(),
         Task::Test { released: true, names, .. } => released::test(&names),
         Task::Test { names, .. } => checks::test(&names),

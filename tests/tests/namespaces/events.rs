@@ -242,7 +242,7 @@ fn probed_lab<A: Address>(liveness: bool) -> (Lab, (Stream, Receiver)) {
     wait_for_outputs::<A>(&lab, "R1", &[]);
     assert_eq!(
         lab["R3"].first("neighbors")["extensions"],
-        json!(["liveness", "attachment", "bundles", "demand"])
+        json!(["liveness", "attachment", "bundles", "demand", "path"])
     );
     (lab, flow)
 }

@@ -40,13 +40,16 @@ macro_rules! in_every_way {
 }
 
 mod batches;
+mod capture;
 mod compatibility;
 mod discards;
 mod drops;
 mod events;
 mod forwarding;
 mod group_ranges;
+mod health;
 mod interfaces;
+mod journal;
 mod membership;
 mod observing;
 mod offloads;
@@ -54,7 +57,10 @@ mod ospf;
 mod overload;
 mod packets;
 mod paper;
+mod path;
 mod providers;
+mod rates;
+mod recipes;
 mod restart;
 mod rivals;
 mod routes;
@@ -62,6 +68,7 @@ mod rules;
 mod shared_links;
 mod turns;
 mod unnumbered;
+mod why;
 
 const SINGLE: &str = "src: S R1.in; lan: R1.out H";
 const FORK: &str = "src: S R1.in; lan: R1.out H; side: R1.side H2";

@@ -8,62 +8,13 @@ use std::process::{Command, Stdio};
 
 use super::*;
 
-for_both_families!(why_names_each_cause_and_what_to_change, the_trace_is_switched_on_at_run_time);
-
-/// Waits for a finding with this reason on this interface, and checks its advice.
-#[track_caller]
-fn expect_finding<A: Address>(
-    router: &Router,
-    (source, group): (A, A),
-    (interface, reason): (&str, &str),
-    advice: &str,
-) {
-    let finding = until(reason, || {
-        let answer: serde_json::Value =
-            serde_json::from_str(&router.ask(&format!("why {source} {group} --json"))).unwrap();
-        let is_it = |f: &&serde_json::Value| {
-            f["reason"] == reason && f["interface"].as_str().unwrap_or_default() == interface
-        };
-        answer["findings"].as_array().unwrap().iter().find(is_it).cloned().ok_or(answer)
-    });
-    assert!(finding["advice"].as_str().unwrap_or_default().contains(advice), "{finding}");
-    assert!(
-        router.ask(&format!("why {source} {group}")).contains(finding["text"].as_str().unwrap())
-    );
-}
-
-fn why_names_each_cause_and_what_to_change<A: Address>() {
-    let lab = Lab::started("src: S R1.in R2.in; lan: R1.out R2.out H; side: R1.side H2", Auto);
-    let (router, source) = (&lab["R1"], lab.address::<A>("S"));
-    let flow = |number| (source, A::group(number));
-    expect_finding(router, flow(0), ("in", "no_packets"), "check that the source is sending");
-    expect_finding(router, flow(0), ("side", "no_member"), "static-groups");
-    expect_finding(router, (A::on_link(50, 1), A::group(0)), ("", "no_route"), "add a route");
-    expect_finding(router, (source, A::ALL_NODES), ("", "link_local"), "routable");
-    lab.sender("S", A::group(1)).with_ttl(1).send(0..1);
-    expect_finding(router, flow(1), ("in", "ttl_expired"), "set-ttl");
-    lab.wire("H").send(&frames::udp(source, A::group(2), 8, &[0; 50]));
-    expect_finding(router, flow(2), ("in", "wrong_input"), "point the route");
-    let _stream = streaming::<A>(&lab);
-    expect_finding(router, flow(0), ("out", "assert_lost"), "a better route");
-    expect_finding(&lab["R2"], flow(0), ("out", "forwarding"), "");
-    for port in ["out", "in"] {
-        router.reconfigure(port, &format!("boundary = [\"{}\"]", A::group(3)));
-        expect_finding(router, flow(3), (port, "boundary"), "boundary");
-    }
-    router.reconfigure("in", "allowed-sources = []");
-    expect_finding(router, flow(0), ("in", "source_not_allowed"), "allowed-sources");
-    fs::write(router.folder.join("key"), "secret").unwrap();
-    router.reconfigure("out", "keys = [{ id = 1, algorithm = \"md5\", secret-file = \"key\" }]");
-    lab["R2"].reconfigure("timers", "hello = 9");
-    expect_finding(router, flow(0), ("out", "key_mismatch"), "the same id, algorithm and secret");
-}
+for_both_families!(the_trace_is_switched_on_at_run_time);
 
 fn the_trace_is_switched_on_at_run_time<A: Address>() {
     let lab = Lab::started(SINGLE, Xdp);
     let ((stream, _receiver), router, other) = (streaming::<A>(&lab), &lab["R1"], A::group(1));
     let line = format!(
-        "trace ({}, {}) on in: forwarded by XDP, outputs: 1",
+        "trace ({}, {}) on in: forwarded by XDP, outputs: 1 (out)",
         lab.address::<A>("S"),
         A::group(0)
     );
@@ -91,11 +42,17 @@ fn lists_are_aligned_filtered_paged_and_quiet_on_a_closed_pipe() {
     }
     eventually(|| router.show("flows").len(), 3000);
     let table = "\
-SOURCE      GROUP      INPUT  PATH  PACKETS  BYTES  RPF-FAILURES  OUTPUTS
-10.1.1.100  239.1.0.0  in     tc          1     50             0  out
-10.1.1.100  239.1.0.1  in     tc          1     50             0  -
+SOURCE      GROUP      INPUT  PATH  PACKETS  BYTES  RPF-FAILURES  PKT/S  BIT/S  AGE  IDLE  LOST  OUTPUTS
+10.1.1.100  239.1.0.0  in     tc          1     50             0      0      0   0s    0s     -  out
+10.1.1.100  239.1.0.1  in     tc          1     50             0      0      0   0s    0s     -  -
 ";
-    eventually(|| router.ask("show flows --group 239.1.0.0/31"), table);
+    // The age and the idle time go on.
+    let without_times =
+        |text: &str| Vec::from_iter(text.lines().map(|line| [&line[..80], &line[90..]].concat()));
+    eventually(
+        || without_times(&router.ask("show flows --group 239.1.0.0/31")),
+        without_times(table),
+    );
     let counts = [
         "trees",
         "trees --source fd00::/8",
@@ -132,17 +89,22 @@ fn metrics_are_off_until_configured_capped_and_accepted_by_promtool() {
     let odd_name = "x\"\\\u{1b}[1m{";
     lab.node("R1").run("ip", &["link", "add", "name", odd_name, "type", "veth"], "");
     lab["R1"].edit_config(|text| text + "[[interface]]\nname = \"x*\"\n[metrics]\nlisten = \"127.0.0.1:9713\"\nmax-flows = 2\n");
-    lab["R1"].ask("reload");
+    lab["R1"].set_rules(&["monitor = 'rtp'"]);
     let mut receiver = lab.receiver("H", G);
     (0..5).rev().for_each(|group| {
         lab.sender("S", Ipv4Addr::group(group)).with_ttl(if group == 4 { 1 } else { 8 }).send(0..3)
     });
     receiver.expect(0..3);
+    lab["R1"].ask("clear counters");
     let text = scrape(&lab).unwrap();
     for line in [
         "hpim_flow_packets_total{group=\"239.1.0.0\",source=\"10.1.1.100\"} 3",
         "hpim_flows{path=\"tc\"} 5",
         "hpim_flows_omitted 3",
+        "hpim_flow_output_packets_total{group=\"239.1.0.0\",interface=\"out\",source=\"10.1.1.100\"} 3",
+        "hpim_stream_lost{group=\"239.1.0.0\",source=\"10.1.1.100\"} 0",
+        "hpim_trees{state=\"active\"} 4",
+        "hpim_neighbors_lost_total{interface=\"peer\"} 0",
         "hpim_drops_total{interface=\"in\",kind=\"data\",reason=\"ttl_expired\"} 3",
         "hpim_neighbors{interface=\"peer\",state=\"synced\"} 2",
         "hpim_groups{interface=\"out\"} 1",
@@ -155,6 +117,20 @@ fn metrics_are_off_until_configured_capped_and_accepted_by_promtool() {
         tools().join("usr/bin/promtool").to_str().unwrap(),
         &["check", "metrics"],
         &text,
+    );
+
+    let alerts = workspace().join("deploy/prometheus");
+    let rules = fs::read_to_string(alerts.join("alerts.yml")).unwrap();
+    for name in
+        rules.split(|c: char| c != '_' && !c.is_alphanumeric()).filter(|it| it.starts_with("hpim_"))
+    {
+        assert!(text.contains(&format!("# TYPE {name} ")), "there is no metric {name}");
+    }
+    let cases = alerts.join("alerts-test.yml");
+    lab.node("R1").run(
+        tools().join("usr/bin/promtool").to_str().unwrap(),
+        &["test", "rules", cases.to_str().unwrap()],
+        "",
     );
 
     assert!(lab["R1"].show("interfaces").iter().any(|row| row["name"] == odd_name));
@@ -190,6 +166,8 @@ fn only_root_and_the_chosen_group_reach_the_socket_and_only_root_runs() {
         (group, 0o660)
     );
     assert_eq!((as_user(group, "show flows").0, as_user(65_534, "show flows").0), (true, false));
+
+    assert!(as_user(group, "capture --write -").1.contains("only root"));
 
     assert!(as_user(65_534, &format!("check {}", router.config_file().display())).0);
     let (ran, error) = as_user(65_534, "run --interface in");
@@ -277,6 +255,7 @@ fn the_dissector_reads_our_own_traffic() {
         lab["R1"].reconfigure("in", setting);
         sends(outputs);
     }
+    lab["R2"].ask("path 239.1.0.0");
     let capture = lab.folder.join("capture.pcap");
     let pim_hello = frames::control(
         hpim_proto::wire::Envelope { source: G, destination: G },
@@ -323,6 +302,8 @@ fn the_dissector_reads_our_own_traffic() {
         "HPIM-DM 10 0",
         "HPIM-DM 11 0 10.0.0.5",
         "HPIM-DM 12 0",
+        "HPIM-DM 13 7 10.1.1.100",
+        "HPIM-DM 14 7",
         "PIMv2",
     ]
     .map(String::from)

@@ -1,0 +1,125 @@
+//! `monitor`: counting what a stream has lost on its way here.
+
+use std::net::SocketAddr;
+
+use hpim_lab::media::{mpeg_ts, rtp};
+
+use super::*;
+
+in_every_way!(rtp_is_judged_by_its_sequence_numbers, mpeg_ts_is_judged_by_its_continuity_counters);
+for_both_families!(
+    every_datagram_of_a_batch_is_checked,
+    what_a_router_has_not_asked_for_is_not_lost
+);
+
+/// One router that monitors all, with a flow that has opened.
+struct Monitored<A> {
+    lab: Lab,
+    sender: Sender,
+    group: A,
+    _receiver: Receiver,
+}
+
+impl<A: Address> Monitored<A> {
+    fn new(path: Datapath, kind: &str) -> Self {
+        let (lab, group) = (Lab::new(SINGLE, path), A::group(0));
+        lab["R1"].set_rules(&[format!("groups = ['{group}']; monitor = '{kind}'")]);
+        lab.start();
+        let (sender, _receiver) = (lab.sender("S", group), lab.receiver("H", group));
+        until("the flow to take its path", || {
+            let before = lab["R1"].flow(group);
+            sender.send_bytes(&[0; 20]);
+            let after = lab["R1"].flow(group);
+            let is_on_path = path == Auto || after["tc_packets"] == before["tc_packets"];
+            (is_on_path && !before.is_null() && after["packets"] != before["packets"])
+                .then_some(())
+                .ok_or(after)
+        });
+        Self { lab, sender, group, _receiver }
+    }
+
+    /// Sends the payloads, and checks what they add: checked, lost, reordered and duplicated.
+    #[track_caller]
+    fn expect(&self, port: u16, payloads: impl IntoIterator<Item = Vec<u8>>, added: [u64; 4]) {
+        let counts = || {
+            let stream = self.lab["R1"].flow(self.group)["stream"].clone();
+            ["checked", "lost", "reordered", "duplicated"].map(|key| stream[key].as_u64().unwrap())
+        };
+        let (before, to) = (counts(), SocketAddr::new(self.group.into(), port).into());
+        payloads.into_iter().for_each(|bytes| _ = self.sender.socket.send_to(&bytes, &to).unwrap());
+        eventually(counts, std::array::from_fn::<_, 4, _>(|index| before[index] + added[index]));
+    }
+}
+
+fn rtp_is_judged_by_its_sequence_numbers<A: Address>(path: Datapath) {
+    let flow = Monitored::<A>::new(path, "rtp");
+    let of =
+        |ssrc, numbers: &[u32]| Vec::from_iter(numbers.iter().map(|&number| rtp(ssrc, number)));
+    flow.expect(PORT, of(1, &[65_533, 65_534, 65_535, 65_536, 65_537]), [5, 0, 0, 0]);
+    flow.expect(PORT, of(1, &[65_540, 65_541]), [2, 2, 0, 0]);
+    flow.expect(PORT, of(1, &[65_543, 65_542, 65_544]), [3, 0, 1, 0]);
+    flow.expect(PORT, of(1, &[65_544, 65_542, 65_545]), [3, 0, 0, 2]);
+    // A long outage, another SSRC, and a restart with the same one.
+    flow.expect(PORT, of(1, &[85_546]), [1, 20_000, 0, 0]);
+    flow.expect(PORT, of(2, &[900, 901]), [2, 0, 0, 0]);
+    flow.expect(PORT, of(2, &[0, 1, 2]), [3, 0, 0, 0]);
+    flow.expect(PORT, of(2, &[0x100_0064, 0x100_0065]), [2, 0, 0, 0]);
+    // Another port has a stream of its own, and RTCP is none.
+    flow.expect(PORT + 2, of(2, &[7, 8]), [2, 0, 0, 0]);
+    let rtcp = [&[0x80, 200][..], &[0; 26]].concat();
+    flow.expect(PORT, [rtcp, rtp(2, 0x100_0066)], [1, 0, 0, 0]);
+    assert_eq!(flow.lab["R1"].flow(flow.group)["path"], path.name());
+
+    flow.lab.sender("S", A::group(1)).send(0..1);
+    eventually(|| flow.lab["R1"].flow(A::group(1))["packets"].clone(), 1);
+    assert_eq!(flow.lab["R1"].flow(A::group(1))["stream"], json!(null));
+}
+
+fn mpeg_ts_is_judged_by_its_continuity_counters<A: Address>(path: Datapath) {
+    let mut flow = Monitored::<A>::new(path, "mpeg-ts");
+    flow.expect(PORT, (0..20).map(mpeg_ts), [120, 0, 0, 0]);
+    flow.expect(PORT, [21, 24].map(mpeg_ts), [12, 18, 0, 0]);
+    flow.expect(PORT, [24, 25].map(mpeg_ts), [12, 0, 0, 6]);
+    // The sender announces a jump in the first packet of each PID.
+    let mut jump = mpeg_ts(31);
+    for start in [0, 4 * media::TS_PACKET_LEN] {
+        jump[start + 3] |= 0x20;
+        jump[start + 4..start + 6].copy_from_slice(&[1, 0x80]);
+    }
+    flow.expect(PORT, [jump, mpeg_ts(32)], [12, 0, 0, 0]);
+    let in_rtp = |number| [&rtp(1, number)[..12], &mpeg_ts(number)].concat();
+    flow.expect(PORT + 2, [5, 6, 8].map(in_rtp), [18, 6, 0, 0]);
+    flow.sender = flow.lab.sender("S", flow.group);
+    flow.expect(PORT, (3..6).map(mpeg_ts), [18, 0, 0, 0]);
+    assert_eq!(flow.lab["R1"].flow(flow.group)["path"], path.name());
+}
+
+fn every_datagram_of_a_batch_is_checked<A: Address>() {
+    let kinds: [(&str, media::Payload, u64); 2] =
+        [("rtp", |n| rtp(1, n), 1), ("mpeg-ts", mpeg_ts, 6)];
+    for (kind, payload, units) in kinds {
+        let flow = Monitored::<A>::new(Auto, kind);
+        let size = payload(0).len() as i32;
+        flow.sender.set_option(libc::SOL_UDP, libc::UDP_SEGMENT, &size.to_ne_bytes());
+        let batch = Vec::from_iter([1, 2, 3, 5, 6, 6, 7, 9].into_iter().flat_map(payload));
+        flow.expect(PORT, [batch], [8 * units, 2 * units, 0, units]);
+    }
+}
+
+fn what_a_router_has_not_asked_for_is_not_lost<A: Address>() {
+    let lab = Lab::new("src: S R1.in; l12: R1.out R2.in; lan: R2.out H", Auto);
+    lab["R2"].set_rules(&["monitor = 'rtp'"]);
+    lab.start();
+    let (sender, group) = (lab.sender("S", A::group(0)), A::group(0));
+    let outputs = || lab["R1"].flow(group)["outputs"].clone();
+    let counts = || ["checked", "lost"].map(|key| lab["R2"].flow(group)["stream"][key].clone());
+    lab["R2"].reconfigure("out", &format!("static-groups = ['{group}']"));
+    (0..10).for_each(|number| sender.send_bytes(&rtp(1, number)));
+    eventually(counts, [10, 0]);
+    lab["R2"].reconfigure("out", "static-groups = []");
+    eventually(outputs, json!([]));
+    lab["R2"].reconfigure("out", &format!("static-groups = ['{group}']"));
+    eventually(outputs, json!(["out"]));
+    [50, 51, 53].into_iter().for_each(|number| sender.send_bytes(&rtp(1, number)));
+    eventually(counts, [13, 1]);
+}

@@ -1,0 +1,93 @@
+//! `hpim events`, a trace that is followed, and `hpim clear neighbor`.
+
+use std::fs::{self, File};
+
+use serde_json::Value;
+
+use super::*;
+
+for_both_families!(
+    each_kind_of_event_is_listed_and_followed,
+    a_trace_prints_on_the_callers_terminal
+);
+
+/// Runs a command that goes on, and gives what reads its output so far.
+fn following(router: &Router, words: &str) -> (Process, impl Fn() -> String + use<>) {
+    let path = router.folder.join("followed");
+    let process = Process::spawn(router.command(words).stdout(File::create(&path).unwrap()));
+    (process, move || fs::read_to_string(&path).unwrap())
+}
+
+fn each_kind_of_event_is_listed_and_followed<A: Address>() {
+    let lab = Lab::new("src: S R1.in R2.in; lan: R1.out R2.out H", Xdp);
+    let (router, group) = (&lab["R1"], A::group(0));
+    router.start();
+    let (_process, followed) =
+        following(router, &format!("events --follow --json --group {group}"));
+    let events = |filter: &str| {
+        serde_json::from_str::<Vec<Value>>(&router.ask(&format!("events --json{filter}"))).unwrap()
+    };
+    let expect = |kind: &str, words: &str| {
+        let is_it = |event: &Value| {
+            event["kind"] == kind && event["text"].as_str().unwrap().contains(words)
+        };
+        until(words, || {
+            events("").iter().any(is_it).then_some(()).ok_or_else(|| router.ask("events"))
+        });
+    };
+    let [host, rival] = ["H", "R2.out"].map(|port| lab.topology.port(port).control_address::<A>());
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    expect("join", &format!("{host} joined {group}"));
+    stream.let_pass(2500);
+    router.reconfigure("out", "datapath = \"tc\"");
+    expect("path", "takes TC");
+    lab["R2"].start();
+    expect("neighbor", &format!("{rival} is synced"));
+    expect("assert", &format!("is left to {rival}"));
+
+    receiver.expect_flowing(&stream);
+    let (first, snapshot) = (stream.sent(), || {
+        Vec::from_iter(
+            router.show("neighbors --interface out").iter().map(|it| it["my_snapshot_sn"].clone()),
+        )
+    });
+    let before = snapshot();
+    router.ask(&format!("clear neighbor {rival}"));
+    eventually(|| snapshot() != before && router.synced_neighbors() == 4, true);
+    stream.let_pass(300);
+    let arrived = receiver.take();
+    assert!((first + 1..first + 200).all(|number| arrived.contains(&number)));
+    assert!(
+        router.try_ask(&format!("clear neighbor {host}")).unwrap_err().contains("is no neighbor")
+    );
+
+    lab["R2"].stop();
+    expect("neighbor", "is lost: it said goodbye");
+    eventually(|| router.interface("out")["neighbors_lost"].clone(), 2);
+    drop(receiver);
+    expect("leave", "has no member");
+    lab.node("R1").ip(&format!("route add {} dev out", lab.address::<A>("S")));
+    expect("route", "moved from in to out");
+    stream.stop();
+    let lines = || {
+        Vec::from_iter(
+            followed().lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()),
+        )
+    };
+    eventually(|| lines() == events(&format!(" --group {group}")), true);
+    assert!(lines().len() >= 5 && lines().iter().all(|event| event["kind"] != "neighbor"));
+}
+
+fn a_trace_prints_on_the_callers_terminal<A: Address>() {
+    let lab = Lab::started(SINGLE, Auto);
+    let ((stream, _receiver), router) = (streaming::<A>(&lab), &lab["R1"]);
+    let (process, printed) = following(router, &format!("trace --group {}", A::group(0)));
+    eventually(|| printed().contains("forwarded by TC, outputs: 1 (out)"), true);
+    assert!(!router.ask("events").contains("forwarded"));
+    drop(process);
+    until("the trace to end with its caller", || {
+        let length = router.log().len();
+        stream.let_pass(1100);
+        (router.log().len() == length).then_some(()).ok_or("the log still grows")
+    });
+}

@@ -1,0 +1,142 @@
+//! What `hpim why` says, and what it leads with.
+
+use std::fs;
+
+use serde_json::Value;
+
+use super::*;
+
+for_both_families!(
+    why_names_each_cause_and_what_to_change,
+    it_leads_with_what_is_going_on_now,
+    it_names_the_setting_or_the_route_that_is_in_the_way,
+    a_group_alone_gives_every_source_or_why_there_is_none,
+);
+
+/// Waits for a finding with this reason on this interface, and checks its advice.
+#[track_caller]
+fn expect_finding<A: Address>(
+    router: &Router,
+    (source, group): (A, A),
+    (interface, reason): (&str, &str),
+    advice: &str,
+) {
+    let finding = until(reason, || {
+        let answer: Value =
+            serde_json::from_str(&router.ask(&format!("why {source} {group} --json"))).unwrap();
+        let is_it = |f: &&Value| {
+            f["reason"] == reason && f["interface"].as_str().unwrap_or_default() == interface
+        };
+        answer["findings"].as_array().unwrap().iter().find(is_it).cloned().ok_or(answer)
+    });
+    assert!(finding["advice"].as_str().unwrap_or_default().contains(advice), "{finding}");
+    assert!(
+        router.ask(&format!("why {source} {group}")).contains(finding["text"].as_str().unwrap())
+    );
+}
+
+fn why_names_each_cause_and_what_to_change<A: Address>() {
+    let lab = Lab::started("src: S R1.in R2.in; lan: R1.out R2.out H; side: R1.side H2", Auto);
+    let (router, source) = (&lab["R1"], lab.address::<A>("S"));
+    let flow = |number| (source, A::group(number));
+    expect_finding(router, flow(0), ("in", "no_packets"), "check that the source is sending");
+    expect_finding(router, flow(0), ("side", "no_member"), "static-groups");
+    expect_finding(router, (A::on_link(50, 1), A::group(0)), ("", "no_route"), "add a route");
+    expect_finding(router, (source, A::ALL_NODES), ("", "link_local"), "routable");
+    lab.sender("S", A::group(1)).with_ttl(1).send(0..1);
+    expect_finding(router, flow(1), ("in", "ttl_expired"), "set-ttl");
+    lab.wire("H").send(&frames::udp(source, A::group(2), 8, &[0; 50]));
+    expect_finding(router, flow(2), ("in", "wrong_input"), "point the route");
+    let _stream = streaming::<A>(&lab);
+    expect_finding(router, flow(0), ("out", "assert_lost"), "a better route");
+    expect_finding(&lab["R2"], flow(0), ("out", "forwarding"), "");
+    for port in ["out", "in"] {
+        router.reconfigure(port, &format!("boundary = [\"{}\"]", A::group(3)));
+        expect_finding(router, flow(3), (port, "boundary"), "boundary");
+    }
+    router.reconfigure("in", "allowed-sources = []");
+    expect_finding(router, flow(0), ("in", "source_not_allowed"), "allowed-sources");
+    fs::write(router.folder.join("key"), "secret").unwrap();
+    router.reconfigure("out", "keys = [{ id = 1, algorithm = \"md5\", secret-file = \"key\" }]");
+    lab["R2"].reconfigure("timers", "hello = 9");
+    expect_finding(router, flow(0), ("out", "key_mismatch"), "the same id, algorithm and secret");
+}
+
+/// Waits until `why` leads with this reason, and checks that its text and advice have these words.
+#[track_caller]
+fn expect_cause<A: Address>(lab: &Lab, router: &str, reason: &str, words: &[&str]) -> Value {
+    let command = format!("why {} {}", lab.address::<A>("S"), A::group(0));
+    until(reason, || {
+        let answer: Value =
+            serde_json::from_str(&lab[router].ask(&format!("{command} --json"))).unwrap();
+        let (cause, text) = (answer["cause"].to_string(), lab[router].ask(&command));
+        let is_it =
+            answer["cause"]["reason"] == reason && words.iter().all(|word| cause.contains(word));
+        if is_it && text.starts_with("Most likely: ") { Ok(answer) } else { Err(text) }
+    })
+}
+
+fn it_leads_with_what_is_going_on_now<A: Address>() {
+    let lab = Lab::new("src: S R1.in; l12: R1.out R2.in; lan: R2.out H", Auto);
+    lab.node("R2").ip("link set dev out mtu 1300");
+    lab.start();
+    let _receiver = lab.receiver("H", A::group(0));
+    let stream = |ttl, size| lab.sender("S", A::group(0)).with_ttl(ttl).with_size(size).stream();
+    let short_lived = stream(2, 100);
+    let answer = expect_cause::<A>(&lab, "R2", "ttl_expired", &["at the source"]);
+    assert!(!answer.to_string().contains("set-ttl"));
+    short_lived.stop();
+    let healthy = stream(8, 100);
+    let answer =
+        expect_cause::<A>(&lab, "R2", "check_the_host", &["rp_filter", "firewall", "joined"]);
+    assert!(!answer.to_string().contains("TTL"));
+    healthy.stop();
+    let too_big = stream(8, 1400);
+    expect_cause::<A>(&lab, "R2", "too_big", &["MTU of 1300"]);
+    too_big.stop();
+    expect_cause::<A>(&lab, "R2", "idle", &["nothing has come for", "hpim path"]);
+    expect_cause::<A>(&lab, "R1", "idle", &["check that the source is sending"]);
+}
+
+fn it_names_the_setting_or_the_route_that_is_in_the_way<A: Address>() {
+    let lab = Lab::new("src: S R1.in; l12: R1.out R2.in; lan: R2.out H", Auto);
+    lab["R2"].edit_config(|text| text + "[[interface]]\nname = \"lo\"\n");
+    lab.start();
+    let _flow = streaming::<A>(&lab);
+    let flow = (lab.address::<A>("S"), A::group(0));
+    expect_finding(&lab["R2"], flow, ("lo", "interface_not_up"), "name another interface");
+    let gateway: A = lab.topology.port("H").control_address();
+    lab["R1"].reconfigure("out", &format!("static-groups = ['{}']", A::group(0)));
+    lab.node("R2").ip(&format!("route add {} via {gateway} dev out", flow.0));
+    expect_cause::<A>(
+        &lab,
+        "R2",
+        "wrong_input",
+        &["come in by in", &format!("leaves by out, via {gateway}")],
+    );
+
+    lab.node("R2").ip(&format!("route del {} via {gateway} dev out", flow.0));
+    lab["R1"].set("out", "static-groups = []");
+    lab["R1"].reconfigure("out", "hpim = false");
+    lab["R2"].reconfigure("in", "hpim = false");
+    expect_cause::<A>(&lab, "R1", "no_member", &["because of hpim = false"]);
+    expect_cause::<A>(&lab, "R2", "hpim_off", &["set hpim = true"]);
+}
+
+fn a_group_alone_gives_every_source_or_why_there_is_none<A: Address>() {
+    let lab = Lab::started("src: S S2 R1.in; lan: R1.out H", Auto);
+    let (router, group) = (&lab["R1"], A::group(0));
+    let ask =
+        || serde_json::from_str::<Vec<Value>>(&router.ask(&format!("why {group} --json"))).unwrap();
+    let _receiver = lab.receiver("H", group);
+    let [silence] = &ask()[..] else { panic!("one explanation was expected") };
+    assert_eq!(
+        json!([silence["source"], silence["cause"]["reason"], silence["findings"][1]["reason"]]),
+        json!([null, "no_packets", "member"])
+    );
+    let sources = ["S", "S2"].map(|host| {
+        lab.sender(host, group).send(0..1);
+        lab.address::<A>(host).to_string()
+    });
+    eventually(|| Vec::from_iter(ask().iter().map(|it| it["source"].clone())), sources);
+}

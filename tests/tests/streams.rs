@@ -1,0 +1,55 @@
+//! `monitor` on ffmpeg's streams with known drops, against what tshark makes of the same packets.
+
+use std::fs;
+use std::net::Ipv4Addr;
+
+use hpim_lab::*;
+
+/// Sends two short runs of a test picture across a lossy switch. Gives hpim's count of lost packets, and
+/// the lines that tshark prints with these arguments.
+fn lost(kind: &str, format: &str, scheme: &str, tshark: &[&str]) -> (u64, Vec<String>) {
+    let (lab, group) =
+        (Lab::new("src: S R1.in X; lan: R1.out H", Datapath::Auto), Ipv4Addr::group(0));
+    lab["R1"].set_rules(&[format!("monitor = '{kind}'")]);
+    lab.start();
+    lab.switch().lose_every_tenth(&lab.switch_port("R1.in"));
+    let (_receiver, mut wire) = (lab.receiver("H", group), lab.wire("H"));
+    let size = if scheme == "rtp" { 1328 } else { 1316 };
+    // The second run is a restarted sender.
+    for _ in 0..2 {
+        let input = "-v error -nostdin -re -f lavfi -i testsrc=duration=2:size=320x240 -c:v mpeg2video -b:v 500k";
+        let words = format!("{input} -f {format} {scheme}://{group}:5004?ttl=8&pkt_size={size}");
+        lab.node("S").run("ffmpeg", &Vec::from_iter(words.split(' ')), "");
+    }
+    eventually(|| lab["R1"].flow(group)["packets"] == wire.data(group).len(), true);
+    let capture = lab.folder.join("stream.pcap");
+    fs::write(&capture, frames::pcap(&wire.data(group))).unwrap();
+    let output =
+        lab.node("H").run("tshark", &[&["-r", capture.to_str().unwrap()], tshark].concat(), "");
+    let stream = lab["R1"].flow(group)["stream"].clone();
+    assert_eq!((&stream["reordered"], &stream["duplicated"]), (&0.into(), &0.into()));
+    (stream["lost"].as_u64().unwrap(), output.lines().map(Into::into).collect())
+}
+
+#[test]
+fn rtp_loss_is_what_tshark_counts() {
+    let (lost, lines) =
+        lost("rtp", "rtp_mpegts", "rtp", &["-d", "udp.port==5004,rtp", "-q", "-z", "rtp,streams"]);
+    // Each stream's line has its loss as a number, and then as a percentage in brackets.
+    let of_line = |line: &String| {
+        line.split_once("%)")?.0.rsplit_once(" (")?.0.rsplit(' ').next()?.parse::<u64>().ok()
+    };
+    let of_streams = Vec::from_iter(lines.iter().filter_map(of_line));
+    assert!(of_streams.len() == 2 && lost > 10, "{lines:#?}");
+    assert_eq!(lost, of_streams.iter().sum());
+}
+
+#[test]
+fn mpeg_ts_loss_is_what_tshark_counts() {
+    let fields = ["-d", "udp.port==5004,mp2t", "-T", "fields", "-e", "mp2t.analysis.skips"];
+    let (lost, lines) = lost("mpeg-ts", "mpegts", "udp", &fields);
+    let skips =
+        lines.iter().flat_map(|line| line.split(',')).filter_map(|it| it.parse::<u64>().ok());
+    assert!(lost > 10);
+    assert_eq!(lost, skips.sum());
+}
