@@ -40,7 +40,7 @@ pub const MAX_FANOUTS: u32 = 65_536;
 pub const MAX_OUTPUT_SETS: u32 = 4096;
 /// Packets of one new flow that may be with the controller at once. One that is larger than an
 /// Ethernet frame counts as several.
-pub const HELD_PER_FLOW: u32 = 4096;
+pub const HELD_PER_FLOW: u32 = 8192;
 /// The longest IP packet that XDP copies. A copy gets one page, with room in front and behind.
 pub const LONGEST_XDP_PACKET: u16 = 3400;
 

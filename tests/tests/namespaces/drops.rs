@@ -210,7 +210,7 @@ fn no_outputs<A: Address>(scene: &Scene<A>) {
 }
 
 fn hold_full<A: Address>(scene: &Scene<A>) {
-    scene.while_stopped(|| (0..5000).for_each(|_| scene.send(0, 10)));
+    scene.while_stopped(|| (0..9000).for_each(|_| scene.send(0, 10)));
 }
 
 fn ring_full<A: Address>(scene: &Scene<A>) {

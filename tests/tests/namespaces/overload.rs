@@ -168,9 +168,9 @@ fn what_is_held_for_a_new_flow_is_bounded_and_the_rest_counted() {
     let mut receiver = lab.receiver("H", G);
     lab["R1"].signal(Signal::SIGSTOP);
     eventually(|| fs::read_to_string(lab["R1"].proc("stat")).unwrap().contains(") T "), true);
-    lab.sender("S", G).send(0..4096 + 72);
+    lab.sender("S", G).send(0..8192 + 72);
     lab["R1"].signal(Signal::SIGCONT);
-    receiver.expect_in_order(0..4096);
+    receiver.expect_in_order(0..8192);
     assert_eq!(lab["R1"].drops("hold_full"), 72);
 }
 
