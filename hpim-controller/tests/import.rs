@@ -28,7 +28,10 @@ fn imported(text: &str) -> String {
 
 #[test]
 fn an_igmpproxy_file_keeps_its_meaning() {
-    let expected = r#"[[interface]]
+    let expected = r#"route-table = 252 # It has no routes, so a source counts wherever its data comes in.
+ssm-ranges = ["232.0.0.0", "ff30::"] # Any other group may be joined without a source.
+
+[[interface]]
 name = "eth0.4"
 upstream = true
 allowed-sources = ["connected", "213.75.0.0/16"]
@@ -96,6 +99,22 @@ action = "deny"
 # include /etc/smcroute.d/*.conf is not followed. Join the files with cat, and import them as one.
 "#;
     assert_eq!(imported(SMCROUTE), expected);
+}
+
+#[test]
+fn routes_of_one_rank_add_up_and_a_pattern_disables() {
+    let routes =
+        "mroute from eth+ group 239.1.1.1 to wlan0\nmroute from eth0 group 239.1.1.1 to br0\n";
+    let both = imported(routes);
+    assert_eq!([both.matches("\"allow\"").count(), both.matches("\"deny\"").count()], [2, 1]);
+    let without = imported(&format!("phyint wlan+ disable\n{routes}"));
+    assert!(!without.contains("wlan") && without.contains("br0"), "{without}");
+}
+
+#[test]
+fn lists_whose_order_mattered_get_a_warning() {
+    let text = "phyint eth0 upstream blacklist 239.1.1.1/32 whitelist 239.0.0.0/8";
+    assert!(imported(text).contains("the blacklist now outranks the whitelist"));
 }
 
 #[test]

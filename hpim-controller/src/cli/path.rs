@@ -160,6 +160,14 @@ impl PathReport {
             None if hops.iter().all(|hop| hop.recent.is_none_or(|recent| recent.packets == 0)) => {
                 format!("None of these routers accepted a packet in {} s.", INTERVAL.as_secs())
             }
+            None if let Some(hop) =
+                hops.iter().rfind(|it| it.recent.and_then(|it| it.lost) > Some(0)) =>
+            {
+                format!(
+                    "Loss begins at or above {}. A monitor rule on the routers above it would tell where.",
+                    hop.place()
+                )
+            }
             None => {
                 format!("No link between these routers lost packets in {} s.", INTERVAL.as_secs())
             }

@@ -60,8 +60,13 @@ impl PartCounts {
 
 impl Parts {
     pub fn of(ebpf: &Ebpf) -> Result<Self> {
+        // An output's counts begin with each controller.
+        let (mut output_drops, mut old) =
+            (HashTable::new(object::map(ebpf, "OUTPUT_DROPS")?)?, Vec::new());
+        output_drops.read_all(|key, _| old.push(key))?;
+        old.into_iter().try_for_each(|key| output_drops.remove(key))?;
         Ok(Self {
-            output_drops: HashTable::new(object::map(ebpf, "OUTPUT_DROPS")?)?,
+            output_drops,
             streams: HashTable::new(object::map(ebpf, "STREAMS")?)?,
             continuity: HashTable::new(object::map(ebpf, "CONTINUITY")?)?,
         })

@@ -16,8 +16,9 @@ use super::mapped_array::MappedArray;
 use super::reports::Packet;
 use super::{maps, object, sys};
 
-/// A capture that is not read for so long ends, whatever has become of its reader.
-const LEASE: Duration = Duration::from_secs(2);
+/// A capture that is not read for so long ends, whatever has become of its reader. The control socket
+/// gives up on a reader sooner, so no capture goes on after a gap.
+const LEASE: Duration = Duration::from_secs(12);
 const BYTES_AT_ONCE: usize = 1 << 20;
 const PACKETS_AT_ONCE: usize = 2048;
 

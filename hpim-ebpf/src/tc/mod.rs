@@ -80,6 +80,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
     let verdict = route(skb.raw(), &packet, marked, &mut monitoring);
     if monitoring.kind != 0 && packet.protocol == UDP {
         let Monitoring { kind, pauses } = monitoring;
+        skb.make_readable();
         skb.examine(&packet.key, skb.lengths(&packet), kind, pauses);
     }
     verdict
@@ -105,6 +106,7 @@ fn offer_to_capture<const ETHERNET: bool>(skb: &Skb<ETHERNET>, packet: &Packet, 
         && !is_copy(marked)
         && (skb.0.len() != packet.length || flow::look_up(&packet.key).is_some_and(goes_to_stack));
     if marked != mark::RELEASED && !is_relayed {
+        skb.make_readable();
         skb.offer(&packet.key, skb.ifindex(), skb.lengths(packet));
     }
 }

@@ -52,6 +52,14 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
         self.0.skb.skb
     }
 
+    /// Without Ethernet, reads reach only the packet's first buffer. Not every kernel can flatten a batch.
+    #[inline(always)]
+    pub fn make_readable(&self) {
+        if !ETHERNET && (self.gso_size() == 0 || MAY_FLATTEN.load() != 0) {
+            _ = self.0.pull_data(self.0.len());
+        }
+    }
+
     #[inline(always)]
     pub fn lengths(&self, packet: &Packet) -> Lengths {
         Lengths::new(packet.length, packet.header_len, self.gso_size())

@@ -36,6 +36,14 @@ fn each_output_has_its_own_counts_which_can_be_cleared<A: Address>(path: Datapat
         json!({"out": {"packets": 2, "drops": 0}, "side": {"packets": 0, "drops": 2}}),
     );
     assert_eq!(router.drops("ttl_threshold"), 2);
+
+    router.end(Signal::SIGUSR2);
+    router.start();
+    send(3, 37..38);
+    eventually(
+        sent,
+        json!({"out": {"packets": 1, "drops": 0}, "side": {"packets": 0, "drops": 1}}),
+    );
 }
 
 fn a_flow_that_stops_shows_no_rate_and_grows_idle<A: Address>() {

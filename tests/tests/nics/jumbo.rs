@@ -65,9 +65,16 @@ fn expect_large_unicast(lab: &Lab) {
         socket.set_nonblocking(true).unwrap();
         let sender = Sender::new(lab.node("T"), "eth0", from, to).with_size(LARGEST);
         let mut buffer = [0; 9000];
+        // A new MTU may have reset the link. Small datagrams show when it is back.
+        until("the link", || {
+            sender.send_bytes(&[0]);
+            socket.recv(&mut buffer)
+        });
         for number in 0..5 {
             sender.send(number..number + 1);
-            let size = until("a unicast datagram", || socket.recv(&mut buffer));
+            let size = until("a unicast datagram", || {
+                socket.recv(&mut buffer).ok().filter(|&size| size > 1).ok_or("none has come")
+            });
             assert!(buffer[..size] == Sender::payload(number, LARGEST));
         }
     }
@@ -84,8 +91,14 @@ fn raising_the_mtu_harms_nothing(driver: Driver) {
             set_mtu(&lab, host, 9000);
             wait_for_choice(&lab, driver, host.interface);
         });
-        // vmxnet3 resets for any new MTU.
-        assert!(cost.doubled == 0 && (cost.lost == 0 || driver == Driver::Vmxnet3), "{cost:?}");
+        // vmxnet3 resets for any new MTU. An old virtio loses its XDP queues with the program, and the
+        // copies on their way there must then be counted.
+        let counted =
+            if jumbo_path(driver) == "tc" { lab["R1"].drops("xdp_send_failed") } else { 0 };
+        assert!(
+            cost.doubled == 0 && (cost.lost as u64 <= counted || driver == Driver::Vmxnet3),
+            "{cost:?}"
+        );
         traffic.expect_path(jumbo_path(driver));
     }
     expect_large_unicast(&lab);

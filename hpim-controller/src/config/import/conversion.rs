@@ -4,6 +4,9 @@ use std::fmt::{self, Display};
 
 use crate::text::printable;
 
+/// Linux keeps this number for itself, and puts no route there.
+const EMPTY_TABLE: u8 = libc::RT_TABLE_COMPAT;
+
 #[derive(Default)]
 pub struct Conversion {
     pub(super) toml: String,
@@ -31,6 +34,24 @@ impl Conversion {
             0..=4 => self.key(key, format_args!("[{}]", items.join(", "))),
             _ => self.key(key, format_args!("[\n  {},\n]", items.join(",\n  "))),
         }
+    }
+
+    /// For a program that looks at no unicast route. It must come before any section.
+    pub(super) fn ignore_routes(&mut self) {
+        self.key(
+            "route-table",
+            format_args!(
+                "{EMPTY_TABLE} # It has no routes, so a source counts wherever its data comes in."
+            ),
+        );
+    }
+
+    /// For a program that knows no source-specific groups. It must come before any section.
+    pub(super) fn allow_plain_joins(&mut self) {
+        self.key(
+            "ssm-ranges",
+            r#"["232.0.0.0", "ff30::"] # Any other group may be joined without a source."#,
+        );
     }
 
     pub(super) fn warn(&mut self, warning: impl Into<String>) {

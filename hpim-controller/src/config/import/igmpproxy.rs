@@ -55,6 +55,8 @@ pub fn convert(words: Vec<Word<'_>>) -> Result<Conversion> {
             _ => return Err(word.unexpected("phyint or quickleave")),
         }
     }
+    out.ignore_routes();
+    out.allow_plain_joins();
     let mut seen = std::collections::HashSet::new();
     let mut roles = Vec::new();
     for phyint in &phyints {
@@ -174,7 +176,7 @@ fn write_section(phyint: &Phyint<'_>, quickleave: bool, out: &mut Conversion) ->
     if !blacklist.is_empty() {
         out.list("boundary", blacklist.iter().filter_map(groups_in));
     }
-    if whitelist.iter().any(|white| blacklist.iter().any(|black| black.is_supernet_of(*white))) {
+    if whitelist.iter().any(|white| blacklist.iter().any(|black| black.overlaps(*white))) {
         out.warn(format!(
             "{}: the blacklist now outranks the whitelist, whatever their order.",
             name.text

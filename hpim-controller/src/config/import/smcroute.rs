@@ -18,8 +18,6 @@ use crate::config::rule::MOST_RULES;
 use crate::config::values::Number;
 use crate::config::{InterfaceName, StaticGroup};
 
-/// Linux keeps this number for itself, and puts no route there.
-const EMPTY_TABLE: u8 = libc::RT_TABLE_COMPAT;
 /// An `mgroup` with a prefix becomes one join for each address.
 const MOST_JOINS: usize = 65_536;
 
@@ -29,11 +27,29 @@ struct Route {
     to: BTreeSet<String>,
 }
 
+impl Route {
+    fn begin_rule(&self, out: &mut Conversion) {
+        out.section("rule");
+        out.list("from", [&self.from]);
+        if let Some(sources) = self.flows.sources {
+            out.list("sources", [sources]);
+        }
+        out.list("groups", [self.flows.groups]);
+    }
+
+    fn overlaps(&self, other: &Self) -> bool {
+        let (ours, theirs) = (self.flows.groups.network(), other.flows.groups.network());
+        (covers(&other.from, &self.from) || covers(&self.from, &other.from))
+            && (theirs.contains(ours.network()) || ours.contains(theirs.network()))
+    }
+}
+
 #[derive(Default)]
 struct File {
     /// Each interface that is named, with its `ttl-threshold`.
     thresholds: BTreeMap<String, Option<u32>>,
-    disabled: BTreeSet<String>,
+    /// Each `enable` as true and each `disable` as false, in order.
+    switches: Vec<(String, bool)>,
     joins: Vec<(String, String)>,
     routes: Vec<Route>,
     has_plain_ssm_join: bool,
@@ -82,8 +98,7 @@ impl File {
         let threshold = self.thresholds.entry(name.clone()).or_default();
         while let Some(word) = rest.next() {
             match word.keyword().as_str() {
-                "enable" => _ = self.disabled.remove(&name),
-                "disable" => _ = self.disabled.insert(name.clone()),
+                switch @ ("enable" | "disable") => self.switches.push((name.clone(), switch == "enable")),
                 "ttl-threshold" => *threshold = Some(word.value(&mut rest)?.parse::<Number<1, 255>>()?.0),
                 "mrdisc" => self.out.warn(format!("{name}: mrdisc has no counterpart. Use join-groups, or make its switch port a router port.")),
                 _ => return Err(word.unexpected("enable, disable, mrdisc or ttl-threshold")),
@@ -165,19 +180,14 @@ impl File {
     }
 
     fn write(mut self) -> Result<Conversion> {
-        let is_enabled = |name: &str| !self.disabled.contains(name);
+        let switches = std::mem::take(&mut self.switches);
+        let is_enabled = |name: &str| {
+            switches.iter().rfind(|(of, _)| covers(of, name)).is_none_or(|&(_, on)| on)
+        };
         let mut out = std::mem::take(&mut self.out);
-        out.key(
-            "route-table",
-            format_args!(
-                "{EMPTY_TABLE} # It has no routes, so a source counts wherever its data comes in."
-            ),
-        );
+        out.ignore_routes();
         if self.has_plain_ssm_join {
-            out.key(
-                "ssm-ranges",
-                r#"["232.0.0.0", "ff30::"] # Any other group may be joined without a source."#,
-            );
+            out.allow_plain_joins();
         }
         // An exact name outranks a pattern anyway, and a longer pattern must come before a shorter.
         let mut names = Vec::from_iter(self.thresholds.keys().filter(|name| is_enabled(name)));
@@ -185,7 +195,7 @@ impl File {
         for name in names {
             self.write_interface(name, &mut out);
         }
-        for name in &self.disabled {
+        for (name, _) in switches.iter().filter(|(name, _)| !is_enabled(name)) {
             if self.thresholds.keys().any(|other| is_enabled(other) && covers(other, name)) {
                 out.warn(format!("{name} was disabled, and is now matched by a pattern."));
             }
@@ -225,25 +235,18 @@ impl File {
             (flows.sources.map(|it| it.network().prefix()), flows.groups.network().prefix())
         };
         self.routes.sort_by_key(|route| Reverse(lengths(route.flows)));
-        for (place, Route { from, flows, to }) in self.routes.iter().enumerate() {
-            let begin_rule = |out: &mut Conversion| {
-                out.section("rule");
-                out.list("from", [from]);
-                if let Some(sources) = flows.sources {
-                    out.list("sources", [sources]);
-                }
-                out.list("groups", [flows.groups]);
-            };
-            begin_rule(out);
-            out.list("to", to);
-            out.key("action", quoted("allow"));
-            let has_its_flows = |wider: &Route| {
-                let (ours, theirs) = (flows.groups.network(), wider.flows.groups.network());
-                (covers(&wider.from, from) || covers(from, &wider.from))
-                    && (theirs.contains(ours.network()) || ours.contains(theirs.network()))
-            };
-            if self.routes.iter().skip(place + 1).any(has_its_flows) {
-                begin_rule(out);
+        let mut passed = 0;
+        // Routes of one rank add up, so none may deny before all have allowed.
+        for equals in self.routes.chunk_by(|a, b| lengths(a.flows) == lengths(b.flows)) {
+            passed += equals.len();
+            for route in equals {
+                route.begin_rule(out);
+                out.list("to", &route.to);
+                out.key("action", quoted("allow"));
+            }
+            let wider = || self.routes.iter().skip(passed);
+            for route in equals.iter().filter(|route| wider().any(|wider| wider.overlaps(route))) {
+                route.begin_rule(out);
                 out.key("action", quoted("deny"));
             }
         }

@@ -18,7 +18,7 @@ use hpim_ebpf_common::{FlowEntry, FlowKey};
 use hpim_proto::{Arrival, Forwarding, InterfaceId, Rpc, Sg};
 pub use pulse::Activity;
 use pulse::Pulse;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 pub use table::FlowTable;
 
 use super::fanout_id::FanoutId;
@@ -75,10 +75,14 @@ pub struct History<'a> {
 /// An output, and the packets that its flow had accepted before it became one.
 type LateOutput = (InterfaceId, u64);
 
+/// Stands for the outputs that a flow had when it was taken over. No interface has this index.
+const INHERITED: InterfaceId = InterfaceId(0);
+
 impl History<'_> {
     /// The packets that were meant for an output since it last became one.
     pub fn offered_to(&self, output: InterfaceId) -> u64 {
-        let found = self.late_outputs.iter().find(|&&(id, _)| id == output);
+        let find = |wanted| self.late_outputs.iter().find(|&&(id, _)| id == wanted);
+        let found = find(output).or_else(|| find(INHERITED));
         self.counters.packets.saturating_sub(found.map_or(0, |&(_, before)| before))
     }
 }
@@ -100,11 +104,13 @@ pub struct Flows {
 impl Flows {
     /// Takes over what the table holds.
     pub fn new(table: FlowTable, counters: CounterBlocks) -> Self {
-        let (installed, mut pulses) = (Instant::now(), Vec::new());
+        let (installed, mut pulses, mut late_outputs) =
+            (Instant::now(), Vec::new(), HashMap::default());
         let entries = BTreeMap::from_iter(table.occupied().map(|(_, stored)| {
             let (sg, fanout) = (sg_of(&stored.key), FanoutId(stored.fanout));
             let total = counters.total(stored.slot);
             begin_pulse(&mut pulses, stored.slot, total);
+            late_outputs.insert(stored.slot, smallvec![(INHERITED, total.packets)]);
             let activity = activity(total);
             (
                 stored.slot,
@@ -115,16 +121,7 @@ impl Flows {
         let in_use = entries.keys().copied().chain([0]).collect();
         let free_slots = IndexPool::new(table.capacity() + 1, &in_use);
         let slots = entries.iter().map(|(&slot, entry)| (entry.sg, slot)).collect();
-        Self {
-            table,
-            larger: None,
-            counters,
-            free_slots,
-            slots,
-            entries,
-            pulses,
-            late_outputs: HashMap::default(),
-        }
+        Self { table, larger: None, counters, free_slots, slots, entries, pulses, late_outputs }
     }
 
     pub fn capacity(&self) -> u32 {
@@ -187,7 +184,7 @@ impl Flows {
     pub fn note_outputs(&mut self, sg: Sg<IpAddr>, old: &[InterfaceId], new: &[InterfaceId]) {
         let Some(&slot) = self.slots.get(&sg).filter(|_| old != new) else { return };
         let mut late = self.late_outputs.remove(&slot).unwrap_or_default();
-        late.retain(|(id, _)| new.binary_search(id).is_ok());
+        late.retain(|(id, _)| *id == INHERITED || new.binary_search(id).is_ok());
         let packets = LazyCell::new(|| self.counters.total(slot).packets);
         let added = new.iter().filter(|id| old.binary_search(id).is_err());
         late.extend(added.map(|&id| (id, *packets)).filter(|&(_, before)| before > 0));
@@ -203,7 +200,9 @@ impl Flows {
     pub fn add_earlier_counts(&mut self, sg: Sg<IpAddr>, counts: Counters) {
         let Some(&slot) = self.slots.get(&sg) else { return };
         self.counters.add(slot, counts);
-        begin_pulse(&mut self.pulses, slot, self.counters.total(slot));
+        let total = self.counters.total(slot);
+        begin_pulse(&mut self.pulses, slot, total);
+        self.late_outputs.insert(slot, smallvec![(INHERITED, total.packets)]);
         if let Some(Entry { activity: (accepted, turned_away), .. }) = self.entries.get_mut(&slot) {
             let earlier = activity(counts);
             (*accepted, *turned_away) =

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hpim_proto::{Address, InterfaceId, Router};
+use hpim_proto::{Address, InterfaceId, Router, TreeState, TreeStatus};
 
 use crate::control::Finding;
 
@@ -11,7 +11,7 @@ pub const NOW: Duration = Duration::from_secs(3);
 pub const HOW_TO_ALLOW: &str = "change that rule, or put one with action = \"allow\" before it";
 
 /// Reasons for which a stream may not arrive, the likeliest first.
-const CAUSES: [&str; 21] = [
+const CAUSES: [&str; 26] = [
     "link_local",
     "no_route",
     "source_not_allowed",
@@ -20,6 +20,7 @@ const CAUSES: [&str; 21] = [
     "wrong_input",
     "key_mismatch",
     "flow_limit",
+    "neighbor_limit",
     "hpim_off",
     "idle",
     "no_packets",
@@ -27,8 +28,12 @@ const CAUSES: [&str; 21] = [
     "ttl_threshold",
     "output_failed",
     "rate_limited",
+    "group_limit",
+    "source_limit",
     "stream_loss",
     "check_the_host",
+    "off_link",
+    "pim_router",
     "assert_lost",
     "denied",
     "boundary",
@@ -52,12 +57,19 @@ pub fn likeliest(findings: &[Finding], input: Option<&str>, nobody_wants: bool) 
         let reason = match finding.reason.as_str() {
             "boundary" | "denied" if is_input => "input_barred",
             "idle" | "no_packets" if nobody_wants => return Some(CAUSES.len()),
+            // The loss may be long past, so it explains nothing where the stream does not leave at all.
+            "stream_loss" if !findings.iter().any(|it| it.reason == "forwarding") => return None,
             reason => reason,
         };
         CAUSES.iter().position(|&cause| cause == reason).filter(|_| finding.advice.is_some())
     };
     let ranked = findings.iter().filter_map(|finding| Some((rank(finding)?, finding)));
     ranked.min_by_key(|&(rank, _)| rank).map(|(_, finding)| finding.clone())
+}
+
+/// Whether the router has told its parent that it does not want the flow.
+pub fn is_pruned<A>(tree: &TreeStatus<A>) -> bool {
+    tree.state == TreeState::Active && !tree.interested && !tree.originator
 }
 
 pub fn is_upstream<A: Address>(router: &Router<A>, id: Option<InterfaceId>) -> bool {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hpim_proto::{Address, Refusal, Rib, Router, RuleNumber, Sg, TreeState, TreeStatus};
 
-use super::finding::{HOW_TO_ALLOW, NOW, finding, how_to_admit, is_upstream};
+use super::finding::{HOW_TO_ALLOW, NOW, finding, how_to_admit, is_pruned, is_upstream};
 use crate::config::Rate;
 use crate::control::Finding;
 use crate::dataplane::{Activity, FlowStatus, PartCounts};
@@ -113,8 +113,9 @@ pub fn about<A: Address>(
         let other = flow
             .and_then(|flow| flow.wrong_input)
             .map_or("another interface".into(), |id| view.kernel.name(id));
-        // Next to accepted packets, these are what a flood or a shared link brings.
-        let advice = (!goes_on(idle)).then(|| format!("point the route to {source} at {other}"));
+        // Next to accepted packets, or on a pruned router, these are what a shared link brings.
+        let advice = (!goes_on(idle) && !is_pruned(tree))
+            .then(|| format!("point the route to {source} at {other}"));
         add(
             "wrong_input",
             format!("packets come in by {other} and are dropped, since {route}"),

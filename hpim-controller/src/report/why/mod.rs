@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use finding::{finding, likeliest};
+use finding::{finding, is_pruned, likeliest};
 use hpim_proto::{Address, Rejection, Router, Sg, TreeState};
 
 use super::show::interface_rows;
@@ -50,9 +50,8 @@ fn explain<A: Address>(view: &View<'_>, router: &Router<A>, ip: Sg<IpAddr>) -> O
     } else {
         vec![link_local()]
     };
-    let nobody_wants = tree.state == TreeState::Active && !tree.interested && !tree.originator;
     let input = tree.root.map(|id| view.kernel.name(id));
-    let cause = likeliest(&findings, input.as_deref(), nobody_wants);
+    let cause = likeliest(&findings, input.as_deref(), is_pruned(&tree));
     let state = tree.state.to_string();
     Some(Explanation { source: Some(ip.source), group: ip.group, state, cause, findings })
 }
