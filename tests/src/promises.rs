@@ -168,10 +168,18 @@ fn command_line(program: &Path) -> Promises {
             let head = line.split("  ").next().unwrap_or_default();
             let inside = |opening| Some(line.split_once(opening)?.1.split_once(']')?.0);
             if line.starts_with("Usage:") {
-                let required = Vec::from_iter(line.split(' ').filter(|word| word.starts_with('<')));
-                note(format!("needs {} arguments", required.len()));
-            } else if line.starts_with(['-', '<']) {
-                note(head.into());
+                // A call that gives an argument still works once that has become optional.
+                let count = |start| {
+                    line.split(' ').filter(|it| it.starts_with(start) && *it != "[OPTIONS]").count()
+                };
+                let required = count('<');
+                (required..=required + count('['))
+                    .for_each(|n| _ = note(format!("needs {n} arguments")));
+            } else if line.starts_with(['-', '<'])
+                || (line.starts_with('[') && head == head.to_uppercase())
+            {
+                let head = head.replace('[', "<").replace(']', ">");
+                note(head.clone());
                 if let Some(default) = inside("[default: ") {
                     note(format!("{head} defaults to {default}"));
                 }

@@ -12,7 +12,7 @@ use crate::dataplane::{FlowPath, History, Obstacle, PartCounts};
 use crate::routing::each_family;
 
 /// A page ends after so many trees, whether or not the filter keeps them,
-const TREES_PER_PAGE: usize = 512;
+const TREES_PER_PAGE: usize = 256;
 /// or when its rows have named so many interfaces, which is where the time goes.
 const INTERFACES_PER_PAGE: usize = 4096;
 

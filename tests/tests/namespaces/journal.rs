@@ -21,6 +21,7 @@ fn following(router: &Router, words: &str) -> (Process, impl Fn() -> String + us
 fn each_kind_of_event_is_listed_and_followed<A: Address>() {
     let lab = Lab::new("src: S R1.in R2.in; lan: R1.out R2.out H", Xdp);
     let (router, group) = (&lab["R1"], A::group(0));
+    lab["R2"].set("timers", &timer("query-response", 300));
     router.start();
     let (_process, followed) =
         following(router, &format!("events --follow --json --group {group}"));
@@ -45,6 +46,7 @@ fn each_kind_of_event_is_listed_and_followed<A: Address>() {
     expect("neighbor", &format!("{rival} is synced"));
     expect("assert", &format!("is left to {rival}"));
 
+    lab.wait_for_group("lan", group, true);
     receiver.expect_flowing(&stream);
     let (first, snapshot) = (stream.sent(), || {
         Vec::from_iter(
