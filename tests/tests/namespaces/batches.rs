@@ -60,14 +60,16 @@ fn a_heavy_flow_travels_in_batches_and_arrives_unchanged<A: Address>() {
         let sent = source.send(10 * BURST, frame);
         receivers.iter_mut().for_each(|receiver| receiver.expect(sent.clone()));
         let is_batch = |frame: &Vec<u8>| frame.len() >= length + 8 * SIZE;
-        wire.data(group).iter().any(is_batch).then_some(()).ok_or("none has")
+        wire.data(group).iter().any(is_batch).then_some(()).ok_or("none has")?;
+        // A pause of the sender puts the flow back on XDP, so one burst may not show this.
+        let reason = router.flow(group)["path_reason"].to_string();
+        reason.contains("batches").then_some(()).ok_or("the flow names no batches")
     });
     let ttl = if A::LEN == 4 { 22 } else { 21 };
     assert!(wire.data(group).iter().all(|frame| frame[ttl] == 7));
     let flow = router.flow(group);
     assert_eq!(flow["packets"], source.next);
     assert_eq!(flow["bytes"], source.next * (length as u64 - 14));
-    assert!(flow["path_reason"].as_str().unwrap().contains("batches"), "{flow}");
 
     until("the flow to be light again", || {
         let sent = source.send(1, frame);

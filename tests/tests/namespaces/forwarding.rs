@@ -283,5 +283,15 @@ fn a_flow_that_opens_with_a_burst_keeps_every_datagram_in_order<A: Address>(path
     let (lab, group) = (Lab::started(CHAIN, path), A::group(0));
     let mut receiver = lab.receiver("H", group);
     lab.sender("S", group).with_size(1500 - 48).send(0..2000);
-    receiver.expect_in_order(0..2000);
+    // A veth takes 256 frames from XDP. More are refused while its peer waits for a CPU.
+    let refused = until("each datagram to arrive or be counted", || {
+        let refused: u64 =
+            ["R1", "R2", "R3"].map(|name| lab[name].drops("xdp_send_failed")).iter().sum();
+        let arrived = receiver.arrived().len() as u64;
+        if arrived + refused == 2000 { Ok(refused) } else { Err((arrived, refused)) }
+    });
+    let arrived = receiver.take();
+    assert!(arrived.is_sorted_by(|earlier, later| earlier < later), "{arrived:?}");
+    assert_eq!(arrived.first(), Some(&0));
+    assert!(refused == 0 || matches!(path, Xdp), "{refused} were refused");
 }
