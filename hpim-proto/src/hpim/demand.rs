@@ -92,6 +92,10 @@ impl<A: Address> DemandChannel<A> {
         self.their_wishes.get(&(group, border))
     }
 
+    pub fn told_wish(&self, border: BorderId, group: A) -> Option<&SourceFilter<A>> {
+        self.our_wishes.told.get(&(group, border))
+    }
+
     /// The lowest group from `first` on of which either side has spoken, or is about to.
     pub fn group_from(&self, first: A) -> Option<A> {
         let maps = [&self.their_wishes, &self.our_wishes.told, &self.our_wishes.pending];
@@ -199,6 +203,7 @@ impl<A: Address> DemandChannel<A> {
             for ((group, _), filter) in self.their_wishes.extract_if(.., |key, _| key.1 == border) {
                 self.their_sources -= filter.sources.len();
                 out.abandoned_wishes.push((group, filter));
+                out.wishes_shrank = true;
             }
         }
         // A Demand may name new border routers before those that they replace.

@@ -204,6 +204,15 @@ impl<A: Address> Membership<A> {
         }
     }
 
+    /// An older host that hears the router's own report holds its answer back. So that report must
+    /// keep the host's membership alive.
+    pub fn handle_own_report(&mut self, cx: &mut Context<'_, A>, version: Version, group: A) {
+        let Some(reporter) = self.groups.get(&group).map(|known| known.reporter) else { return };
+        let record = Record { kind: RecordKind::IsExclude, group, sources: Vec::new() };
+        // It is refused only in a source-specific range, where no older host is served anyway.
+        _ = self.handle_record(cx, reporter, version, record);
+    }
+
     fn handle_query(&mut self, cx: &mut Context<'_, A>, from: A, query: Query<A>) {
         // Only General Queries elect. A specific one would put off the takeover from a dead querier
         // until after the memberships have expired.

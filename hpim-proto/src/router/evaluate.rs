@@ -49,7 +49,7 @@ impl<A: Address> Router<A> {
         }
         self.sending_resumes_at = self.in_turn(&ids, self.sending_resumes_at, |router, id| {
             router.with_link(now, id, |link, cx, trees| link.flush(cx, trees));
-            router.with_host(now, id, |host, cx| host.handle_timeout(cx));
+            router.report_as_host(now, id);
         });
     }
 

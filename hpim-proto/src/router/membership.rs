@@ -46,6 +46,15 @@ impl<A: Address> Router<A> {
         });
     }
 
+    /// Sends the reports that are due for the groups that the router joins.
+    pub(super) fn report_as_host(&mut self, now: Instant, id: InterfaceId) {
+        let mut older = Vec::new();
+        self.with_host(now, id, |host, cx| older = host.handle_timeout(cx));
+        for (version, group) in older {
+            self.with_membership(now, id, |it, cx| it.handle_own_report(cx, version, group));
+        }
+    }
+
     pub(super) fn with_host(
         &mut self,
         now: Instant,

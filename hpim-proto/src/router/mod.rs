@@ -162,7 +162,9 @@ impl<A: Address> Router<A> {
         });
         let restored =
             Restored { input, outputs: outputs.collect(), advertised, until: Some(until) };
-        if input.and_then(|id| self.interfaces.get(&id)).is_some_and(|i| i.options.upstream)
+        let may_be_drawn =
+            |i: &Interface<A>| i.options.upstream || !i.settings.is_attached_to(sg.source);
+        if input.and_then(|id| self.interfaces.get(&id)).is_some_and(may_be_drawn)
             && let Some(until) = restored.outputs.iter().map(|&(_, until)| until).max()
         {
             self.restore_wish(sg, until);

@@ -11,12 +11,16 @@ for_both_families!(
     a_join_reaches_the_provider_at_once_and_the_last_leave_ends_it,
     filters_are_merged_on_the_way,
     more_sources_than_a_wish_holds_draw_the_whole_group,
+    new_sources_past_the_limit_push_no_running_one_out,
+    sources_that_come_and_go_leave_nothing_behind,
     a_settled_domain_sends_no_demand,
     a_restart_of_any_router_loses_nothing,
+    a_restart_keeps_the_wishes_of_hosts_that_another_router_queries,
     two_border_routers_deliver_once_and_either_can_fail,
     a_border_router_that_has_gone_is_forgotten_in_a_ring,
     ten_thousand_groups_cross_lossy_links,
     wishes_past_the_limit_are_taken_up_when_there_is_room,
+    a_seventeenth_border_router_pushes_no_other_out,
     what_may_not_reach_a_host_is_not_drawn,
     a_router_without_the_extension_hears_nothing_of_it,
 );
@@ -90,6 +94,32 @@ fn more_sources_than_a_wish_holds_draw_the_whole_group<A: Address>() {
     assert!(network.rejections("R3").contains(&Rejection::SourceLimit));
 }
 
+fn new_sources_past_the_limit_push_no_running_one_out<A: Address>() {
+    let mut network = started::<A>(BEHIND_PROVIDER);
+    let (group, running) = (A::source_specific_group(0), A::on_link(1, 200));
+    for sources in [vec![running], (1..=64).map(|host| A::on_link(1, host)).collect()] {
+        network.run_for(secs(1));
+        network.report("Host", Version::SourceFilters, RecordKind::Allow, group, &sources);
+    }
+    network.run_for(secs(5));
+    let [(_, _, sources)] = &heard(&network, "R9.out")[..] else { panic!("one group is joined") };
+    assert!(sources.len() == 64 && sources.contains(&running), "{sources:?}");
+}
+
+fn sources_that_come_and_go_leave_nothing_behind<A: Address>() {
+    let mut network = started::<A>("wan: R9.out R1.up; lan: R1.down Host");
+    let group = A::source_specific_group(0);
+    for link in 1..=50 {
+        let sources = Vec::from_iter((1..=60).map(|host| A::on_link(10 + link, host)));
+        for kind in [RecordKind::Allow, RecordKind::Block] {
+            network.report("Host", Version::SourceFilters, kind, group, &sources);
+            network.run_for(secs(3));
+        }
+    }
+    let state = format!("{:?}", network.router("R1").unwrap());
+    assert!(!state.contains(&A::on_link(11, 60).to_string()));
+}
+
 fn a_settled_domain_sends_no_demand<A: Address>() {
     let mut network = joined(started::<A>(BEHIND_PROVIDER));
     assert!(demands(&network) > 0);
@@ -111,6 +141,23 @@ fn a_restart_of_any_router_loses_nothing<A: Address>() {
         network.start(router);
         assert_eq!(stream(&mut network, secs(400)), Tally::default(), "{router}");
     }
+}
+
+fn a_restart_keeps_the_wishes_of_hosts_that_another_router_queries<A: Address>() {
+    let mut network = started::<A>(
+        "src: Source R9.in; wan: R9.out R1.up; a: R1.down R2.up; c: R2.down R7.down Host",
+    );
+    // R7 stands for a switch that queries.
+    network.configure_port("R7.down", |port| port.hpim = false);
+    network.set_route("R7", "src", None);
+    network.configure_options("R2.down", |options| options.membership.querier = false);
+    // R7 takes the queries over.
+    network.run_for(secs(260));
+    network = joined(network);
+    stream(&mut network, secs(50));
+    network.kill_controller("R2");
+    network.start("R2");
+    assert_eq!(stream(&mut network, secs(400)), Tally::default());
 }
 
 fn two_border_routers_deliver_once_and_either_can_fail<A: Address>() {
@@ -175,6 +222,20 @@ fn wishes_past_the_limit_are_taken_up_when_there_is_room<A: Address>() {
     network.leave("Host", A::group(0));
     network.run_for(secs(60));
     assert_eq!(heard(&network, "R9.out"), [1, 2].map(any_source));
+}
+
+fn a_seventeenth_border_router_pushes_no_other_out<A: Address>() {
+    let links = (10..=26).map(|n| format!("wan{n}: Far{n} R{n}.up; l{n}: R{n}.down R1.to{n};"));
+    let mut network = started::<A>(&format!("{} c: R1.down Host", String::from_iter(links)));
+    let ways = |network: &Network<A>| Vec::from_iter(network.router("R1").unwrap().borders());
+    for n in 10..=26 {
+        network.configure_options(&format!("R{n}.up"), |options| options.upstream = n < 26);
+    }
+    network.run_for(secs(5));
+    let sixteen = ways(&network);
+    network.configure_options("R26.up", |options| options.upstream = true);
+    network.run_for(secs(5));
+    assert_eq!((sixteen.len(), ways(&network)), (16, sixteen));
 }
 
 fn what_may_not_reach_a_host_is_not_drawn<A: Address>() {

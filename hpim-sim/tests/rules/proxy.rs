@@ -16,6 +16,7 @@ for_both_families!(
     a_source_without_a_route_comes_from_the_provider,
     allowed_groups_and_routes_choose_among_providers,
     join_groups_are_joined_without_any_receiver,
+    an_older_host_that_the_routers_own_report_silences_stays_a_member,
 );
 
 const HOME: &str = "src: Source R9.in; wan: R9.out R1.up; lan: R1.down Host";
@@ -165,4 +166,20 @@ fn join_groups_are_joined_without_any_receiver<A: Address>() {
     network.stop("R1");
     network.run_for(secs(3));
     assert_eq!(heard(&network, "R9.out"), []);
+}
+
+fn an_older_host_that_the_routers_own_report_silences_stays_a_member<A: Address>() {
+    let mut network = started::<A>("src: Source R1.up; lan: R1.down Host");
+    network.configure_options("R1.down", |options| {
+        options.join_groups = [Join { group: A::group(0), source: None }].into();
+        options.membership.version = Version::Leaves;
+    });
+    network.run_for(secs(10));
+    assert_eq!(heard(&network, "R1.down"), []);
+    network.report("Host", Version::Leaves, RecordKind::IsExclude, A::group(0), &[]);
+    network.run_for(secs(1000));
+    assert_eq!(heard(&network, "R1.down"), [(A::group(0), true, vec![])]);
+    network.report("Host", Version::Leaves, RecordKind::ToInclude, A::group(0), &[]);
+    network.run_for(secs(3));
+    assert_eq!(heard(&network, "R1.down"), []);
 }

@@ -162,7 +162,8 @@ impl<A: Address> Host<A> {
         earliest(of_queriers.chain(of_all).chain([of_groups]))
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>) {
+    /// Gives the groups that it has reported in an older version, with that version.
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>) -> Vec<(Version, A)> {
         let (now, newest) = (cx.now, cx.options.membership.version);
         let before = self.version(newest);
         self.older_queriers.retain(|_, until| now < *until);
@@ -201,7 +202,11 @@ impl<A: Address> Host<A> {
             (round.due, round.groups_left) = (now + round.step, round.groups_left - count);
             self.round = Some(round).filter(|round| round.groups_left > 0 && count == most);
         }
+        let older =
+            records.iter().filter(|it| version < Version::SourceFilters && reports::joins(it));
+        let older = older.map(|record| (version, record.group)).collect();
         reports::send(cx, version, records);
+        older
     }
 }
 

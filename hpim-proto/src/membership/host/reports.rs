@@ -47,10 +47,15 @@ fn split<A: Address>(mut record: Record<A>, most_sources: usize) -> Vec<Record<A
     parts.map(|sources| Record { kind, group, sources: sources.to_vec() }).collect()
 }
 
+pub fn joins<A>(record: &Record<A>) -> bool {
+    record.kind != RecordKind::ToInclude || !record.sources.is_empty()
+}
+
 /// An older report names no source, so it joins the group for all of them.
 fn send_older<A: Address>(cx: &mut Context<'_, A>, version: Version, record: Record<A>) {
+    let is_join = joins(&record);
     let Record { kind, group, sources } = record;
-    if kind != RecordKind::ToInclude || !sources.is_empty() {
+    if is_join {
         let join = Record { kind: RecordKind::IsExclude, group, sources: Vec::new() };
         transmit(cx, group, version, vec![join]);
     } else if version == Version::Leaves {

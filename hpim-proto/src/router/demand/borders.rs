@@ -45,7 +45,10 @@ pub fn choose<A: Address>(
     }
     borders.retain(|&border, _| Some(border) != own);
     let own = own.map(|own| (own, Border { hops: Hops(0), next: None }));
-    own.into_iter().chain(borders).take(MOST_BORDERS).collect()
+    // One too many must not push out one that is in use.
+    let (known, new): (Vec<_>, Vec<_>) =
+        borders.into_iter().partition(|it| old.contains_key(&it.0));
+    own.into_iter().chain(known).chain(new).take(MOST_BORDERS).collect()
 }
 
 /// Tells every neighbor what it has yet to hear of `borders`.

@@ -24,6 +24,9 @@ use crate::tree::Inputs;
 /// A group takes time for each interface.
 const WISHES_PER_CALL: usize = 4096;
 const GROUPS_PER_CALL: usize = 256;
+/// With more groups waiting, their list is dropped, and all groups are looked at instead.
+const MOST_TOUCHED: usize = 1 << 17;
+const SPARE_SOURCES: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Demand<A> {
@@ -37,6 +40,8 @@ pub struct Demand<A> {
     is_review_due: bool,
     /// Has every source whose route has decided where it is joined, and may have more.
     routed_sources: BTreeSet<A>,
+    /// Past this many, a review sorts out those that nobody names any more.
+    most_routed_sources: usize,
 }
 
 impl<A: Address> Demand<A> {
@@ -49,6 +54,7 @@ impl<A: Address> Demand<A> {
             review_from: None,
             is_review_due: false,
             routed_sources: BTreeSet::new(),
+            most_routed_sources: SPARE_SOURCES,
         }
     }
 
@@ -105,13 +111,26 @@ impl<A: Address> Router<A> {
             return self.out.touched_wishes.clear();
         }
         self.out.touched_wishes.extend(&self.out.touched_groups);
+        if self.out.touched_wishes.len() > MOST_TOUCHED {
+            self.out.touched_wishes.clear();
+            self.demand.is_review_due = true;
+        }
         for _ in 0..allowance {
             let Some(group) = self.out.touched_wishes.pop_first() else { break };
             self.derive_wish(now, group, rib);
         }
-        if self.demand.review_from.is_none() && std::mem::take(&mut self.demand.is_review_due) {
-            (self.demand.review_from, self.demand.routed_sources) =
-                (Some(A::UNSPECIFIED), BTreeSet::new());
+        self.review_groups(now, allowance, rib);
+    }
+
+    /// Goes on with looking at all groups again, or begins that if it is due.
+    fn review_groups(&mut self, now: Instant, allowance: usize, rib: &dyn Rib<A>) {
+        let demand = &mut self.demand;
+        if demand.review_from.is_none() {
+            let has_grown = demand.routed_sources.len() > demand.most_routed_sources;
+            if !(std::mem::take(&mut demand.is_review_due) || has_grown) {
+                return;
+            }
+            (demand.review_from, demand.routed_sources) = (Some(A::UNSPECIFIED), BTreeSet::new());
         }
         for _ in 0..allowance {
             let next = self.demand.review_from.take().and_then(|first| self.group_from(first));
@@ -119,6 +138,7 @@ impl<A: Address> Router<A> {
             self.demand.review_from = (group < A::MAX).then(|| A::from_u128(group.to_u128() + 1));
             self.derive_wish(now, group, rib);
         }
+        self.demand.most_routed_sources = 2 * self.demand.routed_sources.len() + SPARE_SOURCES;
     }
 
     /// As long as a neighbor that has restarted takes to hear from its hosts, if its timers are ours.
@@ -170,13 +190,15 @@ impl<A: Address> Router<A> {
         }
         for (border, (id, neighbor), mut wish) in asked {
             let Some(interface) = self.interfaces.get_mut(&id) else { continue };
-            if !wishes::shorten(&mut wish, interface.options.is_source_specific(group)) {
+            let is_source_specific = interface.options.is_source_specific(group);
+            let mut channels = interface.link.iter_mut().flat_map(|it| it.demand_channels_mut());
+            let Some((_, channel)) = channels.find(|&(address, _)| address == neighbor) else {
+                continue;
+            };
+            if !wishes::shorten(&mut wish, channel.told_wish(border, group), is_source_specific) {
                 self.out.events.push_back(Event::Rejected(id, group, Rejection::SourceLimit));
             }
-            let mut channels = interface.link.iter_mut().flat_map(|it| it.demand_channels_mut());
-            if let Some((_, channel)) = channels.find(|&(address, _)| address == neighbor) {
-                channel.post_wish(border, group, wish);
-            }
+            channel.post_wish(border, group, wish);
         }
     }
 }

@@ -12,7 +12,8 @@ pub struct Wishes<'a, A: Address> {
 }
 
 impl<A: Address> Wishes<'_, A> {
-    /// What to ask of the next neighbor toward a border router.
+    /// What to ask of the next neighbor toward a border router. This router's rules do not bind its
+    /// neighbors' wishes, since their data may take a way round it.
     pub fn for_border(&self, border: BorderId) -> SourceFilter<A> {
         let mut wish = self.of_members(None);
         wish.merge(&self.of_neighbors(border));
@@ -94,13 +95,20 @@ impl<A: Address> Wishes<'_, A> {
     }
 }
 
-/// Makes a wish fit a Demand. Returns false if it then asks for less than before.
-pub fn shorten<A: Address>(wish: &mut SourceFilter<A>, is_source_specific: bool) -> bool {
+/// Makes a wish fit a Demand. Returns false if it then asks for less than before. The sources that
+/// were `told` last time go first, so that a new one never pushes a running stream out.
+pub fn shorten<A: Address>(
+    wish: &mut SourceFilter<A>,
+    told: Option<&SourceFilter<A>>,
+    is_source_specific: bool,
+) -> bool {
     if wish.sources.len() <= MOST_SOURCES {
         return true;
     }
     if wish.excludes || is_source_specific {
-        wish.sources = wish.sources.iter().copied().take(MOST_SOURCES).collect();
+        let mut sources = Vec::from_iter(wish.sources.iter().copied());
+        sources.sort_by_key(|source| !told.is_some_and(|told| told.sources.contains(source)));
+        wish.sources = sources.into_iter().take(MOST_SOURCES).collect();
     } else {
         *wish = SourceFilter::exclude([]);
     }
