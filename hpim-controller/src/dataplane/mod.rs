@@ -472,6 +472,9 @@ fn write_flow(
     if let Some(fanout) = old_fanout {
         if let Some((flow, (old, _))) = flow.zip(fanouts.describe(fanout)) {
             flows.note_outputs(sg, &old.outputs, &flow.forwarding.outputs);
+            if old.treatment.max_rate != flow.treatment.max_rate {
+                flows.note_new_limit(sg);
+            }
         }
         fanouts.release(now, fanout);
     }

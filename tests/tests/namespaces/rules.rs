@@ -11,6 +11,7 @@ in_every_way!(
     a_reload_denies_one_output_and_the_other_loses_nothing,
     discovery_crosses_with_a_ttl_of_1_and_nothing_else_does,
     a_limit_holds_across_cpus_and_all_that_it_drops_is_counted,
+    a_reload_raises_a_limit_and_changes_the_ttl_at_once,
 );
 for_both_families!(
     a_denied_output_draws_no_traffic,
@@ -111,6 +112,24 @@ fn a_limit_holds_across_cpus_and_all_that_it_drops_is_counted<A: Address>(path: 
     expect_finding(&lab, "R1", group, "rate_limited: rule 1 limits the flow to 400 kbit/s");
     lab.sender("S", A::group(1)).with_size(1000).send(0..100);
     free.expect(0..100);
+}
+
+fn a_reload_raises_a_limit_and_changes_the_ttl_at_once<A: Address>(path: Datapath) {
+    let (lab, group) = (Lab::new(SINGLE, path), A::group(0));
+    lab["R1"].set_rules(&["max-rate = '1 kbit/s'"]);
+    lab.start();
+    let (sender, mut receiver) = (lab.sender("S", group).with_size(1400), lab.receiver("H", group));
+    // At that rate the first packet pays for eleven seconds.
+    sender.send(0..2);
+    receiver.expect(0..1);
+    eventually(|| lab["R1"].drops("rate_limited"), 1);
+    let mut wire = lab.wire("H");
+    lab["R1"].set_rules(&["max-rate = '1 Gbit/s'; set-ttl = 30"]);
+    expect_finding(&lab, "R1", group, "set_ttl: rule 1 gives the packets a TTL of 30");
+    sender.send(2..12);
+    receiver.expect(2..12);
+    let ttl = if A::LEN == 4 { 22 } else { 21 };
+    assert_eq!(Vec::from_iter(wire.data(group).iter().map(|frame| frame[ttl])), [29; 10]);
 }
 
 fn a_denied_output_draws_no_traffic<A: Address>() {

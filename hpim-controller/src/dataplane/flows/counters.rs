@@ -124,6 +124,14 @@ impl CounterBlocks {
         bytemuck::cast(sums)
     }
 
+    /// Lets a flow begin afresh with its `max-rate`.
+    pub fn forgive_debt(&self, slot: u32) {
+        const PAID_UNTIL: usize = std::mem::offset_of!(FlowRecord, paid_until) / size_of::<u64>();
+        if let Some(word) = self.places(slot).next().and_then(|record| record.get(PAID_UNTIL)) {
+            word.store(0, Ordering::Relaxed);
+        }
+    }
+
     /// Adds to the slot's record, as the programs do.
     pub fn add(&self, slot: u32, counts: Counters) {
         let record = self.places(slot).next().unwrap_or_default();

@@ -191,6 +191,13 @@ impl Flows {
         self.late_outputs.extend((!late.is_empty()).then_some((slot, late)));
     }
 
+    /// Under a low limit one packet pays for seconds, which a higher limit must not wait out.
+    pub fn note_new_limit(&self, sg: Sg<IpAddr>) {
+        if let Some(&slot) = self.slots.get(&sg) {
+            self.counters.forgive_debt(slot);
+        }
+    }
+
     pub fn note_release(&self, sg: Sg<IpAddr>, place: u32) {
         let tables = self.larger.iter().chain([&self.table]);
         tables.for_each(|table| table.note_release(&key_of(sg), place));
