@@ -10,7 +10,7 @@ local TYPES = {
     [0] = "Hello", "Sync", "IamUpstream", "IamNoLongerUpstream", "Interest", "NoInterest", "ACK",
     "Probe", "Echo", "Bundle", "BundleACK", "Demand", "DemandACK", "PathQuery", "PathAnswer",
 }
-local ONWARD = { [0] = "Parent", "Source", "No route", "No neighbor", "Unsupported", "Too long" }
+local ONWARD = { [0] = "Parent", "Source", "No route", "No neighbor", "Unsupported", "Too long", "Loop" }
 local MONITORS = { [0] = "None", "RTP", "MPEG-TS" }
 local COUNTS = { "packets", "packets_per_second", "bits_per_second", "drops", "lost", "reordered", "duplicated" }
 local ENTRIES = { [0] = "Way", "Only these sources", "All but these sources" }

@@ -27,7 +27,7 @@ pub use flow::{CounterLine, Detour, FlowEntry, FlowKey, FlowRecord, Opening, Tal
 pub use link::{BondSlaves, LinkRecord, NicRecord, SourceMac, XdpRecord};
 pub use report::{ReportHeader, ReportKind};
 pub use watch::{
-    CaptureFilter, CaptureHeader, Continuity, MAX_PARTS, OutputDrops, PartKey, StreamRecord,
+    CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, PartKey, StreamRecord, TransportStream,
 };
 
 pub const LAYOUT_VERSION: u32 = 2;

@@ -12,7 +12,7 @@ pub const MAX_PARTS: u32 = 4096;
 #[repr(C)]
 pub struct PartKey {
     pub flow: FlowKey,
-    /// The output's index, or what [`StreamRecord::part`] gives.
+    /// The output's index, or the stream's UDP port.
     pub part: u32,
 }
 
@@ -38,7 +38,9 @@ pub struct StreamRecord {
     /// For RTP, a bit for each of the last 64 numbers that has come. For MPEG-TS, the first bytes of
     /// the last datagram.
     pub memory: u64,
+    /// On `CLOCK_MONOTONIC`, the times of the last datagram, and of the last that followed a gap.
     pub last_seen: u64,
+    pub last_gap: u64,
     /// Changes when another sender takes over.
     pub sender: u32,
     /// The flow's [`pauses`](crate::FlowEntry::pauses) at the last datagram.
@@ -47,26 +49,24 @@ pub struct StreamRecord {
     pub timestamp: u32,
     pub state: u32,
     pub highest: u32,
-    /// The number that would confirm a jump.
-    pub after_jump: u32,
+    /// The number that would confirm a jump. After a jump back, the one that was due before it.
+    pub awaited: u32,
 }
 
 impl StreamRecord {
     /// Values of [`Fanout::monitor`](crate::Fanout::monitor).
     pub const RTP: u8 = 1;
     pub const MPEG_TS: u8 = 2;
-
-    pub const fn part(monitor: u8, port: u16) -> u32 {
-        (monitor as u32) << 16 | port as u32
-    }
-
-    pub const fn monitor_of(part: u32) -> u8 {
-        (part >> 16) as u8
-    }
 }
 
-/// The last continuity counter of each PID of an MPEG-TS stream.
-pub type Continuity = [u16; 256];
+/// An MPEG-TS stream. It has a map of its own, so that RTP's records stay small.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct TransportStream {
+    pub record: StreamRecord,
+    /// The last continuity counter of each PID.
+    pub counters: [u32; 256],
+}
 
 /// The flows whose packets are captured.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]

@@ -6,10 +6,10 @@ use aya_ebpf::btf_maps::{
 };
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
-    BatchScore, BondSlaves, CaptureFilter, CaptureHeader, Continuity, Control, CopyHeader, CopyKey,
+    BatchScore, BondSlaves, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
     CounterLine, DropCounters, Fanout, FlowEntry, FlowKey, FlowRecord, LinkRecord, MAX_FANOUTS,
     MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS, NicRecord, Opening, Output, OutputDrops, OutputKey,
-    PartKey, ReportHeader, SourceMac, StreamRecord, Tally, XdpRecord,
+    PartKey, ReportHeader, SourceMac, StreamRecord, Tally, TransportStream, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -104,10 +104,10 @@ pub static TRACE: RingBuf<ReportHeader, { 256 << 10 }> = RingBuf::new();
 static OUTPUT_DROPS: HashMap<PartKey, OutputDrops, PARTS, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
-static STREAMS: HashMap<PartKey, StreamRecord, PARTS, ON_DEMAND> = HashMap::new();
+static RTP_STREAMS: HashMap<PartKey, StreamRecord, PARTS, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
-static CONTINUITY: HashMap<PartKey, Continuity, PARTS, ON_DEMAND> = HashMap::new();
+static TS_STREAMS: HashMap<PartKey, TransportStream, PARTS, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
 static CAPTURE_FILTER: Array<CaptureFilter, 1, SHARED> = Array::new();
@@ -116,7 +116,8 @@ static CAPTURE_FILTER: Array<CaptureFilter, 1, SHARED> = Array::new();
 pub static CAPTURED: RingBuf<CaptureHeader, { 8 << 20 }> = RingBuf::new();
 
 /// What a new entry begins as. The stack has no room for it.
-static ZEROS: [u64; 64] = [0; 64];
+static ZEROS: Zeros = [0; _];
+type Zeros = [u64; size_of::<TransportStream>() / 8];
 
 /// # Safety
 ///
@@ -254,7 +255,7 @@ fn part<T: Value + bytemuck::Pod>(
     map: &HashMap<PartKey, T, PARTS, ON_DEMAND>,
     key: &PartKey,
 ) -> Option<&'static T::Twin> {
-    const { assert!(size_of::<T>() <= size_of::<[u64; 64]>() && align_of::<T>() <= 8) };
+    const { assert!(size_of::<T>() <= size_of::<Zeros>() && align_of::<T>() <= 8) };
     let found = map.get_ptr_mut(key).or_else(|| {
         // SAFETY: the zeros are large and aligned enough, and make a valid `T`.
         let zeros = unsafe { &*ZEROS.as_ptr().cast::<T>() };
@@ -271,13 +272,13 @@ pub fn output_drops(key: &PartKey) -> Option<&'static shared::OutputDrops> {
 }
 
 #[inline(always)]
-pub fn stream(key: &PartKey) -> Option<&'static shared::StreamRecord> {
-    part(&STREAMS, key)
+pub fn rtp_stream(key: &PartKey) -> Option<&'static shared::StreamRecord> {
+    part(&RTP_STREAMS, key)
 }
 
 #[inline(always)]
-pub fn continuity(key: &PartKey) -> Option<&'static <Continuity as Value>::Twin> {
-    part(&CONTINUITY, key)
+pub fn transport_stream(key: &PartKey) -> Option<&'static shared::TransportStream> {
+    part(&TS_STREAMS, key)
 }
 
 #[inline(always)]

@@ -12,6 +12,7 @@ pub const ETHERTYPE_IPV6: u16 = 0x86dd_u16.to_be();
 pub const HOP_BY_HOP: u8 = 0;
 const IGMP: u8 = 2;
 pub const UDP: u8 = 17;
+pub const IPV6_FRAGMENT: u8 = 44;
 pub const ICMPV6: u8 = 58;
 
 const MAPPED: u32 = 0xffff_u32.to_be();
@@ -152,6 +153,11 @@ impl Packet {
     pub fn ipv4_ttl_word(&self, ttl: u8) -> [u16; 2] {
         let [old, new] = [self.ttl, ttl].map(|ttl| u16::from_ne_bytes([ttl, self.protocol]));
         [new, !fold(u64::from(!self.checksum) + u64::from(!old) + u64::from(new))]
+    }
+
+    #[inline(always)]
+    pub fn may_hold_udp(&self) -> bool {
+        self.protocol == UDP || (self.ipv6 && self.protocol == IPV6_FRAGMENT)
     }
 
     /// Checksum offload leaves just the pseudo-header's sum in the UDP header.

@@ -116,13 +116,15 @@ twins! {
         duplicated: Shared<u64>,
         memory: Shared<u64>,
         last_seen: Shared<u64>,
+        last_gap: Shared<u64>,
         sender: Shared<u32>,
         pauses: Shared<u32>,
         timestamp: Shared<u32>,
         state: Shared<u32>,
         highest: Shared<u32>,
-        after_jump: Shared<u32>,
+        awaited: Shared<u32>,
     }
+    TransportStream { record: StreamRecord, counters: [Shared<u32>; 256] }
     CaptureFilter {
         until: Shared<u64>,
         missed: Shared<u64>,
@@ -140,11 +142,6 @@ unsafe impl Value for u32 {
 // SAFETY: `Shared` has the size and alignment of its integer.
 unsafe impl<const N: usize> Value for [u64; N] {
     type Twin = [Shared<u64>; N];
-}
-
-// SAFETY: `Shared` has the size and alignment of its integer.
-unsafe impl<const N: usize> Value for [u16; N] {
-    type Twin = [Shared<u16>; N];
 }
 
 // SAFETY: it is one aligned word. Read whole, it is never half of one address and half of another.

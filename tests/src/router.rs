@@ -2,11 +2,14 @@
 
 use std::fs::{self, File};
 use std::net::IpAddr;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::sync::Mutex;
 
+use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
+use nix::unistd::sethostname;
 use serde_json::Value;
 
 use crate::{Namespace, Process, binary, drop_reasons, until};
@@ -131,6 +134,12 @@ impl Router {
     }
 
     pub fn spawn(&self, mut command: Command) {
+        // `hpim path` prints each router's host name.
+        let name = self.name.clone();
+        let take_name =
+            move || Ok(unshare(CloneFlags::CLONE_NEWUTS).and_then(|()| sethostname(&name))?);
+        // SAFETY: the closure makes two system calls, and neither allocates nor locks.
+        unsafe { command.pre_exec(take_name) };
         let log = File::options()
             .create(true)
             .append(true)

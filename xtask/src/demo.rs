@@ -5,7 +5,9 @@ use std::net::Ipv4Addr;
 use hpim_lab::{Datapath, Lab, Numbering, eventually, media};
 use serde_json::json;
 
-const NETWORK: &str = "src: Source R1.src; upper: R1.to-r2 R2.to-r1; onward: R2.to-r3 R3.to-r2;
+/// The third port puts a switch between R1 and R2, which can lose packets.
+const NETWORK: &str =
+    "src: Source R1.src; upper: R1.to-r2 R2.to-r1 Unused; onward: R2.to-r3 R3.to-r2;
     spare: R1.to-r3 R3.to-r1=50; lan: R3.lan Receiver";
 
 const PICTURE: &str = "
@@ -14,11 +16,15 @@ const PICTURE: &str = "
                   spare link
 ";
 
-fn show(lab: &Lab, routers: &[&str], words: &str) {
+/// Gives the last router's answer.
+fn show(lab: &Lab, routers: &[&str], words: &str) -> String {
+    let mut answer = String::new();
     for &router in routers {
         println!("\n  {router}$ hpim {words}");
-        lab[router].ask(words).lines().for_each(|line| println!("  {line}"));
+        answer = lab[router].ask(words);
+        answer.lines().for_each(|line| println!("  {line}"));
     }
+    answer
 }
 
 fn step(text: &str) {
@@ -30,15 +36,13 @@ fn find_a_lossy_link(lab: &Lab) {
     for router in lab.routers() {
         router.set_rules(&[format!("groups = ['{group}']; monitor = 'rtp'")]);
     }
-    // The loss is made by netfilter, which sees nothing that XDP sends.
-    lab["R1"].reconfigure("to-r2", "datapath = \"tc\"");
     let _receiver = lab.receiver("Receiver", group);
     let stream = lab.sender("Source", group).stream_of(|number| media::rtp(1, number as u32));
-    lab.node("R1").lose_every_tenth("to-r2");
+    lab.switch().lose_every_tenth(&lab.switch_port("R2.to-r1"));
     stream.let_pass(1000);
-    show(lab, &["R3"], &format!("path {group}"));
-    lab.node("R1").nft("flush ruleset");
-    lab["R1"].reconfigure("to-r2", "datapath = \"xdp\"");
+    let answer = show(lab, &["R3"], &format!("path {group}"));
+    assert!(answer.contains("Loss begins between R1"), "the lossy link was not found");
+    lab.switch().nft("flush ruleset");
 }
 
 pub fn run() {

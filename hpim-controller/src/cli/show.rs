@@ -1,5 +1,6 @@
 //! The router's answers as text or JSON.
 
+use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
 use anyhow::Result;
@@ -54,6 +55,22 @@ macro_rules! cells {
 }
 
 fn flows(rows: Vec<FlowRow>) -> String {
+    let mut detours = BTreeMap::new();
+    for row in &rows {
+        if let Some(why) = row.path_reason.as_ref().and_then(|it| it.strip_prefix(FlowRow::DETOUR))
+        {
+            detours.entry(printable(why)).or_insert((row.group, 0)).1 += 1;
+        }
+    }
+    let note = |(why, (group, count)): (String, (_, usize))| {
+        let others =
+            if count > 1 { format!(" and of {} more flows", count - 1) } else { String::new() };
+        format!("XDP leaves the packets of {group}{others} to TC, since {why}.\n")
+    };
+    table_of_flows(rows) + &String::from_iter(detours.into_iter().map(note))
+}
+
+fn table_of_flows(rows: Vec<FlowRow>) -> String {
     table(
         [
             "SOURCE",

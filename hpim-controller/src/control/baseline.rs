@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::messages::{Answer, Filter, List, Request};
 use super::query::{Pages, Queries};
-use super::rows::FlowRow;
+use super::rows::{FlowRow, SentRow};
 
 pub struct Baseline {
     taken: Instant,
@@ -64,17 +64,20 @@ impl Baseline {
         let Some(old) = self.flows.get(&(row.source, row.group)).filter(|_| is_same) else {
             return;
         };
+        for (name, sent) in &mut row.sent {
+            // An output that was dropped and added again has missed more of the flow's packets.
+            let missed = |all: u64, sent: &SentRow| all.saturating_sub(sent.packets + sent.drops);
+            let is_same = |then: &&SentRow| missed(old.packets, then) >= missed(row.packets, sent);
+            let then = old.sent.get(name).filter(is_same).copied().unwrap_or_default();
+            since(&mut sent.packets, then.packets);
+            since(&mut sent.drops, then.drops);
+        }
         since(&mut row.packets, old.packets);
         since(&mut row.bytes, old.bytes);
         since(&mut row.tc_packets, old.tc_packets);
         since(&mut row.rpf_failures, old.rpf_failures);
         since(&mut row.ttl_expired, old.ttl_expired);
         since(&mut row.refused, old.refused);
-        for (name, sent) in &mut row.sent {
-            let old = old.sent.get(name).copied().unwrap_or_default();
-            since(&mut sent.packets, old.packets);
-            since(&mut sent.drops, old.drops);
-        }
         if let Some((stream, old)) = row.stream.as_mut().zip(old.stream.as_ref()) {
             stream.checked.iter_mut().for_each(|checked| since(checked, old.checked.unwrap_or(0)));
             // It falls when a late packet comes.

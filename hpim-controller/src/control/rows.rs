@@ -57,6 +57,9 @@ pub struct StreamRow {
 }
 
 impl FlowRow {
+    /// How `path_reason` begins where the links are on XDP, and only the packets keep the flow off it.
+    pub const DETOUR: &str = "XDP leaves its packets to TC, since ";
+
     pub fn drops(&self) -> u64 {
         let on_input = [self.rpf_failures, self.ttl_expired, self.refused];
         self.sent.values().map(|sent| sent.drops).chain(on_input).fold(0, u64::saturating_add)
@@ -197,7 +200,7 @@ pub struct EventRow {
 }
 
 /// One router between here and a source.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct HopRow {
     pub router: String,
     /// As the router before it knows it. None for the first.

@@ -69,7 +69,14 @@ impl Walk {
             address: std::mem::replace(&mut address, hop.parent),
             ..hop.clone()
         });
-        let answer = Answer::Path(rows.collect());
+        let mut rows = Vec::from_iter(rows);
+        // The router that finds a loop is in the list already.
+        if let Some(again) = rows.pop_if(|last| last.onward == Onward::Loop.to_string())
+            && let Some(last) = rows.last_mut()
+        {
+            last.onward = again.onward;
+        }
+        let answer = Answer::Path(rows);
         // The client may have gone.
         _ = self.reply.send((answer, None));
     }

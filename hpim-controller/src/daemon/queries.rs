@@ -26,8 +26,8 @@ type TraceFilter = Sg<Option<IpAddr>>;
 pub struct Followers {
     /// What `hpim trace on` has asked for.
     logged_trace: Option<TraceFilter>,
-    /// While a client follows a trace, its filter holds instead.
-    followed_until: Option<Instant>,
+    /// While a client follows a trace, its filter holds instead, until this time.
+    followed: Option<(TraceFilter, Instant)>,
     last_capture: u64,
 }
 
@@ -66,7 +66,9 @@ pub fn answer(daemon: &mut Daemon, Query { request, cursor, reply }: Query) {
         }
         Request::Trace { on, source, group } => {
             daemon.followers.logged_trace = on.then_some(Sg { source, group });
-            set_trace(daemon, daemon.followers.logged_trace);
+            if daemon.followers.followed.is_none() {
+                set_trace(daemon, daemon.followers.logged_trace);
+            }
             let notice = match on {
                 true => {
                     format!("tracing up to {TRACE_BUDGET} packets a second into the router's log")
@@ -134,9 +136,12 @@ fn set_trace(daemon: &mut Daemon, filter: Option<TraceFilter>) {
 }
 
 fn follow_trace(daemon: &mut Daemon, filter: TraceFilter, last: Option<EventNumber>) -> Page {
-    let was_deserted =
-        daemon.followers.followed_until.replace(daemon.clock.now() + DESERTED_AFTER).is_none();
-    if last.is_none() || was_deserted {
+    let current = daemon.followers.followed.map(|(current, _)| current);
+    if last.is_some() && current.is_some_and(|current| current != filter) {
+        return (Answer::Error("another trace has taken over".into()), None);
+    }
+    daemon.followers.followed = Some((filter, daemon.clock.now() + DESERTED_AFTER));
+    if current != Some(filter) {
         set_trace(daemon, Some(filter));
     }
     let (source, group) = (filter.source.map(Into::into), filter.group.map(Into::into));
@@ -148,7 +153,7 @@ fn follow_trace(daemon: &mut Daemon, filter: TraceFilter, last: Option<EventNumb
 
 pub fn end_deserted_trace(daemon: &mut Daemon) {
     let now = daemon.clock.now();
-    if daemon.followers.followed_until.take_if(|until| *until <= now).is_some() {
+    if daemon.followers.followed.take_if(|(_, until)| *until <= now).is_some() {
         set_trace(daemon, daemon.followers.logged_trace);
     }
 }

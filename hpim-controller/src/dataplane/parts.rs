@@ -6,10 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 use aya::Ebpf;
 use foldhash::HashMap;
-use hpim_ebpf_common::{Continuity, DropReason, OutputDrops, PartKey, StreamRecord};
+use hpim_ebpf_common::{DropReason, OutputDrops, PartKey, StreamRecord, TransportStream};
 use hpim_proto::{InterfaceId, Monitor, Sg};
 
-use super::flow::monitor_of;
 use super::flows::sg_of;
 use super::maps::HashTable;
 use super::{object, sys};
@@ -19,8 +18,8 @@ const REMOVALS_AT_ONCE: usize = 256;
 
 pub struct Parts {
     output_drops: HashTable<PartKey, OutputDrops>,
-    streams: HashTable<PartKey, StreamRecord>,
-    continuity: HashTable<PartKey, Continuity>,
+    rtp_streams: HashTable<PartKey, StreamRecord>,
+    transport_streams: HashTable<PartKey, TransportStream>,
 }
 
 /// The sums over a flow's streams, in RTP packets or MPEG-TS packets.
@@ -30,6 +29,7 @@ pub struct Health {
     pub lost: u64,
     pub reordered: u64,
     pub duplicated: u64,
+    pub since_gap: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -67,21 +67,28 @@ impl Parts {
         old.into_iter().try_for_each(|key| output_drops.remove(key))?;
         Ok(Self {
             output_drops,
-            streams: HashTable::new(object::map(ebpf, "STREAMS")?)?,
-            continuity: HashTable::new(object::map(ebpf, "CONTINUITY")?)?,
+            rtp_streams: HashTable::new(object::map(ebpf, "RTP_STREAMS")?)?,
+            transport_streams: HashTable::new(object::map(ebpf, "TS_STREAMS")?)?,
         })
+    }
+
+    fn read_streams(&self, mut visit: impl FnMut(PartKey, Monitor, StreamRecord)) {
+        _ = self.rtp_streams.read_all(|key, record| visit(key, Monitor::Rtp, record));
+        _ = self.transport_streams.read_all(|key, it| visit(key, Monitor::MpegTs, it.record));
     }
 
     /// A map that cannot be read counts as empty, and a stream then shows nothing as checked.
     pub fn read(&self) -> PartCounts {
         let (mut counts, now) = (PartCounts::default(), sys::monotonic_time());
-        _ = self.streams.read_all(|key, record| {
-            let Some(monitor) = monitor_of(StreamRecord::monitor_of(key.part)) else { return };
+        self.read_streams(|key, monitor, record| {
             let health = counts.health.entry((sg_of(&key.flow), monitor)).or_default();
             health.checked += record.checked;
             health.lost += record.missing.saturating_sub(record.reordered);
             health.reordered += record.reordered;
             health.duplicated += record.duplicated;
+            let since_gap = now.saturating_sub(Duration::from_nanos(record.last_gap));
+            let since_gap = Some(since_gap).filter(|_| record.missing > record.reordered);
+            health.since_gap = health.since_gap.into_iter().chain(since_gap).min();
         });
         _ = self.output_drops.read_all(|key, OutputDrops { packets, time, reason }| {
             let Some(&(_, reason, meaning)) = DropReason::ALL.get(reason as usize) else { return };
@@ -102,16 +109,18 @@ impl Parts {
         _ = self.output_drops.read_all(|key, _| {
             outputs.extend((!has_output(sg_of(&key.flow), InterfaceId(key.part))).then_some(key));
         });
-        _ = self.streams.read_all(|key, _| {
-            let counted_as = monitor_of(StreamRecord::monitor_of(key.part));
-            streams.extend((monitor(sg_of(&key.flow)) != counted_as).then_some(key));
+        self.read_streams(|key, kind, _| {
+            streams.extend((monitor(sg_of(&key.flow)) != Some(kind)).then_some((key, kind)));
         });
         outputs
             .into_iter()
             .take(REMOVALS_AT_ONCE)
             .for_each(|key| _ = self.output_drops.remove(key));
-        for key in streams.into_iter().take(REMOVALS_AT_ONCE) {
-            _ = self.continuity.remove(key).and_then(|()| self.streams.remove(key));
+        for (key, kind) in streams.into_iter().take(REMOVALS_AT_ONCE) {
+            _ = match kind {
+                Monitor::Rtp => self.rtp_streams.remove(key),
+                _ => self.transport_streams.remove(key),
+            };
         }
     }
 }

@@ -16,9 +16,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
-    BondSlaves, CaptureFilter, Continuity, Control, CopyHeader, CopyKey, DropCounters, Fanout,
-    FlowEntry, FlowKey, LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputDrops,
-    OutputKey, PartKey, SourceMac, StreamRecord, XdpRecord,
+    BondSlaves, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout, FlowEntry,
+    FlowKey, LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputDrops, OutputKey,
+    PartKey, SourceMac, StreamRecord, TransportStream, XdpRecord,
 };
 use hpim_proto::InterfaceId;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
@@ -59,8 +59,8 @@ const MAPS: [(&str, usize, usize); 25] = [
     sizes::<(), ()>("OVERSIZE"),
     sizes::<(), ()>("TRACE"),
     sizes::<PartKey, OutputDrops>("OUTPUT_DROPS"),
-    sizes::<PartKey, StreamRecord>("STREAMS"),
-    sizes::<PartKey, Continuity>("CONTINUITY"),
+    sizes::<PartKey, StreamRecord>("RTP_STREAMS"),
+    sizes::<PartKey, TransportStream>("TS_STREAMS"),
     sizes::<u32, CaptureFilter>("CAPTURE_FILTER"),
     sizes::<(), ()>("CAPTURED"),
 ];

@@ -131,7 +131,7 @@ pub fn path_reason(view: &View<'_>, path: FlowPath) -> Option<String> {
     let because = |why: Option<&String>| why.map(|why| format!(": {why}")).unwrap_or_default();
     Some(match path {
         FlowPath::Xdp => return None,
-        FlowPath::Detour(why) => format!("XDP leaves its packets to TC, since {why}"),
+        FlowPath::Detour(why) => format!("{}{why}", FlowRow::DETOUR),
         FlowPath::Tc(Obstacle::Refused) => "it is not forwarded".into(),
         FlowPath::Tc(Obstacle::Input(id)) => {
             let why = because(datapath(id).map(|datapath| &datapath.input_reason));

@@ -18,7 +18,7 @@ use crate::account::{Fate, count_drop, count_drops, trace};
 use crate::flow::{self, Known};
 use crate::limit;
 use crate::maps::UNKNOWN;
-use crate::packet::{Packet, Parsed, UDP};
+use crate::packet::{Packet, Parsed};
 use crate::watch::{Watchers, capture};
 
 /// Lets the next program, and then the stack, have the packet.
@@ -78,7 +78,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
     let mut monitoring = Monitoring { kind: 0, pauses: 0 };
     let route = if ETHERNET { route_eth } else { route_ip };
     let verdict = route(skb.raw(), &packet, marked, &mut monitoring);
-    if monitoring.kind != 0 && packet.protocol == UDP {
+    if monitoring.kind != 0 && packet.may_hold_udp() {
         let Monitoring { kind, pauses } = monitoring;
         skb.make_readable();
         skb.examine(&packet.key, skb.lengths(&packet), kind, pauses);

@@ -233,6 +233,11 @@ watchers! {
 
 impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {
     #[inline(always)]
+    fn word(&self, offset: u32) -> u32 {
+        self.load(offset).map_or(0, u32::from_be)
+    }
+
+    #[inline(always)]
     fn words(&self, offset: u32) -> [u32; 3] {
         let mut words = [0; 3];
         // SAFETY: the array has that size. The helper leaves zeros if it fails.

@@ -11,7 +11,10 @@ use hpim_ebpf_common::FlowKey;
 
 /// Reads a packet, at offsets from its IP header.
 pub trait Reader {
-    /// Twelve bytes as big-endian numbers, or zeros if the packet ends before them.
+    /// Four bytes as a big-endian number, or zero if the packet ends before them.
+    fn word(&self, offset: u32) -> u32;
+
+    /// The same for twelve bytes.
     fn words(&self, offset: u32) -> [u32; 3];
 
     /// Copies the packet's first bytes.

@@ -1,11 +1,13 @@
 //! Telling loss and duplicates from the continuity counters of an MPEG transport stream (ITU-T H.222.0).
 
-use crate::shared::{Shared, StreamRecord};
+use super::Reader;
+use crate::shared::{StreamRecord, TransportStream};
 
 pub const PACKET_LEN: u32 = 188;
 
+const SYNC_BYTE: u32 = 0x47;
 /// The sync byte, and no transport error.
-const SOUND: u32 = 0x47 << 1;
+const SOUND: u32 = SYNC_BYTE << 1;
 const NULL_PID: u32 = 0x1fff;
 const HAS_PAYLOAD: u32 = 0x10;
 const HAS_ADAPTATION: u32 = 0x20;
@@ -17,35 +19,39 @@ const AFTER_PAUSE: u32 = 1;
 const WITHIN: u32 = 2;
 const WITHIN_DUPLICATE: u32 = 3;
 
-/// A stored counter has the number of its run above it, so this forgets them all. No run is 0.
+/// A stored counter has its PID's high bits above it, and above those the number of its run.
+const NEXT_RUN: u32 = 1 << 9;
+
+/// Forgets all counters. A run's number is odd, and so never that of an unused place.
 #[inline(always)]
 fn begin_anew(record: &StreamRecord) {
-    record.timestamp.set(record.timestamp.get() % 127 + 1);
+    record.timestamp.set(record.timestamp.get().wrapping_add(2 * NEXT_RUN) | NEXT_RUN);
 }
 
+/// `has_missed` says that packets have gone by unchecked.
 #[inline(always)]
-pub fn prepare(record: &StreamRecord, source_port: u32, was_unwanted: bool, has_paused: bool) {
-    if was_unwanted || record.timestamp.get() == 0 || record.sender.get() != source_port {
+pub fn prepare(record: &StreamRecord, source_port: u32, has_missed: bool, has_paused: bool) {
+    if has_missed || record.timestamp.get() == 0 || record.sender.get() != source_port {
         record.sender.set(source_port);
         begin_anew(record);
     }
     record.state.set(if has_paused { AFTER_PAUSE } else { AT_START });
 }
 
-/// `words` begin one MPEG-TS packet.
+/// Checks the MPEG-TS packet at `offset`.
 #[inline(always)]
-pub fn check(
-    record: &StreamRecord,
-    counters: &[Shared<u16>; 256],
-    words: [u32; 3],
-    is_first: bool,
-) {
-    let [header, second, third] = words;
-    if is_first && record.state.get() >= WITHIN {
-        record.state.set(AT_START);
+pub fn check(stream: &TransportStream, reader: &impl Reader, offset: u32, is_first: bool) {
+    let (record, header) = (&stream.record, reader.word(offset));
+    let (pid, counter, mut state) = (header >> 8 & NULL_PID, header & 15, record.state.get());
+    if is_first && state >= WITHIN {
+        state = AT_START;
+        record.state.set(state);
     }
-    let (pid, counter, state) = (header >> 8 & NULL_PID, header & 15, record.state.get());
     if header >> 23 != SOUND || pid == NULL_PID {
+        // A sender that cuts packets across datagrams hides them from us, which is no loss.
+        if header >> 24 != SYNC_BYTE {
+            begin_anew(record);
+        }
         return;
     }
     record.checked.count(1);
@@ -54,13 +60,18 @@ pub fn check(
         begin_anew(record);
     }
     // PIDs that share a place push each other out, which may hide a loss but never makes one up.
-    let place = &counters[(pid.wrapping_add((pid >> 8) * 37) & 0xff) as usize];
-    let (stored, owner) = (u32::from(place.get()), record.timestamp.get() << 5 | pid >> 8);
+    let place = &stream.counters[(pid.wrapping_add((pid >> 8) * 37) & 0xff) as usize];
+    let (stored, owner) = (place.get(), record.timestamp.get() | pid >> 8 << 4);
+    let step = u32::from(header & HAS_PAYLOAD != 0);
+    // Nearly every packet ends here, and so only its header is read.
+    if state == WITHIN && stored == owner | counter.wrapping_sub(step) & 15 {
+        return place.set(owner | counter);
+    }
+    let [_, second, third] = reader.words(offset);
     let is_announced =
         header & HAS_ADAPTATION != 0 && second >> 24 != 0 && second & DISCONTINUITY != 0;
-    let is_known = stored >> 4 == owner && !is_announced;
-    let step = u32::from(header & HAS_PAYLOAD != 0);
-    let skipped = if is_known { counter.wrapping_sub(stored + step) & 15 } else { 0 };
+    let is_known = stored & !15 == owner && !is_announced;
+    let skipped = if is_known { counter.wrapping_sub(stored).wrapping_sub(step) & 15 } else { 0 };
     // A datagram that comes twice would look like a loss of nearly 16 packets.
     let beginning = u64::from(header) << 32 | u64::from(second ^ third);
     if state == WITHIN_DUPLICATE
@@ -73,10 +84,10 @@ pub fn check(
         record.memory.set(beginning);
         record.state.set(WITHIN);
     }
-    place.set((owner << 4 | counter) as u16);
+    place.set(owner | counter);
     if skipped == 15 && step == 1 {
         record.duplicated.count(1);
     } else if skipped != 0 {
-        record.missing.count(skipped.into());
+        record.note_gap(skipped);
     }
 }

@@ -5,7 +5,10 @@ use crate::shared::StreamRecord;
 /// Values of a record's `state`.
 const UNSTARTED: u32 = 0;
 const RUNNING: u32 = 1;
+/// The last number was far from the one that was due.
 const JUMPED: u32 = 2;
+/// The numbers have gone on from an earlier one, and may yet return to where they were.
+const WENT_BACK: u32 = 3;
 
 const VERSION: u32 = 2;
 /// The second byte of RTCP, which may share the port (RFC 5761).
@@ -31,13 +34,21 @@ pub fn check(record: &StreamRecord, [first, timestamp, ssrc]: [u32; 3], source_p
     let behind = ahead.wrapping_neg() & 0xffff;
     let ticks = timestamp.wrapping_sub(record.timestamp.get());
     let is_same_clock = ticks.wrapping_add(TICKS_BACK) < TICKS_ON;
-    let confirms_jump = state == JUMPED && number == record.after_jump.get();
-    let seen = if state == UNSTARTED || sender != record.sender.get() || confirms_jump {
+    let (highest, awaited) = (record.highest.get(), record.awaited.get());
+    let (seen, state) = if state == UNSTARTED || sender != record.sender.get() {
         record.sender.set(sender);
-        u64::MAX
-    } else if ahead == 1 || (is_same_clock && (1..0x8000).contains(&ahead)) {
-        record.missing.count((ahead - 1).into());
-        record.memory.get().checked_shl(ahead).unwrap_or(0) | 1
+        (u64::MAX, RUNNING)
+    } else if state == JUMPED && number == awaited {
+        record.awaited.set((highest + 1) & 0xffff);
+        (u64::MAX, if is_same_clock { WENT_BACK } else { RUNNING })
+    } else if state == WENT_BACK && number == awaited {
+        // Those were old packets that came again, or the new count has caught up.
+        (u64::MAX, RUNNING)
+    } else if ahead == 1 {
+        (record.memory.get() << 1 | 1, if state == WENT_BACK { state } else { RUNNING })
+    } else if is_same_clock && (2..0x8000).contains(&ahead) {
+        record.note_gap(ahead - 1);
+        (record.memory.get().checked_shl(ahead).unwrap_or(0) | 1, RUNNING)
     } else if is_same_clock && behind < u64::BITS {
         let seen = record.memory.get();
         record.memory.set(seen | 1 << behind);
@@ -47,10 +58,10 @@ pub fn check(record: &StreamRecord, [first, timestamp, ssrc]: [u32; 3], source_p
     } else {
         // It is very late, or the sender has restarted. The next packet tells which.
         record.state.set(JUMPED);
-        return record.after_jump.set((number + 1) & 0xffff);
+        return record.awaited.set((number + 1) & 0xffff);
     };
     record.memory.set(seen);
     record.highest.set(number);
     record.timestamp.set(timestamp);
-    record.state.set(RUNNING);
+    record.state.set(state);
 }

@@ -10,19 +10,18 @@ use hpim_ebpf_common::{FlowKey, PartKey, StreamRecord as Layout};
 use super::{Lengths, Reader, mpeg_ts, rtp};
 use crate::flow::now;
 use crate::maps;
-use crate::shared::{Shared, StreamRecord};
+use crate::packet::UDP;
+use crate::shared::{StreamRecord, TransportStream};
 
 const UDP_HEADER_LEN: u32 = 8;
-const MORE_FRAGMENTS: u32 = 0x2000;
-const FRAGMENT_OFFSET: u32 = 0x1fff;
+const IPV6_FRAGMENT_HEADER_LEN: u32 = 8;
 /// So many nanoseconds without a datagram may mean that the stream was stopped.
 const PAUSE: u64 = 500_000_000;
 
 /// Where the units to be checked lie: datagrams of RTP, or MPEG-TS packets.
-struct Walk<R> {
+struct Walk<R, S: 'static> {
     reader: R,
-    record: &'static StreamRecord,
-    counters: *const [Shared<u16>; 256],
+    stream: &'static S,
     first: u32,
     end: u32,
     datagram_len: u32,
@@ -30,77 +29,110 @@ struct Walk<R> {
     source_port: u32,
 }
 
-/// The packet must be UDP. `pauses` is its flow's.
+/// The packet must be UDP, or a fragment of IPv6. `pauses` is its flow's.
 #[inline(always)]
 pub fn examine<R: Reader>(reader: R, flow: &FlowKey, lengths: Lengths, monitor: u8, pauses: u32) {
-    let is_ipv4 = flow.group[0] == 0;
-    let fragment = if is_ipv4 { reader.words(4)[0] } else { 0 };
-    // The first fragment has the whole of an RTP header.
-    let unreadable = FRAGMENT_OFFSET | if monitor == Layout::RTP { 0 } else { MORE_FRAGMENTS };
-    let (first, end) = (lengths.ip_header() + UDP_HEADER_LEN, lengths.packet());
-    if fragment & unreadable != 0 || end < first + 12 {
+    let Some((udp, is_whole)) = find_udp(&reader, flow, lengths.ip_header()) else { return };
+    let (first, end) = (udp + UDP_HEADER_LEN, lengths.packet());
+    if end < first + 12 {
         return;
     }
-    let ports = reader.words(lengths.ip_header())[0];
-    let key = PartKey { flow: *flow, part: Layout::part(monitor, ports as u16) };
-    let Some(record) = maps::stream(&key) else { return };
-    let now = now();
-    let has_paused = now.wrapping_sub(record.last_seen.get()) > PAUSE;
-    // What the router has not asked for is not lost.
-    let was_unwanted = record.pauses.get() != pauses || (has_paused && pauses & 1 == 1);
-    record.last_seen.set(now);
-    record.pauses.set(pauses);
-
-    let datagram_len = if lengths.segment() == 0 { end - first } else { lengths.segment() };
-    let (datagrams, source_port) = ((end - first).div_ceil(datagram_len.max(1)), ports >> 16);
-    let counters = core::ptr::null();
-    let mut walk = Walk {
-        reader,
-        record,
-        counters,
-        first,
-        end,
-        datagram_len,
-        units_per_datagram: 1,
-        source_port,
+    let ports = reader.word(udp);
+    let (key, source_port) = (PartKey { flow: *flow, part: ports & 0xffff }, ports >> 16);
+    let (datagram_len, datagrams) = match lengths.segment() {
+        0 => (end - first, 1),
+        segment => (segment, (end - first).div_ceil(segment)),
     };
     if monitor == Layout::RTP {
-        if was_unwanted {
-            rtp::begin_anew(record);
+        // A first fragment has the whole of an RTP header.
+        let Some(stream) = maps::rtp_stream(&key) else { return };
+        if note_arrival(stream, pauses) == Arrival::AfterUnwanted {
+            rtp::begin_anew(stream);
         }
+        let units_per_datagram = 1;
+        let walk =
+            Walk { reader, stream, first, end, datagram_len, units_per_datagram, source_port };
         return walk.run(datagrams, step_rtp);
     }
-    let Some(counters) = maps::continuity(&key) else { return };
-    mpeg_ts::prepare(record, source_port, was_unwanted, has_paused);
+    let Some(stream) = maps::transport_stream(&key) else { return };
+    let arrival = note_arrival(&stream.record, pauses);
+    let units_per_datagram = if is_whole { datagram_len / mpeg_ts::PACKET_LEN } else { 0 };
+    let has_missed = arrival == Arrival::AfterUnwanted || units_per_datagram == 0;
+    mpeg_ts::prepare(&stream.record, source_port, has_missed, arrival == Arrival::AfterPause);
     // What is left over is an RTP header in front.
-    walk.first += datagram_len % mpeg_ts::PACKET_LEN;
-    (walk.counters, walk.units_per_datagram) = (counters, datagram_len / mpeg_ts::PACKET_LEN);
-    walk.run(datagrams * walk.units_per_datagram, step_mpeg_ts);
+    let first = first + datagram_len - units_per_datagram * mpeg_ts::PACKET_LEN;
+    let walk = Walk { reader, stream, first, end, datagram_len, units_per_datagram, source_port };
+    walk.run(datagrams * units_per_datagram, step_mpeg_ts);
 }
 
-impl<R> Walk<R> {
+/// Gives the UDP header's offset, and whether the datagram is whole. A later fragment has none.
+#[inline(always)]
+fn find_udp(reader: &impl Reader, flow: &FlowKey, ip_header: u32) -> Option<(u32, bool)> {
+    let (is_ipv4, second_word) = (flow.group[0] == 0, reader.word(4));
+    if is_ipv4 {
+        let (offset, has_more) = (second_word & 0x1fff, second_word & 0x2000 != 0);
+        return (offset == 0).then_some((ip_header, !has_more));
+    }
+    if (second_word >> 8) as u8 == UDP {
+        return Some((ip_header, true));
+    }
+    let fragment = reader.word(ip_header);
+    let (protocol, offset, has_more) =
+        ((fragment >> 24) as u8, fragment & 0xfff8, fragment & 1 != 0);
+    (protocol == UDP && offset == 0).then_some((ip_header + IPV6_FRAGMENT_HEADER_LEN, !has_more))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Arrival {
+    Steady,
+    AfterPause,
+    /// The router had not asked for the flow, so what it has missed is not lost.
+    AfterUnwanted,
+}
+
+#[inline(always)]
+fn note_arrival(record: &StreamRecord, pauses: u32) -> Arrival {
+    let now = now();
+    let has_paused = now.wrapping_sub(record.last_seen.get()) > PAUSE;
+    record.last_seen.set(now);
+    if record.pauses.get() != pauses || (has_paused && pauses & 1 == 1) {
+        record.pauses.set(pauses);
+        return Arrival::AfterUnwanted;
+    }
+    if has_paused { Arrival::AfterPause } else { Arrival::Steady }
+}
+
+impl StreamRecord {
     #[inline(always)]
-    fn run(&mut self, units: u32, step: extern "C" fn(u32, &Self) -> i64) {
-        // SAFETY: the callback has the signature that the helper calls, and `self` outlives the loop.
-        unsafe { bpf_loop(units, step as *mut c_void, (&raw mut *self).cast(), 0) };
+    pub(super) fn note_gap(&self, packets: u32) {
+        self.missing.count(packets.into());
+        self.last_gap.set(self.last_seen.get());
     }
 }
 
-extern "C" fn step_rtp<R: Reader>(unit: u32, walk: &Walk<R>) -> i64 {
+impl<R, S> Walk<R, S> {
+    #[inline(always)]
+    fn run(mut self, units: u32, step: extern "C" fn(u32, &Self) -> i64) {
+        // SAFETY: the callback has the signature that the helper calls, and `self` outlives the loop.
+        unsafe { bpf_loop(units, step as *mut c_void, (&raw mut self).cast(), 0) };
+    }
+}
+
+extern "C" fn step_rtp<R: Reader>(unit: u32, walk: &Walk<R, StreamRecord>) -> i64 {
     let header = walk.reader.words(walk.first + unit * walk.datagram_len);
-    rtp::check(walk.record, header, walk.source_port);
+    rtp::check(walk.stream, header, walk.source_port);
     0
 }
 
-extern "C" fn step_mpeg_ts<R: Reader>(unit: u32, walk: &Walk<R>) -> i64 {
+extern "C" fn step_mpeg_ts<R: Reader>(unit: u32, walk: &Walk<R, TransportStream>) -> i64 {
     let per_datagram = walk.units_per_datagram.max(1);
-    let (datagram, place) =
-        if unit < per_datagram { (0, unit) } else { (unit / per_datagram, unit % per_datagram) };
-    let offset = walk.first + datagram * walk.datagram_len + place * mpeg_ts::PACKET_LEN;
+    let (start, place) = match unit < per_datagram {
+        true => (walk.first, unit),
+        false => (walk.first + unit / per_datagram * walk.datagram_len, unit % per_datagram),
+    };
+    let offset = start + place * mpeg_ts::PACKET_LEN;
     if offset + mpeg_ts::PACKET_LEN <= walk.end {
-        // SAFETY: this walk's pointer comes from a lookup.
-        let counters = unsafe { &*walk.counters };
-        mpeg_ts::check(walk.record, counters, walk.reader.words(offset), place == 0);
+        mpeg_ts::check(walk.stream, &walk.reader, offset, place == 0);
     }
     0
 }

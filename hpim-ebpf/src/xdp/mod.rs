@@ -143,7 +143,7 @@ fn forward<const TAG: usize>(
     if capture::is_on() {
         reader().offer(&key, input, lengths());
     }
-    if flags & Fanout::MONITORED != 0 && packet.protocol == UDP {
+    if flags & Fanout::MONITORED != 0 && packet.may_hold_udp() {
         reader().examine(&key, lengths(), fanout.monitor.get(), flow.entry.pauses.get());
     }
     if flags & Fanout::LIMITED != 0

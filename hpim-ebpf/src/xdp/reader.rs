@@ -22,11 +22,23 @@ watchers! {
     4 => examine_tagged, offer_tagged;
 }
 
+impl<const TAG: usize> XdpReader<TAG> {
+    #[inline(always)]
+    fn at<const LEN: usize>(&self, offset: u32) -> Option<Frame<LEN>> {
+        let skip = ETHERNET_LEN + TAG + (core::hint::black_box(offset) & OFFSET_BITS) as usize;
+        Frame::behind(&self.0, skip)
+    }
+}
+
 impl<const TAG: usize> Reader for XdpReader<TAG> {
     #[inline(always)]
+    fn word(&self, offset: u32) -> u32 {
+        self.at::<4>(offset).map_or(0, |frame| u32::from_be(frame.load_u32::<0>()))
+    }
+
+    #[inline(always)]
     fn words(&self, offset: u32) -> [u32; 3] {
-        let skip = ETHERNET_LEN + TAG + (core::hint::black_box(offset) & OFFSET_BITS) as usize;
-        let Some(frame) = Frame::<12>::behind(&self.0, skip) else { return [0; 3] };
+        let Some(frame) = self.at::<12>(offset) else { return [0; 3] };
         [frame.load_u32::<0>(), frame.load_u32::<4>(), frame.load_u32::<8>()].map(u32::from_be)
     }
 

@@ -49,7 +49,7 @@ impl<A: Address> Paths<A> {
         Self { queries: BTreeMap::new(), unanswered: VecDeque::new(), answers: VecDeque::new() }
     }
 
-    /// A query that is known already has gone round a loop, or is a copy.
+    /// A query that is known already is a copy.
     fn admit(
         &mut self,
         now: Instant,
@@ -124,7 +124,16 @@ impl<A: Address> Router<A> {
     ) {
         match message {
             PathMessage::Query(sg, distance) => {
-                _ = self.paths.admit(now, id, (sg, distance), Some(from))
+                let known = self.paths.queries.get_mut(&id).filter(|query| now < query.until);
+                match known {
+                    Some(query) if query.distance < distance && query.answers_left > 0 => {
+                        query.answers_left -= 1;
+                        let (onward, report) = (Onward::Loop, HopReport::default());
+                        let hop = Hop { distance, onward, parent: None, report };
+                        self.send_answer(now, from, id, Box::new(hop));
+                    }
+                    _ => _ = self.paths.admit(now, id, (sg, distance), Some(from)),
+                }
             }
             PathMessage::Answer(hop) => {
                 let is_awaited = |query: &Query<A>| {
@@ -143,11 +152,13 @@ impl<A: Address> Router<A> {
         query.answers_left -= 1;
         match query.asker {
             None => self.paths.answers.push_back((id, hop)),
-            Some((interface, asker)) => {
-                let answer = PathMessage::Answer(hop);
-                self.with_link(now, interface, |link, cx, _| link.send_path(cx, asker, id, answer));
-            }
+            Some(asker) => self.send_answer(now, asker, id, hop),
         }
+    }
+
+    fn send_answer(&mut self, now: Instant, to: (InterfaceId, A), id: PathId, hop: Box<Hop<A>>) {
+        let ((interface, asker), answer) = (to, PathMessage::Answer(hop));
+        self.with_link(now, interface, |link, cx, _| link.send_path(cx, asker, id, answer));
     }
 
     /// A flow that has no tree is followed along its unicast route, since that is where it fails.

@@ -67,6 +67,16 @@ impl<A: Address> Router<A> {
         MatchingRules::new(&self.rules, sg, input)
     }
 
+    /// Whether an interface's boundary and its allowed groups let a group cross.
+    pub fn admits(&self, id: InterfaceId, group: A) -> bool {
+        self.interfaces.get(&id).is_some_and(|interface| interface.admits(group))
+    }
+
+    /// Whether the rules keep a group from `output`, whatever its source and its input are.
+    pub fn denies_group(&self, output: InterfaceId, group: A) -> bool {
+        crate::base::surely_deny(&self.rules, (None, group), None, output)
+    }
+
     /// What the rules say of a flow. A change of it brings an [`Event::Flow`](crate::Event::Flow).
     pub fn treatment(&self, sg: Sg<A>) -> Treatment {
         self.forest.get(sg).map(tree::Tree::treatment).unwrap_or_default()

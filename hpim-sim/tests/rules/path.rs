@@ -73,7 +73,7 @@ fn a_loop_of_routes_ends_the_query<A: Address>() {
     let mut network = chain::<A>();
     let backward = network.topology().paths_to("c", Metrics::Growing).remove("R2");
     network.set_route("R2", "src", backward.as_ref());
-    assert_eq!(path(&mut network), [Onward::Parent; 2]);
+    assert_eq!(path(&mut network), [Onward::Parent, Onward::Parent, Onward::Loop]);
 }
 
 fn a_neighbor_gets_32_answers_in_two_seconds<A: Address>() {

@@ -6,7 +6,11 @@ use hpim_lab::media::{mpeg_ts, rtp};
 
 use super::*;
 
-in_every_way!(rtp_is_judged_by_its_sequence_numbers, mpeg_ts_is_judged_by_its_continuity_counters);
+in_every_way!(
+    rtp_is_judged_by_its_sequence_numbers,
+    mpeg_ts_is_judged_by_its_continuity_counters,
+    a_datagram_in_fragments_is_no_loss
+);
 for_both_families!(
     every_datagram_of_a_batch_is_checked,
     what_a_router_has_not_asked_for_is_not_lost
@@ -38,16 +42,23 @@ impl<A: Address> Monitored<A> {
         Self { lab, sender, group, _receiver }
     }
 
+    fn counts(&self) -> [u64; 4] {
+        let stream = self.lab["R1"].flow(self.group)["stream"].clone();
+        ["checked", "lost", "reordered", "duplicated"].map(|key| stream[key].as_u64().unwrap())
+    }
+
+    fn send(&self, port: u16, payloads: impl IntoIterator<Item = Vec<u8>>) {
+        let to = SocketAddr::new(self.group.into(), port).into();
+        payloads.into_iter().for_each(|bytes| _ = self.sender.socket.send_to(&bytes, &to).unwrap());
+    }
+
     /// Sends the payloads, and checks what they add: checked, lost, reordered and duplicated.
     #[track_caller]
     fn expect(&self, port: u16, payloads: impl IntoIterator<Item = Vec<u8>>, added: [u64; 4]) {
-        let counts = || {
-            let stream = self.lab["R1"].flow(self.group)["stream"].clone();
-            ["checked", "lost", "reordered", "duplicated"].map(|key| stream[key].as_u64().unwrap())
-        };
-        let (before, to) = (counts(), SocketAddr::new(self.group.into(), port).into());
-        payloads.into_iter().for_each(|bytes| _ = self.sender.socket.send_to(&bytes, &to).unwrap());
-        eventually(counts, std::array::from_fn::<_, 4, _>(|index| before[index] + added[index]));
+        let before = self.counts();
+        self.send(port, payloads);
+        let expected = std::array::from_fn::<_, 4, _>(|index| before[index] + added[index]);
+        eventually(|| self.counts(), expected);
     }
 }
 
@@ -64,6 +75,8 @@ fn rtp_is_judged_by_its_sequence_numbers<A: Address>(path: Datapath) {
     flow.expect(PORT, of(2, &[900, 901]), [2, 0, 0, 0]);
     flow.expect(PORT, of(2, &[0, 1, 2]), [3, 0, 0, 0]);
     flow.expect(PORT, of(2, &[0x100_0064, 0x100_0065]), [2, 0, 0, 0]);
+    // Two old packets come again.
+    flow.expect(PORT + 4, of(3, &[1000, 900, 901, 1001, 1002]), [5, 0, 0, 0]);
     // Another port has a stream of its own, and RTCP is none.
     flow.expect(PORT + 2, of(2, &[7, 8]), [2, 0, 0, 0]);
     let rtcp = [&[0x80, 200][..], &[0; 26]].concat();
@@ -89,9 +102,24 @@ fn mpeg_ts_is_judged_by_its_continuity_counters<A: Address>(path: Datapath) {
     flow.expect(PORT, [jump, mpeg_ts(32)], [12, 0, 0, 0]);
     let in_rtp = |number| [&rtp(1, number)[..12], &mpeg_ts(number)].concat();
     flow.expect(PORT + 2, [5, 6, 8].map(in_rtp), [18, 6, 0, 0]);
+    // Only one in 47 of these ends with a whole packet.
+    let cut = Vec::from_iter((0..400).flat_map(mpeg_ts));
+    for part in cut.chunks(1400 * 47) {
+        let checked = flow.counts()[0];
+        flow.send(PORT + 4, part.chunks(1400).map(Into::into));
+        eventually(|| flow.counts()[0] > checked, true);
+    }
+    assert_eq!(flow.counts()[1..], [24, 0, 6]);
     flow.sender = flow.lab.sender("S", flow.group);
     flow.expect(PORT, (3..6).map(mpeg_ts), [18, 0, 0, 0]);
     assert_eq!(flow.lab["R1"].flow(flow.group)["path"], path.name());
+}
+
+fn a_datagram_in_fragments_is_no_loss<A: Address>(path: Datapath) {
+    let large = [rtp(1, 2), vec![0; 2000]].concat();
+    Monitored::<A>::new(path, "rtp").expect(PORT, [rtp(1, 1), large, rtp(1, 3)], [3, 0, 0, 0]);
+    let payloads = [mpeg_ts(1), [mpeg_ts(2), mpeg_ts(3)].concat(), mpeg_ts(4), mpeg_ts(6)];
+    Monitored::<A>::new(path, "mpeg-ts").expect(PORT, payloads, [18, 6, 0, 0]);
 }
 
 fn every_datagram_of_a_batch_is_checked<A: Address>() {

@@ -11,6 +11,22 @@ for_both_families!(
     a_trace_prints_on_the_callers_terminal
 );
 
+#[test]
+fn a_second_trace_or_capture_ends_the_first_with_a_message() {
+    let lab = Lab::started(SINGLE, Auto);
+    let (_flow, router) = (streaming::<Ipv4Addr>(&lab), &lab["R1"]);
+    for command in ["trace", "capture --write -"] {
+        let (output, errors) = (router.folder.join("output"), router.folder.join("errors"));
+        let mut first = router.command(&format!("{command} --group {}", Ipv4Addr::group(0)));
+        first.stdout(File::create(&output).unwrap()).stderr(File::create(&errors).unwrap());
+        let mut first = Process::spawn(&mut first);
+        eventually(|| fs::metadata(&output).unwrap().len() > 1000, true);
+        let _second = following(router, &format!("{command} --group {}", Ipv4Addr::group(1)));
+        assert!(!first.wait().success());
+        assert!(fs::read_to_string(errors).unwrap().contains("has taken over"));
+    }
+}
+
 /// Runs a command that goes on, and gives what reads its output so far.
 fn following(router: &Router, words: &str) -> (Process, impl Fn() -> String + use<>) {
     let path = router.folder.join("followed");

@@ -31,6 +31,12 @@ fn a_sender_gets_one_timestamp_for_each_datagram<A: Address>(path: Datapath) {
             assert_eq!(std::iter::from_fn(stamp).count(), 10);
         }
     }
+    until("the table to say why the flow takes TC", || {
+        sender.send(0..1);
+        let table = lab["R1"].ask("show flows");
+        let has_note = table.contains("to TC, since the sender leaves their checksums to offload");
+        (table.contains(" tc ") && has_note == (path == Xdp)).then_some(()).ok_or(table)
+    });
 }
 
 fn every_datagram_of_a_chained_batch_gets_its_ttl<A: Address>(path: Datapath) {

@@ -6,7 +6,8 @@ use super::*;
 
 for_both_families!(
     it_names_the_lossy_link_with_and_without_a_monitor,
-    it_ends_at_a_router_that_does_not_answer
+    it_ends_at_a_router_that_does_not_answer,
+    it_names_a_loop_of_routes
 );
 
 /// The link from R1 to R2 has a switch in it.
@@ -37,6 +38,7 @@ fn it_names_the_lossy_link_with_and_without_a_monitor<A: Address>() {
         ["R2.out", "R1.out"].map(|port| lab.topology.port(port).control_address::<A>().to_string());
     let healthy = path::<A>(&lab);
     assert_eq!(column(&healthy, "/address"), json!([null, addresses[0], addresses[1]]));
+    assert_eq!(column(&healthy, "/router"), json!(["R3", "R2", "R1"]));
     assert_eq!(column(&healthy, "/input"), json!(["in", "in", "in"]));
     assert_eq!(column(&healthy, "/onward"), json!(["parent", "parent", "source"]));
     assert_eq!(column(&healthy, "/recent/lost"), json!([0, 0, 0]));
@@ -69,4 +71,12 @@ fn it_ends_at_a_router_that_does_not_answer<A: Address>() {
     lab["R1"].signal(Signal::SIGCONT);
     let silent: A = lab.topology.port("R1.out").control_address();
     assert!(text.contains(&format!("The next router, {silent}, does not answer.")), "{text}");
+}
+
+fn it_names_a_loop_of_routes<A: Address>() {
+    let lab = Lab::started(LINE, Auto);
+    let (source, back) = (lab.address::<A>("S"), lab.topology.port("R3.in").control_address::<A>());
+    lab.node("R2").ip(&format!("route add {source} via {back} dev out"));
+    let text = lab["R3"].ask(&format!("path {source} {}", A::group(0)));
+    assert!(text.contains("form a loop") && text.contains(&format!("back to {back}.")), "{text}");
 }

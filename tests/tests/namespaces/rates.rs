@@ -3,7 +3,10 @@
 use super::*;
 
 in_every_way!(each_output_has_its_own_counts_which_can_be_cleared);
-for_both_families!(a_flow_that_stops_shows_no_rate_and_grows_idle);
+for_both_families!(
+    a_flow_that_stops_shows_no_rate_and_grows_idle,
+    an_output_that_returns_counts_from_zero_whatever_was_cleared
+);
 
 fn each_output_has_its_own_counts_which_can_be_cleared<A: Address>(path: Datapath) {
     let lab = Lab::new(FORK, path);
@@ -44,6 +47,21 @@ fn each_output_has_its_own_counts_which_can_be_cleared<A: Address>(path: Datapat
         sent,
         json!({"out": {"packets": 1, "drops": 0}, "side": {"packets": 0, "drops": 1}}),
     );
+}
+
+fn an_output_that_returns_counts_from_zero_whatever_was_cleared<A: Address>() {
+    let lab = Lab::started(SINGLE, Auto);
+    let (router, group) = (&lab["R1"], A::group(0));
+    let send = |groups: &str, numbers: std::ops::Range<u64>, packets: u64| {
+        router.reconfigure("out", &format!("static-groups = [{groups}]"));
+        lab.sender("S", group).send(numbers);
+        eventually(|| router.flow(group)["packets"].clone(), packets);
+    };
+    send(&format!("'{group}'"), 0..10, 10);
+    router.ask("clear counters");
+    send("", 10..15, 5);
+    send(&format!("'{group}'"), 15..27, 17);
+    assert_eq!(router.flow(group)["sent"]["out"]["packets"], 12);
 }
 
 fn a_flow_that_stops_shows_no_rate_and_grows_idle<A: Address>() {

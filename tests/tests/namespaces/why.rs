@@ -10,7 +10,9 @@ for_both_families!(
     why_names_each_cause_and_what_to_change,
     it_leads_with_what_is_going_on_now,
     it_names_the_setting_or_the_route_that_is_in_the_way,
+    it_leads_with_what_concerns_the_flow,
     a_group_alone_gives_every_source_or_why_there_is_none,
+    a_group_alone_names_what_keeps_it_from_being_drawn,
 );
 
 /// Waits for a finding with this reason on this interface, and checks its advice.
@@ -45,6 +47,7 @@ fn why_names_each_cause_and_what_to_change<A: Address>() {
     expect_finding(router, (source, A::ALL_NODES), ("", "link_local"), "routable");
     lab.sender("S", A::group(1)).with_ttl(1).send(0..1);
     expect_finding(router, flow(1), ("in", "ttl_expired"), "set-ttl");
+    expect_finding(router, flow(1), ("in", "idle"), "");
     lab.wire("H").send(&frames::udp(source, A::group(2), 8, &[0; 50]));
     expect_finding(router, flow(2), ("in", "wrong_input"), "point the route");
     let _stream = streaming::<A>(&lab);
@@ -121,6 +124,54 @@ fn it_names_the_setting_or_the_route_that_is_in_the_way<A: Address>() {
     lab["R2"].reconfigure("in", "hpim = false");
     expect_cause::<A>(&lab, "R1", "no_member", &["because of hpim = false"]);
     expect_cause::<A>(&lab, "R2", "hpim_off", &["set hpim = true"]);
+}
+
+fn it_leads_with_what_concerns_the_flow<A: Address>() {
+    let lab = Lab::new(
+        "src: S R1.in; idle: R1.idle R3.in; l12: R1.out R2.in; lan: R2.out H; side: R2.side H2",
+        Auto,
+    );
+    lab["R2"].set_rules(&["to = ['side']; action = 'deny'", "monitor = 'rtp'"]);
+    lab.start();
+    let (stream, _receiver) = streaming::<A>(&lab);
+    expect_cause::<A>(&lab, "R1", "check_downstream", &["finds no fault"]);
+    expect_cause::<A>(&lab, "R2", "check_the_host", &[]);
+    let sender = lab.sender("S", A::group(0));
+    [1, 5].iter().for_each(|&number| sender.send_bytes(&media::rtp(1, number)));
+    expect_cause::<A>(&lab, "R2", "stream_loss", &["3 of the stream's packets", "s ago"]);
+    let _denied = lab.receiver("H2", A::group(0));
+    expect_cause::<A>(&lab, "R2", "denied", &["side"]);
+
+    fs::write(lab["R1"].folder.join("key"), "secret").unwrap();
+    lab["R1"].reconfigure("idle", "keys = [{ id = 1, algorithm = 'md5', secret-file = 'key' }]");
+    lab["R3"].reconfigure("timers", "hello = 9");
+    expect_cause::<A>(&lab, "R1", "key_mismatch", &[]);
+    stream.stop();
+    expect_cause::<A>(&lab, "R1", "idle", &[]);
+}
+
+fn a_group_alone_names_what_keeps_it_from_being_drawn<A: Address>() {
+    let lab = Lab::new(SINGLE, Auto);
+    let router = &lab["R1"];
+    router.set("in", "upstream = true");
+    router.set("in", &format!("boundary = ['{}']", A::group(0)));
+    router.set("out", &format!("boundary = ['{}']", A::group(1)));
+    router.set_rules(&[format!("groups = ['{}']; action = 'deny'", A::group(2))]);
+    lab.start();
+    for (group, cause) in [
+        (A::group(0), ["in", "boundary"]),
+        (A::group(1), ["out", "boundary"]),
+        (A::group(2), ["out", "denied"]),
+        (A::source_specific_group(0), ["out", "source_required"]),
+    ] {
+        let _receiver = Receiver::join(lab.node("H"), "eth0", group.into());
+        let lead = || {
+            let all: Value =
+                serde_json::from_str(&router.ask(&format!("why {group} --json"))).unwrap();
+            ["interface", "reason"].map(|key| all[0]["cause"][key].clone())
+        };
+        eventually(lead, cause);
+    }
 }
 
 fn a_group_alone_gives_every_source_or_why_there_is_none<A: Address>() {

@@ -4,7 +4,7 @@ mod model;
 mod view;
 
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::{Duration, Instant};
 
@@ -13,36 +13,52 @@ use model::Model;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyEventKind, KeyModifiers};
 
-use crate::control::{Answer, Filter, FlowRow, List, Request, client};
+use crate::control::{Answer, Filter, FlowRow, InterfaceRow, List, Request, client};
 
 const REFRESH: Duration = Duration::from_secs(1);
 const KEY_WAIT: Duration = Duration::from_millis(100);
 
-type Sample = Result<(Instant, Vec<FlowRow>)>;
+struct Sample {
+    taken: Instant,
+    flows: Vec<FlowRow>,
+    interfaces: Vec<InterfaceRow>,
+}
+
+impl Sample {
+    fn take(socket: &Path, filter: &Filter) -> Result<Self> {
+        let mut sample = Self { taken: Instant::now(), flows: Vec::new(), interfaces: Vec::new() };
+        for (list, filter) in [(List::Flows, filter.clone()), (List::Interfaces, Filter::default())]
+        {
+            match client::ask(socket, &Request::Show(list, filter))? {
+                Answer::Flows(rows) => sample.flows = rows,
+                Answer::Interfaces(rows) => sample.interfaces = rows,
+                _ => {}
+            }
+        }
+        Ok(sample)
+    }
+
+    fn enter(self, model: &mut Model) {
+        let lost = self.interfaces.into_iter().map(|row| (row.name, row.neighbors_lost));
+        model.neighbors_lost = lost.filter(|&(_, lost)| lost > 0).collect();
+        model.update(self.taken, self.flows);
+    }
+}
 
 pub fn run(socket: PathBuf, filter: Filter) -> Result<()> {
     ensure!(
         std::io::stdout().is_terminal(),
         "`hpim top` needs a terminal; scripts can use `hpim show flows --json`"
     );
-    let request = Request::Show(List::Flows, filter);
-    let sample = move || -> Sample {
-        let taken = Instant::now();
-        match client::ask(&socket, &request)? {
-            Answer::Flows(rows) => Ok((taken, rows)),
-            _ => Ok((taken, Vec::new())),
-        }
-    };
     let mut model = Model::default();
-    let (taken, rows) = sample()?;
-    model.update(taken, rows);
+    Sample::take(&socket, &filter)?.enter(&mut model);
     let (sender, samples) = sync_channel(1);
     std::thread::spawn(move || {
         let mut effort = Duration::ZERO;
         loop {
             // A very long list is fetched less often, to leave the router its time.
             std::thread::sleep(REFRESH.max(4 * effort));
-            let (start, sample) = (Instant::now(), sample());
+            let (start, sample) = (Instant::now(), Sample::take(&socket, &filter));
             effort = start.elapsed();
             if sender.send(sample).is_err() {
                 return;
@@ -57,11 +73,11 @@ pub fn run(socket: PathBuf, filter: Filter) -> Result<()> {
 fn interact(
     terminal: &mut DefaultTerminal,
     mut model: Model,
-    samples: &Receiver<Sample>,
+    samples: &Receiver<Result<Sample>>,
 ) -> Result<()> {
     loop {
         match samples.try_recv() {
-            Ok(Ok((taken, rows))) => model.update(taken, rows),
+            Ok(Ok(sample)) => sample.enter(&mut model),
             Ok(Err(error)) => model.error = Some(format!("{error:#}")),
             Err(_) => {}
         }

@@ -44,6 +44,8 @@ pub struct Model {
     pub search: String,
     pub typing: bool,
     pub error: Option<String>,
+    /// Each interface that has lost neighbors, and how many.
+    pub neighbors_lost: Vec<(String, u64)>,
     taken: Option<Instant>,
 }
 

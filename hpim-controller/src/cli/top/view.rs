@@ -20,8 +20,13 @@ pub fn draw(frame: &mut Frame<'_>, model: &mut Model) {
     let (packets, bits) =
         model.lines().fold((0.0, 0.0), |(p, b), flow| (p + flow.packet_rate, b + flow.bit_rate));
     let order = format!("by {}{}", model.order, if model.reversed { ", reversed" } else { "" });
+    let flaps = model.neighbors_lost.iter().map(|(name, lost)| format!("{lost} on {name}"));
+    let flaps = match Vec::from_iter(flaps).join(", ") {
+        none if none.is_empty() => none,
+        list => printable(&format!("  neighbors lost: {list}")),
+    };
     let totals = format!(
-        "hpim  {} of {} flows  {} pkt/s  {} bit/s  {order}",
+        "hpim  {} of {} flows  {} pkt/s  {} bit/s  {order}{flaps}",
         model.shown.len(),
         model.flows.len(),
         scaled(packets),
@@ -127,9 +132,11 @@ fn draw_detail(frame: &mut Frame<'_>, area: Rect, flow: &Flow) {
         duration(row.age_seconds),
         row.idle_seconds.map_or("-".into(), duration)
     ));
-    let [history, counts, outputs] =
-        Layout::vertical([Fill(1), Length(1), Length(1)]).areas(block.inner(area));
+    let path = row.path_reason.as_ref().map(|reason| printable(&format!("on TC: {reason}")));
+    let heights = [Fill(1), Length(path.is_some().into()), Length(1), Length(1)];
+    let [history, reason, counts, outputs] = Layout::vertical(heights).areas(block.inner(area));
     frame.render_widget(block, area);
+    frame.render_widget(path.unwrap_or_default(), reason);
     let rates = flow.history.iter().map(|&rate| rate as u64);
     frame.render_widget(
         Sparkline::default().data(rates).direction(RenderDirection::RightToLeft).green(),
@@ -249,6 +256,16 @@ mod tests {
             screen(&mut model, "", (80, 24))[2]
                 .starts_with("192.168.100.100 ff05:1234:5678::a… 1 ")
         );
+    }
+
+    #[test]
+    fn lost_neighbors_and_the_reason_for_tc_are_shown() {
+        let mut model = model(1);
+        model.neighbors_lost = vec![("eth0".into(), 3)];
+        model.flows[0].row.path_reason = Some("eth0 receives on TC".into());
+        let lines = screen(&mut model, "", (80, 24));
+        assert!(lines[0].ends_with("by bit/s neighbors lost: 3 on eth0"), "{lines:#?}");
+        assert_eq!(lines[20], "on TC: eth0 receives on TC");
     }
 
     /// Moves down, up and to the end, and reverses the order.

@@ -8,10 +8,13 @@ use crate::control::Finding;
 
 /// Packets that came longer ago than this are not what is going on now.
 pub const NOW: Duration = Duration::from_secs(3);
+/// A rejection or a gap that is older than this no longer explains anything. Hellos come more often.
+pub const RECENT: Duration = Duration::from_secs(60);
 pub const HOW_TO_ALLOW: &str = "change that rule, or put one with action = \"allow\" before it";
 
-/// Reasons for which a stream may not arrive, the likeliest first.
-const CAUSES: [&str; 26] = [
+/// Reasons for which a stream may not arrive, the likeliest first. [`likeliest`] gives some findings
+/// another place than their own reason's.
+const CAUSES: [&str; 30] = [
     "link_local",
     "no_route",
     "source_not_allowed",
@@ -21,7 +24,9 @@ const CAUSES: [&str; 26] = [
     "key_mismatch",
     "flow_limit",
     "neighbor_limit",
+    "source_required",
     "hpim_off",
+    "member_barred",
     "idle",
     "no_packets",
     "too_big",
@@ -31,7 +36,9 @@ const CAUSES: [&str; 26] = [
     "group_limit",
     "source_limit",
     "stream_loss",
+    "ignored_on_an_output",
     "check_the_host",
+    "check_downstream",
     "off_link",
     "pim_router",
     "assert_lost",
@@ -49,15 +56,30 @@ pub fn finding(
     Finding { interface, reason: reason.into(), text, advice }
 }
 
-/// A finding without advice is only a fact. `nobody_wants` puts the outputs first, since a flow that is
-/// wanted nowhere does not come either.
-pub fn likeliest(findings: &[Finding], input: Option<&str>, nobody_wants: bool) -> Option<Finding> {
+/// What makes one finding weigh more than another.
+pub struct Situation {
+    pub input: Option<String>,
+    /// The interfaces on which somebody has joined.
+    pub with_members: Vec<String>,
+    /// That puts the outputs first, since a flow that is wanted nowhere does not come either.
+    pub nobody_wants: bool,
+}
+
+/// A finding without advice is only a fact.
+pub fn likeliest(findings: &[Finding], situation: &Situation) -> Option<Finding> {
+    let Situation { input, with_members, nobody_wants } = situation;
     let rank = |finding: &Finding| {
-        let is_input = finding.interface.as_deref() == input;
+        let place = &finding.interface;
+        let is_output = input.is_some() && place.is_some() && place != input;
+        let has_member = place.as_ref().is_some_and(|name| with_members.contains(name));
         let reason = match finding.reason.as_str() {
-            "boundary" | "denied" if is_input => "input_barred",
-            "idle" | "no_packets" if nobody_wants => return Some(CAUSES.len()),
-            // The loss may be long past, so it explains nothing where the stream does not leave at all.
+            "boundary" | "denied" if has_member && place != input => "member_barred",
+            "boundary" | "denied" if !is_output => "input_barred",
+            "key_mismatch" | "neighbor_limit" | "flow_limit" | "source_required" if is_output => {
+                "ignored_on_an_output"
+            }
+            "idle" | "no_packets" if *nobody_wants => return Some(CAUSES.len()),
+            // Gaps explain nothing where the stream does not leave at all.
             "stream_loss" if !findings.iter().any(|it| it.reason == "forwarding") => return None,
             reason => reason,
         };

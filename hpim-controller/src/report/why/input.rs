@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hpim_proto::{Address, Refusal, Rib, Router, RuleNumber, Sg, TreeState, TreeStatus};
 
-use super::finding::{HOW_TO_ALLOW, NOW, finding, how_to_admit, is_pruned, is_upstream};
+use super::finding::{HOW_TO_ALLOW, NOW, RECENT, finding, how_to_admit, is_pruned, is_upstream};
 use crate::config::Rate;
 use crate::control::Finding;
 use crate::dataplane::{Activity, FlowStatus, PartCounts};
@@ -86,17 +86,14 @@ pub fn about<A: Address>(
     }
     if let Some(health) =
         flow.and_then(|flow| flow.monitor).map(|it| parts.health(tree.sg.to_ip(), it))
-        && health.lost > 0
+        && let Some(since) = health.since_gap
     {
+        let (lost, seconds) = (health.lost, since.as_secs());
         let text = format!(
-            "{} of the stream's packets were lost before they got here, since it began",
-            health.lost
+            "{lost} of the stream's packets were lost before they got here, the last {seconds} s ago"
         );
-        add(
-            "stream_loss",
-            text,
-            Some(format!("`hpim path {source} {group}` shows whether that goes on, and where")),
-        );
+        let advice = format!("`hpim path {source} {group}` shows whether that goes on, and where");
+        add("stream_loss", text, Some(advice).filter(|_| since < RECENT));
     }
     if goes_on(since_ttl_expired) {
         let advice = match tree.originator {
@@ -138,6 +135,9 @@ pub fn about<A: Address>(
         Some(idle) if !is_running => {
             let text = format!("nothing has come for {} s; {route}", idle.as_secs());
             add("idle", text, Some(where_to_look(router, tree)));
+        }
+        None if let Some(latest) = latest.filter(|&latest| latest >= NOW) => {
+            add("idle", format!("nothing has come for {} s", latest.as_secs()), None);
         }
         None if latest.is_none() => {
             add(

@@ -3,12 +3,12 @@
 mod finding;
 mod input;
 mod outputs;
+mod silence;
 
 use std::net::IpAddr;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use finding::{finding, is_pruned, likeliest};
+use finding::{RECENT, Situation, finding, is_pruned, likeliest};
 use hpim_proto::{Address, Rejection, Router, Sg, TreeState};
 
 use super::show::interface_rows;
@@ -16,9 +16,6 @@ use super::view::View;
 use crate::control::{Explanation, Finding};
 use crate::monitor::DropCause;
 use crate::routing::each_family;
-
-/// A rejection older than this no longer explains anything. Hellos come more often.
-const RECENT: Duration = Duration::from_secs(60);
 
 /// Without a source, it tells why the group has no flow.
 pub fn why(view: &View<'_>, source: Option<IpAddr>, group: IpAddr) -> Result<Explanation> {
@@ -45,13 +42,19 @@ fn explain<A: Address>(view: &View<'_>, router: &Router<A>, ip: Sg<IpAddr>) -> O
     let findings = if sg.is_routable() {
         let input = input::about(view, router, &tree, flow.as_ref(), &parts);
         let outputs = outputs::about(view, router, &tree, flow.as_ref(), &parts);
-        let others = about_rejections(view).chain(outputs).chain(about_idle_interfaces(view));
+        let others =
+            about_rejections(view, sg.group).chain(outputs).chain(about_idle_interfaces(view));
         input.into_iter().chain(others).collect()
     } else {
         vec![link_local()]
     };
-    let input = tree.root.map(|id| view.kernel.name(id));
-    let cause = likeliest(&findings, input.as_deref(), is_pruned(&tree));
+    let with_members = tree.branches.iter().filter(|branch| branch.member);
+    let situation = Situation {
+        input: tree.root.map(|id| view.kernel.name(id)),
+        with_members: with_members.map(|branch| view.kernel.name(branch.interface)).collect(),
+        nobody_wants: is_pruned(&tree),
+    };
+    let cause = likeliest(&findings, &situation);
     let state = tree.state.to_string();
     Some(Explanation { source: Some(ip.source), group: ip.group, state, cause, findings })
 }
@@ -61,44 +64,20 @@ fn explain_silence<A: Address>(
     router: &Router<A>,
     ip: IpAddr,
 ) -> Option<Explanation> {
-    let (group, name) = (A::from_ip(ip)?, |id| Some(view.kernel.name(id)));
-    let text = "no packet for the group has come, and no neighbor has announced a source";
-    let before = Some(A::from_u128(group.to_u128().saturating_sub(1)));
-    let (mut findings, mut advice) = (
-        Vec::new(),
-        "check that the source is sending, with a TTL above 1, and run `hpim why` on its router",
-    );
-    for id in router.interface_ids() {
-        if let Some(origin) = router.group_origin(id, group) {
-            findings.push(finding(
-                name(id),
-                "member",
-                format!("{} has joined", origin.reporter),
-                None,
-            ));
-        }
-        if router.joined_after(id, before).next().is_some_and(|joined| joined.group == group) {
-            findings.push(finding(
-                name(id),
-                "joined",
-                "this router has joined as a host".into(),
-                None,
-            ));
-            advice = "check that the provider sends it, and that no switch filters it";
-        }
-    }
-    if findings.is_empty() && router.borders().next().is_some() {
-        advice = "if it comes from a provider, join it on a host first, since a provider sends only what is joined";
-    }
-    let silence = finding(None, "no_packets", text.into(), Some(advice.into()));
-    findings.insert(0, if group.is_routable_group() { silence } else { link_local() });
-    findings.extend(about_rejections(view).chain(about_idle_interfaces(view)));
-    let (state, cause) = (TreeState::Inactive.to_string(), likeliest(&findings, None, false));
+    let group = A::from_ip(ip)?;
+    let mut findings = if group.is_routable_group() {
+        silence::about(view, router, group)
+    } else {
+        vec![link_local()]
+    };
+    findings.extend(about_rejections(view, group).chain(about_idle_interfaces(view)));
+    let situation = Situation { input: None, with_members: Vec::new(), nobody_wants: false };
+    let (state, cause) = (TreeState::Inactive.to_string(), likeliest(&findings, &situation));
     Some(Explanation { source: None, group: ip, state, cause, findings })
 }
 
-fn about_rejections(view: &View<'_>) -> impl Iterator<Item = Finding> {
-    view.drop_log.tallies().filter_map(|(id, cause, tally)| {
+fn about_rejections<A: Address>(view: &View<'_>, group: A) -> impl Iterator<Item = Finding> {
+    view.drop_log.tallies().filter_map(move |(id, cause, tally)| {
         let DropCause::Rejected(why) = cause else { return None };
         let (reason, advice) = match why {
             _ if tally.last() + RECENT < view.clock.now() => return None,
@@ -114,6 +93,9 @@ fn about_rejections(view: &View<'_>) -> impl Iterator<Item = Finding> {
             }
             Rejection::OffLink => {
                 (why.name(), "give the sender an address in this interface's subnet")
+            }
+            Rejection::SourceRequired if view.config.is_source_specific(group) => {
+                (why.name(), "have the host name the source when it joins, or change ssm-ranges")
             }
             Rejection::MalformedMessage | Rejection::SourceRequired => return None,
         };

@@ -37,9 +37,13 @@ pub fn about<A: Address>(
             };
             let text = format!("copies are dropped, {} so far: {}", drops.packets, drops.meaning);
             findings.push(finding(name(), drops.reason, text, Some(advice)));
-        } else if is_running && branch.forwarding && branch.member {
+        } else if is_running && branch.forwarding {
             let text = "the stream leaves here, and this router finds no fault";
-            findings.push(finding(name(), "check_the_host", text.into(), Some(HOST_CHECKS.into())));
+            let (reason, advice) = match branch.member {
+                true => ("check_the_host", HOST_CHECKS),
+                false => ("check_downstream", "run `hpim why` on the receiver's own router"),
+            };
+            findings.push(finding(name(), reason, text.into(), Some(advice.into())));
         }
     }
     findings

@@ -35,6 +35,8 @@ pub enum Onward {
     Unsupported,
     /// The path has 32 routers already.
     TooLong,
+    /// The router has had this query before, so the routes form a loop. Its report is empty.
+    Loop,
 }
 
 /// What a router has counted of a flow. The protocol only carries it.
