@@ -14,6 +14,9 @@ const REWARD: u32 = 8;
 const PENALTY: u32 = 56;
 /// Each 2^13 ns cost a point too, so a flow needs some 20,000 datagrams a second.
 const TIME_SHIFT: u32 = 13;
+/// At each of these numbers of outputs it needs half as many. Otherwise a flow could stay light only
+/// because XDP is too slow to make all its copies.
+const MANY_OUTPUTS: [u16; 5] = [16, 32, 64, 128, 256];
 /// Batching begins at this score and ends at zero, so that a flow does not go back and forth.
 const HEAVY: u32 = 2048;
 /// It lasts through a pause of a quarter of a second.
@@ -22,14 +25,15 @@ const HIGHEST: u32 = 32_768;
 /// `shape` stands for all that must be equal in a batch, and is zero for a packet that cannot be in
 /// one. `id` is the IPv4 Identification, which must stand still or count up.
 #[inline(never)]
-pub fn would_gain(slot: u32, shape: u32, id: u32) -> bool {
+pub fn would_gain(slot: u32, outputs: u16, shape: u32, id: u32) -> bool {
     let (Some(arrivals), Some(score)) = (maps::arrivals(), maps::batch_score(slot)) else {
         return false;
     };
     let (arrival, time) = (arrivals.get().wrapping_add(1), (now() >> TIME_SHIFT) as u32);
     arrivals.set(arrival);
-    let cost = arrival.wrapping_sub(score.arrival.get()).min(HIGHEST)
-        + time.wrapping_sub(score.time.get()).min(HIGHEST);
+    let halvings: u32 = MANY_OUTPUTS.iter().map(|&many| u32::from(outputs >= many)).sum();
+    let elapsed = time.wrapping_sub(score.time.get() >> halvings << halvings) >> halvings;
+    let cost = arrival.wrapping_sub(score.arrival.get()).min(HIGHEST) + elapsed.min(HIGHEST);
     let points = score.points.get().saturating_sub(cost);
     if points == 0 {
         score.slot.set(slot);

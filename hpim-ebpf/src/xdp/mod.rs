@@ -125,7 +125,7 @@ fn forward<const TAG: usize>(
     if flags & Fanout::BATCHES != 0 && fanout.output_count.get() != 0 {
         let shape = if available == packet.length { shape::<TAG>(ctx, packet) } else { 0 };
         let id = if packet.ipv6 { 0 } else { u16::from_be(frame.load_u16::<IPV4_ID>()) };
-        if batch::would_gain(flow.slot, shape, id.into()) {
+        if batch::would_gain(flow.slot, fanout.output_count.get(), shape, id.into()) {
             return None;
         }
     }
