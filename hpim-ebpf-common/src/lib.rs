@@ -49,6 +49,7 @@ pub type Address = [u32; 4];
 /// In network order. As bytes it would be copied one at a time.
 pub type Mac = [u16; 3];
 
+/// It is the same in layouts 1 and 2, and the controller reads both through this type.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Control {

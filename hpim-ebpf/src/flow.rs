@@ -1,15 +1,18 @@
 //! Looking a flow up, and counting its packets.
 
 use aya_ebpf::Global;
-use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_ktime_get_coarse_ns};
+use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_jiffies64, bpf_ktime_get_coarse_ns};
 use hpim_ebpf_common::{FlowEntry as Layout, FlowKey};
 
 use crate::maps;
-use crate::shared::{Control, Fanout, FlowEntry, FlowRecord};
+use crate::shared::{Control, Fanout, FlowEntry, FlowRecord, Shared};
 
 /// The number of entries in the flow table. The controller sets it.
 #[unsafe(no_mangle)]
 static FLOW_TABLE_LEN: Global<u32> = Global::new(0);
+
+/// Stands for the tick in which the controller's lease was last found to run, and for that lease.
+static LAST_CHECK: Shared<u64> = Shared::new(0);
 
 /// A flow that the controller has installed.
 pub struct Known {
@@ -94,5 +97,16 @@ pub fn now() -> u64 {
 /// None once the controller has been gone for too long.
 #[inline(always)]
 pub fn live_control() -> Option<&'static Control> {
-    maps::control().filter(|control| now() < control.alive_until.get())
+    let control = maps::control()?;
+    let until = control.alive_until.get();
+    // Reading the clock is a call, and reading the tick is not. So the clock is asked once in each tick.
+    // SAFETY: the helper takes no arguments.
+    let stamp = unsafe { bpf_jiffies64() } ^ until;
+    if LAST_CHECK.get() != stamp {
+        if now() >= until {
+            return None;
+        }
+        LAST_CHECK.set(stamp);
+    }
+    Some(control)
 }

@@ -161,7 +161,14 @@ unsafe impl Value for layout::CopyHeader {
 #[repr(transparent)]
 pub struct Shared<T>(UnsafeCell<T>);
 
+// SAFETY: every access is one instruction, and any value that another CPU may store is valid.
+unsafe impl<T: Copy + Into<u64>> Sync for Shared<T> {}
+
 impl<T: Copy + Into<u64>> Shared<T> {
+    pub const fn new(value: T) -> Self {
+        Self(UnsafeCell::new(value))
+    }
+
     #[inline(always)]
     pub fn get(&self) -> T {
         // SAFETY: the pointer comes from a reference, and any bits make a valid integer.
