@@ -20,6 +20,7 @@ const REST: Duration = Duration::from_secs(61);
 const INTERFACES: usize = 256;
 /// Each tree has state on every interface, so the router with many interfaces has fewer.
 const FLOWS_BESIDE_INTERFACES: u32 = 1000;
+const LISTED_TREES: u32 = 10_000;
 const NEW_FLOW_BATCH: usize = 1000;
 
 /// It gets the router's lab and its number of flows.
@@ -33,6 +34,10 @@ pub fn run(quick: bool) -> Value {
         ("growing the maps", many, grow),
         ("256 interfaces coming up", FLOWS_BESIDE_INTERFACES, bring_up),
     ];
+    let listing = seconds_to_list_trees();
+    println!(
+        "\n`hpim show trees` with {LISTED_TREES} trees on {INTERFACES} interfaces: {listing:.2} s"
+    );
     println!(
         "\nThe loop's longest turn in ms, and the event's own time in s, after a minute's rest"
     );
@@ -42,7 +47,7 @@ pub fn run(quick: bool) -> Value {
     labs.iter().for_each(wait_until_idle);
     std::thread::sleep(REST);
 
-    let mut results = Map::new();
+    let mut results = Map::from_iter([("show trees, s".into(), json!(listing))]);
     for ((event, flows, cause), lab) in events.into_iter().zip(&labs) {
         let start = Instant::now();
         cause(lab, flows);
@@ -55,6 +60,15 @@ pub fn run(quick: bool) -> Value {
         wait_until_idle(lab);
     }
     Value::Object(results)
+}
+
+fn seconds_to_list_trees() -> f64 {
+    let lab = router_with(LISTED_TREES);
+    bring_up(&lab, LISTED_TREES);
+    wait_until_idle(&lab);
+    let start = Instant::now();
+    assert!(lab["R1"].ask("show trees").lines().count() > LISTED_TREES as usize);
+    start.elapsed().as_secs_f64()
 }
 
 /// Its flows are all forwarded, and its configuration names interfaces that are still down.
