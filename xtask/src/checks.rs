@@ -16,6 +16,8 @@ const TEST_THREADS: &str = "--test-threads=4";
 /// These try the controller, not the kernel, and take very long under emulation. Naming them runs them.
 const NOT_EMULATED: [&str; 7] =
     ["cli::", "compatibility::", "paper::", "ospf::", "overload::", "metrics", "dissector"];
+/// An emulated CPU cannot send the 20,000 datagrams a second at which a flow counts as heavy.
+const TOO_FAST_TO_EMULATE: [&str; 2] = ["batches::a_heavy_flow", "batches::a_flow_that_would_not"];
 /// The tests that only an emulated machine can run.
 const DEVICE_TESTS: &str = "--test devices --test nics";
 /// Selecting the same packages each time gives their dependencies the same features, and one build.
@@ -102,7 +104,7 @@ pub fn test_on_kernel(machine: Machine, only_devices: bool, names: &[String]) ->
         programs.extend(test_programs("--package hpim-controller --lib")?);
         programs.extend(test_programs(&format!("{PACKAGES} --test namespaces"))?);
     }
-    run_emulated(machine, &programs, names, &NOT_EMULATED)
+    run_emulated(machine, &programs, names, &[&NOT_EMULATED[..], &TOO_FAST_TO_EMULATE].concat())
 }
 
 pub fn interop(names: &[String]) -> Result<()> {

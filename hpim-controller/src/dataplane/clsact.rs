@@ -22,7 +22,9 @@ pub fn has_tcx() -> bool {
 
 /// aya wants an interface's name where it attaches to TC.
 pub fn name_of(id: InterfaceId) -> Result<String> {
-    Ok(if_indextoname(id.0).context("the interface is gone")?.into_string()?)
+    // For an index that no device has, nix gives an empty name instead of an error.
+    let name = if_indextoname(id.0).ok().filter(|name| !name.is_empty());
+    Ok(name.context("the interface is gone")?.into_string()?)
 }
 
 /// The ids of the programs in the ingress filters of any hpim.
@@ -64,5 +66,16 @@ pub fn detach(id: InterfaceId) {
                 _ = aya::programs::Link::detach(filter);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_index_that_no_device_has_has_no_name() {
+        assert_eq!(name_of(InterfaceId(1)).unwrap(), "lo");
+        assert!(name_of(InterfaceId(i32::MAX as u32)).is_err());
     }
 }

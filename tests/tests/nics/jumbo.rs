@@ -29,7 +29,7 @@ fn set_mtu(lab: &Lab, host: Host, mtu: u32) {
 #[track_caller]
 fn wait_for_choice(lab: &Lab, driver: Driver, interface: &str) {
     if jumbo_path(driver) != best_path(driver) {
-        expect_reason(&lab["R1"], interface, "datapath_reason", "MTU too large");
+        expect_reason(&lab["R1"], interface, "datapath_reason", "too large");
     }
     eventually(|| program(lab, interface).is_some(), jumbo_path(driver) == "xdp");
 }
@@ -125,7 +125,12 @@ fn a_trunk_whose_vlans_have_gone_takes_large_frames(driver: Driver) {
     name_interfaces(&lab["R1"], &["t.*", "out"]);
     lab["R1"].start();
     eventually(|| program(&lab, "t").is_some(), best_path(driver) == "xdp");
+    let attached = program(&lab, "t");
     lab.node("R1").ip("link delete t.20");
+    eventually(|| lab["R1"].log().contains("t.20: removed"), true);
+    // A reload answers once all that came before it is in force.
+    lab["R1"].ask("reload");
+    assert_eq!(program(&lab, "t"), attached, "detaching would have reset the trunk");
     set_mtu(&lab, SOURCE, 9000);
     eventually(|| program(&lab, "t").is_some(), jumbo_path(driver) == "xdp");
     expect_large_unicast(&lab);

@@ -255,7 +255,7 @@ fn the_table_equals_the_kernels_under_churn() {
             let enough = &enough;
             scope.spawn(move || {
                 let (mut rng, start) = (Rng::with_seed(seed), Instant::now());
-                while !enough.load(Ordering::Relaxed) && start.elapsed().as_secs() < 40 {
+                while !enough.load(Ordering::Relaxed) && start.elapsed() < patience() * 4 / 3 {
                     try_ip(&changes(&mut rng, only_routes));
                     _ = begun.send(());
                 }

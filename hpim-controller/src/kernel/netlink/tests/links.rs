@@ -86,17 +86,19 @@ fn no_link_or_address_is_skipped_while_others_come_and_go() {
     let link = |n| format!("link add s{n} type veth peer name t{n};");
     ip(PAIR);
     ip(&(0..50).map(link).collect::<String>());
+    // Once a tunnel's module is loaded, every namespace has devices of it.
+    let steady_links = ip("link show").matches("\"ifindex\"").count();
     ip(&(0..1000).map(|n| address("add", n) + &v4("add", n)).collect::<String>());
     let wave = |verb| (1000..1100).map(|n| address(verb, n) + &v4(verb, n)).collect::<String>();
     let churn = format!("{}{}{} link delete s99;", link(99), wave("add"), wave("delete"));
-    let whole = |links: &Devices| {
+    let whole = move |links: &Devices| {
         let steady = |address: &&DeviceAddress| match address.own {
             std::net::IpAddr::V4(own) => own < Ipv4Addr::new(10, 3, 232, 0),
             std::net::IpAddr::V6(own) => own.segments()[7] < 0x1000,
         };
         let addresses = links[&ID].addresses.iter().filter(steady).count();
         ensure!(
-            links.len() >= 103 && addresses == 2000,
+            links.len() >= steady_links && addresses == 2000,
             "{} links, {addresses} addresses",
             links.len()
         );
@@ -116,7 +118,7 @@ fn no_link_or_address_is_skipped_while_others_come_and_go() {
     for follower in followers {
         until(|| {
             let links = &follower.picture().links;
-            same((links.len(), links[&ID].addresses.len()), (103, 2000))
+            same((links.len(), links[&ID].addresses.len()), (steady_links, 2000))
         });
     }
 }
@@ -138,7 +140,7 @@ fn a_flap_that_is_never_announced_as_down_is_seen() {
         }
         Ok(())
     });
-    let next = || states.recv_timeout(Duration::from_secs(30)).unwrap();
+    let next = || states.recv_timeout(patience()).unwrap();
     let far = std::thread::spawn(move || {
         enter_namespace();
         ip(&format!("link add name b index 10 up type veth peer name a index 10 netns {path}"));

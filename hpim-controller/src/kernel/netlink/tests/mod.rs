@@ -108,8 +108,13 @@ impl Follower {
 }
 
 #[track_caller]
+/// `HPIM_SLOWNESS` is set under emulation.
+fn patience() -> Duration {
+    Duration::from_secs(30) * std::env::var("HPIM_SLOWNESS").map_or(1, |it| it.parse().unwrap())
+}
+
 fn until<E: Debug>(mut attempt: impl FnMut() -> Result<(), E>) {
-    let deadline = Instant::now() + Duration::from_secs(30);
+    let deadline = Instant::now() + patience();
     while let Err(error) = attempt() {
         assert!(Instant::now() < deadline, "gave up waiting: {error:?}");
         std::thread::sleep(Duration::from_millis(10));
