@@ -48,6 +48,8 @@ pub struct StreamRecord {
     /// For RTP, that of the highest number. For MPEG-TS, it counts the times that the stream began.
     pub timestamp: u32,
     pub state: u32,
+    /// For RTP, the highest number. For MPEG-TS, how many packets at the start of the last datagram or
+    /// batch were in sequence.
     pub highest: u32,
     /// The number that would confirm a jump. After a jump back, the one that was due before it.
     pub awaited: u32,

@@ -18,6 +18,7 @@ use crate::packet::{
     self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, HOP_BY_HOP, ICMPV6, Packet, Parsed,
     SHORTEST_PAYLOAD, VLAN_ID,
 };
+use crate::watch::mpeg_ts::{FULL_DATAGRAM, PACKET_LEN};
 use crate::watch::{Lengths, Reader, watchers};
 
 const PACKET_OTHERHOST: u32 = 3;
@@ -243,6 +244,16 @@ impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {
         // SAFETY: the array has that size. The helper leaves zeros if it fails.
         unsafe { self.load_bytes(offset, words.as_mut_ptr().cast(), size_of_val(&words) as u32) };
         words.map(u32::from_be)
+    }
+
+    #[inline(always)]
+    fn ts_headers(&self, offset: u32) -> [u32; FULL_DATAGRAM] {
+        let mut headers = [0_u32; _];
+        for (place, header) in (0..).zip(&mut headers) {
+            // SAFETY: the header has that size. The helper leaves zeros if it fails.
+            unsafe { self.load_bytes(offset + place * PACKET_LEN, (&raw mut *header).cast(), 4) };
+        }
+        headers.map(u32::from_be)
     }
 
     #[inline(always)]

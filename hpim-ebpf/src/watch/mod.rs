@@ -1,7 +1,7 @@
 //! Looking into packets for the operator, the same on XDP and TC.
 
 pub mod capture;
-mod mpeg_ts;
+pub mod mpeg_ts;
 mod rtp;
 pub mod stream;
 
@@ -16,6 +16,9 @@ pub trait Reader {
 
     /// The same for twelve bytes.
     fn words(&self, offset: u32) -> [u32; 3];
+
+    /// The same for the first four bytes of each MPEG-TS packet in a full datagram.
+    fn ts_headers(&self, offset: u32) -> [u32; mpeg_ts::FULL_DATAGRAM];
 
     /// Copies the packet's first bytes.
     ///

@@ -1,9 +1,11 @@
 //! Telling loss and duplicates from the continuity counters of an MPEG transport stream (ITU-T H.222.0).
 
 use super::Reader;
-use crate::shared::{StreamRecord, TransportStream};
+use crate::shared::{Shared, StreamRecord, TransportStream};
 
 pub const PACKET_LEN: u32 = 188;
+/// So many packets fit an Ethernet frame, and nearly every sender fills it.
+pub const FULL_DATAGRAM: usize = 7;
 
 const SYNC_BYTE: u32 = 0x47;
 /// The sync byte, and no transport error.
@@ -38,6 +40,60 @@ pub fn prepare(record: &StreamRecord, source_port: u32, has_missed: bool, has_pa
     record.state.set(if has_paused { AFTER_PAUSE } else { AT_START });
 }
 
+/// The place of a PID's last counter, and what stands above the counter there if it is this PID's.
+/// PIDs that share a place push each other out, which may hide a loss but never makes one up.
+#[inline(always)]
+fn place_of(stream: &TransportStream, pid: u32, run: u32) -> (&Shared<u32>, u32) {
+    let place = pid.wrapping_add((pid >> 8) * 37) & 0xff;
+    (&stream.counters[place as usize], run | pid >> 8 << 4)
+}
+
+/// The counter that the packet before this one must have had.
+#[inline(always)]
+fn counter_before(header: u32) -> u32 {
+    header.wrapping_sub(u32::from(header & HAS_PAYLOAD != 0)) & 15
+}
+
+/// What tells a datagram from the next: the first twelve bytes of its first packet that is checked.
+#[inline(always)]
+fn beginning_of([header, second, third]: [u32; 3]) -> u64 {
+    u64::from(header) << 32 | u64::from(second ^ third)
+}
+
+/// A short cut through a full datagram at `offset`, for as long as nothing is amiss. Gives the number
+/// of packets that it has dealt with, and leaves the rest to [`check`].
+#[inline(always)]
+pub fn pass_in_sequence(stream: &TransportStream, reader: &impl Reader, offset: u32) -> u32 {
+    let record = &stream.record;
+    if record.state.get() == AFTER_PAUSE {
+        return 0;
+    }
+    let (run, mut passed, mut checked, mut first) = (record.timestamp.get(), 0, 0, offset);
+    for header in reader.ts_headers(offset) {
+        let pid = header >> 8 & NULL_PID;
+        if header >> 23 != SOUND {
+            break;
+        }
+        if pid != NULL_PID {
+            let (place, owner) = place_of(stream, pid, run);
+            if place.get() != owner | counter_before(header) {
+                break;
+            }
+            place.set(owner | header & 15);
+            checked += 1;
+        } else if checked == 0 {
+            first += PACKET_LEN;
+        }
+        passed += 1;
+    }
+    record.state.set(if checked == 0 { AT_START } else { WITHIN });
+    if checked != 0 {
+        record.checked.count(checked);
+        record.memory.set(beginning_of(reader.words(first)));
+    }
+    passed
+}
+
 /// Checks the MPEG-TS packet at `offset`.
 #[inline(always)]
 pub fn check(stream: &TransportStream, reader: &impl Reader, offset: u32, is_first: bool) {
@@ -59,21 +115,19 @@ pub fn check(stream: &TransportStream, reader: &impl Reader, offset: u32, is_fir
     if state == AFTER_PAUSE && counter == 0 {
         begin_anew(record);
     }
-    // PIDs that share a place push each other out, which may hide a loss but never makes one up.
-    let place = &stream.counters[(pid.wrapping_add((pid >> 8) * 37) & 0xff) as usize];
-    let (stored, owner) = (place.get(), record.timestamp.get() | pid >> 8 << 4);
-    let step = u32::from(header & HAS_PAYLOAD != 0);
-    // Nearly every packet ends here, and so only its header is read.
-    if state == WITHIN && stored == owner | counter.wrapping_sub(step) & 15 {
+    let (place, owner) = place_of(stream, pid, record.timestamp.get());
+    let (stored, due) = (place.get(), counter_before(header));
+    // Most packets end here, and so only their headers are read.
+    if state == WITHIN && stored == owner | due {
         return place.set(owner | counter);
     }
     let [_, second, third] = reader.words(offset);
     let is_announced =
         header & HAS_ADAPTATION != 0 && second >> 24 != 0 && second & DISCONTINUITY != 0;
     let is_known = stored & !15 == owner && !is_announced;
-    let skipped = if is_known { counter.wrapping_sub(stored).wrapping_sub(step) & 15 } else { 0 };
+    let skipped = if is_known { due.wrapping_sub(stored) & 15 } else { 0 };
     // A datagram that comes twice would look like a loss of nearly 16 packets.
-    let beginning = u64::from(header) << 32 | u64::from(second ^ third);
+    let beginning = beginning_of([header, second, third]);
     if state == WITHIN_DUPLICATE
         || (state < WITHIN && skipped != 0 && beginning == record.memory.get())
     {
@@ -85,7 +139,7 @@ pub fn check(stream: &TransportStream, reader: &impl Reader, offset: u32, is_fir
         record.state.set(WITHIN);
     }
     place.set(owner | counter);
-    if skipped == 15 && step == 1 {
+    if skipped == 15 && header & HAS_PAYLOAD != 0 {
         record.duplicated.count(1);
     } else if skipped != 0 {
         record.note_gap(skipped);

@@ -50,7 +50,7 @@ pub fn examine<R: Reader>(reader: R, flow: &FlowKey, lengths: Lengths, monitor: 
             rtp::begin_anew(stream);
         }
         let units_per_datagram = 1;
-        let walk =
+        let mut walk =
             Walk { reader, stream, first, end, datagram_len, units_per_datagram, source_port };
         return walk.run(datagrams, step_rtp);
     }
@@ -61,8 +61,15 @@ pub fn examine<R: Reader>(reader: R, flow: &FlowKey, lengths: Lengths, monitor: 
     mpeg_ts::prepare(&stream.record, source_port, has_missed, arrival == Arrival::AfterPause);
     // What is left over is an RTP header in front.
     let first = first + datagram_len - units_per_datagram * mpeg_ts::PACKET_LEN;
-    let walk = Walk { reader, stream, first, end, datagram_len, units_per_datagram, source_port };
-    walk.run(datagrams * units_per_datagram, step_mpeg_ts);
+    let mut walk =
+        Walk { reader, stream, first, end, datagram_len, units_per_datagram, source_port };
+    // The count lives in the record, since Linux 6.1 misjudges a callback that writes to the stack.
+    let (passed, units) = (&stream.record.highest, datagrams * units_per_datagram);
+    passed.set(0);
+    if units_per_datagram == mpeg_ts::FULL_DATAGRAM as u32 {
+        walk.run(datagrams, step_in_sequence);
+    }
+    walk.run(units.saturating_sub(passed.get()), step_mpeg_ts);
 }
 
 /// Gives the UDP header's offset, and whether the datagram is whole. A later fragment has none.
@@ -112,9 +119,9 @@ impl StreamRecord {
 
 impl<R, S> Walk<R, S> {
     #[inline(always)]
-    fn run(mut self, units: u32, step: extern "C" fn(u32, &Self) -> i64) {
+    fn run(&mut self, units: u32, step: extern "C" fn(u32, &Self) -> i64) {
         // SAFETY: the callback has the signature that the helper calls, and `self` outlives the loop.
-        unsafe { bpf_loop(units, step as *mut c_void, (&raw mut self).cast(), 0) };
+        unsafe { bpf_loop(units, step as *mut c_void, (&raw mut *self).cast(), 0) };
     }
 }
 
@@ -124,7 +131,20 @@ extern "C" fn step_rtp<R: Reader>(unit: u32, walk: &Walk<R, StreamRecord>) -> i6
     0
 }
 
-extern "C" fn step_mpeg_ts<R: Reader>(unit: u32, walk: &Walk<R, TransportStream>) -> i64 {
+/// Ends the loop at the first datagram that needs a closer look.
+extern "C" fn step_in_sequence<R: Reader>(datagram: u32, walk: &Walk<R, TransportStream>) -> i64 {
+    const FULL: u32 = mpeg_ts::FULL_DATAGRAM as u32;
+    let offset = walk.first + datagram * walk.datagram_len;
+    if offset + FULL * mpeg_ts::PACKET_LEN > walk.end {
+        return 1;
+    }
+    let passed = mpeg_ts::pass_in_sequence(walk.stream, &walk.reader, offset);
+    walk.stream.record.highest.set(datagram * FULL + passed);
+    if passed == FULL { 0 } else { 1 }
+}
+
+extern "C" fn step_mpeg_ts<R: Reader>(step: u32, walk: &Walk<R, TransportStream>) -> i64 {
+    let unit = walk.stream.record.highest.get() + step;
     let per_datagram = walk.units_per_datagram.max(1);
     let (start, place) = match unit < per_datagram {
         true => (walk.first, unit),

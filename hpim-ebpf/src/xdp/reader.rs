@@ -8,6 +8,7 @@ use aya_ebpf::programs::XdpContext;
 
 use crate::frame::Frame;
 use crate::packet::ETHERNET_LEN;
+use crate::watch::mpeg_ts::{FULL_DATAGRAM, PACKET_LEN};
 use crate::watch::{Reader, watchers};
 
 /// The verifier wants a bound. XDP takes no packet this long.
@@ -40,6 +41,17 @@ impl<const TAG: usize> Reader for XdpReader<TAG> {
     fn words(&self, offset: u32) -> [u32; 3] {
         let Some(frame) = self.at::<12>(offset) else { return [0; 3] };
         [frame.load_u32::<0>(), frame.load_u32::<4>(), frame.load_u32::<8>()].map(u32::from_be)
+    }
+
+    /// Each header is in a cache line of its own. Loaded together, they are waited for only once.
+    #[inline(always)]
+    fn ts_headers(&self, offset: u32) -> [u32; FULL_DATAGRAM] {
+        const STEP: usize = PACKET_LEN as usize;
+        let Some(frame) = self.at::<{ FULL_DATAGRAM * STEP }>(offset) else { return [0; _] };
+        macro_rules! headers {
+            ($($place:literal)*) => { [$(u32::from_be(frame.load_u32::<{ $place * STEP }>())),*] };
+        }
+        headers!(0 1 2 3 4 5 6)
     }
 
     #[inline(always)]

@@ -112,6 +112,14 @@ fn mpeg_ts_is_judged_by_its_continuity_counters<A: Address>(path: Datapath) {
     assert_eq!(flow.counts()[1..], [24, 0, 6]);
     flow.sender = flow.lab.sender("S", flow.group);
     flow.expect(PORT, (3..6).map(mpeg_ts), [18, 0, 0, 0]);
+    // The null packet leads, only the second PID has a gap, and each datagram comes twice.
+    let mixed = |video, audio| {
+        let split = 4 * media::TS_PACKET_LEN;
+        let mut bytes = [&mpeg_ts(video)[..split], &mpeg_ts(audio)[split..]].concat();
+        bytes.rotate_right(media::TS_PACKET_LEN);
+        [bytes.clone(), bytes]
+    };
+    flow.expect(PORT, [mixed(6, 6), mixed(7, 8), mixed(8, 9)].concat(), [36, 2, 0, 18]);
     assert_eq!(flow.lab["R1"].flow(flow.group)["path"], path.name());
 }
 
