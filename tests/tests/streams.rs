@@ -41,7 +41,7 @@ fn rtp_loss_is_what_tshark_counts() {
     };
     let of_streams = Vec::from_iter(lines.iter().filter_map(of_line));
     assert!(of_streams.len() == 2 && lost > 10, "{lines:#?}");
-    assert_eq!(lost, of_streams.iter().sum());
+    assert_eq!(lost, of_streams.iter().sum::<u64>());
 }
 
 #[test]
@@ -51,5 +51,5 @@ fn mpeg_ts_loss_is_what_tshark_counts() {
     let skips =
         lines.iter().flat_map(|line| line.split(',')).filter_map(|it| it.parse::<u64>().ok());
     assert!(lost > 10);
-    assert_eq!(lost, skips.sum());
+    assert_eq!(lost, skips.sum::<u64>());
 }

@@ -183,8 +183,10 @@ pub fn lint() -> Result<()> {
     for name in ["hpim-controller", "hpim-proto"] {
         imports::ensure_no_rings(&workspace().join(name).join("src"))?;
     }
-    // `--test *` takes in the tests that have commands of their own.
-    cargo("clippy --workspace --all-targets --test * --locked -- -D warnings").run()?;
+    // `--all-targets` leaves out the tests that have commands of their own, even beside `--test *`.
+    for targets in ["--all-targets", "--test *"] {
+        cargo(&format!("clippy --workspace {targets} --locked -- -D warnings")).run()?;
+    }
     let mut ebpf =
         toolchain.cargo("clippy", &workspace().join("hpim-ebpf"), &target_dir().join("ebpf"));
     ebpf.args(["--", "-D", "warnings"]).run()
