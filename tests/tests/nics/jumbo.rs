@@ -54,6 +54,15 @@ fn small_packets_stay_on_xdp_and_large_ones_arrive_whole(driver: Driver) {
     }
 }
 
+/// QEMU's vmxnet3 fills only one buffer for a frame if LRO was off at its last reset, with or without hpim.
+/// A VLAN switches LRO off, and so does an XDP program.
+fn reset_with_lro(lab: &Lab, driver: Driver) {
+    if driver == Driver::Vmxnet3 {
+        lab.node("R1").run("ethtool", &["-K", "t", "lro", "on"], "");
+        [8999, 9000].into_iter().for_each(|mtu| set_mtu(lab, SOURCE, mtu));
+    }
+}
+
 /// Sends large datagrams from `T` to the router itself, in both families.
 #[track_caller]
 fn expect_large_unicast(lab: &Lab) {
@@ -99,8 +108,11 @@ fn raising_the_mtu_harms_nothing(driver: Driver) {
             cost.doubled == 0 && (cost.lost as u64 <= counted || driver == Driver::Vmxnet3),
             "{cost:?}"
         );
-        traffic.expect_path(jumbo_path(driver));
+        // vmxnet3 sends XDP frames without a program of its own, so only its input matters.
+        let is_spared = driver == Driver::Vmxnet3 && host.interface == BEYOND.interface;
+        traffic.expect_path(if is_spared { best_path(driver) } else { jumbo_path(driver) });
     }
+    reset_with_lro(&lab, driver);
     expect_large_unicast(&lab);
     traffic.set_size(LARGEST);
     traffic.expect_path("tc");
@@ -133,5 +145,6 @@ fn a_trunk_whose_vlans_have_gone_takes_large_frames(driver: Driver) {
     assert_eq!(program(&lab, "t"), attached, "detaching would have reset the trunk");
     set_mtu(&lab, SOURCE, 9000);
     eventually(|| program(&lab, "t").is_some(), jumbo_path(driver) == "xdp");
+    reset_with_lro(&lab, driver);
     expect_large_unicast(&lab);
 }
