@@ -191,24 +191,30 @@ fn each_is_the_others_upstream_through_restarts<A: Address>(signed: bool) {
     eventually(|| lab["R1"].flow(A::group(0))["outputs"].clone(), json!([]));
     python.expect_rows(TREES, &[&from_b, "link", "False"]);
 
-    let mut wire = lab.wire("R1.link");
-    lab["R1"].end(Signal::SIGKILL);
-    lab["R1"].start();
-    eventually(|| lab["R1"].synced_neighbors(), 1);
-    expect_all_well(&python);
-    let (mut ours, theirs) = (
-        fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed),
-        fragments::<A>(&lab, &mut wire, ("R2.link", "R1.link"), signed),
-    );
+    let restart = || {
+        let mut wire = lab.wire("R1.link");
+        lab["R1"].end(Signal::SIGKILL);
+        lab["R1"].start();
+        eventually(|| lab["R1"].synced_neighbors(), 1);
+        expect_all_well(&python);
+        let ours = fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed);
+        (ours, fragments::<A>(&lab, &mut wire, ("R2.link", "R1.link"), signed))
+    };
+    // If Python's next Hello crosses our first, we may be master. That is as correct, but not the case to try.
+    let (ours, theirs) = std::iter::repeat_with(restart)
+        .take(3)
+        .find(|(ours, _)| ours[0] > 0)
+        .expect("Python was master after none of three restarts");
     assert!(
         ours[0] >= our_fragments && theirs[1] >= TREES as usize,
         "Python is master after our restart: {ours:?}, {theirs:?}"
     );
 
+    let mut wire = lab.wire("R1.link");
     drop(python);
     python = Python::start::<A>(&lab, "R2", signed);
     expect_all_well(&python);
-    ours = fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed);
+    let ours = fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed);
     assert!(ours[1] >= our_fragments, "we are master after its restart: {ours:?}");
 }
 

@@ -91,8 +91,9 @@ fn rtp_is_judged_by_its_sequence_numbers<A: Address>(path: Datapath) {
 fn mpeg_ts_is_judged_by_its_continuity_counters<A: Address>(path: Datapath) {
     let mut flow = Monitored::<A>::new(path, "mpeg-ts");
     flow.expect(PORT, (0..20).map(mpeg_ts), [120, 0, 0, 0]);
-    flow.expect(PORT, [21, 24].map(mpeg_ts), [12, 18, 0, 0]);
-    flow.expect(PORT, [24, 25].map(mpeg_ts), [12, 0, 0, 6]);
+    // Every fourth datagram begins at counter 0. After a slow step, that would pass for a restart.
+    flow.expect(PORT, [21, 22, 25].map(mpeg_ts), [18, 18, 0, 0]);
+    flow.expect(PORT, [25, 26].map(mpeg_ts), [12, 0, 0, 6]);
     // The sender announces a jump in the first packet of each PID.
     let mut jump = mpeg_ts(31);
     for start in [0, 4 * media::TS_PACKET_LEN] {
@@ -101,7 +102,7 @@ fn mpeg_ts_is_judged_by_its_continuity_counters<A: Address>(path: Datapath) {
     }
     flow.expect(PORT, [jump, mpeg_ts(32)], [12, 0, 0, 0]);
     let in_rtp = |number| [&rtp(1, number)[..12], &mpeg_ts(number)].concat();
-    flow.expect(PORT + 2, [5, 6, 8].map(in_rtp), [18, 6, 0, 0]);
+    flow.expect(PORT + 2, [4, 5, 7].map(in_rtp), [18, 6, 0, 0]);
     // Only one in 47 of these ends with a whole packet.
     let cut = Vec::from_iter((0..400).flat_map(mpeg_ts));
     for part in cut.chunks(1400 * 47) {
