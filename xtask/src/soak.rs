@@ -37,11 +37,13 @@ impl Resources {
         Self { memory: router.memory("RssAnon"), other_descriptors, maps, programs_and_links, pins }
     }
 
-    fn is_within(&self, before: &Self) -> bool {
+    /// A controller that takes over opens only the attachments that it changes, so a fresh one has the most.
+    fn is_within(&self, before: &Self, fresh: &Self) -> bool {
         self.memory <= before.memory + MEMORY_SLACK
             && self.maps <= before.maps + SPARE_SETS
             && self.other_descriptors <= before.other_descriptors
-            && (self.programs_and_links, self.pins) == (before.programs_and_links, before.pins)
+            && self.programs_and_links <= fresh.programs_and_links
+            && self.pins == before.pins
     }
 }
 
@@ -60,6 +62,7 @@ pub fn run(duration: Duration, seed: u64) {
             .for_each(|timer| router.set("timers", timer));
     }
     lab.start();
+    let fresh: Vec<_> = lab.routers().map(Resources::of).collect();
     let groups =
         (0..2).flat_map(|n| [Ipv4Addr::group(n).into(), Ipv6Addr::group(n).into()]).collect();
     let mut soak = Soak { lab, rng: Rng::with_seed(seed), groups, members: BTreeMap::new() };
@@ -70,10 +73,15 @@ pub fn run(duration: Duration, seed: u64) {
     let before: Vec<_> = soak.lab.routers().map(Resources::of).collect();
     actions += soak.storm(duration - duration / 10);
     soak.check_delivery();
-    for (router, before) in soak.lab.routers().zip(before) {
+    for ((router, before), fresh) in soak.lab.routers().zip(before).zip(fresh) {
         let after = until("resources to be as before", || {
             let after = Resources::of(router);
-            if after.is_within(&before) { Ok(after) } else { Err((&router.name, before, after)) }
+            after.is_within(&before, &fresh).then_some(after).ok_or((
+                &router.name,
+                fresh,
+                before,
+                after,
+            ))
         });
         println!("{}\n  before: {before:?}\n  after:  {after:?}", router.name);
     }
