@@ -76,12 +76,11 @@ pub fn run(duration: Duration, seed: u64) {
     for ((router, before), fresh) in soak.lab.routers().zip(before).zip(fresh) {
         let after = until("resources to be as before", || {
             let after = Resources::of(router);
-            after.is_within(&before, &fresh).then_some(after).ok_or((
-                &router.name,
-                fresh,
-                before,
-                after,
-            ))
+            if after.is_within(&before, &fresh) {
+                Ok(after)
+            } else {
+                Err((&router.name, before, after))
+            }
         });
         println!("{}\n  before: {before:?}\n  after:  {after:?}", router.name);
     }
