@@ -109,6 +109,7 @@ fn about_idle_interfaces(view: &View<'_>) -> impl Iterator<Item = Finding> {
         let text = format!("{}: {}", row.state, row.state_reason.unwrap_or_default());
         let advice = match row.state.as_str() {
             "down" => "bring the interface up, and check its cable",
+            "waiting" if row.index.is_some() => "ask again in a moment",
             "waiting" => "check its name against `ip link`",
             _ => "name another interface, or remove the cause",
         };
