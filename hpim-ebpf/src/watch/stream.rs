@@ -11,7 +11,7 @@ use super::{Lengths, Reader, mpeg_ts, rtp};
 use crate::flow::{now, tick};
 use crate::maps;
 use crate::packet::UDP;
-use crate::shared::{Stream, StreamRecord};
+use crate::shared::{Stream, StreamEntry, StreamRecord};
 
 const UDP_HEADER_LEN: u32 = 8;
 const IPV6_FRAGMENT_HEADER_LEN: u32 = 8;
@@ -75,22 +75,27 @@ pub fn examine<R: Reader>(reader: R, flow: &FlowKey, lengths: Lengths, monitor: 
 fn look_up(flow: &FlowKey, port: u16, monitor: u8) -> Option<&'static Stream> {
     let key = StreamKey::new(*flow, port, monitor);
     let (entry, words) = (maps::stream_entry(key.home())?, flow.words());
-    let tag = entry.key.tag.get();
     let difference = |word: usize| entry.key.flow[word].get() ^ words[word];
-    if tag ^ key.tag | difference(0) | difference(1) | difference(2) | difference(3) == 0 {
+    let other_tag = entry.key.tag.get() ^ key.tag;
+    if other_tag | difference(0) | difference(1) | difference(2) | difference(3) == 0 {
         return Some(&entry.stream);
     }
-    // The helpers want the key on the stack. Made anew, it is put there only when they are called.
-    let key = &StreamKey::new(*flow, port, monitor);
-    if let Some(stream) = maps::further_stream(key) {
+    look_further(entry, flow, key.tag)
+}
+
+/// A frame of its own keeps the key off the caller's stack, which on Linux 6.1 has no room for it.
+#[inline(never)]
+fn look_further(home: &'static StreamEntry, flow: &FlowKey, tag: u64) -> Option<&'static Stream> {
+    let key = StreamKey { flow: *flow, tag };
+    if let Some(stream) = maps::further_stream(&key) {
         return Some(stream);
     }
-    if tag != 0 || entry.claims.fetch_add(1) != 0 {
-        return maps::add_further_stream(key);
+    if home.key.tag.get() != 0 || home.claims.fetch_add(1) != 0 {
+        return maps::add_further_stream(&key);
     }
-    entry.key.flow.iter().zip(flow.words()).for_each(|(stored, word)| stored.set(word));
-    entry.key.tag.set(key.tag);
-    Some(&entry.stream)
+    home.key.flow.iter().zip(flow.words()).for_each(|(stored, word)| stored.set(word));
+    home.key.tag.set(tag);
+    Some(&home.stream)
 }
 
 /// Gives the UDP header's offset, and whether the datagram is whole. A later fragment has none.
