@@ -30,7 +30,7 @@ pub use recipes::recipe;
 pub use router::Router;
 pub use traffic::{PORT, Receiver, Sender, Stream};
 pub use tun::Tunnel;
-pub use wait::{eventually, scaled, until};
+pub use wait::{eventually, scaled, slowness, until};
 pub use wire::Wire;
 
 pub fn workspace() -> &'static Path {

@@ -6,10 +6,13 @@ use std::time::{Duration, Instant};
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(10);
 
-/// Stretches a duration by `HPIM_SLOWNESS`, which is set under emulation.
+/// `HPIM_SLOWNESS`, which is set under emulation, and otherwise 1.
+pub fn slowness() -> u32 {
+    std::env::var("HPIM_SLOWNESS").ok().and_then(|factor| factor.parse().ok()).unwrap_or(1)
+}
+
 pub fn scaled(duration: Duration) -> Duration {
-    duration
-        * std::env::var("HPIM_SLOWNESS").ok().and_then(|factor| factor.parse().ok()).unwrap_or(1)
+    duration * slowness()
 }
 
 /// Tries until `attempt` succeeds. Panics with its last error if it never does.

@@ -209,8 +209,11 @@ fn no_outputs<A: Address>(scene: &Scene<A>) {
     scene.send(0, 10);
 }
 
+/// The limit must be reached within a second. Batches get there even on an emulated CPU.
 fn hold_full<A: Address>(scene: &Scene<A>) {
-    scene.while_stopped(|| (0..9000).for_each(|_| scene.send(0, 10)));
+    let sender = scene.lab.sender("S", A::group(0));
+    sender.set_option(libc::SOL_UDP, libc::UDP_SEGMENT, &1000_i32.to_ne_bytes());
+    scene.while_stopped(|| (0..200).for_each(|_| sender.send_bytes(&[0; 10_000])));
 }
 
 fn ring_full<A: Address>(scene: &Scene<A>) {

@@ -282,13 +282,15 @@ fn flows_with_more_output_sets_than_xdp_has_all_arrive_where_they_should() {
 fn a_flow_that_opens_with_a_burst_keeps_every_datagram_in_order<A: Address>(path: Datapath) {
     let (lab, group) = (Lab::started(CHAIN, path), A::group(0));
     let mut receiver = lab.receiver("H", group);
-    lab.sender("S", group).with_size(1500 - 48).send(0..2000);
+    // A router keeps an opening in order for one second, in which an emulated one gets less done.
+    let burst = 2000 / u64::from(slowness());
+    lab.sender("S", group).with_size(1500 - 48).send(0..burst);
     // A veth takes 256 frames from XDP. More are refused while its peer waits for a CPU.
     let refused = until("each datagram to arrive or be counted", || {
         let refused: u64 =
             ["R1", "R2", "R3"].map(|name| lab[name].drops("xdp_send_failed")).iter().sum();
         let arrived = receiver.arrived().len() as u64;
-        if arrived + refused == 2000 { Ok(refused) } else { Err((arrived, refused)) }
+        if arrived + refused == burst { Ok(refused) } else { Err((arrived, refused)) }
     });
     let arrived = receiver.take();
     assert!(arrived.is_sorted_by(|earlier, later| earlier < later), "{arrived:?}");
