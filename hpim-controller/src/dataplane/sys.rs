@@ -95,10 +95,11 @@ pub fn remove_inner_maps(outer: &MapData, indexes: &[u32]) -> io::Result<()> {
 
 /// Visits each entry of a hash map, reading many with each call.
 pub fn read_hash_map<K: Pod, V: Pod>(map: &MapData, mut visit: impl FnMut(K, V)) -> io::Result<()> {
-    const ENTRIES: usize = 1024;
+    // The buffers are made for each reading, so they stay small. They must hold a whole bucket.
+    let entries = ((64 << 10) / (size_of::<K>() + size_of::<V>())).clamp(32, 1024);
     let map =
         check::<K, V>(map, MapType::Hash).or_else(|_| check::<K, V>(map, MapType::LruHash))?;
-    let (mut keys, mut values) = (vec![K::zeroed(); ENTRIES], vec![V::zeroed(); ENTRIES]);
+    let (mut keys, mut values) = (vec![K::zeroed(); entries], vec![V::zeroed(); entries]);
     let mut position = 0_u32;
     loop {
         let mut batch = Batch {
@@ -106,7 +107,7 @@ pub fn read_hash_map<K: Pod, V: Pod>(map: &MapData, mut visit: impl FnMut(K, V))
             next: address(&raw mut position),
             keys: address(keys.as_mut_ptr()),
             values: address(values.as_mut_ptr()),
-            count: ENTRIES as u32,
+            count: entries as u32,
             map,
             ..Batch::default()
         };
