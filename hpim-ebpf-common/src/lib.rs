@@ -17,7 +17,6 @@ mod fanout;
 mod flow;
 mod link;
 mod report;
-mod stream;
 mod watch;
 
 pub use batch::BatchScore;
@@ -27,8 +26,9 @@ pub use fanout::{CopyHeader, CopyKey, Fanout, Output, OutputKey};
 pub use flow::{CounterLine, Detour, FlowEntry, FlowKey, FlowRecord, Opening, Tally};
 pub use link::{BondSlaves, LinkRecord, NicRecord, SourceMac, XdpRecord};
 pub use report::{ReportHeader, ReportKind};
-pub use stream::{MpegTsState, RtpState, Stream, StreamEntry, StreamKey, StreamRecord};
-pub use watch::{CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, OutputDropsKey};
+pub use watch::{
+    CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, PartKey, StreamRecord, TransportStream,
+};
 
 pub const LAYOUT_VERSION: u32 = 2;
 

@@ -51,7 +51,6 @@ mod parts;
 mod pins;
 mod reports;
 mod requests;
-mod streams;
 mod sys;
 mod tap;
 #[cfg(test)]
