@@ -308,7 +308,7 @@ fn the_forwarder_restarts_under_liveness<A: Address>() {
 }
 
 fn a_router_stalls_while_many_trees_are_announced<A: Address>() {
-    let trees = 30_000 / scaled(Duration::from_secs(1)).as_secs() as u32;
+    let trees = 30_000 / slowness();
     let lab =
         quiet_lab("src: S R1.in; shared: R1.out R2.in R3.in; lan: R3.out H", Metrics::Growing);
     lab.start();

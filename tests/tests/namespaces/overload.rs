@@ -79,7 +79,7 @@ fn stranger(number: u32) -> Ipv4Addr {
 
 /// Emulation gets a smaller flood.
 fn flood(count: u32) -> std::ops::Range<u32> {
-    0..count / scaled(Duration::from_secs(1)).as_secs() as u32
+    0..count / slowness()
 }
 
 fn hello() -> Message<Ipv4Addr> {

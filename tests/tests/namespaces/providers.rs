@@ -178,7 +178,7 @@ fn allowed_groups_choose_among_providers<A: Address>() {
 }
 
 fn ten_thousand_groups_are_joined_and_left<A: Address>() {
-    let groups = 10_000 / scaled(Duration::from_secs(1)).as_secs() as u32;
+    let groups = 10_000 / slowness();
     let lab = Lab::started(DOMAIN, Auto);
     lab["R3"].reconfigure("out", &list::<A>("static-groups", 0..groups));
     let joined = || lab["R9"].show("groups").len() as u32;
