@@ -33,7 +33,7 @@ pub struct Fanout {
     /// A rule's keys as it has them, or zero. Only the next controller reads these two.
     pub max_rate: u64,
     pub rule_ttl: u8,
-    /// How the flows are monitored: see [`StreamRecord::RTP`](crate::StreamRecord::RTP).
+    /// How the flows are monitored: see [`StreamKey::RTP`](crate::StreamKey::RTP).
     pub monitor: u8,
     /// It makes a fanout one cache line.
     pub reserved: [u8; 14],

@@ -17,6 +17,7 @@ mod fanout;
 mod flow;
 mod link;
 mod report;
+mod stream;
 mod watch;
 
 pub use batch::BatchScore;
@@ -26,9 +27,8 @@ pub use fanout::{CopyHeader, CopyKey, Fanout, Output, OutputKey};
 pub use flow::{CounterLine, Detour, FlowEntry, FlowKey, FlowRecord, Opening, Tally};
 pub use link::{BondSlaves, LinkRecord, NicRecord, SourceMac, XdpRecord};
 pub use report::{ReportHeader, ReportKind};
-pub use watch::{
-    CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, PartKey, StreamRecord, TransportStream,
-};
+pub use stream::{MpegTsState, RtpState, Stream, StreamEntry, StreamKey, StreamRecord};
+pub use watch::{CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, OutputDropsKey};
 
 pub const LAYOUT_VERSION: u32 = 2;
 

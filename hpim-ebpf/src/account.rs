@@ -1,6 +1,6 @@
 //! Drop counters and the packet trace.
 
-use hpim_ebpf_common::{Address, DropReason, FlowKey, PartKey, ReportHeader, ReportKind};
+use hpim_ebpf_common::{Address, DropReason, FlowKey, OutputDropsKey, ReportHeader, ReportKind};
 
 use crate::flow::now;
 use crate::maps::{self, TRACE};
@@ -24,7 +24,7 @@ pub fn count_drop(interface: u32, reason: DropReason) {
 #[inline(never)]
 pub fn count_output_drops(flow: &FlowKey, output: u32, reason: DropReason, packets: u32) {
     count_drops(output, reason as u8, packets);
-    if let Some(drops) = maps::output_drops(&PartKey { flow: *flow, part: output }) {
+    if let Some(drops) = maps::output_drops(&OutputDropsKey { flow: *flow, interface: output }) {
         drops.packets.fetch_add(packets.into());
         drops.time.set(now());
         drops.reason.set(reason as u64);

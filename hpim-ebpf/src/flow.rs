@@ -94,14 +94,19 @@ pub fn now() -> u64 {
     unsafe { bpf_ktime_get_coarse_ns() }
 }
 
+/// [`now`] changes only with this. Reading the clock is a call, and reading the tick is not.
+#[inline(always)]
+pub fn tick() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_jiffies64() }
+}
+
 /// None once the controller has been gone for too long.
 #[inline(always)]
 pub fn live_control() -> Option<&'static Control> {
     let control = maps::control()?;
     let until = control.alive_until.get();
-    // Reading the clock is a call, and reading the tick is not. So the clock is asked once in each tick.
-    // SAFETY: the helper takes no arguments.
-    let stamp = unsafe { bpf_jiffies64() } ^ until;
+    let stamp = tick() ^ until;
     if LAST_CHECK.get() != stamp {
         if now() >= until {
             return None;

@@ -1,4 +1,4 @@
-//! Reading and writing an XDP frame in place.
+//! Reading and writing a frame in place.
 //!
 //! A frame's fields need not be aligned: the IP header begins 14 bytes in. Rust would read such a
 //! field byte by byte, although the verifier allows a whole load wherever the CPU can do one. So
@@ -7,6 +7,9 @@
 use core::arch::asm;
 
 use aya_ebpf::programs::XdpContext;
+
+/// For [`Frame::at`]. XDP takes no packet this long.
+pub const LONGEST_OFFSET: u32 = 0xfff;
 
 /// The first `LEN` bytes of the frame. The offset of each access is checked when it is compiled.
 #[derive(Clone, Copy)]
@@ -65,8 +68,21 @@ impl<const LEN: usize> Frame<LEN> {
     /// Like [`Self::of`], but without the frame's first `skip` bytes.
     #[inline(always)]
     pub fn behind(ctx: &XdpContext, skip: usize) -> Option<Self> {
-        let start = ctx.data() + skip;
-        (start + LEN <= ctx.data_end()).then_some(Self { start })
+        Self::between(ctx.data() + skip, ctx.data_end())
+    }
+
+    /// For a part at an offset that is not constant, and at most [`LONGEST_OFFSET`]. `start` and `end`
+    /// must come from the context.
+    #[inline(always)]
+    pub fn at(start: usize, offset: u32, end: usize) -> Option<Self> {
+        // The verifier wants a bound, which the compiler would drop as known.
+        let skip = core::hint::black_box(offset) & LONGEST_OFFSET;
+        Self::between(start + skip as usize, end)
+    }
+
+    #[inline(always)]
+    fn between(start: usize, end: usize) -> Option<Self> {
+        (start + LEN <= end).then_some(Self { start })
     }
 
     #[inline(always)]

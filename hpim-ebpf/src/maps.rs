@@ -8,8 +8,9 @@ use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
     BatchScore, BondSlaves, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
     CounterLine, DropCounters, Fanout, FlowEntry, FlowKey, FlowRecord, LinkRecord, MAX_FANOUTS,
-    MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS, NicRecord, Opening, Output, OutputDrops, OutputKey,
-    PartKey, ReportHeader, SourceMac, StreamRecord, Tally, TransportStream, XdpRecord,
+    MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS, NicRecord, Opening, Output, OutputDrops,
+    OutputDropsKey, OutputKey, ReportHeader, SourceMac, Stream, StreamEntry, StreamKey, Tally,
+    XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -101,13 +102,13 @@ pub static TRACE: RingBuf<ReportHeader, { 256 << 10 }> = RingBuf::new();
 
 /// The controller removes the entries of these three when their flows end.
 #[btf_map]
-static OUTPUT_DROPS: HashMap<PartKey, OutputDrops, PARTS, ON_DEMAND> = HashMap::new();
+static OUTPUT_DROPS: HashMap<OutputDropsKey, OutputDrops, PARTS, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
-static RTP_STREAMS: HashMap<PartKey, StreamRecord, PARTS, ON_DEMAND> = HashMap::new();
+static STREAMS: Array<StreamEntry, { StreamEntry::COUNT as usize }, SHARED> = Array::new();
 
 #[btf_map]
-static TS_STREAMS: HashMap<PartKey, TransportStream, PARTS, ON_DEMAND> = HashMap::new();
+static MORE_STREAMS: HashMap<StreamKey, Stream, PARTS, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
 static CAPTURE_FILTER: Array<CaptureFilter, 1, SHARED> = Array::new();
@@ -117,7 +118,7 @@ pub static CAPTURED: RingBuf<CaptureHeader, { 8 << 20 }> = RingBuf::new();
 
 /// What a new entry begins as. The stack has no room for it.
 static ZEROS: Zeros = [0; _];
-type Zeros = [u64; size_of::<TransportStream>() / 8];
+type Zeros = [u64; size_of::<Stream>() / 8];
 
 /// # Safety
 ///
@@ -251,9 +252,9 @@ pub fn opening(key: &FlowKey) -> Option<&'static shared::Opening> {
 
 /// Adds the entry if it is missing. None if the map is full.
 #[inline(always)]
-fn part<T: Value + bytemuck::Pod>(
-    map: &HashMap<PartKey, T, PARTS, ON_DEMAND>,
-    key: &PartKey,
+fn part<K, T: Value + bytemuck::Pod>(
+    map: &HashMap<K, T, PARTS, ON_DEMAND>,
+    key: &K,
 ) -> Option<&'static T::Twin> {
     const { assert!(size_of::<T>() <= size_of::<Zeros>() && align_of::<T>() <= 8) };
     let found = map.get_ptr_mut(key).or_else(|| {
@@ -267,18 +268,25 @@ fn part<T: Value + bytemuck::Pod>(
 }
 
 #[inline(always)]
-pub fn output_drops(key: &PartKey) -> Option<&'static shared::OutputDrops> {
+pub fn output_drops(key: &OutputDropsKey) -> Option<&'static shared::OutputDrops> {
     part(&OUTPUT_DROPS, key)
 }
 
 #[inline(always)]
-pub fn rtp_stream(key: &PartKey) -> Option<&'static shared::StreamRecord> {
-    part(&RTP_STREAMS, key)
+pub fn stream_entry(position: u32) -> Option<&'static shared::StreamEntry> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(STREAMS.get_ptr_mut(position)) }
 }
 
 #[inline(always)]
-pub fn transport_stream(key: &PartKey) -> Option<&'static shared::TransportStream> {
-    part(&TS_STREAMS, key)
+pub fn further_stream(key: &StreamKey) -> Option<&'static shared::Stream> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(MORE_STREAMS.get_ptr_mut(key)) }
+}
+
+#[inline(always)]
+pub fn add_further_stream(key: &StreamKey) -> Option<&'static shared::Stream> {
+    part(&MORE_STREAMS, key)
 }
 
 #[inline(always)]

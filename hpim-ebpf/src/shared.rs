@@ -109,22 +109,35 @@ twins! {
         listener: Shared<u8>,
     }
     OutputDrops { packets: Shared<u64>, time: Shared<u64>, reason: Shared<u64> }
+    StreamKey { flow: [Shared<u64>; 4], tag: Shared<u64> }
+    StreamEntry { stream: Stream, key: StreamKey, claims: Shared<u64> }
+    Stream { mpeg_ts: MpegTsState, rtp: RtpState, record: StreamRecord }
     StreamRecord {
         checked: Shared<u64>,
         missing: Shared<u64>,
         reordered: Shared<u64>,
         duplicated: Shared<u64>,
-        memory: Shared<u64>,
         last_seen: Shared<u64>,
         last_gap: Shared<u64>,
+        tick: Shared<u64>,
         sender: Shared<u32>,
         pauses: Shared<u32>,
-        timestamp: Shared<u32>,
-        state: Shared<u32>,
-        highest: Shared<u32>,
-        awaited: Shared<u32>,
     }
-    TransportStream { record: StreamRecord, counters: [Shared<u32>; 256] }
+    RtpState {
+        seen: Shared<u64>,
+        highest: Shared<u32>,
+        timestamp: Shared<u32>,
+        awaited: Shared<u32>,
+        phase: Shared<u32>,
+    }
+    MpegTsState {
+        counters: [Shared<u32>; 256],
+        beginning: Shared<u64>,
+        run: Shared<u32>,
+        passed: Shared<u32>,
+        phase: Shared<u32>,
+        nulls: Shared<u32>,
+    }
     CaptureFilter {
         until: Shared<u64>,
         missed: Shared<u64>,

@@ -1,6 +1,6 @@
 //! All that the forwarding plane is told of a flow.
 
-use hpim_ebpf_common::StreamRecord;
+use hpim_ebpf_common::StreamKey;
 use hpim_proto::{Forwarding, Monitor, Treatment};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,7 +18,7 @@ impl From<Forwarding> for Flow {
 }
 
 pub fn monitor_number(monitor: Monitor) -> u8 {
-    if monitor == Monitor::Rtp { StreamRecord::RTP } else { StreamRecord::MPEG_TS }
+    if monitor == Monitor::Rtp { StreamKey::RTP } else { StreamKey::MPEG_TS }
 }
 
 pub fn monitor_of(number: u8) -> Option<Monitor> {

@@ -51,6 +51,7 @@ mod parts;
 mod pins;
 mod reports;
 mod requests;
+mod streams;
 mod sys;
 mod tap;
 #[cfg(test)]

@@ -134,6 +134,20 @@ mod tests {
         assert_eq!([(1, 112), (2, 0), (6, 54), (8, 200), (11, 2)].map(flattens), [false; 5]);
     }
 
+    /// A router's start waits for the verifier, which also gives up at a million.
+    #[test]
+    fn the_verifier_walks_few_instructions_in_each_program() {
+        let mut ebpf = load(64, &BTreeMap::new()).unwrap();
+        load_the_rest(&mut ebpf).unwrap();
+        let walked: BTreeMap<_, _> = ebpf
+            .programs()
+            .filter_map(|(name, program)| Some((name, program.info().ok()?)))
+            .map(|(name, info)| (name, info.verified_instruction_count().unwrap()))
+            .collect();
+        assert_eq!(walked.len(), 6);
+        assert!(walked.values().all(|&count| count < 125_000), "{walked:?}");
+    }
+
     #[test]
     fn a_failed_load_is_one_line_that_blames_an_old_kernel() {
         let error = "invalid func unknown#181\nprocessed 9 insns";

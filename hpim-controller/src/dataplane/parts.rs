@@ -6,20 +6,21 @@ use std::time::Duration;
 use anyhow::Result;
 use aya::Ebpf;
 use foldhash::HashMap;
-use hpim_ebpf_common::{DropReason, OutputDrops, PartKey, StreamRecord, TransportStream};
+use hpim_ebpf_common::{DropReason, OutputDrops, OutputDropsKey};
 use hpim_proto::{InterfaceId, Monitor, Sg};
 
+use super::flow::monitor_of;
 use super::flows::sg_of;
 use super::maps::HashTable;
+use super::streams::Streams;
 use super::{object, sys};
 
 /// Each takes a system call.
 const REMOVALS_AT_ONCE: usize = 256;
 
 pub struct Parts {
-    output_drops: HashTable<PartKey, OutputDrops>,
-    rtp_streams: HashTable<PartKey, StreamRecord>,
-    transport_streams: HashTable<PartKey, TransportStream>,
+    output_drops: HashTable<OutputDropsKey, OutputDrops>,
+    streams: Streams,
 }
 
 /// The sums over a flow's streams, in RTP packets or MPEG-TS packets.
@@ -65,22 +66,13 @@ impl Parts {
             (HashTable::new(object::map(ebpf, "OUTPUT_DROPS")?)?, Vec::new());
         output_drops.read_all(|key, _| old.push(key))?;
         old.into_iter().try_for_each(|key| output_drops.remove(key))?;
-        Ok(Self {
-            output_drops,
-            rtp_streams: HashTable::new(object::map(ebpf, "RTP_STREAMS")?)?,
-            transport_streams: HashTable::new(object::map(ebpf, "TS_STREAMS")?)?,
-        })
+        Ok(Self { output_drops, streams: Streams::of(ebpf)? })
     }
 
-    fn read_streams(&self, mut visit: impl FnMut(PartKey, Monitor, StreamRecord)) {
-        _ = self.rtp_streams.read_all(|key, record| visit(key, Monitor::Rtp, record));
-        _ = self.transport_streams.read_all(|key, it| visit(key, Monitor::MpegTs, it.record));
-    }
-
-    /// A map that cannot be read counts as empty, and a stream then shows nothing as checked.
     pub fn read(&self) -> PartCounts {
         let (mut counts, now) = (PartCounts::default(), sys::monotonic_time());
-        self.read_streams(|key, monitor, record| {
+        self.streams.read_all(|key, record| {
+            let Some(monitor) = monitor_of(key.monitor()) else { return };
             let health = counts.health.entry((sg_of(&key.flow), monitor)).or_default();
             health.checked += record.checked;
             health.lost += record.missing.saturating_sub(record.reordered);
@@ -94,7 +86,7 @@ impl Parts {
             let Some(&(_, reason, meaning)) = DropReason::ALL.get(reason as usize) else { return };
             let idle = now.saturating_sub(Duration::from_nanos(time));
             let drops = DroppedCopies { packets, idle, reason, meaning };
-            counts.drops.insert((sg_of(&key.flow), InterfaceId(key.part)), drops);
+            counts.drops.insert((sg_of(&key.flow), InterfaceId(key.interface)), drops);
         });
         counts
     }
@@ -107,20 +99,16 @@ impl Parts {
     ) {
         let (mut outputs, mut streams) = (Vec::new(), Vec::new());
         _ = self.output_drops.read_all(|key, _| {
-            outputs.extend((!has_output(sg_of(&key.flow), InterfaceId(key.part))).then_some(key));
+            outputs
+                .extend((!has_output(sg_of(&key.flow), InterfaceId(key.interface))).then_some(key));
         });
-        self.read_streams(|key, kind, _| {
-            streams.extend((monitor(sg_of(&key.flow)) != Some(kind)).then_some((key, kind)));
+        self.streams.read_all(|key, _| {
+            streams.extend((monitor(sg_of(&key.flow)) != monitor_of(key.monitor())).then_some(key));
         });
         outputs
             .into_iter()
             .take(REMOVALS_AT_ONCE)
             .for_each(|key| _ = self.output_drops.remove(key));
-        for (key, kind) in streams.into_iter().take(REMOVALS_AT_ONCE) {
-            _ = match kind {
-                Monitor::Rtp => self.rtp_streams.remove(key),
-                _ => self.transport_streams.remove(key),
-            };
-        }
+        streams.into_iter().take(REMOVALS_AT_ONCE).for_each(|key| self.streams.remove(key));
     }
 }

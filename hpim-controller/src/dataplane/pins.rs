@@ -17,8 +17,8 @@ use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
     BondSlaves, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout, FlowEntry,
-    FlowKey, LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputDrops, OutputKey,
-    PartKey, SourceMac, StreamRecord, TransportStream, XdpRecord,
+    FlowKey, LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputDrops, OutputDropsKey,
+    OutputKey, SourceMac, Stream, StreamEntry, StreamKey, XdpRecord,
 };
 use hpim_proto::InterfaceId;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
@@ -58,9 +58,9 @@ const MAPS: [(&str, usize, usize); 25] = [
     sizes::<(), ()>("UNKNOWN"),
     sizes::<(), ()>("OVERSIZE"),
     sizes::<(), ()>("TRACE"),
-    sizes::<PartKey, OutputDrops>("OUTPUT_DROPS"),
-    sizes::<PartKey, StreamRecord>("RTP_STREAMS"),
-    sizes::<PartKey, TransportStream>("TS_STREAMS"),
+    sizes::<OutputDropsKey, OutputDrops>("OUTPUT_DROPS"),
+    sizes::<u32, StreamEntry>("STREAMS"),
+    sizes::<StreamKey, Stream>("MORE_STREAMS"),
     sizes::<u32, CaptureFilter>("CAPTURE_FILTER"),
     sizes::<(), ()>("CAPTURED"),
 ];

@@ -14,11 +14,12 @@ use aya_ebpf::programs::TcContext;
 use bytemuck::Pod;
 use hpim_ebpf_common::DropReason;
 
+use crate::frame::{Frame, LONGEST_OFFSET};
 use crate::packet::{
     self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, HOP_BY_HOP, ICMPV6, Packet, Parsed,
     SHORTEST_PAYLOAD, VLAN_ID,
 };
-use crate::watch::mpeg_ts::{FULL_DATAGRAM, PACKET_LEN};
+use crate::watch::mpeg_ts::{self, FULL_DATAGRAM, PACKET_LEN};
 use crate::watch::{Lengths, Reader, watchers};
 
 const PACKET_OTHERHOST: u32 = 3;
@@ -233,9 +234,13 @@ watchers! {
 }
 
 impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {
+    /// It has no branch, since each one doubles the ways that the verifier walks through a datagram.
     #[inline(always)]
     fn word(&self, offset: u32) -> u32 {
-        self.load(offset).map_or(0, u32::from_be)
+        let mut word = 0;
+        // SAFETY: the word has that size. The helper leaves zeros if it fails.
+        unsafe { self.load_bytes(offset, (&raw mut word).cast(), size_of_val(&word) as u32) };
+        u32::from_be(word)
     }
 
     #[inline(always)]
@@ -246,14 +251,17 @@ impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {
         words.map(u32::from_be)
     }
 
+    /// A datagram in the first buffer is read in place, which saves seven calls.
     #[inline(always)]
     fn ts_headers(&self, offset: u32) -> [u32; FULL_DATAGRAM] {
-        let mut headers = [0_u32; _];
-        for (place, header) in (0..).zip(&mut headers) {
-            // SAFETY: the header has that size. The helper leaves zeros if it fails.
-            unsafe { self.load_bytes(offset + place * PACKET_LEN, (&raw mut *header).cast(), 4) };
+        if ETHERNET
+            && offset <= LONGEST_OFFSET
+            && let Some(datagram) =
+                Frame::at(self.0.data() + ETHERNET_LEN, offset, self.0.data_end())
+        {
+            return mpeg_ts::headers_in(datagram);
         }
-        headers.map(u32::from_be)
+        core::array::from_fn(|place| self.word(offset + place as u32 * PACKET_LEN))
     }
 
     #[inline(always)]

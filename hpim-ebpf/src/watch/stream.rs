@@ -5,13 +5,13 @@
 use core::ffi::c_void;
 
 use aya_ebpf::helpers::bpf_loop;
-use hpim_ebpf_common::{FlowKey, PartKey, StreamRecord as Layout};
+use hpim_ebpf_common::{FlowKey, StreamKey};
 
 use super::{Lengths, Reader, mpeg_ts, rtp};
-use crate::flow::now;
+use crate::flow::{now, tick};
 use crate::maps;
 use crate::packet::UDP;
-use crate::shared::{StreamRecord, TransportStream};
+use crate::shared::{Stream, StreamEntry, StreamRecord};
 
 const UDP_HEADER_LEN: u32 = 8;
 const IPV6_FRAGMENT_HEADER_LEN: u32 = 8;
@@ -19,9 +19,9 @@ const IPV6_FRAGMENT_HEADER_LEN: u32 = 8;
 const PAUSE: u64 = 500_000_000;
 
 /// Where the units to be checked lie: datagrams of RTP, or MPEG-TS packets.
-struct Walk<R, S: 'static> {
+struct Walk<R> {
     reader: R,
-    stream: &'static S,
+    stream: &'static Stream,
     first: u32,
     end: u32,
     datagram_len: u32,
@@ -38,15 +38,15 @@ pub fn examine<R: Reader>(reader: R, flow: &FlowKey, lengths: Lengths, monitor: 
         return;
     }
     let ports = reader.word(udp);
-    let (key, source_port) = (PartKey { flow: *flow, part: ports & 0xffff }, ports >> 16);
+    let Some(stream) = look_up(flow, ports as u16, monitor) else { return };
+    let (source_port, arrival) = (ports >> 16, note_arrival(&stream.record, pauses));
     let (datagram_len, datagrams) = match lengths.segment() {
         0 => (end - first, 1),
         segment => (segment, (end - first).div_ceil(segment)),
     };
-    if monitor == Layout::RTP {
+    if monitor == StreamKey::RTP {
         // A first fragment has the whole of an RTP header.
-        let Some(stream) = maps::rtp_stream(&key) else { return };
-        if note_arrival(stream, pauses) == Arrival::AfterUnwanted {
+        if arrival == Arrival::AfterUnwanted {
             rtp::begin_anew(stream);
         }
         let units_per_datagram = 1;
@@ -54,22 +54,48 @@ pub fn examine<R: Reader>(reader: R, flow: &FlowKey, lengths: Lengths, monitor: 
             Walk { reader, stream, first, end, datagram_len, units_per_datagram, source_port };
         return walk.run(datagrams, step_rtp);
     }
-    let Some(stream) = maps::transport_stream(&key) else { return };
-    let arrival = note_arrival(&stream.record, pauses);
     let units_per_datagram = if is_whole { datagram_len / mpeg_ts::PACKET_LEN } else { 0 };
     let has_missed = arrival == Arrival::AfterUnwanted || units_per_datagram == 0;
-    mpeg_ts::prepare(&stream.record, source_port, has_missed, arrival == Arrival::AfterPause);
+    mpeg_ts::prepare(stream, source_port, has_missed, arrival == Arrival::AfterPause);
     // What is left over is an RTP header in front.
     let first = first + datagram_len - units_per_datagram * mpeg_ts::PACKET_LEN;
     let mut walk =
         Walk { reader, stream, first, end, datagram_len, units_per_datagram, source_port };
     // The count lives in the record, since Linux 6.1 misjudges a callback that writes to the stack.
-    let (passed, units) = (&stream.record.highest, datagrams * units_per_datagram);
+    let (passed, units) = (&stream.mpeg_ts.passed, datagrams * units_per_datagram);
     passed.set(0);
     if units_per_datagram == mpeg_ts::FULL_DATAGRAM as u32 {
         walk.run(datagrams, step_in_sequence);
     }
     walk.run(units.saturating_sub(passed.get()), step_mpeg_ts);
+}
+
+/// Adds the stream if it is new. None if there is no room.
+#[inline(always)]
+fn look_up(flow: &FlowKey, port: u16, monitor: u8) -> Option<&'static Stream> {
+    let key = StreamKey::new(*flow, port, monitor);
+    let (entry, words) = (maps::stream_entry(key.home())?, flow.words());
+    let difference = |word: usize| entry.key.flow[word].get() ^ words[word];
+    let other_tag = entry.key.tag.get() ^ key.tag;
+    if other_tag | difference(0) | difference(1) | difference(2) | difference(3) == 0 {
+        return Some(&entry.stream);
+    }
+    look_further(entry, flow, key.tag)
+}
+
+/// A frame of its own keeps the key off the caller's stack, which on Linux 6.1 has no room for it.
+#[inline(never)]
+fn look_further(home: &'static StreamEntry, flow: &FlowKey, tag: u64) -> Option<&'static Stream> {
+    let key = StreamKey { flow: *flow, tag };
+    if let Some(stream) = maps::further_stream(&key) {
+        return Some(stream);
+    }
+    if home.key.tag.get() != 0 || home.claims.fetch_add(1) != 0 {
+        return maps::add_further_stream(&key);
+    }
+    home.key.flow.iter().zip(flow.words()).for_each(|(stored, word)| stored.set(word));
+    home.key.tag.set(tag);
+    Some(&home.stream)
 }
 
 /// Gives the UDP header's offset, and whether the datagram is whole. A later fragment has none.
@@ -99,9 +125,13 @@ enum Arrival {
 
 #[inline(always)]
 fn note_arrival(record: &StreamRecord, pauses: u32) -> Arrival {
-    let now = now();
-    let has_paused = now.wrapping_sub(record.last_seen.get()) > PAUSE;
-    record.last_seen.set(now);
+    let (tick, mut has_paused) = (tick(), false);
+    if record.tick.get() != tick {
+        let now = now();
+        has_paused = now.wrapping_sub(record.last_seen.get()) > PAUSE;
+        record.last_seen.set(now);
+        record.tick.set(tick);
+    }
     if record.pauses.get() != pauses || (has_paused && pauses & 1 == 1) {
         record.pauses.set(pauses);
         return Arrival::AfterUnwanted;
@@ -117,34 +147,39 @@ impl StreamRecord {
     }
 }
 
-impl<R, S> Walk<R, S> {
+impl<R> Walk<R> {
     #[inline(always)]
     fn run(&mut self, units: u32, step: extern "C" fn(u32, &Self) -> i64) {
-        // SAFETY: the callback has the signature that the helper calls, and `self` outlives the loop.
-        unsafe { bpf_loop(units, step as *mut c_void, (&raw mut *self).cast(), 0) };
+        // The helper calls through a pointer, which costs about as much as one step.
+        match units {
+            0 => {}
+            1 => _ = step(0, self),
+            // SAFETY: the callback has the signature that the helper calls, and `self` outlives the loop.
+            _ => _ = unsafe { bpf_loop(units, step as *mut c_void, (&raw mut *self).cast(), 0) },
+        }
     }
 }
 
-extern "C" fn step_rtp<R: Reader>(unit: u32, walk: &Walk<R, StreamRecord>) -> i64 {
+extern "C" fn step_rtp<R: Reader>(unit: u32, walk: &Walk<R>) -> i64 {
     let header = walk.reader.words(walk.first + unit * walk.datagram_len);
     rtp::check(walk.stream, header, walk.source_port);
     0
 }
 
 /// Ends the loop at the first datagram that needs a closer look.
-extern "C" fn step_in_sequence<R: Reader>(datagram: u32, walk: &Walk<R, TransportStream>) -> i64 {
+extern "C" fn step_in_sequence<R: Reader>(datagram: u32, walk: &Walk<R>) -> i64 {
     const FULL: u32 = mpeg_ts::FULL_DATAGRAM as u32;
     let offset = walk.first + datagram * walk.datagram_len;
     if offset + FULL * mpeg_ts::PACKET_LEN > walk.end {
         return 1;
     }
     let passed = mpeg_ts::pass_in_sequence(walk.stream, &walk.reader, offset);
-    walk.stream.record.highest.set(datagram * FULL + passed);
+    walk.stream.mpeg_ts.passed.set(datagram * FULL + passed);
     if passed == FULL { 0 } else { 1 }
 }
 
-extern "C" fn step_mpeg_ts<R: Reader>(step: u32, walk: &Walk<R, TransportStream>) -> i64 {
-    let unit = walk.stream.record.highest.get() + step;
+extern "C" fn step_mpeg_ts<R: Reader>(step: u32, walk: &Walk<R>) -> i64 {
+    let unit = walk.stream.mpeg_ts.passed.get() + step;
     let per_datagram = walk.units_per_datagram.max(1);
     let (start, place) = match unit < per_datagram {
         true => (walk.first, unit),

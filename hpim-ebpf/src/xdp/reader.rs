@@ -8,11 +8,8 @@ use aya_ebpf::programs::XdpContext;
 
 use crate::frame::Frame;
 use crate::packet::ETHERNET_LEN;
-use crate::watch::mpeg_ts::{FULL_DATAGRAM, PACKET_LEN};
+use crate::watch::mpeg_ts::{self, FULL_DATAGRAM};
 use crate::watch::{Reader, watchers};
-
-/// The verifier wants a bound. XDP takes no packet this long.
-const OFFSET_BITS: u32 = 0xfff;
 
 /// `TAG` is the length of the frame's VLAN tag.
 pub struct XdpReader<const TAG: usize>(pub XdpContext);
@@ -26,8 +23,7 @@ watchers! {
 impl<const TAG: usize> XdpReader<TAG> {
     #[inline(always)]
     fn at<const LEN: usize>(&self, offset: u32) -> Option<Frame<LEN>> {
-        let skip = ETHERNET_LEN + TAG + (core::hint::black_box(offset) & OFFSET_BITS) as usize;
-        Frame::behind(&self.0, skip)
+        Frame::at(self.0.data() + ETHERNET_LEN + TAG, offset, self.0.data_end())
     }
 }
 
@@ -43,15 +39,9 @@ impl<const TAG: usize> Reader for XdpReader<TAG> {
         [frame.load_u32::<0>(), frame.load_u32::<4>(), frame.load_u32::<8>()].map(u32::from_be)
     }
 
-    /// Each header is in a cache line of its own. Loaded together, they are waited for only once.
     #[inline(always)]
     fn ts_headers(&self, offset: u32) -> [u32; FULL_DATAGRAM] {
-        const STEP: usize = PACKET_LEN as usize;
-        let Some(frame) = self.at::<{ FULL_DATAGRAM * STEP }>(offset) else { return [0; _] };
-        macro_rules! headers {
-            ($($place:literal)*) => { [$(u32::from_be(frame.load_u32::<{ $place * STEP }>())),*] };
-        }
-        headers!(0 1 2 3 4 5 6)
+        self.at(offset).map_or([0; _], mpeg_ts::headers_in)
     }
 
     #[inline(always)]

@@ -4,6 +4,7 @@ mod devices;
 mod probes;
 mod requests;
 mod rules;
+mod streams;
 
 use std::net::SocketAddr;
 use std::process::Command;
