@@ -229,8 +229,8 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
 
 watchers! {
     Skb<ETHERNET: bool>(TcContext, __sk_buff);
-    true => examine_eth, offer_eth;
-    false => examine_ip, offer_ip;
+    true => examine_eth, walk_eth, offer_eth;
+    false => examine_ip, walk_ip, offer_ip;
 }
 
 impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {

@@ -4,10 +4,14 @@ pub mod capture;
 pub mod mpeg_ts;
 mod rtp;
 pub mod stream;
+pub mod walk;
 
 use core::ffi::c_void;
+use core::ops::Range;
 
 use hpim_ebpf_common::FlowKey;
+
+use crate::shared::Stream;
 
 /// Reads a packet, at offsets from its IP header.
 pub trait Reader {
@@ -28,17 +32,18 @@ pub trait Reader {
     unsafe fn copy(&self, to: *mut c_void, size: u32) -> bool;
 }
 
-/// Calls [`stream::examine`] and [`capture::offer`] for a packet.
+/// Calls [`stream::examine`], [`walk::through_mpeg_ts`] and [`capture::offer`] for a packet.
 pub trait Watchers {
     fn examine(&self, flow: &FlowKey, lengths: Lengths, monitor: u8, pauses: u32);
+    fn walk_mpeg_ts(&self, stream: &'static Stream, payload: Range<u32>, datagram_len: u32);
     fn offer(&self, flow: &FlowKey, input: u32, lengths: Lengths);
 }
 
-/// Implements [`Watchers`] by global functions, a pair for each form of a reader. The verifier checks a
+/// Implements [`Watchers`] by global functions, three for each form of a reader. The verifier checks a
 /// global function once. Any other it checks for each way to its call, which would triple the time
 /// that a router takes to start.
 macro_rules! watchers {
-    ($reader:ident<$form:ident: $type:ty>($context:ident, $raw:ty); $($value:literal => $examine:ident, $offer:ident;)*) => {
+    ($reader:ident<$form:ident: $type:ty>($context:ident, $raw:ty); $($value:literal => $examine:ident, $walk:ident, $offer:ident;)*) => {
         $(
             #[unsafe(no_mangle)]
             #[inline(never)]
@@ -53,6 +58,22 @@ macro_rules! watchers {
                 let Some(flow) = (unsafe { flow.as_ref() }) else { return -1 };
                 let (reader, lengths) = ($reader::<$value>($context::new(ctx)), $crate::watch::Lengths(lengths));
                 $crate::watch::stream::examine(reader, flow, lengths, monitor as u8, pauses);
+                0
+            }
+
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            extern "C" fn $walk(
+                ctx: *mut $raw,
+                stream: *const $crate::shared::Stream,
+                start: u32,
+                end: u32,
+                datagram_len: u32,
+            ) -> i32 {
+                // SAFETY: the pointer comes from a reference into a map. Only the verifier thinks that it may be null.
+                let Some(stream) = (unsafe { stream.as_ref() }) else { return -1 };
+                let reader = $reader::<$value>($context::new(ctx));
+                $crate::watch::walk::through_mpeg_ts(reader, stream, start..end, datagram_len);
                 0
             }
 
@@ -73,6 +94,14 @@ macro_rules! watchers {
                 let ctx = aya_ebpf::EbpfContext::as_ptr(&self.0).cast();
                 $(if $form == $value {
                     $examine(ctx, flow, lengths.0, monitor.into(), pauses);
+                })*
+            }
+
+            #[inline(always)]
+            fn walk_mpeg_ts(&self, stream: &'static $crate::shared::Stream, payload: core::ops::Range<u32>, datagram_len: u32) {
+                let ctx = aya_ebpf::EbpfContext::as_ptr(&self.0).cast();
+                $(if $form == $value {
+                    $walk(ctx, stream, payload.start, payload.end, datagram_len);
                 })*
             }
 

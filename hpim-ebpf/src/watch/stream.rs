@@ -1,13 +1,10 @@
-//! Finding the streams in a monitored flow, and going through a datagram or a batch of one.
+//! Finding the stream to which a packet of a monitored flow belongs.
 //!
 //! A NIC hands all datagrams between two ports to one CPU, so a stream's record needs no atomics.
 
-use core::ffi::c_void;
-
-use aya_ebpf::helpers::bpf_loop;
 use hpim_ebpf_common::{FlowKey, StreamKey};
 
-use super::{Lengths, Reader, mpeg_ts, rtp};
+use super::{Lengths, Reader, Watchers, mpeg_ts, rtp, walk};
 use crate::flow::{now, tick};
 use crate::maps;
 use crate::packet::UDP;
@@ -18,20 +15,15 @@ const IPV6_FRAGMENT_HEADER_LEN: u32 = 8;
 /// So many nanoseconds without a datagram may mean that the stream was stopped.
 const PAUSE: u64 = 500_000_000;
 
-/// Where the units to be checked lie: datagrams of RTP, or MPEG-TS packets.
-struct Walk<R> {
-    reader: R,
-    stream: &'static Stream,
-    first: u32,
-    end: u32,
-    datagram_len: u32,
-    units_per_datagram: u32,
-    source_port: u32,
-}
-
 /// The packet must be UDP, or a fragment of IPv6. `pauses` is its flow's.
 #[inline(always)]
-pub fn examine<R: Reader>(reader: R, flow: &FlowKey, lengths: Lengths, monitor: u8, pauses: u32) {
+pub fn examine<R: Reader + Watchers>(
+    reader: R,
+    flow: &FlowKey,
+    lengths: Lengths,
+    monitor: u8,
+    pauses: u32,
+) {
     let Some((udp, is_whole)) = find_udp(&reader, flow, lengths.ip_header()) else { return };
     let (first, end) = (udp + UDP_HEADER_LEN, lengths.packet());
     if end < first + 12 {
@@ -40,34 +32,20 @@ pub fn examine<R: Reader>(reader: R, flow: &FlowKey, lengths: Lengths, monitor: 
     let ports = reader.word(udp);
     let Some(stream) = look_up(flow, ports as u16, monitor) else { return };
     let (source_port, arrival) = (ports >> 16, note_arrival(&stream.record, pauses));
-    let (datagram_len, datagrams) = match lengths.segment() {
-        0 => (end - first, 1),
-        segment => (segment, (end - first).div_ceil(segment)),
-    };
+    let datagram_len = if lengths.segment() == 0 { end - first } else { lengths.segment() };
     if monitor == StreamKey::RTP {
         // A first fragment has the whole of an RTP header.
         if arrival == Arrival::AfterUnwanted {
             rtp::begin_anew(stream);
         }
-        let units_per_datagram = 1;
-        let mut walk =
-            Walk { reader, stream, first, end, datagram_len, units_per_datagram, source_port };
-        return walk.run(datagrams, step_rtp);
+        return walk::through_rtp(reader, stream, first..end, datagram_len, source_port);
     }
-    let units_per_datagram = if is_whole { datagram_len / mpeg_ts::PACKET_LEN } else { 0 };
-    let has_missed = arrival == Arrival::AfterUnwanted || units_per_datagram == 0;
+    let can_check = is_whole && datagram_len >= mpeg_ts::PACKET_LEN;
+    let has_missed = arrival == Arrival::AfterUnwanted || !can_check;
     mpeg_ts::prepare(stream, source_port, has_missed, arrival == Arrival::AfterPause);
-    // What is left over is an RTP header in front.
-    let first = first + datagram_len - units_per_datagram * mpeg_ts::PACKET_LEN;
-    let mut walk =
-        Walk { reader, stream, first, end, datagram_len, units_per_datagram, source_port };
-    // The count lives in the record, since Linux 6.1 misjudges a callback that writes to the stack.
-    let (passed, units) = (&stream.mpeg_ts.passed, datagrams * units_per_datagram);
-    passed.set(0);
-    if units_per_datagram == mpeg_ts::FULL_DATAGRAM as u32 {
-        walk.run(datagrams, step_in_sequence);
+    if can_check {
+        reader.walk_mpeg_ts(stream, first..end, datagram_len);
     }
-    walk.run(units.saturating_sub(passed.get()), step_mpeg_ts);
 }
 
 /// Adds the stream if it is new. None if there is no room.
@@ -145,49 +123,4 @@ impl StreamRecord {
         self.missing.count(packets.into());
         self.last_gap.set(self.last_seen.get());
     }
-}
-
-impl<R> Walk<R> {
-    #[inline(always)]
-    fn run(&mut self, units: u32, step: extern "C" fn(u32, &Self) -> i64) {
-        // The helper calls through a pointer, which costs about as much as one step.
-        match units {
-            0 => {}
-            1 => _ = step(0, self),
-            // SAFETY: the callback has the signature that the helper calls, and `self` outlives the loop.
-            _ => _ = unsafe { bpf_loop(units, step as *mut c_void, (&raw mut *self).cast(), 0) },
-        }
-    }
-}
-
-extern "C" fn step_rtp<R: Reader>(unit: u32, walk: &Walk<R>) -> i64 {
-    let header = walk.reader.words(walk.first + unit * walk.datagram_len);
-    rtp::check(walk.stream, header, walk.source_port);
-    0
-}
-
-/// Ends the loop at the first datagram that needs a closer look.
-extern "C" fn step_in_sequence<R: Reader>(datagram: u32, walk: &Walk<R>) -> i64 {
-    const FULL: u32 = mpeg_ts::FULL_DATAGRAM as u32;
-    let offset = walk.first + datagram * walk.datagram_len;
-    if offset + FULL * mpeg_ts::PACKET_LEN > walk.end {
-        return 1;
-    }
-    let passed = mpeg_ts::pass_in_sequence(walk.stream, &walk.reader, offset);
-    walk.stream.mpeg_ts.passed.set(datagram * FULL + passed);
-    if passed == FULL { 0 } else { 1 }
-}
-
-extern "C" fn step_mpeg_ts<R: Reader>(step: u32, walk: &Walk<R>) -> i64 {
-    let unit = walk.stream.mpeg_ts.passed.get() + step;
-    let per_datagram = walk.units_per_datagram.max(1);
-    let (start, place) = match unit < per_datagram {
-        true => (walk.first, unit),
-        false => (walk.first + unit / per_datagram * walk.datagram_len, unit % per_datagram),
-    };
-    let offset = start + place * mpeg_ts::PACKET_LEN;
-    if offset + mpeg_ts::PACKET_LEN <= walk.end {
-        mpeg_ts::check(walk.stream, &walk.reader, offset, place == 0);
-    }
-    0
 }

@@ -16,8 +16,8 @@ pub struct XdpReader<const TAG: usize>(pub XdpContext);
 
 watchers! {
     XdpReader<TAG: usize>(XdpContext, xdp_md);
-    0 => examine_untagged, offer_untagged;
-    4 => examine_tagged, offer_tagged;
+    0 => examine_untagged, walk_untagged, offer_untagged;
+    4 => examine_tagged, walk_tagged, offer_tagged;
 }
 
 impl<const TAG: usize> XdpReader<TAG> {
