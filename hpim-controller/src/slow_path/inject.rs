@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddrV6};
 use std::num::NonZeroU32;
+use std::os::fd::AsRawFd;
 
 use hpim_ebpf_common::mark;
 use hpim_proto::{Family, InterfaceId};
@@ -50,6 +51,15 @@ impl Injector {
         self.released.send_to(packet, &group_address(input, group)).map(drop)
     }
 
+    /// Whether the kernel still has a released packet. It charges each to the socket until it frees it.
+    pub fn has_backlog(&self) -> bool {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: the socket is open, and this request writes one integer.
+        let status =
+            unsafe { libc::ioctl(self.released.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        status == 0 && bytes > 0
+    }
+
     /// Sends a packet as it is.
     pub fn send(&self, output: InterfaceId, group: IpAddr, packet: &[u8]) -> io::Result<()> {
         self.finished.send_to(packet, &group_address(output, group)).map(drop)
@@ -67,5 +77,29 @@ impl Injector {
         let quote = packet.get(..LONGEST_QUOTE).unwrap_or(packet);
         let message = [&[PACKET_TOO_BIG, 0, 0, 0], &mtu.to_be_bytes(), quote].concat();
         socket.send_to(&message, &SocketAddrV6::new(source, 0, 0, 0).into()).map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    fn a_released_packet_is_a_backlog_for_as_long_as_the_kernel_has_it() {
+        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("this test needs root");
+        let shell =
+            |line| assert!(Command::new("sh").args(["-c", line]).status().unwrap().success());
+        // The bucket lets one packet through, and keeps the others for many minutes.
+        shell("ip link set lo up && tc qdisc add dev lo root tbf rate 8bit burst 1500 limit 9000");
+        let injector = Injector::open().unwrap();
+        assert!(!injector.has_backlog());
+        for _ in 0..3 {
+            injector.release(InterfaceId(1), [239, 0, 0, 1].into(), &[0; 1000]).unwrap();
+        }
+        assert!(injector.has_backlog());
+        shell("tc qdisc del dev lo root");
+        assert!(!injector.has_backlog());
     }
 }

@@ -22,6 +22,11 @@ const LONGEST_HOLD: Duration = Duration::from_millis(500);
 const MOST_HELD_BYTES: usize = 8 << 20;
 /// What a held packet takes besides its bytes.
 const OVERHEAD: usize = 256;
+/// So many packets are handed back before the kernel must have caught up. By default, a CPU queues 1,000.
+const MOST_UNDER_WAY: usize = 256;
+/// How often, and for how long, to look whether the kernel has passed those packets on.
+const LOOK_INTERVAL: Duration = Duration::from_millis(1);
+const LONGEST_WAY: Duration = Duration::from_millis(100);
 /// RFC 4443, 2.4 (f).
 const ERROR_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -29,12 +34,25 @@ pub struct SlowPath {
     injector: Injector,
     /// Each with the time at which it goes regardless.
     held: VecDeque<(Instant, Packet, Place)>,
+    /// Packets that were handed back, and may still wait in a CPU's queue.
+    under_way: Vec<(Sg<IpAddr>, Place)>,
+    /// When the first of them was.
+    under_way_since: Instant,
+    next_look: Instant,
     next_error: Instant,
 }
 
 impl SlowPath {
     pub fn new() -> io::Result<Self> {
-        Ok(Self { injector: Injector::open()?, held: VecDeque::new(), next_error: Instant::now() })
+        let now = Instant::now();
+        Ok(Self {
+            injector: Injector::open()?,
+            held: VecDeque::new(),
+            under_way: Vec::new(),
+            under_way_since: now,
+            next_look: now,
+            next_error: now,
+        })
     }
 
     /// How the protocol is to count a held packet.
@@ -50,44 +68,75 @@ impl SlowPath {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.held.front().map(|&(until, ..)| until)
+        match self.under_way.is_empty() {
+            true => self.held.front().map(|&(until, ..)| until),
+            false => Some(self.next_look),
+        }
     }
 
     /// Hands back, in order, the packets whose flows are installed by now. Returns whether one of them
     /// had queued behind others, in which case more may be queuing.
     pub fn release(&mut self, turn: &mut Turn<'_>) -> bool {
-        let mut is_catching_up = false;
+        let (mut is_catching_up, mut is_way_clear) = (false, self.confirm_releases(turn));
         let size = |packet: &Packet| packet.bytes.len() + OVERHEAD;
         let mut bytes: usize = self.held.iter().map(|(_, packet, _)| size(packet)).sum();
         for (until, packet, place) in std::mem::take(&mut self.held) {
             let is_installed = turn.dataplane.has_flow(packet.sg);
-            if !is_installed && turn.clock.now() < until && bytes <= MOST_HELD_BYTES {
+            let is_due = is_installed || turn.clock.now() >= until;
+            if !(is_due && is_way_clear) && bytes <= MOST_HELD_BYTES {
                 self.held.push_back((until, packet, place));
                 continue;
             }
             bytes -= size(&packet);
-            let Packet { sg, input, bytes, segment_size } = packet;
-            for segment in finish_offloads(bytes, segment_size) {
-                if let Err(error) = self.injector.release(input, sg.group, &segment) {
-                    count_failure(
-                        turn,
-                        input,
-                        DropCause::ReleaseFailed,
-                        "hand back a packet",
-                        sg,
-                        &error,
-                    );
-                }
-            }
-            turn.dataplane.note_release(sg, place);
+            self.hand_back(turn, packet, place);
             is_catching_up |= is_installed && place.is_behind_others();
+            if is_way_clear && self.under_way.len() >= MOST_UNDER_WAY {
+                is_way_clear = self.confirm_releases(turn);
+            }
         }
-        is_catching_up
+        // If the way was blocked, it is the next look that must find it clear, and release the rest.
+        is_way_clear && self.confirm_releases(turn) && is_catching_up
     }
 
     pub fn release_all(&mut self, turn: &mut Turn<'_>) {
-        self.held.iter_mut().for_each(|(until, ..)| *until = turn.clock.now());
-        self.release(turn);
+        for (_, packet, place) in std::mem::take(&mut self.held) {
+            self.hand_back(turn, packet, place);
+        }
+        self.under_way.drain(..).for_each(|(sg, place)| turn.dataplane.note_release(sg, place));
+    }
+
+    fn hand_back(&mut self, turn: &mut Turn<'_>, packet: Packet, place: Place) {
+        let Packet { sg, input, bytes, segment_size } = packet;
+        for segment in finish_offloads(bytes, segment_size) {
+            if let Err(error) = self.injector.release(input, sg.group, &segment) {
+                let cause = DropCause::ReleaseFailed;
+                count_failure(turn, input, cause, "hand back a packet", sg, &error);
+            }
+        }
+        if self.under_way.is_empty() {
+            self.under_way_since = turn.clock.now();
+        }
+        self.under_way.push((sg, place));
+    }
+
+    /// Tells the programs which packets have left, unless the kernel has yet to pass some on.
+    ///
+    /// Mostly it does so within the call that sends them. But RPS queues them for another CPU, and Linux
+    /// before 6.5 leaves them to a thread if that is busy. Newer packets would overtake them there.
+    fn confirm_releases(&mut self, turn: &mut Turn<'_>) -> bool {
+        if self.under_way.is_empty() {
+            return true;
+        }
+        if turn.clock.now() < self.under_way_since + LONGEST_WAY && self.injector.has_backlog() {
+            // That thread may be waiting for this very CPU.
+            std::thread::yield_now();
+            if self.injector.has_backlog() {
+                self.next_look = turn.clock.now() + LOOK_INTERVAL;
+                return false;
+            }
+        }
+        self.under_way.drain(..).for_each(|(sg, place)| turn.dataplane.note_release(sg, place));
+        true
     }
 
     pub fn too_big(&mut self, turn: &mut Turn<'_>, packet: Packet, output: InterfaceId) {
