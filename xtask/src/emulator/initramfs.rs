@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use hpim_lab::{cables, target_dir, workspace};
 
 use super::kernel::Kernel;
-use super::{Architecture, VERDICT};
+use super::{Architecture, BEGINNING, VERDICT};
 use crate::arm64;
 use crate::shell::Run;
 
@@ -93,7 +93,7 @@ mkdir -p /proc /sys /dev /run /tmp /lib/modules
 mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev
 mkdir -p /dev/shm; ln -sfn '{modules}' /lib/modules/{release}
 modprobe -a tun veth bridge sch_ingress cls_bpf virtio_net vmxnet3
-ulimit -n 65536; echo; uname -srm
+ulimit -n 65536; echo; echo \"{BEGINNING} $(uname -srm)\"
 ({script})
 echo \"{VERDICT} $?\"
 /bin/busybox poweroff -f

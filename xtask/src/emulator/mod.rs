@@ -15,6 +15,7 @@ use hpim_lab::cables::{self, CARRIER_REQUEST, Slot};
 use crate::apt;
 use kernel::Kernel;
 
+const BEGINNING: &str = "emulated run begins on";
 const VERDICT: &str = "emulated run ended with status";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -47,9 +48,21 @@ impl<'a> Machine<'a> {
     pub fn run(self, script: &str) -> Result<Vec<String>> {
         apt::install(&["busybox-static", "kmod", "xz-utils"], "to boot another kernel")?;
         let kernel = Kernel::fetch(self)?;
+        let mut console = self.boot(&kernel, script)?;
+        // An emulated kernel has been seen to panic as it boots, which says nothing of hpim.
+        if !console.iter().any(|line| line.contains(BEGINNING)) {
+            eprintln!("xtask: the machine ended before the script began, so it boots once more");
+            console = self.boot(&kernel, script)?;
+        }
+        let passed = console.iter().any(|line| line.ends_with(&format!("{VERDICT} 0")));
+        ensure!(passed, "the run on Linux {} failed, or gave no verdict", kernel.release);
+        Ok(console)
+    }
+
+    fn boot(self, kernel: &Kernel, script: &str) -> Result<Vec<String>> {
         let mut qemu = qemu::command(self.architecture, self.clock)?;
         qemu.arg("-kernel").arg(kernel.image());
-        qemu.arg("-initrd").arg(initramfs::make(&kernel, self.architecture, script)?);
+        qemu.arg("-initrd").arg(initramfs::make(kernel, self.architecture, script)?);
         let (mut monitor, qemus_end) = UnixStream::pair()?;
         qemu.stdin(OwnedFd::from(qemus_end)).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = qemu.spawn()?;
@@ -67,16 +80,14 @@ impl<'a> Machine<'a> {
                 print!("{before}");
                 console.push(before.into());
                 set_carrier(&mut monitor, request);
-            // The firmware's lines would clear the terminal.
-            } else if !console.is_empty() || line.contains("Linux") || line.contains("panic") {
+            // The firmware's lines would clear the terminal. The kernel's begin with a time in brackets.
+            } else if !console.is_empty() || line.contains(BEGINNING) || line.starts_with('[') {
                 println!("{}", line.rsplit('\u{1b}').next().unwrap_or_default());
                 console.push(line);
             }
         }
         child.wait()?;
         _ = errors.join();
-        let passed = console.iter().any(|line| line.ends_with(&format!("{VERDICT} 0")));
-        ensure!(passed, "the run on Linux {} failed, or gave no verdict", kernel.release);
         Ok(console)
     }
 }
