@@ -12,7 +12,7 @@ use nix::sys::signal::Signal;
 use nix::unistd::sethostname;
 use serde_json::Value;
 
-use crate::{Namespace, Process, binary, drop_reasons, until};
+use crate::{Namespace, Process, binary, drop_reasons, eventually, until};
 
 pub struct Router {
     pub name: String,
@@ -184,6 +184,16 @@ impl Router {
 
     pub fn signal(&self, signal: Signal) {
         self.process().as_ref().expect("a running router").signal(signal);
+    }
+
+    /// The controller reads nothing while `work` runs.
+    pub fn while_stopped(&self, work: impl FnOnce()) {
+        self.signal(Signal::SIGSTOP);
+        let is_stopped =
+            || fs::read_to_string(self.proc("stat")).is_ok_and(|it| it.contains(") T "));
+        eventually(is_stopped, true);
+        work();
+        self.signal(Signal::SIGCONT);
     }
 
     fn process(&self) -> std::sync::MutexGuard<'_, Option<Process>> {

@@ -146,7 +146,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
             }
         }
         if protocol == Protocol::Hpim {
-            self.router.handle_backlog(id);
+            self.router.handle_backlog(now, id);
         }
     }
 

@@ -1,11 +1,17 @@
 //! One neighbor on a link.
 
+use std::time::Duration;
+
+use super::backoff::PATIENCE;
 use super::claims::Claims;
 use super::demand::DemandChannel;
 use super::liveness::Prober;
 use super::sync::Exchange;
 use crate::base::{Address, BootTime, Instant, Sn};
 use crate::hpim::wire::{Extension, Offer};
+
+/// By then a backlog has either been read, or been noted again.
+const BACKLOG_GRACE: Duration = Duration::from_millis(100);
 
 /// The neighbor's role in the synchronization with this router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
@@ -55,6 +61,8 @@ pub struct Neighbor<A> {
     pub session: Option<Session>,
     /// The Neighbor Liveness Timer, which runs once it is SYNCED.
     pub alive_until: Instant,
+    /// When messages last lay unread on its link.
+    pub last_backlog: Option<Instant>,
     /// When we first heard its current BootTime. It knows nothing that hosts said before that.
     pub since: Instant,
     /// It knows nothing of the reports before this.
@@ -96,7 +104,17 @@ impl<A: Address> Neighbor<A> {
         }
     }
 
+    pub fn excuse_silence(&mut self, now: Instant) {
+        self.last_backlog = Some(now);
+        if let Some(prober) = &mut self.prober {
+            prober.excuse();
+        }
+    }
+
+    /// Its Hello may lie in a backlog. But a flood must not keep a dead neighbor for ever.
     pub fn expires(&self) -> Instant {
-        self.exchange.fails_at().unwrap_or(self.alive_until)
+        let excused = self.last_backlog.map_or(self.alive_until, |at| at + BACKLOG_GRACE);
+        let alive_until = excused.clamp(self.alive_until, self.alive_until + PATIENCE);
+        self.exchange.fails_at().unwrap_or(alive_until)
     }
 }

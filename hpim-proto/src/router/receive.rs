@@ -91,11 +91,11 @@ impl<A: Address> Router<A> {
         }
     }
 
-    /// Notes that more HPIM-DM messages wait on this interface than could be read. Echoes may be
-    /// among them, or lost behind them, so no neighbor is blamed for its silence so far.
-    pub fn handle_backlog(&mut self, id: InterfaceId) {
+    /// Notes that more HPIM-DM messages wait on this interface than could be read. Echoes and
+    /// Hellos may be among them, so no neighbor is blamed for its silence yet.
+    pub fn handle_backlog(&mut self, now: Instant, id: InterfaceId) {
         if let Some(link) = self.interfaces.get_mut(&id).and_then(|i| i.link.as_mut()) {
-            link.excuse_silence();
+            link.excuse_silence(now);
         }
     }
 }

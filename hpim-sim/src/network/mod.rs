@@ -258,6 +258,12 @@ impl<A: Address> Network<A> {
         self.act(&port.node, |node, now| node.set_port(now, port.id, up));
     }
 
+    /// Tells a router that messages lie unread on its port.
+    pub fn announce_backlog(&mut self, name: &str) {
+        let port = self.topology.port(name).clone();
+        self.with_router(&port.node, |router, now| router.handle_backlog(now, port.id.interface()));
+    }
+
     /// Tells a router that some route has changed which leads to no source.
     pub fn change_unrelated_route(&mut self, name: &str) {
         self.with_router(name, |router, _| router.handle_route_change(Prefix::new(A::MAX, 128)));

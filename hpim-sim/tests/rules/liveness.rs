@@ -12,6 +12,7 @@ for_both_families!(
     a_link_that_heals_is_used_again_at_once,
     a_controller_that_is_gone_is_not_given_up_while_its_plane_answers,
     a_stall_of_our_own_blames_nobody,
+    a_backlog_stretches_the_hold_time_by_twelve_seconds_at_most,
     a_lossy_link_does_not_flap,
     a_slow_link_does_not_flap,
     a_router_without_the_extension_gets_no_probe,
@@ -87,6 +88,25 @@ fn a_stall_of_our_own_blames_nobody<A: Address>() {
         network.run_for(millis(20));
     }
     assert_eq!(network.neighbors_lost(), 0);
+}
+
+fn a_backlog_stretches_the_hold_time_by_twelve_seconds_at_most<A: Address>() {
+    let kept_for = |backlog: Duration| {
+        let mut network = Network::<A>::synced("link: R1.a R2.a", Metrics::Growing);
+        network.crash("R2");
+        let start = network.now;
+        while network.neighbors_lost() == 0 && network.now < start + secs(99) {
+            if network.now < start + backlog {
+                network.announce_backlog("R1.a");
+            }
+            network.run_for(millis(50));
+        }
+        network.now - start
+    };
+    let hold_time = kept_for(Duration::ZERO);
+    assert_eq!(kept_for(hold_time - secs(1)), hold_time);
+    assert_eq!(kept_for(hold_time + secs(5)), hold_time + millis(5050));
+    assert_eq!(kept_for(secs(99)), hold_time + secs(12));
 }
 
 fn a_lossy_link_does_not_flap<A: Address>() {

@@ -116,14 +116,6 @@ impl<A: Address> Scene<A> {
         self.send(0, size);
     }
 
-    fn while_stopped(&self, work: impl FnOnce()) {
-        self.router().signal(Signal::SIGSTOP);
-        let stat = self.router().proc("stat");
-        eventually(|| fs::read_to_string(&stat).unwrap().contains(") T "), true);
-        work();
-        self.router().signal(Signal::SIGCONT);
-    }
-
     fn block_the_output(&self) {
         let words = ["qdisc", "add", "dev", "out", "root", "pfifo", "limit", "0"];
         self.lab.node("R1").run("tc", &words, "");
@@ -213,11 +205,11 @@ fn no_outputs<A: Address>(scene: &Scene<A>) {
 fn hold_full<A: Address>(scene: &Scene<A>) {
     let sender = scene.lab.sender("S", A::group(0));
     sender.set_option(libc::SOL_UDP, libc::UDP_SEGMENT, &1000_i32.to_ne_bytes());
-    scene.while_stopped(|| (0..200).for_each(|_| sender.send_bytes(&[0; 10_000])));
+    scene.router().while_stopped(|| (0..200).for_each(|_| sender.send_bytes(&[0; 10_000])));
 }
 
 fn ring_full<A: Address>(scene: &Scene<A>) {
-    scene.while_stopped(|| (0..12_000).for_each(|n| scene.send(n % 8, 1400)));
+    scene.router().while_stopped(|| (0..12_000).for_each(|n| scene.send(n % 8, 1400)));
 }
 
 fn no_flow<A: Address>(scene: &Scene<A>) {
@@ -251,7 +243,7 @@ fn output_failed<A: Address>(scene: &Scene<A>) {
 }
 
 fn release_failed<A: Address>(scene: &Scene<A>) {
-    scene.while_stopped(|| {
+    scene.router().while_stopped(|| {
         let before = scene.lab.node("R1").received("in");
         scene.send(0, 1400);
         eventually(|| scene.lab.node("R1").received("in") > before, true);

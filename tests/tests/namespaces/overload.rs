@@ -98,6 +98,8 @@ fn a_million_new_flows() {
         router.set("timers", &timer("source-active", 8000));
         router.set("limits", "flows = 40000");
     });
+    // Or else R2 would keep all that a slow flood brings, and have no room for others.
+    siege.lab["R2"].reconfigure("timers", &timer("source-active", 8000));
     let send = |number: u32| {
         siege.wire.send(&frames::udp(
             stranger(number % 1000),
@@ -116,6 +118,33 @@ fn a_million_new_flows() {
     assert!(siege.router().log().contains("limits.flows is reached"));
     eventually(|| siege.router().show("flows --interface noise").len(), 0);
     siege.finish();
+}
+
+#[test]
+fn a_neighbor_whose_hellos_wait_behind_other_messages_is_kept() {
+    let lab = Lab::new("src: S R1.in; l12: R1.out R2.in N; lan: R2.out H", Xdp);
+    // Only R1's patience is at stake: R2 gives it the default Hold Time.
+    lab["R2"].set("timers", &timer("hello", 250));
+    lab.start();
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    let ip = Envelope { source: lab.address("N"), destination: Ipv4Addr::ALL_HPIM_ROUTERS };
+    let (garbage, mut wire) = (frames::control(ip, wire::IP_PROTOCOL, &[0xff; 20]), lab.wire("N"));
+    lab["R1"].while_stopped(|| {
+        for _ in 0..20 {
+            (0..50).for_each(|_| wire.send(&garbage));
+            stream.let_pass(2);
+        }
+        let sender = lab.address::<Ipv4Addr>("R2.in").octets();
+        let mut hellos = || {
+            let packets = wire.packets(wire::IP_PROTOCOL, ip.destination);
+            packets.iter().filter(|frame| frame[26..30] == sender).count()
+        };
+        let before = hellos();
+        eventually(|| hellos() > before + 6, true);
+    });
+    eventually(|| lab["R1"].drops("malformed_message") > 900, true);
+    receiver.expect(stream.stop());
+    assert!(!lab["R1"].log().contains("is lost"));
 }
 
 #[test]
@@ -166,10 +195,7 @@ fn known_flows_never_wake_the_controller() {
 fn what_is_held_for_a_new_flow_is_bounded_and_the_rest_counted() {
     let lab = Lab::started(SINGLE, Auto);
     let mut receiver = lab.receiver("H", G);
-    lab["R1"].signal(Signal::SIGSTOP);
-    eventually(|| fs::read_to_string(lab["R1"].proc("stat")).unwrap().contains(") T "), true);
-    lab.sender("S", G).send(0..8192 + 72);
-    lab["R1"].signal(Signal::SIGCONT);
+    lab["R1"].while_stopped(|| lab.sender("S", G).send(0..8192 + 72));
     receiver.expect_in_order(0..8192);
     assert_eq!(lab["R1"].drops("hold_full"), 72);
 }

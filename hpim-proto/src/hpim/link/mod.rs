@@ -319,6 +319,7 @@ impl<A: Address> Link<A> {
                 claims: Claims::new(),
                 session: None,
                 alive_until: cx.now,
+                last_backlog: None,
                 since: cx.now,
                 hears_hosts_since: cx.now,
                 offer: None,

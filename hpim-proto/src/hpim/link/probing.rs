@@ -37,10 +37,9 @@ impl<A: Address> Link<A> {
         self.missing.contains_key(&address)
     }
 
-    /// Echoes may be waiting to be read, or may have been dropped.
-    pub fn excuse_silence(&mut self) {
-        let probers = self.neighbors.values_mut().filter_map(|neighbor| neighbor.prober.as_mut());
-        probers.for_each(|prober| prober.excuse());
+    /// Echoes and Hellos may be waiting to be read.
+    pub fn excuse_silence(&mut self, now: Instant) {
+        self.neighbors.values_mut().for_each(|neighbor| neighbor.excuse_silence(now));
     }
 
     pub fn handle_echo(
