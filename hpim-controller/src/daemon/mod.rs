@@ -96,6 +96,7 @@ pub fn run(origin: ConfigOrigin, paths: &Paths<'_>) -> Result<()> {
     let config = origin.load()?;
     process::check_privileges()?;
     process::raise_descriptor_limit();
+    process::bound_spare_memory();
     let turn_times = TurnTimes::new()?;
     let (mut daemon, _server) = Daemon::open(origin, config, paths, turn_times.clone())?;
     daemon.start()?;

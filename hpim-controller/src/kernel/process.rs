@@ -42,6 +42,18 @@ pub fn raise_descriptor_limit() {
     }
 }
 
+/// Left alone, glibc lets each thread keep twice the largest block that was ever freed. After the
+/// kernel's BTF has been read that is some 10 MB, which [`return_free_memory`] cannot reach.
+pub fn bound_spare_memory() {
+    // SAFETY: the calls only set numbers that later allocations go by.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 512 << 10);
+        // Setting the one stops the other from adapting, and its default would map many small buffers.
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20)
+    };
+}
+
 /// glibc keeps freed memory in the middle of its heap unless it is asked.
 pub fn return_free_memory() {
     // SAFETY: the call only releases pages that hold no allocation.

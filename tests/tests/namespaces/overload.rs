@@ -148,6 +148,17 @@ fn a_neighbor_whose_hellos_wait_behind_other_messages_is_kept() {
 }
 
 #[test]
+fn an_idle_router_gives_back_the_memory_that_its_start_took() {
+    let lab = Lab::new(SINGLE, Xdp);
+    lab["R1"].set("timers", &timer("source-active", 1000));
+    lab.start();
+    until("memory to return", || {
+        let memory = lab["R1"].memory("RssAnon");
+        if memory < 6 << 20 { Ok(()) } else { Err(memory) }
+    });
+}
+
+#[test]
 fn known_flows_never_wake_the_controller() {
     let siege = Siege::new(|_| {});
     let burst = || {
