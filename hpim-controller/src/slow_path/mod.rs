@@ -80,6 +80,9 @@ impl SlowPath {
         let (mut is_catching_up, mut is_way_clear) = (false, self.confirm_releases(turn));
         let size = |packet: &Packet| packet.bytes.len() + OVERHEAD;
         let mut bytes: usize = self.held.iter().map(|(_, packet, _)| size(packet)).sum();
+        if !is_way_clear && bytes <= MOST_HELD_BYTES {
+            return false;
+        }
         for (until, packet, place) in std::mem::take(&mut self.held) {
             let is_installed = turn.dataplane.has_flow(packet.sg);
             let is_due = is_installed || turn.clock.now() >= until;
@@ -98,11 +101,22 @@ impl SlowPath {
         is_way_clear && self.confirm_releases(turn) && is_catching_up
     }
 
+    /// For the exit only, since it blocks.
     pub fn release_all(&mut self, turn: &mut Turn<'_>) {
         for (_, packet, place) in std::mem::take(&mut self.held) {
+            if self.under_way.len() >= MOST_UNDER_WAY {
+                self.await_releases(turn);
+            }
             self.hand_back(turn, packet, place);
         }
-        self.under_way.drain(..).for_each(|(sg, place)| turn.dataplane.note_release(sg, place));
+        self.await_releases(turn);
+    }
+
+    fn await_releases(&mut self, turn: &mut Turn<'_>) {
+        while !self.confirm_releases(turn) {
+            std::thread::sleep(LOOK_INTERVAL);
+            turn.clock.tick();
+        }
     }
 
     fn hand_back(&mut self, turn: &mut Turn<'_>, packet: Packet, place: Place) {
