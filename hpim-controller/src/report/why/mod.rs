@@ -106,13 +106,30 @@ fn about_rejections<A: Address>(view: &View<'_>, group: A) -> impl Iterator<Item
 
 fn about_idle_interfaces(view: &View<'_>) -> impl Iterator<Item = Finding> {
     interface_rows(view).into_iter().filter(|row| row.state != "up").map(|row| {
+        let advice = advice_for_idle(&row.state, row.index.is_some());
         let text = format!("{}: {}", row.state, row.state_reason.unwrap_or_default());
-        let advice = match row.state.as_str() {
-            "down" => "bring the interface up, and check its cable",
-            "waiting" if row.index.is_some() => "ask again in a moment",
-            "waiting" => "check its name against `ip link`",
-            _ => "name another interface, or remove the cause",
-        };
         finding(Some(row.name), "interface_not_up", text, Some(advice.into()))
     })
+}
+
+fn advice_for_idle(state: &str, exists: bool) -> &'static str {
+    match state {
+        "down" => "bring the interface up, and check its cable",
+        "waiting" if exists => "ask again in a moment",
+        "waiting" => "check its name against `ip link`",
+        _ => "name another interface, or remove the cause",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::interfaces::InterfaceState;
+
+    #[test]
+    fn only_an_interface_that_does_not_exist_has_its_name_doubted() {
+        let advice = |exists| advice_for_idle(InterfaceState::Waiting.into(), exists);
+        assert_eq!(advice(true), "ask again in a moment");
+        assert!(advice(false).contains("check its name"));
+    }
 }
