@@ -19,7 +19,7 @@ use crate::packet::{
     self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, HOP_BY_HOP, ICMPV6, Packet, Parsed,
     SHORTEST_PAYLOAD, VLAN_ID,
 };
-use crate::watch::mpeg_ts::{self, FULL_DATAGRAM, PACKET_LEN};
+use crate::watch::mpeg_ts::{self, Headers, PACKET_LEN};
 use crate::watch::{Lengths, Reader, watchers};
 
 const PACKET_OTHERHOST: u32 = 3;
@@ -78,6 +78,15 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
             self.load_bytes(offset, value.as_mut_ptr().cast(), size_of::<T>() as u32)
                 .then(|| value.assume_init())
         }
+    }
+
+    /// It has no branch, since each one doubles the ways that the verifier walks through a datagram.
+    #[inline(always)]
+    fn load_or_zeros<T: Pod>(&self, offset: u32) -> T {
+        let mut value = T::zeroed();
+        // SAFETY: the value has that size, and any bytes make a valid `T`. A failure leaves zeros.
+        unsafe { self.load_bytes(offset, (&raw mut value).cast(), size_of::<T>() as u32) };
+        value
     }
 
     /// # Safety
@@ -234,26 +243,19 @@ watchers! {
 }
 
 impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {
-    /// It has no branch, since each one doubles the ways that the verifier walks through a datagram.
     #[inline(always)]
     fn word(&self, offset: u32) -> u32 {
-        let mut word = 0;
-        // SAFETY: the word has that size. The helper leaves zeros if it fails.
-        unsafe { self.load_bytes(offset, (&raw mut word).cast(), size_of_val(&word) as u32) };
-        u32::from_be(word)
+        u32::from_be(self.load_or_zeros(offset))
     }
 
     #[inline(always)]
     fn words(&self, offset: u32) -> [u32; 3] {
-        let mut words = [0; 3];
-        // SAFETY: the array has that size. The helper leaves zeros if it fails.
-        unsafe { self.load_bytes(offset, words.as_mut_ptr().cast(), size_of_val(&words) as u32) };
-        words.map(u32::from_be)
+        self.load_or_zeros::<[u32; 3]>(offset).map(u32::from_be)
     }
 
     /// A datagram in the first buffer is read in place, which saves seven calls.
     #[inline(always)]
-    fn ts_headers(&self, offset: u32) -> [u32; FULL_DATAGRAM] {
+    fn ts_headers(&self, offset: u32) -> Headers {
         if ETHERNET
             && offset <= LONGEST_OFFSET
             && let Some(datagram) =

@@ -22,7 +22,7 @@ pub trait Reader {
     fn words(&self, offset: u32) -> [u32; 3];
 
     /// The same for the first four bytes of each MPEG-TS packet in a full datagram.
-    fn ts_headers(&self, offset: u32) -> [u32; mpeg_ts::FULL_DATAGRAM];
+    fn ts_headers(&self, offset: u32) -> mpeg_ts::Headers;
 
     /// Copies the packet's first bytes.
     ///

@@ -6,7 +6,9 @@ use crate::shared::{MpegTsState, Shared, Stream};
 
 pub const PACKET_LEN: u32 = 188;
 /// So many packets fit an Ethernet frame, and nearly every sender fills it.
-pub const FULL_DATAGRAM: usize = 7;
+pub const FULL_DATAGRAM: u32 = 7;
+/// The first word of each packet in such a datagram.
+pub type Headers = [u32; FULL_DATAGRAM as usize];
 
 const SYNC_BYTE: u32 = 0x47;
 /// The sync byte, and no transport error.
@@ -65,8 +67,8 @@ fn beginning_of([header, second, third]: [u32; 3]) -> u64 {
 /// Each header is in a cache line of its own. Loaded together, they are waited for only once.
 #[inline(always)]
 pub fn headers_in(
-    datagram: Frame<{ FULL_DATAGRAM * PACKET_LEN as usize }>,
-) -> [u32; FULL_DATAGRAM] {
+    datagram: Frame<{ (FULL_DATAGRAM * PACKET_LEN) as usize }>,
+) -> Headers {
     macro_rules! headers {
         ($($place:literal)*) => { [$(datagram.load_u32::<{ $place * PACKET_LEN as usize }>()),*] };
     }

@@ -8,11 +8,9 @@ use core::ops::Range;
 
 use aya_ebpf::helpers::bpf_loop;
 
-use super::mpeg_ts::{self, PACKET_LEN};
+use super::mpeg_ts::{self, FULL_DATAGRAM, PACKET_LEN};
 use super::{Reader, rtp};
 use crate::shared::Stream;
-
-const FULL_DATAGRAM: u32 = mpeg_ts::FULL_DATAGRAM as u32;
 
 struct RtpWalk<R> {
     reader: R,

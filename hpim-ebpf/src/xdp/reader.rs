@@ -8,7 +8,7 @@ use aya_ebpf::programs::XdpContext;
 
 use crate::frame::Frame;
 use crate::packet::ETHERNET_LEN;
-use crate::watch::mpeg_ts::{self, FULL_DATAGRAM};
+use crate::watch::mpeg_ts::{self, Headers};
 use crate::watch::{Reader, watchers};
 
 /// `TAG` is the length of the frame's VLAN tag.
@@ -40,7 +40,7 @@ impl<const TAG: usize> Reader for XdpReader<TAG> {
     }
 
     #[inline(always)]
-    fn ts_headers(&self, offset: u32) -> [u32; FULL_DATAGRAM] {
+    fn ts_headers(&self, offset: u32) -> Headers {
         self.at(offset).map_or([0; _], mpeg_ts::headers_in)
     }
 
