@@ -16,5 +16,7 @@ mod report;
 mod routing;
 mod runtime;
 mod slow_path;
+#[cfg(test)]
+mod testing;
 mod text;
 mod turn;

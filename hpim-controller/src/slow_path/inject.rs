@@ -82,17 +82,15 @@ impl Injector {
 
 #[cfg(test)]
 mod tests {
-    use std::process::Command;
-
     use super::*;
+    use crate::testing::{leave_the_machines_network, shell};
 
     #[test]
     fn a_released_packet_is_a_backlog_for_as_long_as_the_kernel_has_it() {
-        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("this test needs root");
-        let shell =
-            |line| assert!(Command::new("sh").args(["-c", line]).status().unwrap().success());
+        leave_the_machines_network();
+        shell("ip link set lo up");
         // The bucket lets one packet through, and keeps the others for many minutes.
-        shell("ip link set lo up && tc qdisc add dev lo root tbf rate 8bit burst 1500 limit 9000");
+        shell("tc qdisc add dev lo root tbf rate 8bit burst 1500 limit 9000");
         let injector = Injector::open().unwrap();
         assert!(!injector.has_backlog());
         for _ in 0..3 {

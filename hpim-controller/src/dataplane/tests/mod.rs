@@ -7,7 +7,6 @@ mod rules;
 mod streams;
 
 use std::net::SocketAddr;
-use std::process::Command;
 
 use aya::programs::{TestRun, TestRunOptions};
 use etherparse::{Ipv4HeaderSlice, PacketBuilder};
@@ -15,6 +14,7 @@ use hpim_proto::Refusal;
 
 use super::*;
 use crate::kernel::netlink::Features;
+use crate::testing::{leave_the_machines_network, shell};
 
 const XDP_DROP: u32 = 1;
 const XDP_PASS: u32 = 2;
@@ -81,11 +81,6 @@ fn setup(id: InterfaceId) -> LinkSetup {
     }
 }
 
-fn shell(command: &str) {
-    let mut words = command.split(' ');
-    assert!(Command::new(words.next().unwrap()).args(words).status().unwrap().success());
-}
-
 /// Makes a veth whose far end has an index that is 10 higher.
 fn make_cable(name: &str, id: InterfaceId) {
     let far = id.0 + 10;
@@ -97,7 +92,7 @@ fn make_cable(name: &str, id: InterfaceId) {
 
 /// Makes two veths, in a namespace that only this thread and those that it starts are in.
 fn make_links() {
-    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("these tests need root");
+    leave_the_machines_network();
     // The links stay silent, so that only the programs send on them.
     std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").unwrap();
     make_cable("in", INPUT);

@@ -53,8 +53,7 @@ fn run(plane: &mut DataPlane, program: &str, frame: &[u8]) -> (u32, Vec<u8>, u32
 /// A forwarding plane whose input has the router's MAC address.
 fn router() -> DataPlane {
     let plane = data_plane(4);
-    let command = ["link", "set", "in", "address", "02:00:00:00:00:01"];
-    assert!(Command::new("ip").args(command).status().unwrap().success());
+    shell("ip link set in address 02:00:00:00:00:01");
     plane
 }
 

@@ -3,6 +3,7 @@
 
 use std::io::Write;
 use std::net::Ipv4Addr;
+use std::process::Command;
 
 use hpim_ebpf_common::{Fanout, FlowRecord};
 use nix::sched::{CloneFlags, unshare};

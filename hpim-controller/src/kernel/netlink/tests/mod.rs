@@ -15,9 +15,8 @@ use super::*;
 
 const MAIN_TABLE: u32 = 254;
 
-/// Moves this thread, and all that it starts, into a network namespace of its own.
 fn enter_namespace() {
-    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("these tests need root");
+    crate::testing::leave_the_machines_network();
     sysctl("ipv6/conf/default/accept_dad", "0");
     ip("link set lo up");
 }
