@@ -85,6 +85,8 @@ fn damage((stream, receiver): &mut (Stream, Receiver), event: impl FnOnce(&Strea
 
 fn a_better_router_starts<A: Address>() {
     let lab = quiet_lab(PAIR, Metrics::Growing);
+    // It must last until R2 has taken over, which takes longer under emulation.
+    lab["R1"].set("timers", &timer("assert-hold", 200));
     lab["R1"].start();
     let mut flow = streaming::<A>(&lab);
     // The host takes its time to answer R2's query. Here it never does.
