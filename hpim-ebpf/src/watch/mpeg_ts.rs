@@ -66,9 +66,7 @@ fn beginning_of([header, second, third]: [u32; 3]) -> u64 {
 
 /// Each header is in a cache line of its own. Loaded together, they are waited for only once.
 #[inline(always)]
-pub fn headers_in(
-    datagram: Frame<{ (FULL_DATAGRAM * PACKET_LEN) as usize }>,
-) -> Headers {
+pub fn headers_in(datagram: Frame<{ (FULL_DATAGRAM * PACKET_LEN) as usize }>) -> Headers {
     macro_rules! headers {
         ($($place:literal)*) => { [$(datagram.load_u32::<{ $place * PACKET_LEN as usize }>()),*] };
     }

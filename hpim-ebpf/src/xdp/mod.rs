@@ -2,6 +2,7 @@
 
 mod batch;
 mod bond;
+mod checksum;
 pub mod copy;
 mod reader;
 
@@ -109,7 +110,8 @@ fn forward<const TAG: usize>(
         && start.load_u16::<0>() == mac[0]
         && start.load_u16::<2>() == mac[1]
         && start.load_u16::<4>() == mac[2]
-        && !(flags & Fanout::CHECK_OFFLOAD != 0 && awaits_checksum::<TAG>(ctx, packet))
+        && !(flags & Fanout::CHECK_OFFLOAD != 0
+            && checksum::is_unfinished::<TAG>(ctx, packet, &flow))
         && is_one_buffer(ctx, (ETHERNET_LEN + TAG) as u32 + available);
     if !is_plain {
         return None;
@@ -245,18 +247,4 @@ fn shape<const TAG: usize>(ctx: &XdpContext, packet: &Packet) -> u32 {
         }};
     }
     if packet.ipv6 { with_udp_at!(IPV6_END) } else { with_udp_at!(IPV4_END) }
-}
-
-/// One finished checksum in 65,536 looks unfinished, and merely takes the slower path.
-#[inline(always)]
-fn awaits_checksum<const TAG: usize>(ctx: &XdpContext, packet: &Packet) -> bool {
-    macro_rules! udp_at {
-        ($start:ident) => {
-            Frame::<{ $start + 8 }>::behind(ctx, TAG).is_some_and(|frame| {
-                let length = frame.load_u16::<{ $start + 4 }>();
-                packet.awaits_checksum([0, 0, length, frame.load_u16::<{ $start + 6 }>()])
-            })
-        };
-    }
-    if packet.ipv6 { udp_at!(IPV6_END) } else { udp_at!(IPV4_END) }
 }

@@ -1,5 +1,6 @@
 //! A forwarding plane on veths, and frames to give it.
 
+mod checksums;
 mod devices;
 mod probes;
 mod requests;
