@@ -9,7 +9,7 @@ use hpim_proto::Address;
 use hpim_sim::{Metrics, Numbering, Port, Topology};
 
 use crate::cables::{Cable, Driver};
-use crate::{Namespace, Receiver, Router, Sender, Wire, eventually, sandbox};
+use crate::{Namespace, Receiver, Router, Sender, Wire, eventually, sandbox, slowness};
 
 const SWITCH: &str = "switch";
 
@@ -115,7 +115,7 @@ impl Lab {
                 &lab.topology
                     .ports_of(&router.name)
                     .map(section)
-                    .fold("[timers]\n[limits]\n".to_string(), |all, one| all + &one),
+                    .fold(first_sections(), |all, one| all + &one),
             );
         }
         lab
@@ -368,4 +368,12 @@ pub fn addresses(device: &str, link: u8, host: u8) -> String {
     format!(
         "link set dev {device} up; address add {v4}/24 dev {device}; address add {v6}/64 dev {device} nodad;"
     )
+}
+
+/// Under emulation a restart can take longer than the default `restart-grace`.
+fn first_sections() -> String {
+    match slowness() {
+        1 => "[timers]\n[limits]\n".into(),
+        factor => format!("[timers]\nrestart-grace = {}\n[limits]\n", 40 * factor),
+    }
 }
