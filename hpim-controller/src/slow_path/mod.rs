@@ -27,6 +27,8 @@ const MOST_UNDER_WAY: usize = 256;
 /// How often, and for how long, to look whether the kernel has passed those packets on.
 const LOOK_INTERVAL: Duration = Duration::from_millis(1);
 const LONGEST_WAY: Duration = Duration::from_millis(100);
+/// An exit waits no longer for the kernel, since the lease may have only a second left.
+const LONGEST_EXIT: Duration = Duration::from_millis(500);
 /// RFC 4443, 2.4 (f).
 const ERROR_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -103,20 +105,22 @@ impl SlowPath {
 
     /// For the exit only, since it blocks.
     pub fn release_all(&mut self, turn: &mut Turn<'_>) {
+        let deadline = turn.clock.now() + LONGEST_EXIT;
         for (_, packet, place) in std::mem::take(&mut self.held) {
             if self.under_way.len() >= MOST_UNDER_WAY {
-                self.await_releases(turn);
+                self.await_releases(turn, deadline);
             }
             self.hand_back(turn, packet, place);
         }
-        self.await_releases(turn);
+        self.await_releases(turn, deadline);
     }
 
-    fn await_releases(&mut self, turn: &mut Turn<'_>) {
-        while !self.confirm_releases(turn) {
+    fn await_releases(&mut self, turn: &mut Turn<'_>, deadline: Instant) {
+        while turn.clock.now() < deadline && !self.confirm_releases(turn) {
             std::thread::sleep(LOOK_INTERVAL);
             turn.clock.tick();
         }
+        self.note_releases(turn);
     }
 
     fn hand_back(&mut self, turn: &mut Turn<'_>, packet: Packet, place: Place) {
@@ -149,8 +153,12 @@ impl SlowPath {
                 return false;
             }
         }
-        self.under_way.drain(..).for_each(|(sg, place)| turn.dataplane.note_release(sg, place));
+        self.note_releases(turn);
         true
+    }
+
+    fn note_releases(&mut self, turn: &mut Turn<'_>) {
+        self.under_way.drain(..).for_each(|(sg, place)| turn.dataplane.note_release(sg, place));
     }
 
     pub fn too_big(&mut self, turn: &mut Turn<'_>, packet: Packet, output: InterfaceId) {
