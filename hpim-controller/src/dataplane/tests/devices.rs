@@ -8,19 +8,19 @@ use super::*;
 use crate::kernel::netlink::VlanId;
 
 /// Makes an interface with its own source address, on `device`.
-fn vlan(index: u32, tag: u16, device: InterfaceId) -> (InterfaceId, Option<LinkSetup>) {
+pub fn vlan(index: u32, tag: u16, device: InterfaceId) -> (InterfaceId, Option<LinkSetup>) {
     let id = InterfaceId(index);
     make_cable(&format!("v{index}"), id);
     let mac = Some([2, 0, 0, 0, 1, index as u8]);
     (id, Some(LinkSetup { mac, vlan: Some(VlanId(tag)), ..setup(device) }))
 }
 
-fn tagged(frame: &[u8], tag: u16) -> Vec<u8> {
+pub fn tagged(frame: &[u8], tag: u16) -> Vec<u8> {
     [&frame[..12], &[0x81, 0], &tag.to_be_bytes(), &frame[12..]].concat()
 }
 
 /// Installs both families' flows, and ends their opening.
-fn install(plane: &mut DataPlane, input: InterfaceId, outputs: &[InterfaceId]) {
+pub fn install(plane: &mut DataPlane, input: InterfaceId, outputs: &[InterfaceId]) {
     for later in [0, 1].map(Duration::from_secs) {
         for ipv6 in [false, true] {
             let forwarding = Some(forwarding(input, outputs, None));
