@@ -370,10 +370,13 @@ pub fn addresses(device: &str, link: u8, host: u8) -> String {
     )
 }
 
-/// Under emulation a restart can take longer than the default `restart-grace`.
+/// Under emulation a restart and a takeover can outlast the timers that are meant to cover them.
 fn first_sections() -> String {
     match slowness() {
         1 => "[timers]\n[limits]\n".into(),
-        factor => format!("[timers]\nrestart-grace = {}\n[limits]\n", 40 * factor),
+        factor => {
+            let (grace, hold) = (40 * factor, 200 * factor);
+            format!("[timers]\nrestart-grace = {grace}\nassert-hold = \"{hold}ms\"\n[limits]\n")
+        }
     }
 }

@@ -187,13 +187,14 @@ impl Router {
     }
 
     /// The controller reads nothing while `work` runs.
-    pub fn while_stopped(&self, work: impl FnOnce()) {
+    pub fn while_stopped<T>(&self, work: impl FnOnce() -> T) -> T {
         self.signal(Signal::SIGSTOP);
         let is_stopped =
             || fs::read_to_string(self.proc("stat")).is_ok_and(|it| it.contains(") T "));
         eventually(is_stopped, true);
-        work();
+        let result = work();
         self.signal(Signal::SIGCONT);
+        result
     }
 
     fn process(&self) -> std::sync::MutexGuard<'_, Option<Process>> {

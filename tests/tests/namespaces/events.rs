@@ -85,8 +85,6 @@ fn damage((stream, receiver): &mut (Stream, Receiver), event: impl FnOnce(&Strea
 
 fn a_better_router_starts<A: Address>() {
     let lab = quiet_lab(PAIR, Metrics::Growing);
-    // It must last until R2 has taken over, which takes longer under emulation.
-    lab["R1"].set("timers", &timer("assert-hold", 200));
     lab["R1"].start();
     let mut flow = streaming::<A>(&lab);
     // The host takes its time to answer R2's query. Here it never does.
@@ -318,16 +316,17 @@ fn a_router_stalls_while_many_trees_are_announced<A: Address>() {
     let (wire, source) = (Wire::for_sending(lab.node("S"), "eth0"), lab.address::<A>("S"));
     let knows = |router: &str, group| lab[router].tree(A::group(group))["state"] == "active";
     let damage = damage(&mut flow, |_| {
-        lab["R3"].signal(Signal::SIGSTOP);
-        for last in (5000..=trees).step_by(5000) {
-            let burst = || {
-                (last - 4999..=last)
-                    .for_each(|group| wire.send(&frames::udp(source, A::group(group), 8, &[0; 22])))
-            };
-            burst();
-            eventually(|| knows("R2", last), true);
-        }
-        lab["R3"].signal(Signal::SIGCONT);
+        lab["R3"].while_stopped(|| {
+            for last in (5000..=trees).step_by(5000) {
+                let burst = || {
+                    (last - 4999..=last).for_each(|group| {
+                        wire.send(&frames::udp(source, A::group(group), 8, &[0; 22]))
+                    })
+                };
+                burst();
+                eventually(|| knows("R2", last), true);
+            }
+        });
         eventually(|| knows("R3", trees / 5000 * 5000), true);
     });
     assert_eq!(damage, NONE);

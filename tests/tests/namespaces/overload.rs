@@ -192,10 +192,8 @@ fn known_flows_never_wake_the_controller() {
         if on_xdp == 2000 { Ok(()) } else { Err(on_xdp) }
     });
     let before = total();
-    siege.router().signal(Signal::SIGSTOP);
     let mut own = siege.lab.wire("R1.noise");
-    burst();
-    siege.router().signal(Signal::SIGCONT);
+    siege.router().while_stopped(burst);
     // A packet that had gone to the controller would arrive a second time, past XDP.
     eventually(|| total() + siege.router().drops("device_queue") > before, true);
     assert_eq!(own.frames().iter().filter(|frame| frame[23] == 17).count(), 0);

@@ -66,9 +66,8 @@ fn it_ends_at_a_router_that_does_not_answer<A: Address>() {
     let error = lab["R3"].try_ask(&format!("path {}", A::group(0))).unwrap_err();
     assert!(error.contains("has no flow here"), "{error}");
     let _flow = streaming::<A>(&lab);
-    lab["R1"].signal(Signal::SIGSTOP);
-    let text = lab["R3"].ask(&format!("path {} {}", lab.address::<A>("S"), A::group(0)));
-    lab["R1"].signal(Signal::SIGCONT);
+    let question = format!("path {} {}", lab.address::<A>("S"), A::group(0));
+    let text = lab["R1"].while_stopped(|| lab["R3"].ask(&question));
     let silent: A = lab.topology.port("R1.out").control_address();
     assert!(text.contains(&format!("The next router, {silent}, does not answer.")), "{text}");
 }

@@ -84,10 +84,10 @@ fn an_interface_that_is_named_later_stays_with_the_first_router() {
     // The first router has yet to hear of the new name.
     lab.node("R1").ip("link add name new0 type veth peer name far0");
     eventually(|| first.interface("new0")["state"].clone(), "down");
-    first.signal(Signal::SIGSTOP);
-    lab.node("R1").ip("link set dev new0 name late0");
-    expect_refused("late0");
-    first.signal(Signal::SIGCONT);
+    first.while_stopped(|| {
+        lab.node("R1").ip("link set dev new0 name late0");
+        expect_refused("late0");
+    });
     eventually(|| first.show("interfaces --interface new0").len(), 0);
     second.ask("reload");
     assert_eq!(second.interface("late0")["state"], "down");

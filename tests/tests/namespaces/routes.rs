@@ -105,12 +105,14 @@ fn nexthop_objects_are_followed<A: Address>() {
 fn lost_route_notifications_are_made_up_for() {
     let probe = Probe::<Ipv4Addr>::new();
     probe.after("route add NET via @A", Some("a"));
-    probe.lab["R1"].signal(Signal::SIGSTOP);
-    let many: String = (0..40_000)
-        .map(|n| format!("route add {}/32 via 10.1.1.100;", Ipv4Addr::from_bits(0xac10_0000 + n)))
-        .collect();
-    probe.lab.node("R1").ip(&(many + "route replace 10.50.50.0/24 via 10.2.2.100"));
-    probe.lab["R1"].signal(Signal::SIGCONT);
+    probe.lab["R1"].while_stopped(|| {
+        let many: String = (0..40_000)
+            .map(|n| {
+                format!("route add {}/32 via 10.1.1.100;", Ipv4Addr::from_bits(0xac10_0000 + n))
+            })
+            .collect();
+        probe.lab.node("R1").ip(&(many + "route replace 10.50.50.0/24 via 10.2.2.100"));
+    });
     probe.after("", Some("b"));
     assert!(probe.lab["R1"].log().contains("route notifications were lost"));
 }

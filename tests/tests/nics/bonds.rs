@@ -111,10 +111,10 @@ fn a_change_of_the_active_slave_doubles_nothing(driver: Driver) {
     let mut traffic = start(&lab, driver);
     for slave in ["two", "one"] {
         // The time until the controller hears of it, made long.
-        lab["R1"].signal(Signal::SIGSTOP);
-        activate(&lab, slave);
-        traffic.burst();
-        lab["R1"].signal(Signal::SIGCONT);
+        lab["R1"].while_stopped(|| {
+            activate(&lab, slave);
+            traffic.burst();
+        });
         traffic.expect_path(best_path(driver));
     }
     for slave in ["two", "one"] {
