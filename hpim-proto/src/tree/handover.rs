@@ -144,7 +144,12 @@ impl<A: Address> Handover<A> {
             Some(Self::Reclaiming { from, until }) => {
                 return state.filter(|_| now < until && (contest.is_pending)(from));
             }
-            Some(Self::Waiting { forwarder, since, .. }) => (forwarder.or(contest.best), since),
+            Some(Self::Waiting { forwarder, since, .. }) => {
+                // An originator asserts as it announces the tree, so the wait for that begins only now.
+                let is_just_announced = contest.active && !contest.was_upstream;
+                let begins_anew = is_just_announced && contest.silent_originator.is_some();
+                (forwarder.or(contest.best), if begins_anew { now } else { since })
+            }
             _ if contest.overheard => (contest.best, now),
             _ if contest.wanted && contest.active => (Some(contest.silent_originator?), now),
             _ => return None,

@@ -14,6 +14,7 @@ for_both_families!(
     a_hold_lasts_until_the_winner_has_heard_of_its_win,
     the_link_stays_with_its_forwarder_while_there_is_no_tree,
     a_neighbor_without_the_sources_subnet_loses_to_the_originator,
+    an_originator_that_announces_late_is_still_waited_for,
     a_router_behind_the_originator_on_the_sources_link_gets_a_parent,
     a_default_route_without_a_gateway_does_not_silence_the_real_forwarder,
     a_mass_move_prunes_nothing_that_is_wanted,
@@ -140,6 +141,23 @@ fn a_neighbor_without_the_sources_subnet_loses_to_the_originator<A: Address>() {
     let mut network = with_extensions::<A>(topology, false);
     stream(&mut network, millis(100));
     assert_eq!(network.send("Source", A::group(0)).links["src"], 1);
+}
+
+fn an_originator_that_announces_late_is_still_waited_for<A: Address>() {
+    let mut network =
+        with_extensions::<A>("src: Source R1.up *R2.back=99 Host; a: R1.down R2.up", true);
+    network.send("Source", A::group(0));
+    let (mut late, back) = (network.in_transit.split_off(0), network.topology().port("R2.back").id);
+    network.faults.loss = 1.0;
+    network.run_for(millis(100));
+    // R2 has long overheard the flow when it gets a parent, and the assert comes a little later.
+    for (due, frame) in &mut late {
+        *due = network.now + millis(if frame.to == back { 10 } else { 1 });
+    }
+    late.sort_by_key(|&(due, _)| due);
+    (network.in_transit, network.faults.loss) = (late, 0.0);
+    assert_eq!(stream(&mut network, secs(1)), Tally::default());
+    assert_eq!(state(&network, "R2"), TreeState::Active);
 }
 
 fn a_router_behind_the_originator_on_the_sources_link_gets_a_parent<A: Address>() {
