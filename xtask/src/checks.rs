@@ -136,8 +136,9 @@ pub fn test_installation() -> Result<()> {
     apt::install(&["iproute2", "git"], "for the installation tests")?;
     apt::unpack("systemd", &tools().join("systemd"), "to run the unit under emulation")?;
     let (package, scratch) = (deb::build()?, target_dir().join("install"));
+    // Cargo would reuse crates that it built from an earlier commit of the same URL.
+    _ = std::fs::remove_dir_all(&scratch);
     let clone = scratch.join("clone");
-    _ = std::fs::remove_dir_all(&clone);
     Command::new("git").args(["clone", "--quiet"]).arg(workspace()).arg(&clone).run()?;
     let mut install = cargo("install --locked --force hpim-controller --git");
     install
