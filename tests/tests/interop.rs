@@ -172,31 +172,40 @@ fn each_is_the_others_upstream_through_restarts<A: Address>(signed: bool) {
         groups.for_each(|group| lab.sender(host, A::group(group)).send(0..1))
     };
     announce("C", 0..our_trees);
-    let mut python = Python::start::<A>(&lab, "R2", signed);
-    eventually(|| lab["R1"].synced_neighbors(), 1);
+    // B waits for the Sync. Python would have to repeat an earlier IamUpstream, and signs repeats wrongly.
+    let start_python = || {
+        let python = Python::start::<A>(&lab, "R2", signed);
+        python.expect_rows(1, &["Synced"]);
+        eventually(|| lab["R1"].synced_neighbors(), 1);
+        (python, lab.sender("B", A::group(1000)).stream())
+    };
+    let side_b = start_python();
     let [from_a, from_b, from_c] = ["A", "B", "C"].map(|host| lab.address::<A>(host).to_string());
-    let streams = [lab.sender("A", A::group(0)).stream(), lab.sender("B", A::group(1000)).stream()];
-    let expect_all_well = |python: &Python| {
+    let stream_a = lab.sender("A", A::group(0)).stream();
+    let expect_all_well = |(python, stream_b): &(Python, Stream)| {
         announce("B", 1001..1000 + TREES);
         python.expect_rows(1, &[&from_a, "Active", "link", "root"]);
         python.expect_rows(our_trees, &[&from_c, "Unsure", "link"]);
         python.expect_rows(TREES, &[&from_b, "Active", "host", "root"]);
         expect_active::<A>(&lab, "R1", "B", TREES);
-        for (host, group, stream) in [("B", 0, &streams[0]), ("A", 1000, &streams[1])] {
+        for (host, group, stream) in [("B", 0, &stream_a), ("A", 1000, stream_b)] {
             Receiver::join(lab.node(host), "eth0", A::group(group).into()).expect_flowing(stream);
         }
+        // The receivers have left, and each side prunes for the other. That must be over before a
+        // restart: a router that first hears a repeated NoInterest becomes master.
+        for group in [0, 1000] {
+            eventually(|| lab["R1"].flow(A::group(group))["outputs"].clone(), json!([]));
+        }
+        python.expect_rows(TREES, &[&from_b, "link", "False"]);
     };
-    expect_all_well(&python);
-    // The receivers have left, and each side prunes for the other.
-    eventually(|| lab["R1"].flow(A::group(0))["outputs"].clone(), json!([]));
-    python.expect_rows(TREES, &[&from_b, "link", "False"]);
+    expect_all_well(&side_b);
 
     let restart = || {
         let mut wire = lab.wire("R1.link");
         lab["R1"].end(Signal::SIGKILL);
         lab["R1"].start();
         eventually(|| lab["R1"].synced_neighbors(), 1);
-        expect_all_well(&python);
+        expect_all_well(&side_b);
         let ours = fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed);
         (ours, fragments::<A>(&lab, &mut wire, ("R2.link", "R1.link"), signed))
     };
@@ -211,9 +220,9 @@ fn each_is_the_others_upstream_through_restarts<A: Address>(signed: bool) {
     );
 
     let mut wire = lab.wire("R1.link");
-    drop(python);
-    python = Python::start::<A>(&lab, "R2", signed);
-    expect_all_well(&python);
+    drop(side_b);
+    let side_b = start_python();
+    expect_all_well(&side_b);
     let ours = fragments::<A>(&lab, &mut wire, ("R1.link", "R2.link"), signed);
     assert!(ours[1] >= our_fragments, "we are master after its restart: {ours:?}");
 }
