@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::sync::Mutex;
 
+use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
 use nix::unistd::sethostname;
@@ -160,6 +161,21 @@ impl Router {
     #[track_caller]
     pub fn start(&self) {
         self.spawn(self.command(&self.run_words()));
+        self.wait_until_ready();
+    }
+
+    /// Starts it without `CAP_SYS_ADMIN`, as the service runs.
+    #[track_caller]
+    pub fn start_without_admin(&self) {
+        const CAP_SYS_ADMIN: libc::c_ulong = 21;
+        let mut command = self.command(&self.run_words());
+        // SAFETY: the closure makes one system call, which takes no addresses.
+        unsafe {
+            command.pre_exec(|| {
+                Ok(Errno::result(libc::prctl(libc::PR_CAPBSET_DROP, CAP_SYS_ADMIN)).map(drop)?)
+            })
+        };
+        self.spawn(command);
         self.wait_until_ready();
     }
 

@@ -15,7 +15,7 @@ use hpim_proto::InterfaceId;
 use tracing::{debug, warn};
 
 use super::pins::{self, Pins};
-use super::{object, sys};
+use super::{object, stored_maps, sys};
 use crate::kernel::KernelTypes;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/discards.o"));
@@ -160,7 +160,7 @@ fn attach(pins: Option<&Pins>) -> Result<Vec<Counting>> {
 fn settings() -> Result<[(&'static str, u64); 4]> {
     let types = KernelTypes::read()?;
     Ok([
-        ("NAMESPACE", pins::namespace()?),
+        ("NAMESPACE", stored_maps::namespace()?),
         ("INDEX_OFFSET", types.offset("net_device", "ifindex")?),
         ("NET_OFFSET", types.offset("net_device", "nd_net")?),
         ("INODE_OFFSET", types.offset("net", "ns")? + types.offset("ns_common", "inum")?),

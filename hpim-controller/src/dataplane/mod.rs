@@ -44,6 +44,7 @@ mod index_pool;
 mod layout_1;
 mod link_records;
 mod links;
+mod lost_pins;
 mod mapped_array;
 mod maps;
 mod object;
@@ -51,6 +52,7 @@ mod parts;
 mod pins;
 mod reports;
 mod requests;
+mod stored_maps;
 mod streams;
 mod sys;
 mod tap;
@@ -158,7 +160,7 @@ impl DataPlane {
                 None
             }
         };
-        let (namespace, wakeup) = (pins::namespace()?, Wakeup::new()?);
+        let (namespace, wakeup) = (stored_maps::namespace()?, Wakeup::new()?);
         enlarge_descriptor_table(&wakeup);
         let mut layout_1 = None;
         if let Some(pins) = &pins {
@@ -182,6 +184,8 @@ impl DataPlane {
             old.convert(&mut table, &mut counters, &fanouts, &pins.attachments())
                 .context(UPGRADE_FAILED)?;
         }
+        // A block of counters may have lost its pin.
+        counters.wait_for(table.occupied().map(|(_, entry)| entry.slot).max().unwrap_or(0))?;
         let flows = Flows::new(table, counters);
         let (drops, bonds) = (DropTable::new(map("DROPS")?)?, HashTable::new(map("BONDS")?)?);
         let fanouts = Fanouts::new(&mut ebpf, &flows.flows_by_fanout(), &wakeup)?;

@@ -12,6 +12,8 @@ use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
 use tracing::debug;
 
+use super::stored_maps::MAPS;
+
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/hpim-ebpf.o"));
 
 /// The maps whose size follows `limits.flows`. The first can be made anew from the second, so when
@@ -80,12 +82,12 @@ pub fn load_the_rest(ebpf: &mut Ebpf) -> Result<()> {
         .try_for_each(|name| classifier(ebpf, name).map(drop))
 }
 
-/// Equal for two loads, by any controllers, whose programs have the same code and flow table.
+/// Equal for two loads, by any controllers, whose programs have the same code and pinned maps.
 pub fn fingerprint(ebpf: &Ebpf) -> Result<u64> {
     let mut hasher = DefaultHasher::new();
     hasher.write(OBJECT);
-    for name in FLOW_MAPS {
-        hasher.write_u32(map(ebpf, name)?.info()?.id());
+    for stored in MAPS.iter().filter(|stored| ebpf.map(stored.name).is_some()) {
+        hasher.write_u32(map(ebpf, stored.name)?.info()?.id());
     }
     Ok(hasher.finish())
 }
@@ -97,6 +99,7 @@ pub fn map(ebpf: &Ebpf, name: &str) -> Result<MapData> {
             Map::Array(data)
             | Map::HashMap(data)
             | Map::LruHashMap(data)
+            | Map::PerCpuArray(data)
             | Map::PerCpuHashMap(data)
             | Map::RingBuf(data)
             | Map::ArrayOfMaps(data),

@@ -9,17 +9,12 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use aya::maps::{MapData, MapInfo};
-use hpim_ebpf_common::{
-    BondSlaves, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout, FlowEntry,
-    FlowKey, LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputDrops, OutputDropsKey,
-    OutputKey, SourceMac, Stream, StreamEntry, StreamKey, XdpRecord,
-};
+use aya::maps::MapData;
+use hpim_ebpf_common::LAYOUT_VERSION;
 use hpim_proto::InterfaceId;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use nix::sys::statvfs::FsFlags;
@@ -28,61 +23,9 @@ use tracing::warn;
 
 use super::changed_nics::ChangedNics;
 use super::link_records::LinkRecords;
-use super::mapped_array::MappedArray;
 use super::object::FLOW_MAPS;
-use super::{clsact, sys};
-
-const fn sizes<K, V>(name: &str) -> (&str, usize, usize) {
-    (name, size_of::<K>(), size_of::<V>())
-}
-
-/// Each map with the sizes of its keys and values.
-const MAPS: [(&str, usize, usize); 25] = [
-    sizes::<u32, Control>("CONTROL"),
-    sizes::<u32, FlowEntry>("FLOWS"),
-    sizes::<FlowKey, u32>("OVERFLOW"),
-    sizes::<u32, u32>("COUNTERS"),
-    sizes::<u32, Fanout>("FANOUTS"),
-    sizes::<OutputKey, Output>("OUTPUTS"),
-    sizes::<u32, u32>("OUTPUT_SETS"),
-    sizes::<CopyKey, CopyHeader>("COPIES"),
-    sizes::<u32, u32>("SERIALS"),
-    sizes::<u32, u64>("LAST_COPIES"),
-    sizes::<u32, LinkRecord>("LINKS"),
-    sizes::<u32, SourceMac>("LINK_SLOTS"),
-    sizes::<u32, BondSlaves>("BONDS"),
-    sizes::<u32, XdpRecord>("XDP_DEVICES"),
-    sizes::<u32, NicRecord>("CHANGED_NICS"),
-    sizes::<u32, DropCounters>("DROPS"),
-    sizes::<FlowKey, Opening>("OPENINGS"),
-    sizes::<(), ()>("UNKNOWN"),
-    sizes::<(), ()>("OVERSIZE"),
-    sizes::<(), ()>("TRACE"),
-    sizes::<OutputDropsKey, OutputDrops>("OUTPUT_DROPS"),
-    sizes::<u32, StreamEntry>("STREAMS"),
-    sizes::<StreamKey, Stream>("MORE_STREAMS"),
-    sizes::<u32, CaptureFilter>("CAPTURE_FILTER"),
-    sizes::<(), ()>("CAPTURED"),
-];
-
-const MAPS_OF_LAYOUT_1: [(&str, usize, usize); 14] = [
-    ("CONTROL", 4, 56),
-    ("FLOWS", 32, 4),
-    ("COUNTERS", 4, 4),
-    ("STATES", 4, 8),
-    ("ADVERTISED", 4, 16),
-    ("PLANS", 4, 16),
-    ("OUTPUTS", 8, 16),
-    ("OUTPUT_SETS", 4, 4),
-    ("LINKS", 4, 16),
-    ("LINK_SLOTS", 4, 8),
-    ("DROPS", 4, 256),
-    ("OPENINGS", 32, 16),
-    ("UNKNOWN", 0, 0),
-    ("OVERSIZE", 0, 0),
-];
-
-const LAYOUT_PREFIX: &str = "layout-";
+use super::stored_maps::{self, LAYOUT_PREFIX, MAPS, layout_name};
+use super::{clsact, lost_pins, sys};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
 #[strum(serialize_all = "lowercase")]
@@ -143,9 +86,18 @@ impl Pins {
         attachments_in(&self.layout())
     }
 
+    /// The interfaces whose TC program is pinned, which it can be from Linux 6.6 on.
+    pub fn attached_links(&self) -> impl Iterator<Item = InterfaceId> {
+        entries(&self.attachments()).filter_map(|pin| {
+            let (_, index) = pin.file_name()?.to_str()?.rsplit_once('-')?;
+            let id = InterfaceId(index.parse().ok()?);
+            pin.ends_with(attachment_name(id, Hook::Ingress)).then_some(id)
+        })
+    }
+
     /// Where each map is pinned.
     pub fn maps(&self) -> BTreeMap<&'static str, PathBuf> {
-        MAPS.into_iter().map(|(name, ..)| (name, self.layout().join(name))).collect()
+        MAPS.iter().map(|map| (map.name, self.layout().join(map.name))).collect()
     }
 
     fn next(&self, name: &str) -> PathBuf {
@@ -177,7 +129,8 @@ impl Pins {
             remove_folder(&self.layout())?;
         }
         for layout in layouts(&self.root) {
-            if let Err(why) = check(&layout) {
+            lost_pins::restore(&layout, entries(&attachments_in(&layout)));
+            if let Err(why) = stored_maps::ensure_usable(&layout) {
                 warn!(
                     "rebuilding the forwarding plane, since {} cannot be taken over: {why:#}",
                     layout.display()
@@ -201,31 +154,6 @@ impl Pins {
     }
 }
 
-fn layout_name(version: u32) -> String {
-    format!("{LAYOUT_PREFIX}{version}")
-}
-
-pub fn namespace() -> std::io::Result<u64> {
-    Ok(fs::metadata("/proc/thread-self/ns/net")?.ino())
-}
-
-fn check(layout: &Path) -> Result<()> {
-    let maps: &[_] = match layout {
-        _ if layout.ends_with(layout_name(LAYOUT_VERSION)) => &MAPS,
-        _ if layout.ends_with(layout_name(1)) => &MAPS_OF_LAYOUT_1,
-        _ => bail!("this hpim has layout {LAYOUT_VERSION}"),
-    };
-    for &(name, key_size, value_size) in maps {
-        let info =
-            MapInfo::from_pin(layout.join(name)).with_context(|| format!("{name} is missing"))?;
-        let found = (info.key_size() as usize, info.value_size() as usize);
-        ensure!(found == (key_size, value_size), "{name} has keys or values of another size");
-    }
-    let control = MappedArray::<Control>::new(&MapData::from_pin(layout.join("CONTROL"))?)?.get(0);
-    ensure!(control.namespace == namespace()?, "it belongs to another network namespace");
-    Ok(())
-}
-
 /// The folder of the layout that has the attachments, of those that this hpim can read.
 pub fn forwarding_layout(root: &Path) -> Option<PathBuf> {
     let layouts = [LAYOUT_VERSION, 1].map(|version| root.join(layout_name(version)));
@@ -234,7 +162,7 @@ pub fn forwarding_layout(root: &Path) -> Option<PathBuf> {
 
 fn checked_layout(root: &Path) -> Result<PathBuf> {
     let layout = forwarding_layout(root).context("there is no forwarding plane")?;
-    check(&layout).map(|()| layout)
+    stored_maps::ensure_readable(&layout).map(|()| layout)
 }
 
 /// The interfaces that the forwarding plane in `root` serves in this namespace, and their devices.
@@ -244,10 +172,9 @@ pub fn stored_links(root: &Path) -> Result<BTreeMap<InterfaceId, InterfaceId>> {
 
 /// Whether the forwarding plane in the folder has outlived its `restart-grace`, and passes everything.
 pub fn has_expired(root: &Path) -> Result<bool> {
-    let layout = checked_layout(root)?;
-    let control = MappedArray::<Control>::new(&MapData::from_pin(layout.join("CONTROL"))?)?;
+    let control = stored_maps::control(&checked_layout(root)?)?;
     let now = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC)?);
-    Ok(Duration::from_nanos(control.get(0).alive_until) <= now)
+    Ok(Duration::from_nanos(control.alive_until) <= now)
 }
 
 fn link_records(layout: &Path) -> Result<LinkRecords> {
@@ -284,11 +211,12 @@ fn remove_layout(layout: &Path) -> Result<()> {
     entries(&attachments_in(layout)).for_each(|pin| remove_attachment(&pin));
     // Filters, flags and features do not go with the pins. The records that say where they are can
     // be read only in a known layout, and only in the namespace that they were written in.
-    if check(layout).is_ok() {
-        let mut records = link_records(layout)?;
-        for id in records.devices().unwrap_or_default().into_keys() {
-            clsact::detach(id);
-            records.remove(id);
+    if stored_maps::ensure_readable(layout).is_ok() {
+        if let Ok(mut records) = link_records(layout) {
+            for id in records.devices().unwrap_or_default().into_keys() {
+                clsact::detach(id);
+                records.remove(id);
+            }
         }
         if let Ok(nics) = MapData::from_pin(layout.join("CHANGED_NICS")) {
             ChangedNics::new(nics)?.restore_all();

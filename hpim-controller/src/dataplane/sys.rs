@@ -10,6 +10,7 @@ use aya::maps::{MapData, MapType};
 use bytemuck::Pod;
 
 const MAP_CREATE: i32 = 0;
+const MAP_LOOKUP: i32 = 1;
 const OBJ_GET: i32 = 7;
 const OBJ_GET_INFO: i32 = 15;
 const PROG_QUERY: i32 = 16;
@@ -82,6 +83,14 @@ pub fn set_inner_maps(outer: &MapData, entries: &[(u32, &MapData)]) -> io::Resul
     let mut batch = Batch { keys, values, count: entries.len() as u32, map, ..Batch::default() };
     // SAFETY: both vectors hold `count` entries of the map's sizes, and the kernel only reads.
     unsafe { bpf(MAP_UPDATE_BATCH, &mut batch) }.map(drop)
+}
+
+/// The id of a map in an array of maps, whatever its type.
+pub fn inner_map_id(outer: &MapData, index: u32) -> io::Result<u32> {
+    let (map, mut id) = (check::<u32, u32>(outer, MapType::ArrayOfMaps)?, 0_u32);
+    let mut attributes = [map.into(), address(&raw const index), address(&raw mut id), 0];
+    // SAFETY: the key and the value have the map's sizes, and the kernel writes only the value.
+    unsafe { bpf(MAP_LOOKUP, &mut attributes) }.map(|_| id)
 }
 
 /// Takes maps out of an array of maps, with one wait for them all.

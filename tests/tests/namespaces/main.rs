@@ -58,6 +58,7 @@ mod overload;
 mod packets;
 mod paper;
 mod path;
+mod pins;
 mod providers;
 mod rates;
 mod recipes;

@@ -43,8 +43,10 @@ pub struct Attacher {
 impl Attacher {
     pub fn new(ebpf: Ebpf, pins: Option<Arc<Pins>>, discards: Discards) -> Result<Self> {
         let records = LinkRecords::new(object::map(&ebpf, "LINKS")?)?;
+        // If the records were lost, this router must still not take its own programs for a rival's.
+        let attached = pins.iter().flat_map(|pins| pins.attached_links()).map(|id| (id, id));
         Ok(Self {
-            owned: records.devices()?,
+            owned: attached.chain(records.devices()?).collect(),
             records,
             source_macs: MappedArray::new(&object::map(&ebpf, "LINK_SLOTS")?)?,
             drops: DropTable::new(object::map(&ebpf, "DROPS")?)?,
