@@ -63,6 +63,15 @@ pub struct Control {
     pub namespace: u64,
 }
 
+/// What the next controller must know even if the disk has failed. Only controllers read this.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct BootRecord {
+    /// No BootTime that was sent is higher.
+    pub boot_time: u32,
+    pub reserved: u32,
+}
+
 /// Values of `skb->mark` by which the programs and the controller know their own packets.
 pub mod mark {
     /// A held packet that the controller hands back.

@@ -6,7 +6,7 @@ use aya_ebpf::btf_maps::{
 };
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
-    BatchScore, BondSlaves, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
+    BatchScore, BondSlaves, BootRecord, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
     CounterLine, DropCounters, Fanout, FlowEntry, FlowKey, FlowRecord, LinkRecord, MAX_FANOUTS,
     MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS, NicRecord, Opening, Output, OutputDrops,
     OutputDropsKey, OutputKey, ReportHeader, SourceMac, Stream, StreamEntry, StreamKey, Tally,
@@ -25,6 +25,9 @@ const ALL_OUTPUTS: usize = 1 << 18;
 
 #[btf_map]
 static CONTROL: Array<Control, 1, SHARED> = Array::new();
+
+#[btf_map]
+static BOOT_TIME: Array<BootRecord, 1, SHARED> = Array::new();
 
 #[btf_map]
 static FLOWS: Array<FlowEntry, 1, SHARED> = Array::new();

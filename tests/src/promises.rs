@@ -36,7 +36,8 @@ pub fn kept_by(program: &Path) -> Promises {
     let lab = Lab::new("src: S R1.in; lan: R1.out R2.in H; far: R2.out H2", Datapath::Auto);
     lab.routers().for_each(|router| router.install(program));
     let router = &lab["R1"];
-    fs::write(router.folder.join("boot-time"), BOOT_TIME_FILE).expect("writing a BootTime");
+    fs::create_dir(router.state_dir()).expect("making a state folder");
+    fs::write(router.state_dir().join("boot-time"), BOOT_TIME_FILE).expect("writing a BootTime");
     fs::write(router.folder.join("key"), "secret\n").expect("writing a key");
     let example = EXAMPLE.replace("your-uplink", "in").replace("your-lan", "out");
     router.write_config(&example);

@@ -45,6 +45,10 @@ impl Router {
         self.folder.join("hpim.sock")
     }
 
+    pub fn state_dir(&self) -> PathBuf {
+        self.folder.join("state")
+    }
+
     pub fn write_config(&self, text: &str) {
         fs::write(self.config_file(), text).expect("writing a configuration");
     }
@@ -108,7 +112,7 @@ impl Router {
     /// Appends the words, and this router's own socket and folders, to a command.
     pub fn with_arguments(&self, mut command: Command, words: &str) -> Command {
         command.args(words.split(' ')).arg("--socket").arg(self.socket());
-        command.arg("--state-dir").arg(&self.folder).arg("--pin-dir").arg(&self.pin_dir);
+        command.arg("--state-dir").arg(self.state_dir()).arg("--pin-dir").arg(&self.pin_dir);
         command
     }
 

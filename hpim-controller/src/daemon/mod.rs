@@ -27,7 +27,7 @@ use tracing::{info, warn};
 use crate::config::{self, Config, ConfigOrigin};
 use crate::control::query::Query;
 use crate::control::server::Server;
-use crate::dataplane::{DataPlane, Outcome, Report};
+use crate::dataplane::{DataPlane, LastBootTime, Outcome, Report};
 use crate::interfaces::InterfaceTable;
 use crate::kernel::{BootTimes, Change, KernelMirror, process};
 use crate::monitor::{
@@ -151,7 +151,8 @@ impl Daemon {
         };
         let mut settings = ServerSettings::new(runtime, paths.socket, asker, turn_times);
         settings.commit(&config, settings.prepare(&config)?)?;
-        let boot_times = BootTimes::open(paths.state_dir, poller.waker())?;
+        let last_boot_time = LastBootTime::left_in(paths.pin_dir);
+        let boot_times = BootTimes::open(paths.state_dir, last_boot_time, poller.waker())?;
         let daemon = Self {
             chores: Worker::spawn("chores", poller.waker())?,
             reloader: Reloader::new(origin, settings, poller.waker())?,

@@ -41,6 +41,7 @@ mod fanouts;
 mod flow;
 mod flows;
 mod index_pool;
+mod last_boot_time;
 mod layout_1;
 mod link_records;
 mod links;
@@ -77,6 +78,7 @@ pub use flows::{Activity, History};
 use flows::{Backlog, CounterBlocks, FlowTable, Flows};
 use hpim_ebpf_common::{Control, Detour, FlowEntry};
 use hpim_proto::{Arrival, Forwarding, InterfaceId, Monitor, Sg};
+pub use last_boot_time::LastBootTime;
 use layout_1::Layout1;
 pub use links::{AttachedLinks, DeviceSetup, LinkSetup, Nic};
 use links::{Attacher, rivals};
@@ -124,6 +126,7 @@ pub enum FlowPath {
 
 pub struct DataPlane {
     control: MappedArray<Control>,
+    last_boot_time: LastBootTime,
     links: AttachedLinks,
     fanouts: Fanouts,
     flows: Flows,
@@ -172,6 +175,7 @@ impl DataPlane {
         let mut ebpf = object::load(flow_capacity.max(old_capacity), &map_pins)?;
         let reports = Reports::new(&ebpf, &wakeup)?;
         let (parts, tap) = (Parts::of(&ebpf)?, Tap::of(&ebpf)?);
+        let last_boot_time = LastBootTime::of(&ebpf)?;
         let map = |name| object::map(&ebpf, name);
 
         let control = MappedArray::<Control>::new(&map("CONTROL")?)?;
@@ -193,6 +197,7 @@ impl DataPlane {
         let attacher = Attacher::new(ebpf, pins.clone(), discards.clone())?;
         Ok(Self {
             control,
+            last_boot_time,
             links: AttachedLinks::new(attacher.owned(), drops, bonds),
             layout_1,
             fanouts,
@@ -339,6 +344,10 @@ impl DataPlane {
         let Sg { source, group } = filter.unwrap_or(Sg { source: None, group: None });
         let trace_filter = flows::key_of(Sg { source: or_any(source), group: or_any(group) });
         self.control.set(0, Control { trace_filter, ..self.control.get(0) });
+    }
+
+    pub fn last_boot_time(&self) -> &LastBootTime {
+        &self.last_boot_time
     }
 
     pub fn links(&self) -> &AttachedLinks {

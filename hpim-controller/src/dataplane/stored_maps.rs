@@ -7,9 +7,9 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
-    BondSlaves, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout, FlowEntry,
-    FlowKey, LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputDrops, OutputDropsKey,
-    OutputKey, SourceMac, Stream, StreamEntry, StreamKey, XdpRecord,
+    BondSlaves, BootRecord, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout,
+    FlowEntry, FlowKey, LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputDrops,
+    OutputDropsKey, OutputKey, SourceMac, Stream, StreamEntry, StreamKey, XdpRecord,
 };
 
 use super::mapped_array::MappedArray;
@@ -48,6 +48,7 @@ pub const MAPS: &[StoredMap] = &[
     essential::<OutputKey, Output>("OUTPUTS"),
     optional::<u32, LinkRecord>("LINKS"),
     optional::<u32, SourceMac>("LINK_SLOTS"),
+    optional::<u32, BootRecord>("BOOT_TIME"),
     optional::<FlowKey, u32>("OVERFLOW"),
     optional::<u32, u32>("OUTPUT_SETS"),
     optional::<CopyKey, CopyHeader>("COPIES"),

@@ -3,6 +3,9 @@
 //! It has two lines: `hpim boot-time 1`, which gives the format's version, and a value that no
 //! BootTime in use exceeds. A value must be stored before it is used, and the loop must not wait for
 //! the disk, so the file is kept a few values ahead.
+//!
+//! A file that cannot be written is no reason to stop routing. The next run then has the value from
+//! the forwarding plane, or else from its neighbors.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -10,7 +13,6 @@ use std::path::{Path, PathBuf};
 use std::task::Waker;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result};
 use hpim_proto::BootTime;
 use tracing::warn;
 
@@ -19,10 +21,15 @@ use crate::runtime::Worker;
 const HEADER: &str = "hpim boot-time 1";
 /// How far the file is ahead. Each restart skips so many values.
 const RESERVE: u32 = 16;
+/// How far neighbors can raise the value in one run. Without a bound, one forged message could use
+/// up all values for good.
+const MOST_FORGOTTEN: u32 = 1 << 20;
 
 pub struct BootTimes {
     path: PathBuf,
-    /// The highest that may have been used.
+    /// What `last` was at the start.
+    first: BootTime,
+    is_guessed: bool,
     last: BootTime,
     stored: BootTime,
     /// The value for all interfaces that start in this turn.
@@ -32,25 +39,49 @@ pub struct BootTimes {
 }
 
 impl BootTimes {
-    /// Blocks until the first values are stored.
-    pub fn open(state_dir: &Path, waker: Waker) -> Result<Self> {
-        fs::create_dir_all(state_dir).with_context(|| {
-            format!("cannot make {}; pass another --state-dir", state_dir.display())
-        })?;
+    /// Blocks until the first values are stored. `in_plane` is the last run's highest value, if its
+    /// forwarding plane has kept that.
+    pub fn open(state_dir: &Path, in_plane: Option<BootTime>, waker: Waker) -> io::Result<Self> {
         let path = state_dir.join("boot-time");
-        let on_disk = read(&path).unwrap_or_else(|error| {
+        let on_disk = read(&path)
+            .inspect_err(|error| warn!("cannot read the BootTime in {}: {error}", path.display()))
+            .ok();
+        if in_plane > on_disk {
             warn!(
-                "cannot read {}, so the BootTime rests on the clock alone: {error}",
+                "{} lacks the last BootTime, so it is taken from the forwarding plane",
                 path.display()
             );
-            BootTime::default()
-        });
+        }
         let unix_time = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
-        let last =
-            on_disk.max(BootTime(unix_time.saturating_sub(1).try_into().unwrap_or(u32::MAX)));
-        let stored = store(&path, ahead_of(last, RESERVE));
-        let worker = Worker::spawn("boot-time", waker)?;
-        Ok(Self { path, last, stored, current: None, worker, is_storing: false })
+        let by_clock = BootTime(unix_time.saturating_sub(1).try_into().unwrap_or(u32::MAX));
+        let last = by_clock.max(on_disk.max(in_plane).unwrap_or_default());
+        let stored = ahead_of(last, RESERVE);
+        let is_file_sound = store(&path, stored) && on_disk.is_some();
+        Ok(Self {
+            path,
+            first: last,
+            is_guessed: !is_file_sound && in_plane.is_none(),
+            last,
+            stored,
+            current: None,
+            worker: Worker::spawn("boot-time", waker)?,
+            is_storing: false,
+        })
+    }
+
+    /// The highest that may have been used.
+    pub fn last(&self) -> BootTime {
+        self.last
+    }
+
+    /// Whether this run began without a way to know the last run's values.
+    pub fn is_guessed(&self) -> bool {
+        self.is_guessed
+    }
+
+    /// Whether an earlier run may have used a value that a neighbor has stored for this router.
+    pub fn is_credible(&self, boot_time: BootTime) -> bool {
+        boot_time <= ahead_of(self.first, MOST_FORGOTTEN)
     }
 
     /// Whether [`Self::draw`] has a stored value to give. One more is kept back for an interface
@@ -77,7 +108,10 @@ impl BootTimes {
         self.current = None;
         if !self.is_storing && self.stored < ahead_of(self.last, RESERVE / 2) {
             let (path, value) = (self.path.clone(), ahead_of(self.last, RESERVE));
-            self.worker.submit(move || store(&path, value));
+            self.worker.submit(move || {
+                store(&path, value);
+                value
+            });
             self.is_storing = true;
         }
     }
@@ -94,20 +128,23 @@ fn ahead_of(boot_time: BootTime, steps: u32) -> BootTime {
     BootTime(boot_time.0.saturating_add(steps))
 }
 
-/// Gives `value` back even if it cannot be stored: a full disk is no reason to stop routing.
-fn store(path: &Path, value: BootTime) -> BootTime {
-    if let Err(error) = write(path, value) {
+/// Returns whether it could.
+fn store(path: &Path, value: BootTime) -> bool {
+    let warn = |error: &io::Error| {
         warn!(
-            "cannot store the BootTime in {}, so after a restart it rests on the clock alone: {error}",
+            "cannot store the BootTime in {}: {error}; after a reboot, neighbors may ignore this \
+             router until its Hold Time has run out, so mend the folder or pass another --state-dir",
             path.display()
-        );
-    }
-    value
+        )
+    };
+    write(path, value).inspect_err(warn).is_ok()
 }
 
 fn write(path: &Path, value: BootTime) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(Path::new("."));
+    fs::create_dir_all(folder)?;
     // Routers in other VRFs may share the file.
-    let folder = File::open(path.parent().unwrap_or(Path::new(".")))?;
+    let folder = File::open(folder)?;
     folder.lock()?;
     let highest = value.max(read(path).unwrap_or_default());
     let draft = path.with_added_extension("new");
@@ -137,7 +174,7 @@ mod tests {
     use super::*;
 
     fn open(folder: &Path) -> BootTimes {
-        BootTimes::open(folder, Waker::noop().clone()).unwrap()
+        BootTimes::open(folder, None, Waker::noop().clone()).unwrap()
     }
 
     #[test]
@@ -159,6 +196,27 @@ mod tests {
         let fresh = open(folder.path()).draw();
         assert!(fresh > BootTime(1_700_000_000));
         assert_eq!(read(&folder.path().join("boot-time")).unwrap(), ahead_of(fresh, RESERVE - 1));
+    }
+
+    #[test]
+    fn without_a_folder_it_goes_on_from_the_planes_value_or_guesses() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let open =
+            |in_plane| BootTimes::open(file.path(), in_plane, Waker::noop().clone()).unwrap();
+        let mut boot_times = open(Some(BootTime(4_000_000_000)));
+        assert!(boot_times.can_draw() && !boot_times.is_guessed());
+        assert_eq!(boot_times.draw(), BootTime(4_000_000_001));
+        assert!(open(None).is_guessed());
+    }
+
+    #[test]
+    fn neighbors_cannot_use_the_values_up_step_by_step() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut boot_times = open(folder.path());
+        let highest = ahead_of(boot_times.last(), MOST_FORGOTTEN);
+        assert!(boot_times.is_credible(highest));
+        boot_times.note_used(highest.next());
+        assert!(!boot_times.is_credible(boot_times.last().next()));
     }
 
     #[test]

@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use hpim_proto::{
-    Address, Arrival, Change, Event, Family, InterfaceId, Prefix, Protocol, Rejection, Router,
-    Rule, Settings, Sg,
+    Address, Arrival, Change, Event, Family, InterfaceId, Notice, Prefix, Protocol, Rejection,
+    Router, Rule, Settings, Sg,
 };
 use ipnetwork::IpNetwork;
 use tracing::{debug, info};
@@ -229,16 +229,22 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
     }
 
     /// Writes the flows before it sends the messages, so that the forwarding plane is ready for the
-    /// data that they bring.
+    /// data that they bring, and has the BootTime that they carry.
     fn flush(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
+        while let Some((id, notice)) = self.router.poll_notice() {
+            if let Notice::OwnBootTimeBehind(_, stored) = notice
+                && boot_times.is_credible(stored)
+            {
+                self.router.raise_boot_time(turn.clock.protocol_now(), id, stored);
+            }
+            self.notices.log(turn.clock.now(), (id, turn.kernel.log_name(id)), notice, boot_times);
+        }
         while let Some(event) = self.router.poll_event() {
             carry_out(turn, boot_times, &self.router, event);
         }
+        turn.dataplane.last_boot_time().set(boot_times.last());
         while let Some(happening) = self.router.poll_change().and_then(happening) {
             turn.journal.add(happening);
-        }
-        while let Some((id, notice)) = self.router.poll_notice() {
-            self.notices.log(turn.clock.now(), (id, turn.kernel.log_name(id)), notice);
         }
         while let Some(transmit) = self.router.poll_transmit() {
             let id = transmit.interface;

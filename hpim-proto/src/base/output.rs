@@ -65,7 +65,7 @@ pub enum Refusal {
 pub enum Event<A> {
     /// Install, change or remove a flow.
     Flow(Sg<A>, Option<Forwarding>),
-    /// An SN space ran out. Store this before sending anything more.
+    /// An SN space ran out, or the BootTime was raised on request. Store this before sending anything more.
     BootTimeRaised(BootTime),
     /// A synchronization with this neighbor has finished.
     NeighborSynced(InterfaceId, A),
@@ -88,6 +88,11 @@ pub enum Notice<A> {
     ProbesUnanswered(A),
     /// News of IGMP or MLD.
     Membership(MembershipNotice<A>),
+    /// This neighbor's Hello has a lower BootTime than it had before, and is ignored.
+    NeighborBootTimeBehind(A),
+    /// This router has stored a higher BootTime for us than we use, and so ignores us. A caller that
+    /// believes it calls [`Router::raise_boot_time`](crate::Router::raise_boot_time).
+    OwnBootTimeBehind(A, BootTime),
 }
 
 /// Why a neighbor is gone. `Display` says it in words.

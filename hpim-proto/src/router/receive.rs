@@ -1,7 +1,7 @@
 //! How HPIM-DM messages reach a link, and what they mean for the trees.
 
 use super::Router;
-use crate::base::{Address, Context, Family, Instant, InterfaceId, Protocol, Rejection};
+use crate::base::{Address, BootTime, Context, Family, Instant, InterfaceId, Protocol, Rejection};
 use crate::hpim::wire::{self, Envelope, Packet, Statement};
 use crate::hpim::{Link, News};
 use crate::interface::Interface;
@@ -89,6 +89,12 @@ impl<A: Address> Router<A> {
                 }
             }
         }
+    }
+
+    /// Has an interface go on above the BootTime that a neighbor has `stored` for it, as
+    /// [`Notice::OwnBootTimeBehind`](crate::Notice::OwnBootTimeBehind) tells. Forwarding goes on.
+    pub fn raise_boot_time(&mut self, now: Instant, id: InterfaceId, stored: BootTime) {
+        self.with_link(now, id, |link, cx, trees| link.raise_boot_time(cx, stored, trees));
     }
 
     /// Notes that more HPIM-DM messages wait on this interface than could be read. Echoes and

@@ -1,7 +1,7 @@
 //! The replays of the paper's security section, against an authenticated pair.
 
 use hpim_proto::wire::{self, Algorithm, Envelope, Key, KeyId};
-use hpim_proto::{Protocol, Rejection};
+use hpim_proto::{Notice, Protocol, Rejection};
 use hpim_sim::{Sent, Topology, for_both_families};
 
 use super::*;
@@ -11,6 +11,7 @@ for_both_families!(
     fragments_replayed_during_a_sync_change_nothing,
     replayed_hellos_cannot_keep_a_dead_router_alive,
     a_replayed_ack_settles_no_later_message,
+    a_hello_from_before_a_restart_is_answered_and_changes_nothing,
     a_stranger_without_the_key_creates_no_state,
 );
 
@@ -121,6 +122,26 @@ fn replayed_hellos_cannot_keep_a_dead_router_alive<A: Address>() {
     }
     assert_eq!(network.neighbors_lost(), lost + 1);
     assert_eq!(network.send("Source", A::group(0)).links.len(), 1);
+}
+
+fn a_hello_from_before_a_restart_is_answered_and_changes_nothing<A: Address>() {
+    let mut network = joined(started::<A>(CHAIN));
+    let [r1, r2] = ["R1.down", "R2.up"].map(|name| network.topology().port(name).clone());
+    let is_hpim = |sent: &&Sent<A>| sent.transmit.protocol == Protocol::Hpim;
+    let hello = network.log.iter().filter(is_hpim).find(|sent| sent.from == r2.id).unwrap().clone();
+    network.kill_controller("R2");
+    network.start("R2");
+    network.send("Source", A::group(0));
+    network.run_for(secs(1));
+    network.log.clear();
+    let before = picture(&network);
+    network.transmit(r2.id, hello.transmit);
+    network.run_for(secs(1));
+    let mut answers = network.log.iter().filter(is_hpim).filter(|sent| sent.from == r1.id);
+    assert!(answers.any(|sent| matches!(sent.bodies()[..], [Body::Sync(_)])));
+    assert_eq!(network.notices("R1"), [Notice::NeighborBootTimeBehind(r2.control_address())]);
+    assert_eq!(network.notices("R2"), []);
+    assert_eq!(picture(&network), before);
 }
 
 fn a_replayed_ack_settles_no_later_message<A: Address>() {

@@ -67,6 +67,7 @@ mod rivals;
 mod routes;
 mod rules;
 mod shared_links;
+mod state_folder;
 mod turns;
 mod unnumbered;
 mod why;

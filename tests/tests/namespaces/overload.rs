@@ -387,27 +387,6 @@ fn an_interface_past_the_limit_is_named_and_harms_no_other() {
 }
 
 #[test]
-fn a_full_disk_stops_nothing() {
-    let lab = Lab::new(SINGLE, Auto);
-    let disk = lab.folder.join("disk");
-    fs::create_dir(&disk).unwrap();
-    nix::mount::mount(
-        Some("tmpfs"),
-        &disk,
-        Some("tmpfs"),
-        nix::mount::MsFlags::empty(),
-        Some("size=4k"),
-    )
-    .unwrap();
-    fs::write(disk.join("filler"), [0; 4096]).unwrap();
-    std::os::unix::fs::symlink(disk.join("draft"), lab["R1"].folder.join("boot-time.new")).unwrap();
-    lab.start();
-    assert!(lab["R1"].log().contains("cannot store the BootTime"));
-    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
-    receiver.expect(stream.stop());
-}
-
-#[test]
 fn no_flood_makes_a_probed_neighbor_flap() {
     let lab = Lab::new("src: S R1.in; shared: R1.out R2.in N; lan: R2.out H", Xdp);
     lab["R1"].set("out", &timer("liveness", 50));

@@ -64,11 +64,11 @@ fn a_stalled_disk_holds_up_only_an_interface_that_has_no_stored_boot_time_left()
     let router = &lab["R1"];
     let used = || router.first("neighbors")["my_boot_time"].as_u64();
     let stored = || -> u64 {
-        let text = fs::read_to_string(router.folder.join("boot-time")).unwrap();
+        let text = fs::read_to_string(router.state_dir().join("boot-time")).unwrap();
         text.lines().nth(1).unwrap().parse().unwrap()
     };
     // Routers that share the file lock its folder while they write.
-    let lock = File::open(&router.folder).unwrap();
+    let lock = File::open(router.state_dir()).unwrap();
     lock.lock().unwrap();
     let flap = || {
         lab.node("R1").ip("link set dev peer down");

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use super::Link;
 use super::hello::own_offer;
-use crate::base::{Address, Context, Departure, Event, Prefix, Rejection, Sg, SyncSn};
+use crate::base::{
+    Address, BootTime, Context, Departure, Event, Notice, Prefix, Rejection, Sg, SyncSn,
+};
 use crate::hpim::sync::Step;
 use crate::hpim::wire::{Body, Message, Offer, Options, Statement, Sync};
 use crate::hpim::{Session, Trees};
@@ -30,10 +32,16 @@ impl<A: Address> Link<A> {
     ) -> Option<News<A>> {
         let stored = self.neighbors.get(&from).map(|neighbor| neighbor.boot_time);
         if Some(boot_time) < stored {
+            self.answer_lower_boot_time(cx, from, &body, offer.is_some(), trees);
             return None;
         }
         match &body {
-            Body::Sync(sync) if sync.neighbor_boot_time != self.boot_time => return None,
+            Body::Sync(sync) if sync.neighbor_boot_time != self.boot_time => {
+                if sync.neighbor_boot_time > self.boot_time {
+                    cx.notify(Notice::OwnBootTimeBehind(from, sync.neighbor_boot_time));
+                }
+                return None;
+            }
             Body::Hello(Options { hold_time: Some(Duration::ZERO), .. }) => {
                 self.missing.remove(&from);
                 self.remove(cx, from, Departure::Goodbye);
@@ -78,6 +86,38 @@ impl<A: Address> Link<A> {
             }
         }
         began_to_hear_hosts.then_some(News::Neighbor)
+    }
+
+    /// The neighbor may have restarted and forgotten its BootTime. Our last Sync tells it the one that
+    /// we have stored, and changes nothing if the Hello was only a replay.
+    fn answer_lower_boot_time(
+        &mut self,
+        cx: &mut Context<'_, A>,
+        from: A,
+        body: &Body<A>,
+        has_extensions: bool,
+        trees: &dyn Trees<A>,
+    ) {
+        if matches!(body, Body::Hello(options) if options.hold_time != Some(Duration::ZERO)) {
+            cx.notify(Notice::NeighborBootTimeBehind(from));
+            if has_extensions {
+                self.send_sync(cx, from, trees);
+            }
+        }
+    }
+
+    /// Goes on with a BootTime above `stored`, and synchronizes with every neighbor again.
+    pub fn raise_boot_time(
+        &mut self,
+        cx: &mut Context<'_, A>,
+        stored: BootTime,
+        trees: &dyn Trees<A>,
+    ) {
+        if stored > self.boot_time {
+            self.boot_time = stored;
+            self.restart_sn_space(cx, trees);
+            self.send_hello(cx);
+        }
     }
 
     /// Also notes that the neighbor is alive.
