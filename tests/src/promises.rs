@@ -1,6 +1,6 @@
 //! All that scripts and monitoring can rely on in a binary, as one line for each fact.
 //!
-//! `tests/released/promises.txt` has the lines of the release. Every later binary must give them too.
+//! `tests/released/VERSION/promises.txt` has the lines of a release. Every later binary must give them too.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -12,34 +12,31 @@ use std::process::Command;
 use hpim_proto::Address;
 use serde_json::Value;
 
-use crate::{Datapath, Lab, Numbering, Receiver, Router, eventually};
+use crate::{Datapath, Lab, Numbering, Receiver, Release, Router, eventually};
 
-/// The release's example configuration, and a BootTime file in its format.
-const EXAMPLE: &str = include_str!("../released/hpim.toml");
+/// A BootTime file in the format of every release so far.
 const BOOT_TIME_FILE: &str = include_str!("../released/boot-time");
 const STORED_BOOT_TIME: u64 = 4_000_000_000;
 
-const COMMANDS: [&str; 9] =
-    ["run", "check", "show", "top", "why", "reload", "trace", "unload", "import"];
 const LISTS: [&str; 6] = ["flows", "trees", "neighbors", "groups", "interfaces", "drops"];
 
 pub type Promises = BTreeSet<String>;
 
-/// What the release promised.
-pub fn released() -> Promises {
-    include_str!("../released/promises.txt").lines().map(Into::into).collect()
+/// What a release promised.
+pub fn of(release: Release) -> Promises {
+    release.read("promises.txt").lines().map(Into::into).collect()
 }
 
-/// Runs a binary on the release's files, and notes what it offers.
-pub fn kept_by(program: &Path) -> Promises {
-    let mut promises = command_line(program);
+/// Runs a binary on a release's files, uses it as that release could be used, and notes what it offers.
+pub fn kept_by(program: &Path, release: Release) -> Promises {
+    let mut promises = command_line(program, &[]);
     let lab = Lab::new("src: S R1.in; lan: R1.out R2.in H; far: R2.out H2", Datapath::Auto);
     lab.routers().for_each(|router| router.install(program));
     let router = &lab["R1"];
     fs::create_dir(router.state_dir()).expect("making a state folder");
     fs::write(router.state_dir().join("boot-time"), BOOT_TIME_FILE).expect("writing a BootTime");
     fs::write(router.folder.join("key"), "secret\n").expect("writing a key");
-    let example = EXAMPLE.replace("your-uplink", "in").replace("your-lan", "out");
+    let example = release.read("hpim.toml").replace("your-uplink", "in").replace("your-lan", "out");
     router.write_config(&example);
     lab.start();
     promises.extend(configuration(router, "example"));
@@ -49,16 +46,18 @@ pub fn kept_by(program: &Path) -> Promises {
     promises.extend(configuration(router, "every-key"));
     expect_later_boot_time(router);
 
+    // The example's list would keep IPv6 out.
+    router
+        .edit_config(|text| text.replace("allowed-groups = [", "allowed-groups = [\"ff00::/8\", "));
+    router.ask("reload");
+    if release >= Release::V0_2_0 {
+        lab.routers().for_each(|router| router.set_rules(&["monitor = 'rtp'"]));
+    }
     let _receivers = (busy::<Ipv4Addr>(&lab), busy::<Ipv6Addr>(&lab));
     let (source, group) = (lab.address::<Ipv4Addr>("S"), Ipv4Addr::group(0));
-    let shows = LISTS.map(|list| (list, format!("show {list} --json")));
-    let whys = [group, Ipv4Addr::group(9)].map(|g| ("why", format!("why {source} {g} --json")));
-    for (name, words) in shows.into_iter().chain(whys) {
+    for (name, words) in questions(release, source, group) {
         for router in lab.routers() {
-            let leaves = leaves(name.into(), &json(router, &words)).into_iter();
-            promises.extend(
-                leaves.filter_map(|(path, value)| Some(format!("json {path}: {}", kind(&value)?))),
-            );
+            promises.extend(shape(name, &json(router, &format!("{words} --json"))));
         }
     }
     promises.extend(metrics(router));
@@ -66,7 +65,45 @@ pub fn kept_by(program: &Path) -> Promises {
     assert_eq!(router.show(&format!("flows {filter} --interface out")).len(), 1);
     router.ask(&format!("trace on {filter}"));
     router.ask("trace off");
+    if release >= Release::V0_2_0 {
+        router.ask("clear counters");
+        router.ask(&format!("clear neighbor {} --interface out", lab.address::<Ipv4Addr>("R2.in")));
+    }
     promises
+}
+
+/// The commands that give JSON, each with a name for its answer.
+fn questions(release: Release, source: Ipv4Addr, group: Ipv4Addr) -> Vec<(&'static str, String)> {
+    let mut questions = Vec::from(LISTS.map(|list| (list, format!("show {list}"))));
+    questions.extend([group, Ipv4Addr::group(9)].map(|it| ("why", format!("why {source} {it}"))));
+    if release >= Release::V0_2_0 {
+        questions.extend([
+            ("why", format!("why {group}")),
+            ("path", format!("path {source} {group}")),
+            ("path", format!("path {group}")),
+            ("events", "events".into()),
+        ]);
+    }
+    questions
+}
+
+/// Every key of an answer, and the type of each that has a value.
+fn shape(path: &str, value: &Value) -> Vec<String> {
+    let typed = |kind| vec![format!("json {path}: {kind}")];
+    let with_key = |(key, inner)| {
+        let path = format!("{path}.{key}");
+        [format!("json {path}")].into_iter().chain(shape(&path, inner))
+    };
+    match value {
+        Value::Object(fields) => fields.iter().flat_map(with_key).collect(),
+        Value::Array(items) => {
+            items.iter().flat_map(|it| shape(&format!("{path}[]"), it)).collect()
+        }
+        Value::Bool(_) => typed("boolean"),
+        Value::Number(_) => typed("number"),
+        Value::String(_) => typed("string"),
+        Value::Null => Vec::new(),
+    }
 }
 
 /// Takes the comment sign off each setting of the example.
@@ -93,16 +130,6 @@ fn leaves(path: String, value: &Value) -> Vec<(String, Value)> {
             items.iter().flat_map(|item| leaves(format!("{path}[]"), item)).collect()
         }
         _ => vec![(path, value.clone())],
-    }
-}
-
-/// Null and an empty list show no type, so the network must bring each key to life.
-fn kind(value: &Value) -> Option<&'static str> {
-    match value {
-        Value::Bool(_) => Some("boolean"),
-        Value::Number(_) => Some("number"),
-        Value::String(_) => Some("string"),
-        _ => None,
     }
 }
 
@@ -156,41 +183,41 @@ fn metrics(router: &Router) -> Vec<String> {
     response.lines().filter_map(fact).collect()
 }
 
-/// Each command's arguments and flags, with their defaults and their choices.
-fn command_line(program: &Path) -> Promises {
-    let mut promises = Promises::new();
-    for command in [""].into_iter().chain(COMMANDS) {
-        let output = Command::new(program).args(command.split_whitespace()).arg("-h").output();
-        let output = output.expect("running hpim");
-        assert!(output.status.success(), "there is no `hpim {command}`");
-        let name = format!("hpim {command}");
-        let mut note = |fact: String| promises.insert(format!("{} {fact}", name.trim()));
-        for line in String::from_utf8_lossy(&output.stdout).lines().map(str::trim) {
-            let head = line.split("  ").next().unwrap_or_default();
-            let inside = |opening| Some(line.split_once(opening)?.1.split_once(']')?.0);
-            if line.starts_with("Usage:") {
-                // A call that gives an argument still works once that has become optional.
-                let count = |start| {
-                    line.split(' ').filter(|it| it.starts_with(start) && *it != "[OPTIONS]").count()
-                };
-                let required = count('<');
-                (required..=required + count('['))
-                    .for_each(|n| _ = note(format!("needs {n} arguments")));
-            } else if line.starts_with(['-', '<'])
-                || (line.starts_with('[') && head == head.to_uppercase())
-            {
-                let head = head.replace('[', "<").replace(']', ">");
-                note(head.clone());
-                if let Some(default) = inside("[default: ") {
-                    note(format!("{head} defaults to {default}"));
-                }
-                for choice in
-                    inside("[possible values: ").into_iter().flat_map(|all| all.split(", "))
-                {
-                    note(format!("{head} takes {choice}"));
-                }
-            }
-        }
+/// The arguments and flags of a command and of those beneath it, with their defaults and choices.
+fn command_line(program: &Path, command: &[&str]) -> Promises {
+    let output = Command::new(program).args(command).arg("-h").output().expect("running hpim");
+    let name = [&["hpim"], command].concat().join(" ");
+    assert!(output.status.success(), "there is no `{name}`");
+    let help = String::from_utf8_lossy(&output.stdout);
+    let facts = help.lines().flat_map(|line| facts_in_help(line.trim()));
+    let mut promises = Promises::from_iter(facts.map(|fact| format!("{name} {fact}")));
+    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+    for inner in listed.map_while(|line| line.split_whitespace().next()).filter(|it| *it != "help")
+    {
+        promises.extend(command_line(program, &[command, &[inner]].concat()));
     }
     promises
+}
+
+fn facts_in_help(line: &str) -> Vec<String> {
+    if line.starts_with("Usage:") {
+        // A call that gives an argument still works once that has become optional.
+        let count = |start| {
+            line.split(' ').filter(|it| it.starts_with(start) && *it != "[OPTIONS]").count()
+        };
+        let required = count('<');
+        return (required..=required + count('['))
+            .map(|n| format!("needs {n} arguments"))
+            .collect();
+    }
+    let head = line.split("  ").next().unwrap_or_default();
+    if !(line.starts_with(['-', '<']) || line.starts_with('[') && head == head.to_uppercase()) {
+        return Vec::new();
+    }
+    let head = head.replace('[', "<").replace(']', ">");
+    let inside = |opening| Some(line.split_once(opening)?.1.split_once(']')?.0);
+    let default = inside("[default: ").map(|default| format!("{head} defaults to {default}"));
+    let choices = inside("[possible values: ").into_iter().flat_map(|all| all.split(", "));
+    let choices = choices.map(|choice| format!("{head} takes {choice}"));
+    choices.chain(default).chain([head.clone()]).collect()
 }

@@ -1,13 +1,11 @@
-//! Today's binary after and beside the released one. `cargo xtask test --released` builds both.
+//! Today's binary after and beside the released ones. `cargo xtask test --released` builds them all.
 
 use std::fs;
-use std::net::Ipv6Addr;
-use std::path::PathBuf;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use hpim_lab::Datapath::{Auto, Xdp};
 use hpim_lab::*;
 use hpim_proto::Address;
-use hpim_sim::for_both_families;
 use nix::sys::signal::Signal;
 use serde_json::json;
 
@@ -15,25 +13,60 @@ const CHAIN: &str =
     "src: S R1.in; l12: R1.out R2.in; l23: R2.out R3.in; lan: R3.out H; side: R3.side H2";
 const KEYS: &str = "keys = [{ id = 1, algorithm = \"sha256\", secret-file = \"../key\" }]";
 
-for_both_families!(
-    a_chain_on_tc_is_upgraded_by_handing_over,
-    a_chain_on_xdp_is_upgraded_by_handing_over,
-    a_chain_on_tc_is_upgraded_by_killing,
-    a_chain_on_xdp_is_upgraded_by_killing,
-    a_new_router_works_between_old_ones,
-    an_old_router_works_between_new_ones,
-    an_old_router_wins_the_assert,
-    a_new_router_wins_the_assert,
-);
+/// The tests for one release. `cargo xtask test --released --from VERSION` picks the module by its name.
+macro_rules! with_release {
+    ($module:ident, $release:expr, $($further:ident),*) => {
+        mod $module {
+            use super::*;
 
-fn release() -> PathBuf {
-    std::env::var_os("HPIM_RELEASED").expect("`cargo xtask test --released` runs these").into()
+            with_release!(@families $release,
+                a_chain_on_tc_is_upgraded_by_handing_over,
+                a_chain_on_xdp_is_upgraded_by_handing_over,
+                a_chain_on_tc_is_upgraded_by_killing,
+                a_chain_on_xdp_is_upgraded_by_killing,
+                a_new_router_works_between_old_ones,
+                an_old_router_works_between_new_ones,
+                an_old_router_wins_the_assert,
+                a_new_router_wins_the_assert
+                $(, $further)*
+            );
+
+            #[test]
+            fn a_new_router_leaves_an_old_one_its_interfaces() {
+                super::a_new_router_leaves_an_old_one_its_interfaces($release);
+            }
+
+            #[test]
+            fn the_list_of_promises_is_the_releases_own() {
+                super::the_list_of_promises_is_the_releases_own($release);
+            }
+        }
+    };
+    (@families $release:expr, $($test:ident),*) => {$(
+        mod $test {
+            use crate::*;
+
+            #[test]
+            fn ipv4() {
+                $test::<Ipv4Addr>($release);
+            }
+
+            #[test]
+            fn ipv6() {
+                $test::<Ipv6Addr>($release);
+            }
+        }
+    )*};
 }
 
+with_release!(v0_1_0, Release::V0_1_0,);
+with_release!(v0_2_0, Release::V0_2_0, the_extensions_work_between_old_and_new);
+
 /// A network in which the routers named in `old` have the release. None runs yet.
-fn network(topology: &str, path: Datapath, old: &[&str]) -> Lab {
+fn network(release: Release, topology: &str, path: Datapath, old: &[&str]) -> Lab {
+    assert!(release.binary().exists(), "`cargo xtask test --released` runs these");
     let lab = Lab::new(topology, path);
-    old.iter().for_each(|&router| lab[router].install(&release()));
+    old.iter().for_each(|&router| lab[router].install(&release.binary()));
     fs::write(lab.folder.join("key"), "secret\n").unwrap();
     lab
 }
@@ -47,24 +80,24 @@ fn expect_all_understood(lab: &Lab) {
     }
 }
 
-fn a_chain_on_tc_is_upgraded_by_handing_over<A: Address>() {
-    upgrade::<A>(Auto, Signal::SIGUSR2, ["R1", "R2", "R3"]);
+fn a_chain_on_tc_is_upgraded_by_handing_over<A: Address>(release: Release) {
+    upgrade::<A>(release, Auto, Signal::SIGUSR2, ["R1", "R2", "R3"]);
 }
 
-fn a_chain_on_xdp_is_upgraded_by_handing_over<A: Address>() {
-    upgrade::<A>(Xdp, Signal::SIGUSR2, ["R3", "R2", "R1"]);
+fn a_chain_on_xdp_is_upgraded_by_handing_over<A: Address>(release: Release) {
+    upgrade::<A>(release, Xdp, Signal::SIGUSR2, ["R3", "R2", "R1"]);
 }
 
-fn a_chain_on_tc_is_upgraded_by_killing<A: Address>() {
-    upgrade::<A>(Auto, Signal::SIGKILL, ["R3", "R2", "R1"]);
+fn a_chain_on_tc_is_upgraded_by_killing<A: Address>(release: Release) {
+    upgrade::<A>(release, Auto, Signal::SIGKILL, ["R3", "R2", "R1"]);
 }
 
-fn a_chain_on_xdp_is_upgraded_by_killing<A: Address>() {
-    upgrade::<A>(Xdp, Signal::SIGKILL, ["R2", "R1", "R3"]);
+fn a_chain_on_xdp_is_upgraded_by_killing<A: Address>(release: Release) {
+    upgrade::<A>(release, Xdp, Signal::SIGKILL, ["R2", "R1", "R3"]);
 }
 
-fn upgrade<A: Address>(path: Datapath, signal: Signal, order: [&str; 3]) {
-    let (lab, group) = (network(CHAIN, path, &order), A::group(0));
+fn upgrade<A: Address>(release: Release, path: Datapath, signal: Signal, order: [&str; 3]) {
+    let (lab, group) = (network(release, CHAIN, path, &order), A::group(0));
     lab.routers().for_each(|router| router.set("timers", "query-interval = \"4s\""));
     lab.start();
     lab.sender("S", A::group(1)).with_ttl(1).send(0..5);
@@ -101,16 +134,16 @@ fn upgrade<A: Address>(path: Datapath, signal: Signal, order: [&str; 3]) {
     expect_all_understood(&lab);
 }
 
-fn a_new_router_works_between_old_ones<A: Address>() {
-    mixed_chain::<A>(&["R1", "R3"]);
+fn a_new_router_works_between_old_ones<A: Address>(release: Release) {
+    mixed_chain::<A>(release, &["R1", "R3"]);
 }
 
-fn an_old_router_works_between_new_ones<A: Address>() {
-    mixed_chain::<A>(&["R2"]);
+fn an_old_router_works_between_new_ones<A: Address>(release: Release) {
+    mixed_chain::<A>(release, &["R2"]);
 }
 
-fn mixed_chain<A: Address>(old: &[&str]) {
-    let (lab, group) = (network(CHAIN, Auto, old), A::group(0));
+fn mixed_chain<A: Address>(release: Release, old: &[&str]) {
+    let (lab, group) = (network(release, CHAIN, Auto, old), A::group(0));
     lab["R1"].set("out", KEYS);
     lab["R2"].set("in", KEYS);
     lab.start();
@@ -142,18 +175,18 @@ fn mixed_chain<A: Address>(old: &[&str]) {
     expect_all_understood(&lab);
 }
 
-fn an_old_router_wins_the_assert<A: Address>() {
-    shared_lan::<A>(&["R2"]);
+fn an_old_router_wins_the_assert<A: Address>(release: Release) {
+    shared_lan::<A>(release, &["R2"]);
 }
 
-fn a_new_router_wins_the_assert<A: Address>() {
-    shared_lan::<A>(&["R1", "R3"]);
+fn a_new_router_wins_the_assert<A: Address>(release: Release) {
+    shared_lan::<A>(release, &["R1", "R3"]);
 }
 
 /// R2 has the higher address, and so wins. R3 and a host listen on the LAN.
-fn shared_lan<A: Address>(old: &[&str]) {
+fn shared_lan<A: Address>(release: Release, old: &[&str]) {
     let topology = "src: S R1.in R2.in; lan: R1.out R2.out R3.in H; far: R3.out H2";
-    let (lab, group) = (network(topology, Auto, old), A::group(0));
+    let (lab, group) = (network(release, topology, Auto, old), A::group(0));
     for (router, port) in [("R1", "out"), ("R2", "out"), ("R3", "in")] {
         lab[router].set(port, KEYS);
     }
@@ -180,9 +213,43 @@ fn shared_lan<A: Address>(old: &[&str]) {
     expect_all_understood(&lab);
 }
 
-#[test]
-fn a_new_router_leaves_an_old_one_its_interfaces() {
-    let lab = network("src: S R1.in; lan: R1.out H", Xdp, &["R1"]);
+/// Later builds may list more extensions, so only the release's own must be on both sides.
+fn the_extensions_work_between_old_and_new<A: Address>(release: Release) {
+    const FLOWS: u32 = 200;
+    let (lab, group) = (network(release, CHAIN, Auto, &["R2"]), A::group(0));
+    for (router, port) in [("R1", "out"), ("R2", "in"), ("R2", "out"), ("R3", "in")] {
+        lab[router].set(port, "liveness = \"500ms\"");
+    }
+    lab.start();
+    let extensions_seen_by = |router: &str| -> Vec<String> {
+        serde_json::from_value(lab[router].first("neighbors")["extensions"].clone()).unwrap()
+    };
+    let (old, new) = (extensions_seen_by("R1"), extensions_seen_by("R2"));
+    assert!(!old.is_empty() && old.iter().all(|name| new.contains(name)), "{old:?}, {new:?}");
+
+    let (mut receiver, stream) = (lab.receiver("H", group), lab.sender("S", group).stream());
+    (1..FLOWS).for_each(|number| lab.sender("S", A::group(number)).send(0..1));
+    let flows = || lab["R1"].show("flows");
+    let pruned = || flows().iter().filter(|flow| flow["outputs"] == json!([])).count();
+    eventually(pruned, FLOWS as usize - 1);
+    for (asker, hops) in [("R3", 3), ("R2", 2)] {
+        let words = format!("path {} {group} --json", lab.address::<A>("S"));
+        let path: serde_json::Value = serde_json::from_str(&lab[asker].ask(&words)).unwrap();
+        assert_eq!(path["hops"][hops - 1]["onward"], "source", "{path}");
+    }
+    receiver.expect(stream.stop());
+    // The paths took longer than unanswered probes would have.
+    lab.routers().for_each(|router| assert!(!router.log().contains("is lost"), "{}", router.log()));
+
+    // All trees are withdrawn at once, and so in bundles.
+    lab.node("R1").ip("link set dev in down");
+    let active = || lab["R3"].show("trees").iter().filter(|it| it["state"] == "active").count();
+    eventually(active, 0);
+    expect_all_understood(&lab);
+}
+
+fn a_new_router_leaves_an_old_one_its_interfaces(release: Release) {
+    let lab = network(release, "src: S R1.in; lan: R1.out H", Xdp, &["R1"]);
     lab.start();
     let (first, second, group) =
         (&lab["R1"], lab.second_router("R1", "second"), Ipv6Addr::group(0));
@@ -199,9 +266,11 @@ fn a_new_router_leaves_an_old_one_its_interfaces() {
 }
 
 /// The ordinary tests hold today's binary to this list.
-#[test]
-fn the_list_of_promises_is_the_releases_own() {
-    let kept = promises::kept_by(&release());
+fn the_list_of_promises_is_the_releases_own(release: Release) {
+    let kept = promises::kept_by(&release.binary(), release);
     let lines = String::from_iter(kept.iter().map(|line| format!("{line}\n")));
-    assert!(kept == promises::released(), "tests/released/promises.txt should be:\n{lines}");
+    assert!(
+        kept == promises::of(release),
+        "tests/released/{release}/promises.txt should be:\n{lines}"
+    );
 }

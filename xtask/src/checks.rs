@@ -21,7 +21,7 @@ const TOO_FAST_TO_EMULATE: [&str; 2] = ["batches::a_heavy_flow", "batches::a_flo
 /// The tests that only an emulated machine can run.
 const DEVICE_TESTS: &str = "--test devices --test nics";
 /// Selecting the same packages each time gives their dependencies the same features, and one build.
-const PACKAGES: &str = "--workspace --exclude hpim-fuzz";
+pub const PACKAGES: &str = "--workspace --exclude hpim-fuzz";
 const KERNELS: [&str; 2] = ["6.1", "6.12"];
 
 fn prepare_tests() -> Result<()> {

@@ -22,6 +22,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Parser;
+use hpim_lab::Release;
 
 use emulator::{Architecture, Machine};
 
@@ -53,9 +54,12 @@ enum Task {
         /// Instead install from the package and from a git clone, and route with each
         #[arg(long, conflicts_with = "kernel")]
         install: bool,
-        /// Instead upgrade from the release under a running stream, and run beside it
+        /// Instead upgrade from each release under a running stream, and run beside it
         #[arg(long, conflicts_with_all = ["kernel", "install"])]
         released: bool,
+        /// Only with this release, such as 0.2.0
+        #[arg(long, requires = "released", value_name = "VERSION", value_parser = released::parse)]
+        from: Option<Release>,
         /// Instead hold the stream monitor against tshark, on streams from ffmpeg
         #[arg(long, conflicts_with_all = ["kernel", "install", "released"])]
         ffmpeg: bool,
@@ -114,7 +118,9 @@ fn execute(task: Task) -> Result<()> {
         ),
         Task::Test { ffmpeg: true, names, .. } => checks::test_streams(&names),
         Task::Test { install: true, .. } => checks::test_installation(),
-        Task::Test { released: true, names, .. } => released::test(&names),
+        Task::Test { released: true, from, names, .. } => {
+            released::test(from.as_ref().map_or(Release::ALL, std::slice::from_ref), &names)
+        }
         Task::Test { names, .. } => checks::test(&names),
         Task::Lint => checks::lint(),
         Task::Bench(options) if options.instructions => bench::instructions::emulate(),

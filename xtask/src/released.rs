@@ -1,30 +1,40 @@
-//! Holding today's code against the release, which is built from the git history.
+//! Holding today's code against the releases, which are built from the git history.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use hpim_lab::{target_dir, workspace};
+use hpim_lab::{Release, target_dir, workspace};
 
 use crate::shell::{Run, cargo};
 use crate::{apt, checks, setup};
 
-const RELEASE: &str = "68a2818";
+pub fn parse(version: &str) -> Result<Release, String> {
+    let all = Vec::from_iter(Release::ALL.iter().map(Release::to_string));
+    version.parse().map_err(|_| format!("the releases are {}", all.join(", ")))
+}
 
-pub fn test(names: &[String]) -> Result<()> {
-    apt::install(&["git", "iproute2"], "to build and run the release")?;
-    let folder = target_dir().join("released").join(RELEASE);
-    let source = check_out(&folder)?;
+/// Runs the tests with these releases that have one of `names`, or without any, all of them.
+pub fn test(releases: &[Release], names: &[String]) -> Result<()> {
+    apt::install(&["git", "iproute2"], "to build and run the releases")?;
     setup::build()?;
-    let binary = build(&source, &folder)?;
-    check_simulator(&source, &folder)?;
-    let mut test = checks::cargo_test("--package hpim-lab --test released");
-    test.env("HPIM_RELEASED", binary).args(names).run()
+    let mut test = checks::cargo_test(&format!("{} --test released", checks::PACKAGES));
+    for &release in Release::ALL {
+        if releases.contains(&release) {
+            let source = check_out(release)?;
+            build(release, &source)?;
+            check_simulator(release, &source)?;
+        } else {
+            test.arg("--skip").arg(format!("v{release}::").replace('.', "_"));
+        }
+    }
+    test.args(names).run()
 }
 
 /// Gives the folder with the release's files.
-fn check_out(folder: &Path) -> Result<PathBuf> {
+fn check_out(release: Release) -> Result<PathBuf> {
+    let (folder, commit) = (release.build_folder(), release.commit());
     let source = folder.join("source");
     if source.exists() {
         return Ok(source);
@@ -34,28 +44,28 @@ fn check_out(folder: &Path) -> Result<PathBuf> {
         git.current_dir(workspace()).args(words);
         git
     };
-    let commit = format!("{RELEASE}^{{commit}}");
+    let object = format!("{commit}^{{commit}}");
     ensure!(
-        git(&["cat-file", "-e", &commit]).stderr(Stdio::null()).status()?.success(),
-        "this checkout lacks the release, commit {RELEASE}; \
+        git(&["cat-file", "-e", &object]).stderr(Stdio::null()).status()?.success(),
+        "this checkout lacks release {release}, commit {commit}; \
          in a shallow clone, `git fetch --unshallow` brings it"
     );
     let (archive, draft) = (folder.join("source.tar"), folder.join("source.new"));
     fs::create_dir_all(&draft)?;
-    git(&["archive", RELEASE, "--output"]).arg(&archive).run()?;
+    git(&["archive", commit, "--output"]).arg(&archive).run()?;
     Command::new("tar").arg("-xf").arg(&archive).arg("-C").arg(&draft).run()?;
     fs::remove_file(archive)?;
     fs::rename(draft, &source)?;
     Ok(source)
 }
 
-/// Gives the release's binary, which is built only once.
-fn build(source: &Path, folder: &Path) -> Result<PathBuf> {
-    let (binary, scratch) = (folder.join("hpim"), folder.join("build"));
+/// Builds the release's binary, unless it is there.
+fn build(release: Release, source: &Path) -> Result<()> {
+    let (binary, scratch) = (release.binary(), release.build_folder().join("build"));
     if binary.exists() {
-        return Ok(binary);
+        return Ok(());
     }
-    eprintln!("xtask: building the release, commit {RELEASE}, in {}", folder.display());
+    eprintln!("xtask: building release {release} in {}", scratch.display());
     // A copy of today's build spares the dependencies. Cargo would take today's crates for the
     // release's, so those are cleaned out.
     _ = fs::remove_dir_all(&scratch);
@@ -69,13 +79,12 @@ fn build(source: &Path, folder: &Path) -> Result<PathBuf> {
         cargo(words).current_dir(source).env("CARGO_TARGET_DIR", &scratch).run()?;
     }
     fs::rename(scratch.join("release/hpim"), &binary)?;
-    fs::remove_dir_all(scratch)?;
-    Ok(binary)
+    Ok(fs::remove_dir_all(scratch)?)
 }
 
 /// The released simulator stands for every program that uses `hpim-proto`.
-fn check_simulator(source: &Path, folder: &Path) -> Result<()> {
-    let user = folder.join("user");
+fn check_simulator(release: Release, source: &Path) -> Result<()> {
+    let user = release.build_folder().join("user");
     fs::create_dir_all(&user)?;
     Command::new("cp").arg("-a").arg(source.join("hpim-sim")).arg(&user).run()?;
     fs::copy(workspace().join("Cargo.lock"), user.join("Cargo.lock"))?;
@@ -90,7 +99,8 @@ fn check_simulator(source: &Path, folder: &Path) -> Result<()> {
     fs::write(user.join("Cargo.toml"), String::from_iter(manifest.lines().map(adapt)))?;
     cargo("check --package hpim-sim --all-targets")
         .current_dir(&user)
-        .env("CARGO_TARGET_DIR", user.join("target"))
+        // One for all releases, which so share the dependencies.
+        .env("CARGO_TARGET_DIR", target_dir().join("released/simulators"))
         .run()
-        .context("the released hpim-sim no longer compiles against hpim-proto")
+        .with_context(|| format!("hpim-sim {release} no longer compiles against hpim-proto"))
 }
