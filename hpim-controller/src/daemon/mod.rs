@@ -249,11 +249,7 @@ impl Daemon {
             self.configure(config);
         }
         self.advance_interfaces();
-        for &token in readable {
-            if let Token::Socket(id, family, protocol) = token {
-                self.routing.receive(turn!(self), (id, family, protocol));
-            }
-        }
+        self.routing.receive(turn!(self), readable);
         self.read_reports();
         self.run_timers();
         paths::advance(self);

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 use std::task::{Poll, Waker};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use hpim_proto::{
@@ -121,16 +121,18 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         self.flush(turn, boot_times);
     }
 
+    /// A membership socket is left once it has had its `share` of time, and at least one datagram.
     pub fn receive(
         &mut self,
         turn: &mut Turn<'_>,
         (id, family, protocol): (InterfaceId, Family, Protocol),
+        share: Duration,
         buffer: &mut [u8],
     ) {
         if family != A::FAMILY {
             return;
         }
-        let now = turn.clock.protocol_now();
+        let (now, began) = (turn.clock.protocol_now(), Instant::now());
         for _ in 0..BATCH {
             // An error means that the queue is empty, or that the link is down, which netlink tells.
             let Ok(datagram) = self.sockets.receive(id, protocol, buffer) else { return };
@@ -141,7 +143,11 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
                 Protocol::Hpim => self.router.handle_hpim(now, id, ip, payload),
                 Protocol::Membership => self.router.handle_membership(now, id, ip, payload),
             }
-            if protocol == Protocol::Hpim && self.router.is_saturated() {
+            let has_had_enough = match protocol {
+                Protocol::Hpim => self.router.is_saturated(),
+                Protocol::Membership => began.elapsed() >= share,
+            };
+            if has_had_enough {
                 break;
             }
         }

@@ -10,11 +10,11 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::task::{Poll, Waker, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use family::FamilyRouter;
-use hpim_proto::{Arrival, Family, InterfaceId, NeighborState, Protocol, Router, Sg};
+use hpim_proto::{Arrival, InterfaceId, NeighborState, Protocol, Router, Sg};
 use ipnetwork::IpNetwork;
 use rules::RuleNames;
 pub use settings::InterfaceSpec;
@@ -24,10 +24,12 @@ use tracing::info;
 use crate::config::Config;
 use crate::kernel::BootTimes;
 use crate::kernel::netlink::Device;
-use crate::runtime::{Clock, Poller};
+use crate::runtime::{Clock, Poller, Token};
 use crate::turn::Turn;
 
 const LARGEST_DATAGRAM: usize = 1 << 16;
+/// For all membership sockets together. A count of reports would not do: one can hold thousands of records.
+const TIME_FOR_REPORTS: Duration = Duration::from_millis(1);
 
 /// Evaluates an expression for the IPv4 and then the IPv6 half of a pair, and gives both results in
 /// an array. A closure cannot do this, because the halves have different types.
@@ -51,6 +53,8 @@ pub struct Routing {
     awaiting_boot_time: BTreeSet<InterfaceId>,
     rule_names: RuleNames,
     buffer: Vec<u8>,
+    /// How often a membership socket has been read, by which they take turns.
+    report_reads: usize,
 }
 
 impl Routing {
@@ -64,6 +68,7 @@ impl Routing {
             awaiting_boot_time: BTreeSet::new(),
             rule_names: RuleNames::default(),
             buffer: vec![0; LARGEST_DATAGRAM],
+            report_reads: 0,
         })
     }
 
@@ -172,9 +177,29 @@ impl Routing {
         boot_times.end_turn();
     }
 
-    /// Reads a batch of messages from one socket.
-    pub fn receive(&mut self, turn: &mut Turn<'_>, socket: (InterfaceId, Family, Protocol)) {
-        each_family!(&mut self.families, |family| family.receive(turn, socket, &mut self.buffer));
+    /// Reads a batch of messages from the sockets among `readable`.
+    pub fn receive(&mut self, turn: &mut Turn<'_>, readable: &[Token]) {
+        let of_protocol = |wanted| {
+            readable.iter().filter_map(move |&token| match token {
+                Token::Socket(id, family, it) if it == wanted => Some((id, family, it)),
+                _ => None,
+            })
+        };
+        let count = of_protocol(Protocol::Membership).count();
+        let (share, buffer) = (TIME_FOR_REPORTS / count.max(1) as u32, &mut self.buffer);
+        let mut read = |socket| {
+            each_family!(&mut self.families, |family| family.receive(turn, socket, share, buffer));
+        };
+        of_protocol(Protocol::Hpim).for_each(&mut read);
+        // One report can outlast a socket's share. Those that are left out then go first next time.
+        let (began, first) = (Instant::now(), self.report_reads % count.max(1));
+        for socket in of_protocol(Protocol::Membership).cycle().skip(first).take(count) {
+            read(socket);
+            self.report_reads = self.report_reads.wrapping_add(1);
+            if began.elapsed() >= TIME_FOR_REPORTS {
+                break;
+            }
+        }
     }
 
     /// Notes that data has arrived, and returns whether there is room for its flow.

@@ -1,9 +1,13 @@
 //! The filter state of one group on one link (RFC 9776, 6.2 to 6.6; RFC 9777, 7.2 to 7.6).
+//!
+//! A record changes only what it lists. All that takes a pass over the group's sources or hosts is
+//! left to [`Group::review`], which serves any number of records at once.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::hosts::{Hosts, Remaining};
 use super::querier::send_query;
+use super::timer::{Timer, Wish, live};
 use super::timing::Timing;
 use super::{RecordKind, Version};
 use crate::base::{Address, Context, Instant, earliest};
@@ -54,31 +58,8 @@ pub struct Conditions {
     pub answered: bool,
     /// How many more entries the tracking of hosts may take.
     pub room: usize,
-}
-
-/// A group or source timer, with the specific queries still to be sent about it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-struct Timer {
-    until: Instant,
-    /// When a report last wanted what the timer stands for.
-    reported: Instant,
-    queries_left: u8,
-    wish: Wish,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-enum Wish {
-    Reported,
-    /// The timer was lowered by a query.
-    Doubted,
-    /// Fast leave has stopped the data. The timer runs on for its queries, which other routers
-    /// need, and so do hosts that we never heard.
-    Withdrawn,
-}
-
-/// A timer for which data is forwarded.
-fn live(timer: &Option<Timer>) -> Option<Timer> {
-    timer.filter(|timer| timer.wish != Wish::Withdrawn)
+    /// When the newest neighbor began to listen.
+    pub watched_since: Instant,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -90,11 +71,18 @@ pub struct Group<A> {
     /// The Older Host Present timers.
     older_hosts: BTreeMap<Version, Instant>,
     next_query: Option<Instant>,
+    /// The TO_IN records since the last review.
+    leaves: u32,
+    /// Since the last review, what is wanted may have changed, or what the newest neighbor has heard.
+    has_changed: bool,
     /// Only with fast leave.
     pub hosts: Option<Box<Hosts<A>>>,
     pub alarm: Option<Instant>,
+    /// No review comes before this.
+    pub rests_until: Instant,
     pub reporter: A,
-    pub since: Instant,
+    /// `None` while nothing is wanted.
+    pub since: Option<Instant>,
 }
 
 impl<A: Address> Group<A> {
@@ -104,17 +92,20 @@ impl<A: Address> Group<A> {
             sources: BTreeMap::new(),
             older_hosts: BTreeMap::new(),
             next_query: None,
+            leaves: 0,
+            has_changed: false,
             hosts,
             alarm: None,
             reporter: A::UNSPECIFIED,
-            since: Instant::START,
+            rests_until: Instant::START,
+            since: None,
         }
     }
 
     pub fn origin(&self) -> Option<GroupOrigin<A>> {
         let timers = self.sources.values().chain([&self.timer]).filter_map(live);
         let expires = timers.map(|timer| timer.until).max()?;
-        Some(GroupOrigin { reporter: self.reporter, since: self.since, expires })
+        Some(GroupOrigin { reporter: self.reporter, since: self.since?, expires })
     }
 
     /// When a report last wanted the source, if it is still wanted.
@@ -122,11 +113,8 @@ impl<A: Address> Group<A> {
         live(self.sources.get(&source).unwrap_or(&self.timer)).map(|timer| timer.reported)
     }
 
-    /// The sources that no report has wanted since `since`. `None` stands for all unlisted ones.
-    pub fn unreported(&self, since: Instant) -> Vec<Option<A>> {
-        let timers = self.sources.iter().map(|(&source, timer)| (Some(source), timer));
-        let is_old = |timer| live(timer).is_some_and(|timer| timer.reported < since);
-        timers.chain([(None, &self.timer)]).filter(|t| is_old(t.1)).map(|t| t.0).collect()
+    pub fn is_wanted(&self) -> bool {
+        [&self.timer].into_iter().chain(self.sources.values()).any(|timer| live(timer).is_some())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -194,29 +182,44 @@ impl<A: Address> Group<A> {
         {
             return;
         }
-        let group_timer = self.inherited_timer();
+        if kind == RecordKind::ToInclude {
+            self.leaves = self.leaves.saturating_add(1);
+        }
+        let (group_timer, after_leaves) = (self.inherited_timer(), Some(self.leaves));
+        // Returns whether that is news, to this router or to its newest neighbor.
+        let restart = |timer: &mut Option<Timer>| {
+            let is_news = live(timer).is_none_or(|timer| timer.reported < link.watched_since);
+            let (queries_left, wish) = (timer.map_or(0, |it| it.queries_left), Wish::Reported);
+            *timer = Some(Timer { until: fresh, reported, after_leaves, queries_left, wish });
+            is_news
+        };
         match kind {
             RecordKind::IsInclude | RecordKind::Allow | RecordKind::ToInclude => {
                 for &source in &listed {
-                    restart(self.sources.entry(source).or_default(), fresh, now);
+                    self.has_changed |= restart(self.sources.entry(source).or_default());
                 }
             }
             RecordKind::Block if group_timer.is_none() => {}
             RecordKind::Block => self.add_missing(&listed, group_timer),
             RecordKind::IsExclude | RecordKind::ToExclude => {
-                let until =
-                    |timer: Timer| if kind == RecordKind::IsExclude { fresh } else { timer.until };
+                let inherit = |timer| match kind {
+                    RecordKind::IsExclude => {
+                        Timer { until: fresh, after_leaves, wish: Wish::Reported, ..timer }
+                    }
+                    _ => timer,
+                };
+                let known = self.sources.len();
                 self.sources.retain(|source, _| listed.contains(source));
-                self.add_missing(&listed, group_timer.map(|t| Timer { until: until(t), ..t }));
-                restart(&mut self.timer, fresh, reported);
+                self.has_changed |= restart(&mut self.timer) || self.sources.len() < known;
+                self.add_missing(&listed, group_timer.map(inherit));
             }
         }
-        match kind {
-            RecordKind::Block | RecordKind::ToExclude => {
-                self.handle_leave(link, false, |source| listed.contains(source));
+        if matches!(kind, RecordKind::Block | RecordKind::ToExclude) {
+            for source in &listed {
+                if let Some(Some(timer)) = self.sources.get_mut(source) {
+                    timer.after_leaves = None;
+                }
             }
-            RecordKind::ToInclude => self.handle_leave(link, true, |s| !listed.contains(s)),
-            _ => {}
         }
     }
 
@@ -226,60 +229,76 @@ impl<A: Address> Group<A> {
     }
 
     fn add_missing(&mut self, sources: &BTreeSet<A>, timer: Option<Timer>) {
+        let known = self.sources.len();
         sources.iter().for_each(|&source| _ = self.sources.entry(source).or_insert(timer));
+        self.has_changed |= self.sources.len() > known;
     }
 
-    /// The actions "Send Q(G)" and "Send Q(G,A)", and fast leave.
-    fn handle_leave(&mut self, link: Conditions, of_group: bool, of_source: impl Fn(&A) -> bool) {
-        let until = link.now + link.timing.last_member_query_time();
-        let mut asked = false;
-        self.doubt(link, of_group, of_source, |timer, remaining| {
-            let withdrawn = remaining == Remaining::Nobody;
-            if timer.until > until && (link.querier || withdrawn) {
-                (timer.until, timer.wish) = (until, timer.wish.max(Wish::Doubted));
-                if link.querier {
-                    (timer.queries_left, asked) = (link.timing.robustness, true);
-                }
-            }
-            if withdrawn {
-                timer.wish = Wish::Withdrawn;
-            }
-        });
-        if asked {
-            self.next_query = Some(link.now);
+    /// An EXCLUDE record wipes out the sources that other hosts have named. They need their own
+    /// timers again before the group timer goes.
+    fn restore_named_sources(&mut self) {
+        if let (Some(hosts), Some(timer)) = (&self.hosts, self.inherited_timer()) {
+            self.add_missing(&hosts.named_sources(), Some(timer));
         }
     }
 
     /// Follows another router's specific query.
-    pub fn lower_timers(&mut self, link: Conditions, until: Instant, sources: &BTreeSet<A>) {
-        let of_source = |source: &A| sources.contains(source);
-        self.doubt(link, sources.is_empty(), of_source, |timer, _| {
-            (timer.until, timer.wish) = (timer.until.min(until), timer.wish.max(Wish::Doubted));
-        });
-    }
-
-    /// Hands the chosen timers to `lower`, but for those that a tracked host still needs.
-    fn doubt(
-        &mut self,
-        link: Conditions,
-        of_group: bool,
-        of_source: impl Fn(&A) -> bool,
-        mut lower: impl FnMut(&mut Timer, Remaining),
-    ) {
-        // An EXCLUDE record wipes out the sources that other hosts have named. They need their own
-        // timers again before the group timer goes.
-        if let (true, Some(hosts), Some(timer)) = (of_group, &self.hosts, self.inherited_timer()) {
-            self.add_missing(&hosts.named_sources(), Some(timer));
+    pub fn lower_timers(&mut self, link: Conditions, until: Instant, sources: &[A]) {
+        if sources.is_empty() {
+            self.restore_named_sources();
         }
         let older = self.version().min(link.timing.version) < Version::SourceFilters;
-        let tracked = self.hosts.as_ref().map(|hosts| hosts.remaining(link.answered, older));
-        let sources = self.sources.iter_mut().filter(|(source, _)| of_source(source));
-        let timers = sources.map(|(&source, timer)| (Some(source), timer));
-        for (source, timer) in timers.chain(of_group.then_some((None, &mut self.timer))) {
+        let remaining = Hosts::remaining(self.hosts.as_deref(), link.answered, older);
+        let lower = |source, timer: &mut Option<Timer>| match timer {
+            Some(timer) if remaining(source) != Remaining::Somebody => timer.lower(until),
+            _ => {}
+        };
+        for &source in sources {
+            self.sources.get_mut(&source).into_iter().for_each(|timer| lower(Some(source), timer));
+        }
+        if sources.is_empty() {
+            lower(None, &mut self.timer);
+        }
+    }
+
+    /// Acts on the leaves since the last review, and runs the timers. Returns whether the group's
+    /// trees must be derived again.
+    pub fn review(&mut self, cx: &mut Context<'_, A>, link: Conditions, group: A) -> bool {
+        self.handle_leaves(link);
+        self.expire(link);
+        if self.next_query.take_if(|due| *due <= link.now).is_some() {
+            self.send_queries(cx, link.timing, group);
+        }
+        std::mem::take(&mut self.has_changed)
+    }
+
+    /// The actions "Send Q(G)" and "Send Q(G,A)", and fast leave.
+    fn handle_leaves(&mut self, link: Conditions) {
+        let leaves = std::mem::take(&mut self.leaves);
+        if self.timer.is_some_and(|timer| timer.after_leaves != Some(leaves)) {
+            self.restore_named_sources();
+        }
+        let until = link.now + link.timing.last_member_query_time();
+        let older = self.version().min(link.timing.version) < Version::SourceFilters;
+        let remaining = Hosts::remaining(self.hosts.as_deref(), link.answered, older);
+        let sources = self.sources.iter_mut().map(|(&source, timer)| (Some(source), timer));
+        for (source, timer) in sources.chain([(None, &mut self.timer)]) {
             let Some(timer) = timer else { continue };
-            match tracked.as_ref().map_or(Remaining::Unknown, |remaining| remaining(source)) {
-                Remaining::Somebody => {}
-                remaining => lower(timer, remaining),
+            if timer.after_leaves.replace(0) == Some(leaves) {
+                continue;
+            }
+            let withdrawn = match remaining(source) {
+                Remaining::Somebody => continue,
+                remaining => remaining == Remaining::Nobody,
+            };
+            if link.querier && timer.until > until {
+                timer.lower(until);
+                (timer.queries_left, self.next_query) = (link.timing.robustness, Some(link.now));
+            }
+            if withdrawn {
+                timer.lower(until);
+                self.has_changed |= timer.wish != Wish::Withdrawn;
+                timer.wish = Wish::Withdrawn;
             }
         }
     }
@@ -302,25 +321,22 @@ impl<A: Address> Group<A> {
         earliest(timers.chain(older_hosts).chain([self.next_query]))
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>, timing: Timing, group: A) {
-        let (now, interval) = (cx.now, timing.membership_interval());
+    fn expire(&mut self, link: Conditions) {
+        let (now, interval) = (link.now, link.timing.membership_interval());
         self.older_hosts.retain(|_, until| *until > now);
         // An older host's report silences the others, so their silence means nothing.
         if let Some(hosts) = self.hosts.as_mut().filter(|_| self.older_hosts.is_empty()) {
             hosts.expire(now, interval);
         }
-        for timer in self.timers() {
+        for timer in self.sources.values_mut().chain([&mut self.timer]) {
             // The interval may have grown since the report, and the next query is further off.
             if let Some(timer) = timer.as_mut().filter(|timer| timer.wish == Wish::Reported) {
                 timer.until = timer.until.max(timer.reported + interval);
             }
-            timer.take_if(|timer| timer.until <= now);
+            self.has_changed |= timer.take_if(|timer| timer.until <= now).is_some();
         }
         if self.timer.is_none() {
             self.sources.retain(|_, timer| timer.is_some());
-        }
-        if self.next_query.take_if(|due| *due <= now).is_some() {
-            self.send_queries(cx, timing, group);
         }
     }
 
@@ -355,9 +371,4 @@ impl<A: Address> Group<A> {
             self.next_query = Some(cx.now + timing.last_member);
         }
     }
-}
-
-fn restart(timer: &mut Option<Timer>, until: Instant, reported: Instant) {
-    let queries_left = timer.map_or(0, |timer| timer.queries_left);
-    *timer = Some(Timer { until, reported, queries_left, wish: Wish::Reported });
 }

@@ -2,15 +2,16 @@
 //!
 //! In doubt a host is taken to want more than it does. That only makes a leave slower.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::RecordKind;
-use crate::base::{Address, Instant};
+use crate::base::{Address, Instant, SourceFilter};
 
 /// A host takes one entry in each group that it joins, and one for each source that it names.
 pub const ENTRIES_PER_INTERFACE: usize = 65_536;
-/// Each record costs a pass over its group's entries.
+/// A review of the group costs a pass over its entries.
 const ENTRIES_PER_GROUP: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -24,6 +25,8 @@ struct Host<A> {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Hosts<A> {
     known: BTreeMap<A, Host<A>>,
+    /// What `known` takes.
+    entries: usize,
     /// When a host last reported that has no address, or for which there was no room.
     untracked: Option<Instant>,
     /// The group is older than the tracking, so some of its hosts may have yet to answer a query.
@@ -41,11 +44,11 @@ pub enum Remaining {
 
 impl<A: Address> Hosts<A> {
     pub fn new(joined_earlier: bool) -> Self {
-        Self { known: BTreeMap::new(), untracked: None, joined_earlier }
+        Self { known: BTreeMap::new(), entries: 0, untracked: None, joined_earlier }
     }
 
     pub fn entries(&self) -> usize {
-        self.known.values().map(|host| 1 + host.sources.len()).sum()
+        self.entries
     }
 
     pub fn named_sources(&self) -> BTreeSet<A> {
@@ -61,23 +64,31 @@ impl<A: Address> Hosts<A> {
         listed: &BTreeSet<A>,
         room: usize,
     ) {
-        let most = ENTRIES_PER_GROUP.min(self.entries() + room);
+        let most = ENTRIES_PER_GROUP.min(self.entries + room);
         let known = self.known.remove(&from).map(|host| (host.excludes, host.sources));
-        let (excludes, old) = known.unwrap_or_default();
-        let (excludes, sources) = match (kind, excludes) {
-            (RecordKind::IsExclude | RecordKind::ToExclude, _) => (true, listed.clone()),
-            (RecordKind::IsInclude | RecordKind::ToInclude, true) => (false, listed.clone()),
+        self.entries -= known.as_ref().map_or(0, |(_, sources)| 1 + sources.len());
+        let (mut excludes, mut sources) = known.unwrap_or_default();
+        match (kind, excludes) {
+            (RecordKind::IsExclude | RecordKind::ToExclude, _) => {
+                (excludes, sources) = (true, listed.clone());
+            }
+            (RecordKind::IsInclude | RecordKind::ToInclude, true) => {
+                (excludes, sources) = (false, listed.clone());
+            }
             (RecordKind::ToInclude, false) if listed.is_empty() => return,
-            (RecordKind::Block, false) | (RecordKind::Allow, true) => (excludes, &old - listed),
+            (RecordKind::Block, false) | (RecordKind::Allow, true) => {
+                listed.iter().for_each(|source| _ = sources.remove(source));
+            }
             // This takes in IS_IN and TO_IN, since a long list comes in several records.
-            _ => (excludes, &old | listed),
-        };
+            _ => sources.extend(listed),
+        }
         if !excludes && sources.is_empty() {
             return;
         }
-        if from == A::UNSPECIFIED || self.entries() + 1 + sources.len() > most {
+        if from == A::UNSPECIFIED || self.entries + 1 + sources.len() > most {
             self.untracked = Some(now);
         } else {
+            self.entries += 1 + sources.len();
             self.known.insert(from, Host { excludes, sources, reported: now });
         }
     }
@@ -85,6 +96,7 @@ impl<A: Address> Hosts<A> {
     /// Forgets the hosts that have been silent for a whole `interval`.
     pub fn expire(&mut self, now: Instant, interval: Duration) {
         self.known.retain(|_, host| host.reported + interval > now);
+        self.entries = self.known.values().map(|host| 1 + host.sources.len()).sum();
         self.untracked.take_if(|reported| *reported + interval <= now);
     }
 
@@ -92,20 +104,30 @@ impl<A: Address> Hosts<A> {
     ///
     /// `answered`: the hosts have had time to answer a General Query. `older`: some are of an
     /// older version, and those may leave without a word.
-    pub fn remaining(&self, answered: bool, older: bool) -> impl Fn(Option<A>) -> Remaining {
+    pub fn remaining(
+        hosts: Option<&Self>,
+        answered: bool,
+        older: bool,
+    ) -> impl Fn(Option<A>) -> Remaining {
+        let wanted = LazyCell::new(move || hosts.map(Self::wanted).unwrap_or_default());
+        let all_known =
+            hosts.is_some_and(|it| it.untracked.is_none() && (answered || !it.joined_earlier));
+        move |source| match source.map_or(wanted.excludes, |source| wanted.wants(source)) {
+            true if !older => Remaining::Somebody,
+            false if all_known => Remaining::Nobody,
+            _ => Remaining::Unknown,
+        }
+    }
+
+    /// What the known hosts want together.
+    fn wanted(&self) -> SourceFilter<A> {
         let (excluding, including): (Vec<_>, Vec<_>) =
             self.known.values().partition(|host| host.excludes);
-        let included: BTreeSet<_> = including.into_iter().flat_map(|host| &host.sources).collect();
-        let all_known = self.untracked.is_none() && (answered || !self.joined_earlier);
-        move |source| {
-            let lists = |host: &Host<A>| source.is_some_and(|s| host.sources.contains(&s));
-            let wanted = source.is_some_and(|source| included.contains(&source))
-                || excluding.iter().any(|host| !lists(host));
-            match wanted {
-                true if !older => Remaining::Somebody,
-                false if all_known => Remaining::Nobody,
-                _ => Remaining::Unknown,
-            }
+        let included = including.into_iter().flat_map(|host| &host.sources).copied();
+        let mut wanted = SourceFilter::include(included);
+        for host in excluding {
+            wanted.merge(&SourceFilter::exclude(host.sources.iter().copied()));
         }
+        wanted
     }
 }

@@ -10,6 +10,7 @@ mod message;
 mod querier;
 #[cfg(test)]
 mod tests;
+mod timer;
 mod timing;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -29,8 +30,14 @@ use crate::base::{
     Address, Alarms, Change, Context, Instant, Rejection, Sg, SourceFilter, earliest,
 };
 
-/// Each record costs a pass over its group's sources, so one group may not have them all.
+/// A review is a pass over a group's sources, so one group may not have them all.
 const SOURCES_PER_GROUP: usize = 4096;
+/// After a review, a group rests 1 ms for so many sources and tracked hosts. So a flood of short
+/// records cannot cause a long pass each.
+const ENTRIES_PER_MILLISECOND: usize = 128;
+/// One call reviews groups until they have had so many entries. Each counts some more for itself.
+const ENTRIES_PER_CALL: usize = 4096;
+const ENTRIES_PER_REVIEW: usize = 16;
 /// A link that is down for longer forgets its members.
 const LONGEST_OUTAGE: Duration = Duration::from_secs(600);
 /// By this long after an outage, two queries have passed a port that spanning tree had blocked.
@@ -106,8 +113,7 @@ impl<A: Address> Membership<A> {
         }
         for (&address, group) in &mut self.groups {
             group.prolong(cx.now + wait);
-            let deadline = group.deadline();
-            self.alarms.set(address, &mut group.alarm, deadline);
+            self.alarms.set(address, &mut group.alarm, Some(cx.now));
         }
         self.carrier = Carrier::Up;
         self.handle_timeout(cx);
@@ -220,11 +226,10 @@ impl<A: Address> Membership<A> {
         if query.suppress || !can_be_asked(cx, address, query.version) {
             return;
         }
-        let link = self.conditions(cx);
+        let link = self.conditions(cx, address);
         let count = if query.robustness > 0 { query.robustness } else { link.timing.robustness };
         let until = cx.now + query.max_response.max(SHORTEST_RESPONSE) * count.into();
-        let sources = query.sources.into_iter().collect();
-        self.update(cx, address, |group| group.lower_timers(link, until, &sources));
+        self.change(cx, address, |group| group.lower_timers(link, until, &query.sources));
     }
 
     fn handle_record(
@@ -268,9 +273,8 @@ impl<A: Address> Membership<A> {
         if !wants_nothing {
             group.reporter = from;
         }
-        let mut link = self.conditions(cx);
-        link.querier &= can_be_asked(cx, address, link.timing.version);
-        self.update(cx, address, |group| group.handle_record(link, from, (version, kind), listed));
+        let link = self.conditions(cx, address);
+        self.change(cx, address, |group| group.handle_record(link, from, (version, kind), listed));
         if all_fit { Ok(()) } else { self.refuse(Rejection::SourceLimit) }
     }
 
@@ -279,38 +283,62 @@ impl<A: Address> Membership<A> {
         Err(limit)
     }
 
-    fn conditions(&self, cx: &Context<'_, A>) -> Conditions {
+    fn conditions(&self, cx: &Context<'_, A>, group: A) -> Conditions {
+        let timing = self.querier.timing(cx);
         Conditions {
             now: cx.now,
-            timing: self.querier.timing(cx),
-            querier: self.querier.is_us() && self.carrier == Carrier::Up,
+            timing,
+            querier: self.querier.is_us() && can_be_asked(cx, group, timing.version),
             answered: self.querier.is_answered(cx.now),
             room: hosts::ENTRIES_PER_INTERFACE.saturating_sub(self.host_entries),
+            watched_since: self.watched_since,
         }
     }
 
-    /// Changes a group, runs its timers, and keeps the books about it.
-    fn update(&mut self, cx: &mut Context<'_, A>, address: A, change: impl FnOnce(&mut Group<A>)) {
+    /// Changes a group, and has it reviewed soon.
+    fn change(&mut self, cx: &mut Context<'_, A>, address: A, change: impl FnOnce(&mut Group<A>)) {
+        self.update(cx, address, |group, cx| {
+            change(group);
+            earliest([group.alarm, Some(cx.now)])
+        });
+    }
+
+    /// Returns how many entries that took a pass over.
+    fn review(&mut self, cx: &mut Context<'_, A>, address: A) -> usize {
+        let (link, mut entries) = (self.conditions(cx, address), 0);
+        self.update(cx, address, |group, cx| {
+            entries = group.source_count() + group.host_entries();
+            let rest = Duration::from_millis((entries / ENTRIES_PER_MILLISECOND) as u64);
+            group.rests_until = cx.now + rest;
+            if group.review(cx, link, address) {
+                cx.out.touched_groups.insert(address);
+            }
+            if !group.is_wanted() {
+                if group.since.take().is_some() {
+                    cx.out.note(Change::Left(cx.id, address));
+                }
+            } else if group.since.is_none() {
+                group.since = Some(cx.now);
+                let (interface, host) = (cx.id, group.reporter);
+                cx.out.note(Change::Joined { interface, group: address, host });
+            }
+            group.deadline()
+        });
+        entries
+    }
+
+    /// Keeps the books about a group. `change` gives the time of its next review.
+    fn update(
+        &mut self,
+        cx: &mut Context<'_, A>,
+        address: A,
+        change: impl FnOnce(&mut Group<A>, &mut Context<'_, A>) -> Option<Instant>,
+    ) {
         let Some(group) = self.groups.get_mut(&address) else { return };
-        let view = |group: &Group<A>| (group.status(address), group.unreported(self.watched_since));
-        let (before, sources, entries) = (view(group), group.source_count(), group.host_entries());
-        let (timing, was_new) = (self.querier.timing(cx), group.is_empty());
-        change(group);
-        if self.carrier == Carrier::Up {
-            group.handle_timeout(cx, timing, address);
-        }
-        let after = view(group);
-        if after != before {
-            cx.out.touched_groups.insert(address);
-        }
-        if before.0.is_none() && after.0.is_some() {
-            group.since = cx.now;
-            cx.out.note(Change::Joined { interface: cx.id, group: address, host: group.reporter });
-        } else if before.0.is_some() && after.0.is_none() {
-            cx.out.note(Change::Left(cx.id, address));
-        }
-        let deadline = group.deadline().filter(|_| !group.is_empty());
-        self.alarms.set(address, &mut group.alarm, deadline);
+        let (sources, entries) = (group.source_count(), group.host_entries());
+        let was_new = group.is_empty();
+        let due = change(group, cx).filter(|_| !group.is_empty());
+        self.alarms.set(address, &mut group.alarm, due.map(|due| due.max(group.rests_until)));
         self.source_count = self.source_count - sources + group.source_count();
         self.host_entries -= entries;
 
@@ -324,7 +352,7 @@ impl<A: Address> Membership<A> {
         }
         // Even a non-querier asks: the querier cannot know that it should.
         if has_room {
-            self.querier.query_soon(cx.now, timing.query_response);
+            self.querier.query_soon(cx.now, self.querier.timing(cx).query_response);
         }
     }
 
@@ -338,8 +366,11 @@ impl<A: Address> Membership<A> {
     pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>) {
         let Carrier::Lost { mut forget } = self.carrier else {
             self.querier.handle_timeout(cx);
-            while let Some(address) = self.alarms.pop_due(cx.now) {
-                self.update(cx, address, |_| {});
+            let mut entries = 0;
+            while entries < ENTRIES_PER_CALL
+                && let Some(address) = self.alarms.pop_due(cx.now)
+            {
+                entries += ENTRIES_PER_REVIEW + self.review(cx, address);
             }
             return;
         };

@@ -37,13 +37,19 @@ fn a_wish_counts_from_the_last_report_that_had_it() {
     for (earlier, later, heard) in table {
         let mut group = Group::new(None);
         for (now, (version, kind, hosts)) in [(Instant::START, earlier), (since, later)] {
-            let link = Conditions { now, timing, querier: true, answered: true, room: 0 };
+            let link = Conditions {
+                now,
+                timing,
+                querier: true,
+                answered: true,
+                room: 0,
+                watched_since: since,
+            };
             let listed = hosts.iter().copied().map(source).collect();
             group.handle_record(link, source(99), (version, kind), listed);
         }
         let is_heard = |&host: &u8| group.reported(source(host)) == Some(since);
         assert_eq!(Vec::from_iter((1..=3).filter(is_heard)), heard, "{earlier:?}, {later:?}");
         assert!(group.reported(source(1)).is_some());
-        assert_eq!(group.unreported(since).is_empty(), heard.len() == 3);
     }
 }

@@ -20,13 +20,22 @@ use std::time::Duration;
 
 use hpim_proto::membership::FilterMode;
 use hpim_proto::wire::{Body, Statement};
-use hpim_proto::{Address, Instant, TreeState};
+use hpim_proto::{Address, Instant, Rib, TreeState};
 use hpim_sim::{Metrics, Network, Numbering, Tally, Topology};
 
 const CHAIN: &str = "src: Source R1.up; a: R1.down R2.up; b: R2.down R3.up; c: R3.down Host";
 /// R9 is the provider's router.
 const BEHIND_PROVIDER: &str = "src: Source R9.in; wan: R9.out R1.up; a: R1.down R2.up;
     b: R2.down R3.up; c: R3.down Host; d: R2.side Other";
+
+/// For a router that a test has taken out of its network.
+struct NoRoutes;
+
+impl<A: Address> Rib<A> for NoRoutes {
+    fn route(&self, _: A) -> Option<hpim_proto::Route<A>> {
+        None
+    }
+}
 
 fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)

@@ -1,4 +1,5 @@
 mod fast_leave;
+mod floods;
 mod keys;
 mod outages;
 mod versions;

@@ -15,6 +15,7 @@ for_both_families!(
     a_stream_runs_through_every_version,
     a_router_that_only_listens_forwards,
     a_stream_runs_through_the_coming_and_going_of_an_older_querier,
+    a_flood_of_records_shares_its_passes_over_a_large_group,
 );
 
 const TWO_HOSTS: &str = "src: S R1.in; lan: R1.out H H2";
@@ -272,6 +273,33 @@ fn a_stream_runs_through_the_coming_and_going_of_an_older_querier<A: Address>() 
     await_queries::<A>(&lab, "R1.out", Version::SourceFilters, 2);
     receiver.expect(stream.stop());
     assert_eq!(lab["R1"].log().matches(&format!("out: {sender} sends ")).count(), 1);
+}
+
+/// Each pass over the group sends at least one query.
+fn a_flood_of_records_shares_its_passes_over_a_large_group<A: Address>() {
+    let (lab, large) = (Lab::started(TWO_HOSTS, Auto), A::group(1));
+    let (stream, mut receiver) = streaming::<A>(&lab);
+    let (mut wire, host) = (lab.wire("H2"), lab.topology.port("H2").control_address::<A>());
+    let first = A::on_link(9, 1).to_u128();
+    let sources = Vec::from_iter((first..first + 4096).map(A::from_u128));
+    let report = |kind, lists: std::slice::Chunks<'_, A>| {
+        let records = lists.map(|list| Record { kind, group: large, sources: list.to_vec() });
+        let report = Message::Report(Version::SourceFilters, records.collect());
+        wire.send(&frames::membership(host, &report));
+    };
+    let known = || {
+        let row = lab["R1"].first(&format!("groups --group {large}"));
+        row["sources"].as_array().map_or(0, Vec::len)
+    };
+    sources.chunks(64).for_each(|some| report(RecordKind::Allow, some.chunks(64)));
+    eventually(known, 4096);
+    lab["R1"].while_stopped(|| {
+        sources[..4000].chunks(32).for_each(|some| report(RecordKind::Block, some.chunks(1)));
+    });
+    eventually(known, 96);
+    receiver.expect(stream.stop());
+    let queries = wire.packets(membership::ip_protocol::<A>(), large).len();
+    assert!((1..400).contains(&queries), "{queries} queries for 4,000 records");
 }
 
 #[test]

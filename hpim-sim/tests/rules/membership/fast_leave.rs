@@ -151,6 +151,8 @@ fn hosts_past_the_bound_are_asked_for<A: Address>() {
         record(&mut network, "Host", ToExclude, &[]);
         network.report("Other", Version::SourceFilters, Allow, A::group(0), &sources);
         record(&mut network, "Host", ToInclude, &[]);
+        // So large a group rests between its reviews.
+        network.run_for(millis(20));
         let (mode, listed) = filter(&network, "R1.eth0").unwrap();
         let expected =
             if tracked { (FilterMode::Include, sources.len()) } else { (FilterMode::Exclude, 0) };
