@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::hosts::{Hosts, Remaining};
-use super::querier::send_query;
+use super::querier::{Asking, send_query};
 use super::timer::{Timer, Wish, live};
 use super::timing::Timing;
 use super::{RecordKind, Version};
@@ -52,8 +52,7 @@ pub struct GroupOrigin<A> {
 pub struct Conditions {
     pub now: Instant,
     pub timing: Timing,
-    /// Whether this router is the one to ask who is left.
-    pub querier: bool,
+    pub asking: Asking,
     /// Whether the hosts have had time to answer a General Query since their tracking began.
     pub answered: bool,
     /// How many more entries the tracking of hosts may take.
@@ -284,16 +283,36 @@ impl<A: Address> Group<A> {
         let sources = self.sources.iter_mut().map(|(&source, timer)| (Some(source), timer));
         for (source, timer) in sources.chain([(None, &mut self.timer)]) {
             let Some(timer) = timer else { continue };
-            if timer.after_leaves.replace(0) == Some(leaves) {
-                continue;
-            }
+            let is_left = timer.after_leaves.replace(0) != Some(leaves);
+            let left = match timer.wish {
+                Wish::Left(left) => left,
+                _ if is_left => link.now,
+                _ => continue,
+            };
             let withdrawn = match remaining(source) {
+                Remaining::Somebody if timer.wish == Wish::Left(left) => {
+                    timer.wish = Wish::Reported;
+                    continue;
+                }
                 Remaining::Somebody => continue,
                 remaining => remaining == Remaining::Nobody,
             };
-            if link.querier && timer.until > until {
-                timer.lower(until);
-                (timer.queries_left, self.next_query) = (link.timing.robustness, Some(link.now));
+            match link.asking {
+                Asking::Impossible => {}
+                Asking::AsListener(Some(general)) if left < general.first_asked => {
+                    timer.lower(general.answered + link.timing.last_member);
+                }
+                Asking::AsListener(_) => timer.await_query(left),
+                Asking::AsNonQuerier if link.now < left + link.timing.last_member => {
+                    timer.await_query(left);
+                }
+                Asking::AsQuerier | Asking::AsNonQuerier if timer.until > until => {
+                    timer.lower(until);
+                    (timer.queries_left, self.next_query) =
+                        (link.timing.robustness, Some(link.now));
+                }
+                // It runs out before any query would have been answered.
+                Asking::AsQuerier | Asking::AsNonQuerier => {}
             }
             if withdrawn {
                 timer.lower(until);
@@ -315,8 +334,9 @@ impl<A: Address> Group<A> {
         self.older_hosts.values_mut().for_each(|present| *present = until.max(*present));
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
-        let timers = self.sources.values().chain([&self.timer]).map(|t| t.map(|t| t.until));
+    pub fn deadline(&self, link: Conditions) -> Option<Instant> {
+        let timers = self.sources.values().chain([&self.timer]).flatten();
+        let timers = timers.map(|timer| Some(timer.deadline(link.now, link.timing.last_member)));
         let older_hosts = self.older_hosts.values().copied().map(Some);
         earliest(timers.chain(older_hosts).chain([self.next_query]))
     }
@@ -330,7 +350,7 @@ impl<A: Address> Group<A> {
         }
         for timer in self.sources.values_mut().chain([&mut self.timer]) {
             // The interval may have grown since the report, and the next query is further off.
-            if let Some(timer) = timer.as_mut().filter(|timer| timer.wish == Wish::Reported) {
+            if let Some(timer) = timer.as_mut().filter(|timer| timer.wish < Wish::Doubted) {
                 timer.until = timer.until.max(timer.reported + interval);
             }
             self.has_changed |= timer.take_if(|timer| timer.until <= now).is_some();

@@ -24,7 +24,7 @@ pub use group::{FilterMode, GroupOrigin, GroupStatus};
 pub(crate) use host::Host;
 use hosts::Hosts;
 pub use message::{Message, Query, Record, RecordKind};
-use querier::Querier;
+use querier::{Asking, Querier};
 
 use crate::base::{
     Address, Alarms, Change, Context, Instant, Rejection, Sg, SourceFilter, earliest,
@@ -288,7 +288,10 @@ impl<A: Address> Membership<A> {
         Conditions {
             now: cx.now,
             timing,
-            querier: self.querier.is_us() && can_be_asked(cx, group, timing.version),
+            asking: match can_be_asked(cx, group, timing.version) {
+                true => self.querier.asking(cx),
+                false => Asking::Impossible,
+            },
             answered: self.querier.is_answered(cx.now),
             room: hosts::ENTRIES_PER_INTERFACE.saturating_sub(self.host_entries),
             watched_since: self.watched_since,
@@ -322,7 +325,7 @@ impl<A: Address> Membership<A> {
                 let (interface, host) = (cx.id, group.reporter);
                 cx.out.note(Change::Joined { interface, group: address, host });
             }
-            group.deadline()
+            group.deadline(link)
         });
         entries
     }

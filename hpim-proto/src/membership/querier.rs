@@ -1,5 +1,6 @@
 //! Querier election and General Queries (RFC 9776, 6.6.2; RFC 9777, 7.6.2).
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::compatibility::Compatibility;
@@ -26,6 +27,27 @@ struct OtherQuerier<A> {
     response: Duration,
 }
 
+/// How this router finds out whether any member remains after a leave.
+#[derive(Clone, Copy, Debug)]
+pub enum Asking {
+    /// It sends specific queries at once.
+    AsQuerier,
+    /// It sends them if the querier does not. That one may be restarting, or not know the group.
+    AsNonQuerier,
+    /// It may send no query. If the querier sends none either, General Queries must do.
+    AsListener(Option<GeneralQueries>),
+    /// No answer could keep the group.
+    Impossible,
+}
+
+/// The last General Queries, as many as the Robustness Variable says.
+#[derive(Clone, Copy, Debug)]
+pub struct GeneralQueries {
+    pub first_asked: Instant,
+    /// When the time to answer them ends.
+    pub answered: Instant,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Querier<A> {
     other: Option<OtherQuerier<A>>,
@@ -44,6 +66,8 @@ pub struct Querier<A> {
     warning: Option<Instant>,
     /// When all hosts have had time to answer a General Query. `None` until one is asked.
     answered: Option<Instant>,
+    /// While we may not query: the last General Queries and their Max Response Times, newest first.
+    overheard: VecDeque<(Instant, Duration)>,
 }
 
 impl<A: Address> Querier<A> {
@@ -59,6 +83,7 @@ impl<A: Address> Querier<A> {
             gap: None,
             warning: None,
             answered: None,
+            overheard: VecDeque::new(),
         }
     }
 
@@ -101,6 +126,16 @@ impl<A: Address> Querier<A> {
 
     pub fn is_us(&self) -> bool {
         self.next_query.is_some()
+    }
+
+    pub fn asking(&self, cx: &Context<'_, A>) -> Asking {
+        if may_query(cx) {
+            return if self.is_us() { Asking::AsQuerier } else { Asking::AsNonQuerier };
+        }
+        let first = self.overheard.get(usize::from(self.timing(cx).robustness) - 1);
+        let answered = self.overheard.iter().map(|&(asked, response)| asked + response).max();
+        let general = |(&(first_asked, _), answered)| GeneralQueries { first_asked, answered };
+        Asking::AsListener(first.zip(answered).map(general))
     }
 
     pub fn other(&self) -> Option<A> {
@@ -169,6 +204,10 @@ impl<A: Address> Querier<A> {
             other.until = until;
         }
         self.compatibility.handle_query(cx, from, query.version, until);
+        if !may_query(cx) {
+            self.overheard.push_front((cx.now, query.max_response));
+            self.overheard.truncate(self.timing(cx).robustness.into());
+        }
     }
 
     fn yields_to(&self, cx: &Context<'_, A>, from: A) -> bool {

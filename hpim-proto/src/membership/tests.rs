@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::RecordKind::{self, *};
 use super::Version::{self, Leaves, SourceFilters};
 use super::group::{Conditions, Group};
+use super::querier::Asking;
 use super::timing::Timing;
 use crate::base::Instant;
 
@@ -40,7 +41,7 @@ fn a_wish_counts_from_the_last_report_that_had_it() {
             let link = Conditions {
                 now,
                 timing,
-                querier: true,
+                asking: Asking::AsQuerier,
                 answered: true,
                 room: 0,
                 watched_since: since,

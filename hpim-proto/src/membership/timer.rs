@@ -1,5 +1,7 @@
 //! A group timer or a source timer.
 
+use std::time::Duration;
+
 use crate::base::Instant;
 
 /// It comes with the specific queries still to be sent about it.
@@ -18,6 +20,8 @@ pub struct Timer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Wish {
     Reported,
+    /// A host left then, and no query has followed yet.
+    Left(Instant),
     /// The timer was lowered by a query.
     Doubted,
     /// Fast leave has stopped the data. The timer runs on for its queries, which other routers
@@ -26,6 +30,19 @@ pub enum Wish {
 }
 
 impl Timer {
+    pub fn await_query(&mut self, left: Instant) {
+        self.wish = self.wish.max(Wish::Left(left));
+    }
+
+    /// When the timer must be looked at next. A leave that awaits a query is, in every `patience`.
+    pub fn deadline(&self, now: Instant, patience: Duration) -> Instant {
+        match self.wish {
+            Wish::Left(left) if now < left + patience => self.until.min(left + patience),
+            Wish::Left(_) => self.until.min(now + patience),
+            _ => self.until,
+        }
+    }
+
     /// Lets the timer run out by `until`, unless a host reports.
     pub fn lower(&mut self, until: Instant) {
         (self.until, self.wish) = (self.until.min(until), self.wish.max(Wish::Doubted));

@@ -1,6 +1,7 @@
 mod fast_leave;
 mod floods;
 mod keys;
+mod missed_leaves;
 mod outages;
 mod versions;
 

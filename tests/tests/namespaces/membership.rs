@@ -16,6 +16,7 @@ for_both_families!(
     a_router_that_only_listens_forwards,
     a_stream_runs_through_the_coming_and_going_of_an_older_querier,
     a_flood_of_records_shares_its_passes_over_a_large_group,
+    a_leave_that_a_restarting_querier_misses_prunes,
 );
 
 const TWO_HOSTS: &str = "src: S R1.in; lan: R1.out H H2";
@@ -273,6 +274,46 @@ fn a_stream_runs_through_the_coming_and_going_of_an_older_querier<A: Address>() 
     await_queries::<A>(&lab, "R1.out", Version::SourceFilters, 2);
     receiver.expect(stream.stop());
     assert_eq!(lab["R1"].log().matches(&format!("out: {sender} sends ")).count(), 1);
+}
+
+/// R1 queries, and R2 forwards. Hosts leave while R1 is away, and when it is just back.
+fn a_leave_that_a_restarting_querier_misses_prunes<A: Address>() {
+    let lab = Lab::new("src: S R1.in R2.in; lan: R1.out R2.out H H2 Old", Auto);
+    lab.routers().for_each(|router| router.set("timers", &timer("last-member", 300)));
+    force_version::<A>(&lab, "Old", Version::Leaves);
+    lab.start();
+    let [shared, any, old, late] = [0, 1, 2, 3].map(A::group);
+    let specific = A::source_specific_group(0);
+    let mut stays = lab.receiver("H2", shared);
+    let source = lab.address::<A>("S").into();
+    let named = Receiver::include(lab.node("H"), "eth0", specific.into(), source);
+    let leavers = [("H", shared), ("H", any), ("Old", old)].map(|(at, it)| lab.receiver(at, it));
+    // This member answers no query, so the restarted querier cannot know of it.
+    let (wire, host) = (lab.wire("H"), lab.topology.port("H").control_address::<A>());
+    let report = |kind| {
+        let record = Record { kind, group: late, sources: Vec::new() };
+        wire.send(&frames::membership(
+            host,
+            &Message::Report(Version::SourceFilters, vec![record]),
+        ));
+    };
+    report(RecordKind::ToExclude);
+    let outputs = |router: &str, group: A| lab[router].flow(group)["outputs"].clone();
+    for group in [shared, any, old, late, specific] {
+        lab.sender("S", group).send(0..1);
+        eventually(|| [outputs("R1", group), outputs("R2", group)], [json!([]), json!(["out"])]);
+    }
+    stays.take();
+    let stream = lab.sender("S", shared).stream();
+
+    lab["R1"].end(Signal::SIGKILL);
+    drop((leavers, named));
+    [any, old, specific].into_iter().for_each(|it| eventually(|| outputs("R2", it), json!([])));
+    lab["R1"].start();
+    lab.wait_for_neighbors();
+    report(RecordKind::ToInclude);
+    eventually(|| outputs("R2", late), json!([]));
+    stays.expect(stream.stop());
 }
 
 /// Each pass over the group sends at least one query.
