@@ -32,6 +32,7 @@ pub fn own_offer<A: Address>(cx: &Context<'_, A>) -> Option<Offer<A>> {
 
 impl<A: Address> Link<A> {
     pub fn send_hello(&mut self, cx: &mut Context<'_, A>) {
+        self.repeat_goodbye(cx);
         let mut pause = cx.settings.timers.hello;
         if self.resumed {
             pause = pause.min(FIRST_REPEAT.max((cx.now - self.started) / 4));

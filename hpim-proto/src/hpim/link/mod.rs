@@ -5,12 +5,14 @@ mod demand;
 mod hello;
 mod probing;
 mod receive;
+mod renumbering;
 mod statements;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub use receive::News;
+pub use renumbering::Identity;
 
 use super::claims::Claims;
 use super::demand::DemandChannel;
@@ -36,6 +38,8 @@ const LONGEST_JOINING: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Link<A> {
     boot_time: BootTime,
+    /// What the neighbors may still know us by, after a change of address.
+    former: Option<Identity<A>>,
     started: Instant,
     /// Whether it started because a carrier returned.
     resumed: bool,
@@ -56,6 +60,7 @@ impl<A: Address> Link<A> {
     pub fn start(cx: &mut Context<'_, A>, boot_time: BootTime, resumed: bool) -> Self {
         let mut link = Self {
             boot_time,
+            former: None,
             started: cx.now,
             resumed,
             expected_neighbors: 0,
