@@ -25,7 +25,9 @@ use bytemuck::{Pod, Zeroable};
 pub use drops::{DropCounters, DropReason};
 pub use fanout::{CopyHeader, CopyKey, Fanout, Output, OutputKey};
 pub use flow::{CounterLine, Detour, FlowEntry, FlowKey, FlowRecord, Opening, Tally};
-pub use link::{BondSlaves, LinkRecord, NicRecord, SourceMac, XdpRecord};
+pub use link::{
+    BondSlaves, IdentityKey, IdentityRecord, LinkRecord, NicRecord, SourceMac, XdpRecord,
+};
 pub use report::{ReportHeader, ReportKind};
 pub use stream::{MpegTsState, RtpState, Stream, StreamEntry, StreamKey, StreamRecord};
 pub use watch::{CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, OutputDropsKey};

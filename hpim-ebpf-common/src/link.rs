@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::Mac;
+use crate::{Address, Mac};
 
 /// An interface's source address. Besides a hash map that has them all, there is an array indexed
 /// by the low bits of the interface's index, since a hash lookup for each copy is slow.
@@ -62,4 +62,20 @@ pub struct NicRecord {
     /// A bit for each feature that was changed.
     pub features: u8,
     pub reserved: [u8; 3],
+}
+
+/// An interface in one address family.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct IdentityKey {
+    pub interface: u32,
+    pub is_ipv6: u32,
+}
+
+/// What the neighbors there know the router by. Only controllers read this.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct IdentityRecord {
+    pub address: Address,
+    pub boot_time: u32,
 }

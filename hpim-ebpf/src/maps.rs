@@ -7,10 +7,10 @@ use aya_ebpf::btf_maps::{
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
     BatchScore, BondSlaves, BootRecord, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
-    CounterLine, DropCounters, Fanout, FlowEntry, FlowKey, FlowRecord, LinkRecord, MAX_FANOUTS,
-    MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS, NicRecord, Opening, Output, OutputDrops,
-    OutputDropsKey, OutputKey, ReportHeader, SourceMac, Stream, StreamEntry, StreamKey, Tally,
-    XdpRecord,
+    CounterLine, DropCounters, Fanout, FlowEntry, FlowKey, FlowRecord, IdentityKey, IdentityRecord,
+    LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS, NicRecord, Opening,
+    Output, OutputDrops, OutputDropsKey, OutputKey, ReportHeader, SourceMac, Stream, StreamEntry,
+    StreamKey, Tally, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -84,6 +84,10 @@ static XDP_DEVICES: HashMap<u32, XdpRecord, { 4 * INTERFACES }, ON_DEMAND> = Has
 
 #[btf_map]
 static CHANGED_NICS: HashMap<u32, NicRecord, { 4 * INTERFACES }, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+static IDENTITIES: HashMap<IdentityKey, IdentityRecord, { 2 * INTERFACES }, ON_DEMAND> =
+    HashMap::new();
 
 #[btf_map]
 static DROPS: PerCpuHashMap<u32, DropCounters, INTERFACES, ON_DEMAND> = PerCpuHashMap::new();

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::base::{
     Address, Instant, InterfaceOptions, InterfaceSettings, Join, Rpc, Sg, SourceFilter, covers,
 };
-use crate::hpim::{Claim, DemandChannel, Link, Neighbor};
+use crate::hpim::{Claim, DemandChannel, Identity, Link, Neighbor};
 use crate::membership::{Host, Membership};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -16,6 +16,8 @@ pub(crate) struct Interface<A: Address> {
     pub link: Option<Link<A>>,
     /// How many neighbors it had when it lost its carrier.
     pub former_peers: usize,
+    /// What the neighbors knew the router by when HPIM-DM last stopped here.
+    pub former_identity: Option<Identity<A>>,
     /// IGMP or MLD, if it runs here.
     pub membership: Option<Membership<A>>,
     /// Their host side, if the router joins groups here.
@@ -31,6 +33,7 @@ impl<A: Address> Interface<A> {
             options,
             link: None,
             former_peers: 0,
+            former_identity: None,
             membership: None,
             host: None,
             listeners: BTreeSet::new(),

@@ -21,6 +21,6 @@ pub use base::{
     Rejection, Rib, Route, Rpc, Rule, RuleNumber, Settings, Sg, Sn, SourceFilter, SyncSn, Timers,
     Transmit, Treatment,
 };
-pub use hpim::{NeighborState, NeighborStatus, wire};
+pub use hpim::{Identity, NeighborState, NeighborStatus, wire};
 pub use router::{Arrival, PathQuestion, Router, TreeStatus};
 pub use tree::{Assert, Branch, Role, TreeState};

@@ -33,6 +33,7 @@
 //! may be smaller), request every link and the removal of the other `links().ids()`, finish the
 //! requests, call [`DataPlane::finish_upgrade`], and only then change flows.
 
+mod address;
 mod changed_nics;
 mod clsact;
 mod discards;
@@ -40,6 +41,7 @@ mod fanout_id;
 mod fanouts;
 mod flow;
 mod flows;
+mod identities;
 mod index_pool;
 mod last_boot_time;
 mod layout_1;
@@ -78,6 +80,7 @@ pub use flows::{Activity, History};
 use flows::{Backlog, CounterBlocks, FlowTable, Flows};
 use hpim_ebpf_common::{Control, Detour, FlowEntry};
 use hpim_proto::{Arrival, Forwarding, InterfaceId, Monitor, Sg};
+use identities::Identities;
 pub use last_boot_time::LastBootTime;
 use layout_1::Layout1;
 pub use links::{AttachedLinks, DeviceSetup, LinkSetup, Nic};
@@ -135,6 +138,7 @@ pub struct DataPlane {
     reports: Reports,
     parts: Parts,
     tap: Tap,
+    identities: Identities,
     discards: Discards,
     /// Some until its counts have been taken over.
     layout_1: Option<Layout1>,
@@ -176,6 +180,7 @@ impl DataPlane {
         let reports = Reports::new(&ebpf, &wakeup)?;
         let (parts, tap) = (Parts::of(&ebpf)?, Tap::of(&ebpf)?);
         let last_boot_time = LastBootTime::of(&ebpf)?;
+        let identities = Identities::of(&ebpf)?;
         let map = |name| object::map(&ebpf, name);
 
         let control = MappedArray::<Control>::new(&map("CONTROL")?)?;
@@ -207,6 +212,7 @@ impl DataPlane {
             reports,
             parts,
             tap,
+            identities,
             discards,
             wakeup,
             tracing: false,
@@ -393,6 +399,10 @@ impl DataPlane {
 
     pub fn part_counts(&self) -> PartCounts {
         self.parts.read()
+    }
+
+    pub fn identities(&mut self) -> &mut Identities {
+        &mut self.identities
     }
 
     pub fn tap(&mut self) -> &mut Tap {

@@ -84,6 +84,11 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         settings.membership &= has_address || self.router.has_members(id);
         let now = turn.clock.protocol_now();
         self.router.set_interface_with_options(now, id, settings, options, || boot_times.draw());
+        if let Some(identity) = self.router.identity(id)
+            && let Some(former) = turn.dataplane.identities().replace(id, identity)
+        {
+            self.router.replace_identity(now, id, former);
+        }
         // A goodbye must leave before its socket closes.
         self.flush(turn, boot_times);
         if !spec.runs_hpim::<A>() {
@@ -112,6 +117,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         self.router.remove_interface(turn.clock.protocol_now(), id);
         self.flush(turn, boot_times);
         self.sockets.close_all(turn.poller, id);
+        turn.dataplane.identities().remove::<A>(id);
     }
 
     pub fn say_goodbye(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
@@ -254,7 +260,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         }
         while let Some(transmit) = self.router.poll_transmit() {
             let id = transmit.interface;
-            // A goodbye on a link or from an address that has just gone is bound to fail.
+            // A message on a link or from an address that has just gone may well fail.
             let can_send = |device: &Device| {
                 device.running && device.addresses.iter().any(|a| a.own == transmit.source.into())
             };

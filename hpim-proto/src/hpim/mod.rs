@@ -12,6 +12,7 @@ pub mod wire;
 
 pub(crate) use claims::Claim;
 pub(crate) use demand::{DemandChannel, MOST_BORDERS};
+pub use link::Identity;
 pub(crate) use link::{Link, News};
 pub(crate) use neighbor::{Neighbor, Session};
 pub use neighbor::{NeighborState, NeighborStatus};

@@ -7,7 +7,7 @@ use crate::base::{
     Address, BootTime, Context, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Join,
     Rule, Settings, Sn,
 };
-use crate::hpim::Link;
+use crate::hpim::{Identity, Link};
 use crate::interface::Interface;
 use crate::membership::{Host, Membership};
 
@@ -81,6 +81,7 @@ impl<A: Address> Router<A> {
         let (settings, out) = (&self.settings, &mut self.out);
         let mut cx = Context { now, id, interface: &old, options, settings, out };
         if let Some(link) = interface.link.take_if(|_| readdressed || !new.hpim) {
+            interface.former_identity = Some(link.identity(cx.address()));
             link.stop(&mut cx);
         }
         cx.interface = new;
@@ -93,6 +94,9 @@ impl<A: Address> Router<A> {
             }
         } else if new.hpim && new.address.is_some() {
             let link = interface.link.insert(Link::start(&mut cx, boot_time(), resumed));
+            if let Some(former) = interface.former_identity.take() {
+                link.replace(&cx, former);
+            }
             link.expect_neighbors(&mut cx, std::mem::take(&mut interface.former_peers));
         }
         let joins_groups = options.upstream || !options.join_groups.is_empty();
@@ -119,6 +123,18 @@ impl<A: Address> Router<A> {
         }
     }
 
+    /// What the neighbors know the router by, if HPIM-DM runs on the interface. It is to be stored for
+    /// [`Self::replace_identity`].
+    pub fn identity(&self, id: InterfaceId) -> Option<Identity<A>> {
+        let interface = self.interfaces.get(&id)?;
+        Some(interface.link.as_ref()?.identity(interface.settings.address?))
+    }
+
+    /// Says goodbye from the address that an interface had before a restart, unless it still has it.
+    pub fn replace_identity(&mut self, now: Instant, id: InterfaceId, former: Identity<A>) {
+        self.with_link(now, id, |link, cx, _| link.replace(cx, former));
+    }
+
     /// Takes an interface out of all trees because it has lost its carrier. Its hosts may not have
     /// noticed, so their memberships stay for [`Self::set_interface`] to take up again.
     pub fn suspend_interface(&mut self, now: Instant, id: InterfaceId) {
@@ -126,6 +142,7 @@ impl<A: Address> Router<A> {
         self.out.touched_all = true;
         interface.former_peers = interface.former_peers.max(interface.peers().count());
         if let Some(link) = interface.link.take() {
+            interface.former_identity = interface.settings.address.map(|own| link.identity(own));
             let Interface { settings: interface, options, .. } = &interface;
             let (settings, out) = (&self.settings, &mut self.out);
             link.stop(&mut Context { now, id, interface, options, settings, out });

@@ -13,6 +13,7 @@ mod odd_networks;
 mod path;
 mod proxy;
 mod reliability;
+mod renumbering;
 mod replay;
 mod trees;
 

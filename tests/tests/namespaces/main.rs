@@ -62,6 +62,7 @@ mod pins;
 mod providers;
 mod rates;
 mod recipes;
+mod renumbering;
 mod restart;
 mod rivals;
 mod routes;

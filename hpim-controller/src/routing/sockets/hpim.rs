@@ -19,7 +19,7 @@ use socket2::{InterfaceIndexOrAddress, Socket};
 
 use super::datagram::Datagram;
 use super::raw;
-use crate::kernel::socket::enlarge_receive_buffer;
+use crate::kernel::socket::{enlarge_receive_buffer, set_option};
 
 /// Room for a full window from each of some dozen neighbors, with their ACKs.
 const RECEIVE_BUFFER: usize = 4 << 20;
@@ -34,12 +34,16 @@ impl<A: Address> HpimSocket<A> {
         let socket = raw::open_link_local(A::FAMILY, IP_PROTOCOL)?;
         socket.bind_device_by_index_v4(NonZeroU32::new(interface.0))?;
         enlarge_receive_buffer(&socket, RECEIVE_BUFFER);
+        // A goodbye must come from the address that the neighbors know, which may have been deleted.
+        // Only a transparent socket can send from that.
         match A::ALL_HPIM_ROUTERS.into() {
             IpAddr::V4(group) => {
+                socket.set_ip_transparent_v4(true)?;
                 socket.set_multicast_loop_v4(false)?;
                 socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(interface.0))?;
             }
             IpAddr::V6(group) => {
+                set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_TRANSPARENT, &1_i32)?;
                 socket.set_multicast_loop_v6(false)?;
                 socket.set_recv_hoplimit_v6(true)?;
                 setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
