@@ -8,8 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
     BondSlaves, BootRecord, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout,
-    FlowEntry, FlowKey, LAYOUT_VERSION, LinkRecord, NicRecord, Opening, Output, OutputDrops,
-    OutputDropsKey, OutputKey, SourceMac, Stream, StreamEntry, StreamKey, XdpRecord,
+    FlowEntry, FlowKey, IdentityKey, IdentityRecord, LAYOUT_VERSION, LinkRecord, NicRecord,
+    Opening, Output, OutputDrops, OutputDropsKey, OutputKey, SourceMac, Stream, StreamEntry,
+    StreamKey, XdpRecord,
 };
 
 use super::mapped_array::MappedArray;
@@ -69,6 +70,7 @@ pub const MAPS: &[StoredMap] = &[
     optional::<(), ()>("CAPTURED"),
     optional::<u32, u64>("UNSENT"),
     optional::<u32, u64>("UNREDIRECTED"),
+    optional::<IdentityKey, IdentityRecord>("IDENTITIES"),
 ];
 
 const MAPS_OF_LAYOUT_1: &[StoredMap] = &[
