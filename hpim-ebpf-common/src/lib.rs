@@ -16,6 +16,7 @@ mod drops;
 mod fanout;
 mod flow;
 mod link;
+mod neighbor;
 mod report;
 mod stream;
 mod watch;
@@ -28,6 +29,7 @@ pub use flow::{CounterLine, Detour, FlowEntry, FlowKey, FlowRecord, Opening, Tal
 pub use link::{
     BondSlaves, IdentityKey, IdentityRecord, LinkRecord, NicRecord, SourceMac, XdpRecord,
 };
+pub use neighbor::{LISTENING_SLOTS, NeighborKey, NeighborRecord, SenderKey, SenderRecord};
 pub use report::{ReportHeader, ReportKind};
 pub use stream::{MpegTsState, RtpState, Stream, StreamEntry, StreamKey, StreamRecord};
 pub use watch::{CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, OutputDropsKey};

@@ -14,6 +14,7 @@ mod limit;
 mod maps;
 mod packet;
 mod shared;
+mod signs_of_life;
 mod tc;
 mod watch;
 mod xdp;
@@ -23,6 +24,7 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 
 /// With `frags`, drivers take it at any MTU.
 #[xdp(frags)]
+#[inline(always)]
 fn hpim_xdp(ctx: XdpContext) -> u32 {
     xdp::ingress(&ctx)
 }

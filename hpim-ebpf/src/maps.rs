@@ -8,9 +8,10 @@ use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
     BatchScore, BondSlaves, BootRecord, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
     CounterLine, DropCounters, Fanout, FlowEntry, FlowKey, FlowRecord, IdentityKey, IdentityRecord,
-    LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS, NicRecord, Opening,
-    Output, OutputDrops, OutputDropsKey, OutputKey, ReportHeader, SourceMac, Stream, StreamEntry,
-    StreamKey, Tally, XdpRecord,
+    LISTENING_SLOTS, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS,
+    NeighborKey, NeighborRecord, NicRecord, Opening, Output, OutputDrops, OutputDropsKey,
+    OutputKey, ReportHeader, SenderKey, SenderRecord, SourceMac, Stream, StreamEntry, StreamKey,
+    Tally, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -20,6 +21,7 @@ const SHARED: usize = BPF_F_MMAPABLE as usize;
 const ANY_SIZE: usize = BPF_F_INNER_MAP as usize;
 const INTERFACES: usize = MAX_INTERFACES as usize;
 const PARTS: usize = MAX_PARTS as usize;
+const SPEAKERS: usize = 8192;
 /// The outputs of all fanouts together.
 const ALL_OUTPUTS: usize = 1 << 18;
 
@@ -94,6 +96,16 @@ static DROPS: PerCpuHashMap<u32, DropCounters, INTERFACES, ON_DEMAND> = PerCpuHa
 
 #[btf_map]
 pub static OPENINGS: LruHashMap<FlowKey, Opening, 8192> = LruHashMap::new();
+
+/// Any host can make entries in these two with forged probes, so the oldest give way.
+#[btf_map]
+static NEIGHBORS: LruHashMap<NeighborKey, NeighborRecord, SPEAKERS> = LruHashMap::new();
+
+#[btf_map]
+static SENDERS: LruHashMap<SenderKey, SenderRecord, SPEAKERS> = LruHashMap::new();
+
+#[btf_map]
+static LISTENING: Array<[u64; 1], { LISTENING_SLOTS as usize }, SHARED> = Array::new();
 
 /// The opening packets of unknown flows.
 #[btf_map]
@@ -255,6 +267,43 @@ pub fn drops(interface: u32) -> Option<&'static <DropCounters as Value>::Twin> {
 pub fn opening(key: &FlowKey) -> Option<&'static shared::Opening> {
     // SAFETY: the pointer comes from a lookup.
     unsafe { twin(OPENINGS.get_ptr_mut(key)) }
+}
+
+/// Adds the entry if it is missing.
+#[inline(always)]
+fn speaker<K, T: Value + bytemuck::Pod>(
+    map: &LruHashMap<K, T, SPEAKERS>,
+    key: &K,
+) -> Option<&'static T::Twin> {
+    let found = map.get_ptr_mut(key).or_else(|| {
+        _ = map.insert(key, T::zeroed(), BPF_NOEXIST.into());
+        map.get_ptr_mut(key)
+    });
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(found) }
+}
+
+#[inline(always)]
+pub fn add_neighbor(key: &NeighborKey) -> Option<&'static shared::NeighborRecord> {
+    speaker(&NEIGHBORS, key)
+}
+
+#[inline(always)]
+pub fn add_sender(key: &SenderKey) -> Option<&'static shared::SenderRecord> {
+    speaker(&SENDERS, key)
+}
+
+#[inline(always)]
+pub fn sender(key: &SenderKey) -> Option<&'static shared::SenderRecord> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(SENDERS.get_ptr_mut(key)) }
+}
+
+/// Until when the senders of data are noted on an interface. Zero is off.
+#[inline(always)]
+pub fn listening(interface: u32) -> Option<&'static Shared<u64>> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(LISTENING.get_ptr_mut(interface % LISTENING_SLOTS)) }.map(|[word]| word)
 }
 
 /// Adds the entry if it is missing. None if the map is full.

@@ -144,6 +144,13 @@ twins! {
         key: [Shared<u64>; 4],
         mask: [Shared<u64>; 4],
     }
+    NeighborRecord {
+        spoke: Shared<u64>,
+        mac: Shared<u64>,
+        probed: Shared<u64>,
+        has_given_us_up: Shared<u64>,
+    }
+    SenderRecord { data: Shared<u64>, spoke: [Shared<u64>; 2] }
     Opening { since: Shared<u64>, held: Shared<u32>, reserved: Shared<u32> }
 }
 

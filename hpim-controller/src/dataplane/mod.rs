@@ -55,6 +55,7 @@ mod parts;
 mod pins;
 mod reports;
 mod requests;
+mod signs_of_life;
 mod stored_maps;
 mod streams;
 mod sys;
@@ -96,6 +97,7 @@ use reports::Reports;
 pub use reports::{Packet, Place, Report};
 pub use requests::Outcome;
 use requests::Requests;
+use signs_of_life::SignsOfLife;
 pub use tap::Tap;
 use tracing::{info, warn};
 
@@ -139,6 +141,7 @@ pub struct DataPlane {
     parts: Parts,
     tap: Tap,
     identities: Identities,
+    signs_of_life: SignsOfLife,
     discards: Discards,
     /// Some until its counts have been taken over.
     layout_1: Option<Layout1>,
@@ -180,7 +183,7 @@ impl DataPlane {
         let reports = Reports::new(&ebpf, &wakeup)?;
         let (parts, tap) = (Parts::of(&ebpf)?, Tap::of(&ebpf)?);
         let last_boot_time = LastBootTime::of(&ebpf)?;
-        let identities = Identities::of(&ebpf)?;
+        let (identities, signs_of_life) = (Identities::of(&ebpf)?, SignsOfLife::of(&ebpf)?);
         let map = |name| object::map(&ebpf, name);
 
         let control = MappedArray::<Control>::new(&map("CONTROL")?)?;
@@ -213,6 +216,7 @@ impl DataPlane {
             parts,
             tap,
             identities,
+            signs_of_life,
             discards,
             wakeup,
             tracing: false,
@@ -403,6 +407,10 @@ impl DataPlane {
 
     pub fn identities(&mut self) -> &mut Identities {
         &mut self.identities
+    }
+
+    pub fn signs_of_life(&self) -> &SignsOfLife {
+        &self.signs_of_life
     }
 
     pub fn tap(&mut self) -> &mut Tap {

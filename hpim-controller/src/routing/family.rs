@@ -231,7 +231,13 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         if let Some(joins) = self.listeners.advance(turn.clock.now()) {
             self.set_listeners(joins);
         }
-        self.router.advance(turn.clock.protocol_now(), &turn.kernel.routes());
+        let now = turn.clock.protocol_now();
+        for (id, neighbor) in Vec::from_iter(self.router.overdue_neighbors(now)) {
+            if let Some(age) = turn.dataplane.signs_of_life().silence(id, neighbor.into()) {
+                self.router.handle_sign_of_life(now, id, neighbor, age);
+            }
+        }
+        self.router.advance(now, &turn.kernel.routes());
         self.flush(turn, boot_times);
     }
 

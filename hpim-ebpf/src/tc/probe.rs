@@ -7,12 +7,13 @@
 //! The answer is the probe with another type. Its sender checks the MAC, so no key is needed here.
 
 use aya_ebpf::bindings::{BPF_F_RECOMPUTE_CSUM, TC_ACT_SHOT};
-use hpim_ebpf_common::Mac;
+use hpim_ebpf_common::{Mac, NeighborKey, SenderKey};
 
 use super::skb::{self, Skb};
 use super::{GO_ON, PACKET_HOST};
 use crate::flow;
 use crate::packet::{self, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ipv4Words, Ipv6Words};
+use crate::signs_of_life::{self, Message};
 
 /// A TTL of 1 and HPIM's protocol number, in the order of each header.
 const IPV4_ONE_HOP_HPIM: u32 = 1 << 8 | 103;
@@ -20,6 +21,7 @@ const IPV6_HPIM_ONE_HOP: u32 = 103 << 8 | 1;
 /// More Fragments and the fragment's offset.
 const FRAGMENTED: u32 = 0x3fff;
 
+const SOURCE_MAC: usize = 6;
 const PROBE: u8 = 7;
 const ANSWER: u8 = 8;
 const TYPE_OFFSET: usize = 4;
@@ -93,11 +95,29 @@ fn reflect<const ETHERNET: bool, const WORDS: usize>(
     let payload = start + header_len;
     let Ok(header) = ctx.load::<[u8; HEADER_LEN]>(payload) else { return GO_ON };
     let mac_len = usize::from(header[HEADER_LEN - 1]);
-    let is_probe = header[TYPE_OFFSET] == PROBE
+    let kind = header[TYPE_OFFSET];
+    let fits = matches!(kind, PROBE | ANSWER)
         && mac_len <= LONGEST_MAC
-        && length as usize == header_len + HEADER_LEN + mac_len + BODY_LEN
-        && ctx.load(payload + HEADER_LEN + mac_len) == Ok(u32::from_ne_bytes(*b"live"));
-    if !is_probe {
+        && length as usize == header_len + HEADER_LEN + mac_len + BODY_LEN;
+    if !fits {
+        return GO_ON;
+    }
+    let Ok([mark, number]) = ctx.load::<[u32; 2]>(payload + HEADER_LEN + mac_len) else {
+        return GO_ON;
+    };
+    if mark != u32::from_ne_bytes(*b"live") {
+        return GO_ON;
+    }
+    let message = match (kind, number) {
+        (ANSWER, _) => Message::Echo,
+        (_, 0) => Message::ProbeOfMissing,
+        _ => Message::Probe,
+    };
+    let mut address = [0, 0, 0xffff_u32.to_be(), 0];
+    address[4 - WORDS..].copy_from_slice(&source);
+    let neighbor = NeighborKey { address, interface: skb.ifindex() };
+    signs_of_life::note_message(&neighbor, &sender(skb), WORDS == 4, message);
+    if kind == ANSWER {
         return GO_ON;
     }
     // Swapping changes no checksum.
@@ -111,6 +131,21 @@ fn reflect<const ETHERNET: bool, const WORDS: usize>(
     // SAFETY: the kernel passes a valid context, and lets TC write this field.
     unsafe { (*skb.raw()).priority = TC_PRIO_CONTROL };
     skb::redirect(skb.ifindex(), 0)
+}
+
+/// Lets multicast data count as its sender's sign of life. It has a frame of its own, which keeps it
+/// off the stack of forwarding.
+#[inline(never)]
+pub fn note_data<const ETHERNET: bool>(skb: &Skb<ETHERNET>) {
+    if signs_of_life::is_listening(skb.ifindex()) {
+        signs_of_life::note_data(sender(skb));
+    }
+}
+
+#[inline(always)]
+fn sender<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> SenderKey {
+    let mac = if ETHERNET { skb.0.load::<Mac>(SOURCE_MAC).unwrap_or_default() } else { [0; 3] };
+    SenderKey::new(skb.ifindex(), mac)
 }
 
 #[inline(always)]

@@ -11,7 +11,7 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len};
 use aya_ebpf::programs::XdpContext;
 use bond::Slave;
-use hpim_ebpf_common::{DropReason, Fanout};
+use hpim_ebpf_common::{DropReason, Fanout, SenderKey};
 use reader::XdpReader;
 
 use crate::account::{Fate, count_drop, trace};
@@ -23,6 +23,7 @@ use crate::packet::{
     self, DONT_FRAGMENT, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Packet, Parsed,
     SHORTEST_PAYLOAD, UDP, VLAN_ID,
 };
+use crate::signs_of_life;
 use crate::watch::{Lengths, Watchers, capture};
 
 /// Offsets in an untagged frame. In a tagged one, those from the Ethertype on count from `TAG_LEN`.
@@ -140,6 +141,9 @@ fn forward<const TAG: usize>(
     if has_standby {
         bond::note_delivery(&flow);
     }
+    if signs_of_life::is_listening(input) {
+        note_sender(ctx, input);
+    }
     let reader = || XdpReader::<TAG>(XdpContext::new(ctx.ctx));
     let lengths = || Lengths::new(packet.length, packet.header_len, 0);
     if capture::is_on() {
@@ -171,6 +175,17 @@ fn forward<const TAG: usize>(
     flow.note_detour(0);
     trace(control, &key, input, fate);
     Some(verdict)
+}
+
+#[inline(always)]
+fn note_sender(ctx: &XdpContext, input: u32) {
+    let Some(frame) = Frame::<ETHERNET_LEN>::of(ctx) else { return };
+    let mac = [
+        frame.load_u16::<SOURCE_MAC>(),
+        frame.load_u16::<{ SOURCE_MAC + 2 }>(),
+        frame.load_u16::<{ SOURCE_MAC + 4 }>(),
+    ];
+    signs_of_life::note_data(SenderKey::new(input, mac));
 }
 
 #[inline(always)]

@@ -1,7 +1,8 @@
 //! Finding out quickly whether a neighbor is still there.
 //!
 //! The neighbor's forwarding plane answers the probes, so a router whose controller is restarting
-//! counts as alive. Probes are counted, not timed, so a stall of our own blames nobody.
+//! counts as alive. Probes are counted, not timed, so a stall of our own blames nobody. A full
+//! queue can hold up probes and echoes for any time, so other signs of life count too.
 
 use std::time::Duration;
 
@@ -24,9 +25,13 @@ const MISSING_FOR: Duration = Duration::from_secs(600);
 pub struct Prober {
     due: Option<Instant>,
     last: ProbeNumber,
-    /// How many probes have gone out since the neighbor was last heard, and when the first did.
-    unanswered: u32,
+    /// The latest probe that has come back.
+    echoed: ProbeNumber,
+    /// How many probes the running round has sent, and when it began. The echo of any ends it.
+    sent: u32,
     began: Instant,
+    /// How many of them count against the neighbor, having gone out since it was last heard.
+    unanswered: u32,
     /// The shortest one seen. Until an echo has shown that probes work, silence proves nothing.
     round_trip: Option<Duration>,
     /// Whether the running round began on suspicion, or has met one since.
@@ -48,6 +53,10 @@ impl Prober {
         self.round_trip.is_some()
     }
 
+    pub fn is_overdue(&self, now: Instant) -> bool {
+        self.unanswered > 0 && self.has_had_an_echo() && self.due.is_some_and(|due| due <= now)
+    }
+
     /// Probes soon. However many causes there are, a neighbor that answers gets one in a period.
     pub fn suspect(&mut self, now: Instant) {
         self.suspected = true;
@@ -63,8 +72,15 @@ impl Prober {
     }
 
     pub fn handle_echo(&mut self, now: Instant, number: ProbeNumber, liveness: Option<Duration>) {
-        if self.last.0.wrapping_sub(number.0) >= self.unanswered {
+        let probes_since = |number: ProbeNumber| self.last.0.wrapping_sub(number.0);
+        let later_probes = probes_since(number);
+        if later_probes >= probes_since(self.echoed) {
             return;
+        }
+        self.echoed = number;
+        if later_probes >= self.sent {
+            // It is from an earlier round, and has stood in a queue.
+            return self.excuse();
         }
         let round_trip = now - self.began;
         // The first probes may have been lost, and a round trip that is too long slows every verdict.
@@ -76,7 +92,7 @@ impl Prober {
 
     /// Forgets the probes that are out.
     pub fn abandon_round(&mut self) {
-        (self.unanswered, self.suspected) = (0, false);
+        (self.sent, self.unanswered, self.suspected) = (0, 0, false);
     }
 
     /// The silence so far proves nothing: the neighbor has spoken, or we are behind with reading.
@@ -86,13 +102,28 @@ impl Prober {
         }
     }
 
-    pub fn poll(&mut self, now: Instant, liveness: Option<Duration>) -> Verdict {
-        let Some(due) = self.due.take_if(|due| *due <= now) else { return Verdict::Wait };
+    /// Counts the three periods from a sign of life that came `age` ago. Returns whether that is in
+    /// the last period.
+    pub fn handle_sign_of_life(&mut self, age: Duration, liveness: Option<Duration>) -> bool {
+        let period = self.period(liveness);
+        if self.has_had_an_echo() {
+            let repeats = age.saturating_sub(period).div_duration_f32(period / REPEATS_PER_PERIOD);
+            self.unanswered = self.unanswered.min((repeats as u32).saturating_add(1));
+        }
+        age < period
+    }
+
+    fn period(&self, liveness: Option<Duration>) -> Duration {
         let period = match (liveness, self.suspected) {
             (Some(period), false) => period,
             (Some(period), true) => period.min(SUSPICION_PERIOD),
             (None, _) => SUSPICION_PERIOD,
         };
+        period.max(2 * self.round_trip.unwrap_or_default())
+    }
+
+    pub fn poll(&mut self, now: Instant, liveness: Option<Duration>) -> Verdict {
+        let Some(due) = self.due.take_if(|due| *due <= now) else { return Verdict::Wait };
         if self.unanswered >= PROBES_TO_GIVE_UP {
             if self.round_trip.is_some() {
                 return Verdict::GiveUp;
@@ -101,13 +132,13 @@ impl Prober {
             return Verdict::Wait;
         }
         if self.unanswered == 0 {
-            self.began = now;
+            (self.began, self.sent) = (now, 0);
         }
-        let period = period.max(2 * self.round_trip.unwrap_or_default());
+        let period = self.period(liveness);
         let pause = if self.unanswered == 0 { period } else { period / REPEATS_PER_PERIOD };
         // A timer that fires a little late must not add up, and after a stall no burst may follow.
         self.due = Some((due + pause).max(now + pause / 2));
-        self.unanswered += 1;
+        (self.sent, self.unanswered) = (self.sent.saturating_add(1), self.unanswered + 1);
         self.last.0 = self.last.0.wrapping_add(1);
         Verdict::Send(self.last)
     }

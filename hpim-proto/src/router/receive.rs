@@ -1,5 +1,7 @@
 //! How HPIM-DM messages reach a link, and what they mean for the trees.
 
+use std::time::Duration;
+
 use super::Router;
 use crate::base::{Address, BootTime, Context, Family, Instant, InterfaceId, Protocol, Rejection};
 use crate::hpim::wire::{self, Envelope, Packet, Statement};
@@ -103,6 +105,19 @@ impl<A: Address> Router<A> {
         if let Some(link) = self.interfaces.get_mut(&id).and_then(|i| i.link.as_mut()) {
             link.excuse_silence(now);
         }
+    }
+
+    /// The neighbors that [`Self::advance`] would now probe again for want of an echo, or give up.
+    /// Call [`Self::handle_sign_of_life`] for them first.
+    pub fn overdue_neighbors(&self, now: Instant) -> impl Iterator<Item = (InterfaceId, A)> {
+        let links = self.interfaces.iter().filter_map(|(&id, i)| Some((id, i.link.as_ref()?)));
+        links.flat_map(move |(id, link)| link.overdue(now).map(move |neighbor| (id, neighbor)))
+    }
+
+    /// Notes that the forwarding plane got a probe or data from this very neighbor, `age` ago. Nothing
+    /// counts from a neighbor whose last probe had the number 0, since it has given us up.
+    pub fn handle_sign_of_life(&mut self, now: Instant, id: InterfaceId, from: A, age: Duration) {
+        self.with_link(now, id, |link, cx, _| link.handle_sign_of_life(cx, from, age));
     }
 }
 

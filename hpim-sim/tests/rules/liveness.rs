@@ -18,6 +18,8 @@ for_both_families!(
     a_router_without_the_extension_gets_no_probe,
     with_a_key_a_router_that_drops_unknown_options_still_hears_all_it_needs,
     an_echo_counts_only_with_our_own_mac,
+    echoes_that_stand_in_a_growing_queue_keep_a_neighbor,
+    a_neighbor_is_kept_until_three_periods_after_its_last_sign_of_life,
 );
 
 const SHARED: &str = "src: Source R1.up R2.up; lan: R1.down R2.down R3.up; c: R3.down Host";
@@ -199,4 +201,41 @@ fn an_echo_counts_only_with_our_own_mac<A: Address>() {
         }
     }
     assert!(matches!(network.notices("R3"), [Notice::ProbesUnanswered(_)]));
+}
+
+fn echoes_that_stand_in_a_growing_queue_keep_a_neighbor<A: Address>() {
+    let mut network = probing::<A>(Some(millis(50)), |_| {});
+    for delay in (0..500).step_by(5) {
+        network.faults.delay = millis(delay);
+        network.run_for(millis(10));
+    }
+    assert_eq!((stream(&mut network, secs(5)), network.neighbors_lost()), (Tally::default(), 0));
+}
+
+/// R3 gets no message at all, and signs of life only from R2.
+fn a_neighbor_is_kept_until_three_periods_after_its_last_sign_of_life<A: Address>() {
+    let network = probing::<A>(Some(millis(50)), |_| {});
+    let [r1, r2] = ["R1.down", "R2.down"].map(|it| network.topology().port(it).control_address());
+    let (mut router, start) = (network.router("R3").unwrap().clone(), network.now);
+    let (last_sign, mut lost, mut hellos) = (start + secs(2), Vec::new(), 0);
+    for now in (0..2500).map(|elapsed| start + millis(elapsed)) {
+        for (id, neighbor) in Vec::from_iter(router.overdue_neighbors(now)) {
+            if neighbor == r2 {
+                router.handle_sign_of_life(now, id, neighbor, now - last_sign);
+            }
+        }
+        router.advance(now, &NoRoutes);
+        while let Some((_, notice)) = router.poll_notice() {
+            lost.push((notice, now - start));
+        }
+        while let Some(sent) = router.poll_transmit() {
+            let ip = Envelope { source: sent.source, destination: sent.destination };
+            let body = wire::decode(&sent.payload, ip, &[]).map(|message| message.body);
+            hellos += usize::from(matches!(body, Ok(Body::Hello(_))));
+        }
+    }
+    let [(first, early), (second, late)] = lost[..] else { panic!("{lost:?}") };
+    assert_eq!([first, second], [r1, r2].map(Notice::ProbesUnanswered));
+    assert!(early <= millis(201) && (millis(2140)..millis(2160)).contains(&late), "{lost:?}");
+    assert!((5..10).contains(&hellos), "{hellos} Hellos, which a full queue may drop");
 }

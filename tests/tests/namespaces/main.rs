@@ -42,6 +42,7 @@ macro_rules! in_every_way {
 mod batches;
 mod capture;
 mod compatibility;
+mod congestion;
 mod discards;
 mod drops;
 mod events;

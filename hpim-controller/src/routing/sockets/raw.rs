@@ -8,10 +8,12 @@ use hpim_proto::{Address, Family, Transmit};
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
 use socket2::{SockFilter, Socket};
 
-use crate::kernel::socket::open_raw;
+use crate::kernel::socket::{open_raw, set_option};
 
 /// Internetwork Control, so that queues prefer our messages to the data that they steer.
 const TRAFFIC_CLASS: u32 = 0xc0;
+/// `TC_PRIO_CONTROL`, which the kernel gives its own IGMP and MLD. Its queues go by this.
+const PRIORITY: i32 = 7;
 
 pub fn open_link_local(family: Family, protocol: u8) -> io::Result<Socket> {
     let socket = open_raw(family, protocol)?;
@@ -25,6 +27,8 @@ pub fn open_link_local(family: Family, protocol: u8) -> io::Result<Socket> {
             socket.set_tclass_v6(TRAFFIC_CLASS)?;
         }
     }
+    // Last, since setting the TOS changes the priority.
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_PRIORITY, &PRIORITY)?;
     Ok(socket)
 }
 

@@ -1,10 +1,15 @@
 //! What probes and echoes do to a link.
 
+use std::time::Duration;
+
 use super::Link;
 use crate::base::{Address, BootTime, Context, Departure, Instant, Notice, Rpc, Sg};
 use crate::hpim::liveness::{Missing, Prober, Verdict};
 use crate::hpim::wire::{Extension, Packet, ProbeNumber};
 use crate::hpim::{Claim, Trees};
+
+/// So many times as many Hellos go out while the link loses or delays our messages.
+const HELLOS_UNDER_CONGESTION: u32 = 32;
 
 impl<A: Address> Link<A> {
     /// Brings the probing of each SYNCED neighbor into line with its offer and our options.
@@ -40,6 +45,22 @@ impl<A: Address> Link<A> {
     /// Echoes and Hellos may be waiting to be read.
     pub fn excuse_silence(&mut self, now: Instant) {
         self.neighbors.values_mut().for_each(|neighbor| neighbor.excuse_silence(now));
+    }
+
+    /// The neighbors whose time for an echo has run out.
+    pub fn overdue(&self, now: Instant) -> impl Iterator<Item = A> {
+        let is_overdue = move |prober: &Prober| prober.is_overdue(now);
+        let overdue = self.neighbors.iter().filter(move |(_, n)| n.prober.iter().any(is_overdue));
+        overdue.map(|(&address, _)| address)
+    }
+
+    pub fn handle_sign_of_life(&mut self, cx: &Context<'_, A>, from: A, age: Duration) {
+        let prober = self.neighbors.get_mut(&from).and_then(|n| n.prober.as_mut());
+        // A queue that drops our probes drops our Hellos too, and one must pass in each Hold Time.
+        if prober.is_some_and(|prober| prober.handle_sign_of_life(age, cx.options.liveness)) {
+            let pause = cx.settings.timers.hello / HELLOS_UNDER_CONGESTION;
+            self.next_hello = self.next_hello.min(cx.now + pause);
+        }
     }
 
     pub fn handle_echo(
