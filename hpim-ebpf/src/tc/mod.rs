@@ -64,6 +64,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
     }
     let mut packet = Packet::default();
     match skb.parse(&mut packet) {
+        Parsed::Multicast if !is_copy(marked) => probe::note_data(skb),
         Parsed::Multicast => {}
         Parsed::NotOurs if !is_copy(marked) => return probe::answer(skb),
         Parsed::NotOurs | Parsed::Membership => return leave(marked),
