@@ -8,9 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
     BondSlaves, BootRecord, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout,
-    FlowEntry, FlowKey, IdentityKey, IdentityRecord, LAYOUT_VERSION, LinkRecord, NicRecord,
-    Opening, Output, OutputDrops, OutputDropsKey, OutputKey, SourceMac, Stream, StreamEntry,
-    StreamKey, XdpRecord,
+    FlowEntry, FlowKey, IdentityKey, IdentityRecord, LAYOUT_VERSION, LinkRecord, NeighborKey,
+    NeighborRecord, NicRecord, Opening, Output, OutputDrops, OutputDropsKey, OutputKey, SenderKey,
+    SenderRecord, SourceMac, Stream, StreamEntry, StreamKey, XdpRecord,
 };
 
 use super::mapped_array::MappedArray;
@@ -70,6 +70,9 @@ pub const MAPS: &[StoredMap] = &[
     optional::<(), ()>("CAPTURED"),
     optional::<u32, u64>("UNSENT"),
     optional::<u32, u64>("UNREDIRECTED"),
+    optional::<NeighborKey, NeighborRecord>("NEIGHBORS"),
+    optional::<SenderKey, SenderRecord>("SENDERS"),
+    optional::<u32, u64>("LISTENING"),
     optional::<IdentityKey, IdentityRecord>("IDENTITIES"),
 ];
 
