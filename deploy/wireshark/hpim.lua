@@ -10,6 +10,17 @@ local TYPES = {
     [0] = "Hello", "Sync", "IamUpstream", "IamNoLongerUpstream", "Interest", "NoInterest", "ACK",
     "Probe", "Echo", "Bundle", "BundleACK", "Demand", "DemandACK", "PathQuery", "PathAnswer",
 }
+local OVERLAP, STANDBY = 16, 24
+local STATEMENTS = { [OVERLAP] = "Overlap" }
+for kind = IAM_UPSTREAM, ACK - 1 do
+    STATEMENTS[kind] = TYPES[kind]
+end
+for flags = 0, 7 do
+    STATEMENTS[STANDBY + flags] = "Standby"
+        .. (flags % 2 == 0 and ", without a tree" or "")
+        .. (flags % 4 >= 2 and ", interested" or "")
+        .. (flags >= 4 and ", still forwarding" or "")
+end
 local ONWARD = { [0] = "Parent", "Source", "No route", "No neighbor", "Unsupported", "Too long", "Loop" }
 local MONITORS = { [0] = "None", "RTP", "MPEG-TS" }
 local COUNTS = { "packets", "packets_per_second", "bits_per_second", "drops", "lost", "reordered", "duplicated" }
@@ -43,6 +54,7 @@ local field = {
     bundles = ProtoField.bool("hpim.extension.bundles", "Bundles extension", 32, nil, 4),
     demand = ProtoField.bool("hpim.extension.demand", "Demand extension", 32, nil, 8),
     path = ProtoField.bool("hpim.extension.path", "Path extension", 32, nil, 16),
+    handover = ProtoField.bool("hpim.extension.handover", "Handover extension", 32, nil, 32),
     path_id = ProtoField.uint64("hpim.path.id", "Query", base.HEX),
     distance = ProtoField.uint8("hpim.path.distance", "Distance"),
     onward = ProtoField.uint8("hpim.path.onward", "Onward", base.DEC, ONWARD),
@@ -54,7 +66,7 @@ local field = {
     entry = ProtoField.uint8("hpim.entry", "Entry", base.DEC, ENTRIES),
     border = ProtoField.uint64("hpim.border", "Border router", base.HEX),
     way = ProtoField.uint8("hpim.way", "Hops (0 for no way, 255 for a way by the receiver)"),
-    statement = ProtoField.uint8("hpim.statement", "Statement", base.DEC, TYPES),
+    statement = ProtoField.uint8("hpim.statement", "Statement", base.DEC, STATEMENTS),
     last_sn = ProtoField.uint32("hpim.last_sn", "Up to SN"),
     ignores_hosts = ProtoField.bool("hpim.ignores_hosts", "Ignores hosts", 8, nil, 1),
     subnet = ProtoField.string("hpim.subnet", "Subnet"),
@@ -134,6 +146,7 @@ local function options(reader)
             reader.tree:add(field.bundles, bits)
             reader.tree:add(field.demand, bits)
             reader.tree:add(field.path, bits)
+            reader.tree:add(field.handover, bits)
         elseif kind == ATTACHMENT and length > 0 then
             attachment(reader, length)
         elseif length > 0 then
@@ -171,7 +184,7 @@ local function about_a_tree(reader, kind)
         words(reader, "neighbor_boot_time", "neighbor_snapshot_sn", "my_snapshot_sn")
     end
     words(reader, "sn")
-    if kind == IAM_UPSTREAM then
+    if kind == IAM_UPSTREAM or kind >= OVERLAP then
         words(reader, "preference", "metric")
     end
     return detail

@@ -61,13 +61,18 @@ pub struct FlowEntry {
     pub metric: u32,
     /// The [`Opening::held`] of the last packet that the controller has handed back.
     pub released: u32,
-    /// The interface of the last RPF failure.
+    /// The interface of the last RPF failure, and above [`FlowEntry::WRONG_INPUT`] how many such
+    /// packets have been reported since the controller last wrote the entry.
     pub wrong_input: u32,
 }
 
 impl FlowEntry {
     /// How many positions from the home on are tried.
     pub const PROBES: u32 = 4;
+    /// The bits of `wrong_input` that name an interface.
+    pub const WRONG_INPUT: u32 = Self::ONE_STRAY - 1;
+    /// Counts one report in the other bits, which have room for seven.
+    pub const ONE_STRAY: u32 = 1 << 29;
 }
 
 /// Why TC forwarded a packet although its fanout is on XDP.

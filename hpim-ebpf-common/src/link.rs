@@ -78,4 +78,6 @@ pub struct IdentityKey {
 pub struct IdentityRecord {
     pub address: Address,
     pub boot_time: u32,
+    /// How many of them there are.
+    pub neighbors: u32,
 }

@@ -22,14 +22,26 @@ pub enum ReportKind {
     TracedHeld,
     /// A traced packet, with its [`DropReason`](crate::DropReason) in `detail`.
     TracedDropped,
+    /// A packet has come in by another interface than its flow's input, with the TTL in `detail`.
+    Stray,
 }
 
 impl ReportKind {
     pub fn of(number: u32) -> Option<Self> {
         use ReportKind::*;
-        [Held, Seen, TooBig, ListenersChanged, TracedOnXdp, TracedOnTc, TracedHeld, TracedDropped]
-            .into_iter()
-            .find(|&kind| kind as u32 == number)
+        [
+            Held,
+            Seen,
+            TooBig,
+            ListenersChanged,
+            TracedOnXdp,
+            TracedOnTc,
+            TracedHeld,
+            TracedDropped,
+            Stray,
+        ]
+        .into_iter()
+        .find(|&kind| kind as u32 == number)
     }
 }
 

@@ -15,12 +15,13 @@ mod router;
 mod tree;
 
 pub use base::{
-    Action, Address, BitRate, BootTime, Change, Departure, Event, Family, FlowRange, Forwarding,
-    Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Interfaces, Join, Limits,
-    MatchingRules, Metric, Monitor, NextHop, Notice, Preference, Prefix, Protocol, Refusal,
+    Action, Address, BitRate, BootTime, Change, Departure, Detour, Event, Family, FlowRange,
+    Forwarding, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Interfaces, Join,
+    Limits, MatchingRules, Metric, Monitor, NextHop, Notice, Preference, Prefix, Protocol, Refusal,
     Rejection, Rib, Route, Rpc, Rule, RuleNumber, Settings, Sg, Sn, SourceFilter, SyncSn, Timers,
     Transmit, Treatment,
 };
 pub use hpim::{Identity, NeighborState, NeighborStatus, wire};
-pub use router::{Arrival, PathQuestion, Router, TreeStatus};
-pub use tree::{Assert, Branch, Role, TreeState};
+pub use interface::Role;
+pub use router::{Arrival, PathQuestion, Router, Traffic, TreeStatus};
+pub use tree::{Assert, Branch, TreeState};

@@ -222,3 +222,24 @@ fn a_demand_is_as_the_manual_describes_it() {
         assert_eq!(decoded, Err(Rejection::MalformedMessage));
     }
 }
+
+#[test]
+fn the_handover_statements_have_these_bytes() {
+    let sg = Sg { source: Ipv4Addr::new(10, 0, 0, 5), group: Ipv4Addr::new(239, 1, 1, 1) };
+    let ip = Envelope { source: sg.source, destination: sg.source };
+    let standby = |rpc, is_interested, is_forwarding| {
+        AnyStatement::Standby(Standby { rpc, is_interested, is_forwarding })
+    };
+    for (statement, kind, rpc) in [
+        (AnyStatement::Overlap(Rpc::new(4, 5)), "10", "0000000400000005"),
+        (standby(Some(Rpc::new(4, 5)), false, true), "1d", "0000000400000005"),
+        (standby(None, true, false), "1a", "0000000000000000"),
+    ] {
+        let packet = Packet::HandoverBundle(BootTime(1), vec![(sg, Sn(2), statement)]);
+        let bytes =
+            hex::decode(format!("0000000109000000{kind}0a000005ef01010100000002{rpc}")).unwrap();
+        assert_eq!(encode_packet(&packet, ip, None), bytes);
+        assert_eq!(decode_packet(&bytes, ip, &[]), Ok(packet));
+        assert!(decode_packet(&bytes[..bytes.len() - 1], ip, &[]).is_err());
+    }
+}

@@ -7,7 +7,7 @@ use hpim_proto::Rpc;
 use crate::{Port, PortId, Topology};
 
 /// What the routes' metrics look like.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub enum Metrics {
     /// The cost of the path.
     Growing,

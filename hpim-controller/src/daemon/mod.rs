@@ -27,7 +27,7 @@ use tracing::{info, warn};
 use crate::config::{self, Config, ConfigOrigin};
 use crate::control::query::Query;
 use crate::control::server::Server;
-use crate::dataplane::{DataPlane, LastBootTime, Outcome, Report};
+use crate::dataplane::{DataPlane, LastBootTime, Outcome, Report, Trend};
 use crate::interfaces::InterfaceTable;
 use crate::kernel::{BootTimes, Change, KernelMirror, process};
 use crate::monitor::{
@@ -202,6 +202,7 @@ impl Daemon {
         self.dataplane.finish_upgrade()?;
         self.interfaces.start_protocols();
         self.wait_for_interfaces();
+        self.routing.await_neighbors(turn!(self), self.config.timers.restart_grace.0);
         self.routing.restore(turn!(self));
         for row in report::interface_rows(&self.view()).iter().filter(|row| row.index.is_none()) {
             info!("{}: waiting for it to appear", printable(&row.name));
@@ -344,6 +345,10 @@ impl Daemon {
             Report::Seen(sg, input) => {
                 self.routing.handle_data(self.clock, input, sg, Arrival::Forwardable);
             }
+            Report::Stray(sg, input, ttl) => {
+                let how = SlowPath::arrival_with(ttl, input, &self.dataplane);
+                self.routing.handle_data(self.clock, input, sg, how);
+            }
             Report::TooBig(packet, output) => self.slow_path.too_big(turn!(self), packet, output),
             Report::ListenersChanged => self.routing.handle_listener_change(),
             Report::Traced(sg, input, mut fate, is_forwarded) => {
@@ -371,10 +376,13 @@ impl Daemon {
         if self.sweep.advance(self.clock.now(), &mut self.dataplane, note_data) {
             self.chores.run(process::return_free_memory);
         }
-        for sg in self.pulses.advance(self.clock.now(), &mut self.dataplane) {
-            let Some(flow) = self.dataplane.flow(sg) else { continue };
-            let why = report::path_reason(&self.view(), flow.path);
-            self.journal.add(Happening::Path(flow.input, sg, why));
+        for (sg, trend) in self.pulses.advance(self.clock.now(), &mut self.dataplane) {
+            if let Trend::Traffic(traffic) = trend {
+                self.routing.handle_traffic(self.clock, sg, traffic);
+            } else if let Some(flow) = self.dataplane.flow(sg) {
+                let why = report::path_reason(&self.view(), flow.path);
+                self.journal.add(Happening::Path(flow.input, sg, why));
+            }
         }
         queries::end_deserted_trace(self);
     }

@@ -30,9 +30,24 @@ impl Identities {
         let old = self.0.get(key::<A>(id));
         let address = words_of(new.address.into());
         // Without the record, the neighbors' Hold Time takes the place of the goodbye.
-        _ = self.0.set(key::<A>(id), IdentityRecord { address, boot_time: new.boot_time.0 });
-        let IdentityRecord { address, boot_time } = old?;
+        let neighbors = old.map_or(0, |old| old.neighbors);
+        _ = self
+            .0
+            .set(key::<A>(id), IdentityRecord { address, boot_time: new.boot_time.0, neighbors });
+        let IdentityRecord { address, boot_time, .. } = old?;
         Some(Identity { address: A::from_ip(address_of(address))?, boot_time: BootTime(boot_time) })
+    }
+
+    /// How many neighbors the interface had, whose flows must go on until they are back.
+    pub fn neighbors<A: Address>(&self, id: InterfaceId) -> usize {
+        self.0.get(key::<A>(id)).map_or(0, |record| record.neighbors as usize)
+    }
+
+    pub fn set_neighbors<A: Address>(&mut self, id: InterfaceId, count: usize) {
+        if let Some(old) = self.0.get(key::<A>(id)) {
+            // Without the record, the next controller waits only as long as it does for hosts.
+            _ = self.0.set(key::<A>(id), IdentityRecord { neighbors: count as u32, ..old });
+        }
     }
 
     pub fn remove<A: Address>(&mut self, id: InterfaceId) {

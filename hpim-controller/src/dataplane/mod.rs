@@ -77,7 +77,7 @@ use fanout_id::FanoutId;
 pub use fanouts::Obstacle;
 use fanouts::{FanoutKey, Fanouts};
 pub use flow::Flow;
-pub use flows::{Activity, History};
+pub use flows::{Activity, History, Trend};
 use flows::{Backlog, CounterBlocks, FlowTable, Flows};
 use hpim_ebpf_common::{Control, Detour, FlowEntry};
 use hpim_proto::{Arrival, Forwarding, InterfaceId, Monitor, Sg};
@@ -332,6 +332,11 @@ impl DataPlane {
         })
     }
 
+    /// Where the flows were last seen other than on their input, as an earlier controller was told.
+    pub fn stored_strays(&self) -> impl Iterator<Item = (Sg<IpAddr>, InterfaceId)> {
+        self.flows.strays()
+    }
+
     /// Lets forwarding go on for so much longer without another call.
     pub fn keep_alive(&self, duration: Duration) {
         let now = sys::monotonic_time();
@@ -393,7 +398,8 @@ impl DataPlane {
         let (entry, history) = self.flows.get(Instant::now(), sg)?;
         let (key, path) = describe(&self.fanouts, entry)?;
         let (input, monitor) = (key.input, key.treatment.monitor);
-        let wrong_input = Some(InterfaceId(entry.wrong_input)).filter(|id| id.0 != 0);
+        let wrong_input =
+            Some(InterfaceId(entry.wrong_input & FlowEntry::WRONG_INPUT)).filter(|id| id.0 != 0);
         Some(FlowStatus { input, outputs: &key.outputs, path, monitor, wrong_input, history })
     }
 
@@ -417,21 +423,24 @@ impl DataPlane {
         &mut self.tap
     }
 
+    /// Frees what is kept for flows, outputs and captures that have ended.
+    pub fn tidy(&mut self, now: Instant) {
+        let Self { flows, fanouts, parts, tap, .. } = self;
+        let key = |sg| Some(describe(fanouts, flows.get(now, sg)?.0)?.0);
+        let has_output = |sg, id| key(sg).is_some_and(|key| key.outputs.contains(&id));
+        parts.tidy(has_output, |sg| key(sg)?.treatment.monitor);
+        tap.tidy();
+    }
+
     /// One step of a pass that keeps the flows' rates and idle times, and begins at position 0. Visits
-    /// those that have changed between XDP and TC, and gives the next position.
+    /// what has changed, and gives the next position.
     pub fn take_pulses(
         &mut self,
         now: Instant,
         position: u32,
-        visit: impl FnMut(Sg<IpAddr>),
+        visit: impl FnMut(Sg<IpAddr>, Trend),
     ) -> Option<u32> {
-        let Self { flows, fanouts, parts, tap, .. } = self;
-        if position == 0 {
-            let key = |sg| Some(describe(fanouts, flows.get(now, sg)?.0)?.0);
-            let has_output = |sg, id| key(sg).is_some_and(|key| key.outputs.contains(&id));
-            parts.tidy(has_output, |sg| key(sg)?.treatment.monitor);
-            tap.tidy();
-        }
+        let Self { flows, fanouts, .. } = self;
         let is_on_xdp = |entry| describe(fanouts, entry).is_some_and(|it| it.1 == FlowPath::Xdp);
         flows.take_pulses(now, position, is_on_xdp, visit)
     }

@@ -38,6 +38,8 @@ pub enum Report {
     Held(Packet, Place),
     /// A watched flow has accepted a packet.
     Seen(Sg<IpAddr>, InterfaceId),
+    /// A packet with this TTL has come in here, which is not its flow's input.
+    Stray(Sg<IpAddr>, InterfaceId, u8),
     /// The packet exceeds the MTU of this output.
     TooBig(Packet, InterfaceId),
     /// A program on the router may have joined or left a group.
@@ -121,6 +123,7 @@ fn parse(head: ReportHeader, rest: &[u8]) -> Option<Report> {
     Some(match kind {
         ReportKind::Held => Report::Held(packet()?, Place(detail)),
         ReportKind::Seen => Report::Seen(sg, input),
+        ReportKind::Stray => Report::Stray(sg, input, detail as u8),
         ReportKind::TooBig => Report::TooBig(packet()?, InterfaceId(detail)),
         ReportKind::ListenersChanged => Report::ListenersChanged,
         ReportKind::TracedOnXdp => traced(format!("forwarded by XDP, outputs: {detail}")),

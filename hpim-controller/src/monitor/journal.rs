@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::SystemTime;
 
-use hpim_proto::{Departure, InterfaceId, Sg};
+use hpim_proto::{Departure, Detour, InterfaceId, Sg};
 
 /// Each kind has its own room, so that a mass of moved flows does not push out its cause.
 const EVENTS_PER_KIND: usize = 1000;
@@ -26,6 +26,8 @@ pub enum Happening {
     AssertWon(InterfaceId, Sg<IpAddr>, IpAddr),
     /// With the old input and the new.
     Moved(Sg<IpAddr>, Option<InterfaceId>, Option<InterfaceId>),
+    /// With the flow's input, and why that is off the route, unless it is back on it.
+    Failover(InterfaceId, Sg<IpAddr>, Option<Detour>),
     /// With the flow's input, and what keeps it off XDP.
     Path(Option<InterfaceId>, Sg<IpAddr>, Option<String>),
     /// With what became of the packet.
@@ -42,6 +44,7 @@ impl Happening {
             Self::NeighborSynced(..) | Self::NeighborLost(..) => "neighbor",
             Self::AssertLost(..) | Self::AssertWon(..) => "assert",
             Self::Moved(..) => "route",
+            Self::Failover(..) => "failover",
             Self::Path(..) => "path",
             Self::Traced(..) => Self::TRACE,
         }

@@ -57,6 +57,10 @@ fn event_row(view: &View<'_>, entry: &Entry) -> EventRow {
             let [from, to] = [old, new].map(|id| id.map_or("no route".into(), name));
             of_flow(new.or(old), sg, &format!("moved from {from} to {to}"))
         }
+        Happening::Failover(id, sg, None) => of_flow(Some(id), sg, "is back on its route"),
+        Happening::Failover(id, sg, Some(why)) => {
+            of_flow(Some(id), sg, &format!("is off its route, since {why}"))
+        }
         Happening::Path(id, sg, None) => of_flow(id, sg, "takes XDP"),
         Happening::Path(id, sg, Some(ref why)) => of_flow(id, sg, &format!("takes TC: {why}")),
         Happening::Traced(id, sg, ref fate) => of_flow(Some(id), sg, fate),

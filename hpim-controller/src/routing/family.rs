@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use hpim_proto::{
     Address, Arrival, Change, Event, Family, InterfaceId, Notice, Prefix, Protocol, Rejection,
-    Router, Rule, Settings, Sg,
+    Router, Rule, Settings, Sg, Traffic,
 };
 use ipnetwork::IpNetwork;
 use tracing::{debug, info};
@@ -185,6 +185,12 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         }
     }
 
+    pub fn handle_traffic(&mut self, clock: Clock, sg: Sg<IpAddr>, traffic: Traffic) {
+        if let Some(sg) = Sg::from_ip(sg) {
+            self.router.handle_traffic(clock.protocol_now(), sg, traffic);
+        }
+    }
+
     pub fn handle_route_change(&mut self, destination: IpNetwork) {
         if let Some(address) = A::from_ip(destination.ip()) {
             self.router.handle_route_change(Prefix::new(address, destination.prefix()));
@@ -197,6 +203,13 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
 
     pub fn handle_listener_change(&mut self) {
         self.listeners.read_soon();
+    }
+
+    pub fn await_neighbors(&mut self, turn: &mut Turn<'_>, grace: Duration) {
+        for id in self.router.interface_ids() {
+            let count = turn.dataplane.identities().neighbors::<A>(id);
+            self.router.await_neighbors(id, count, turn.clock.protocol_now() + grace);
+        }
     }
 
     pub fn restore(&mut self, clock: Clock, sg: Sg<IpAddr>, flow: &Flow) {
@@ -289,6 +302,9 @@ fn carry_out<A: Address>(
 ) {
     let (now, kernel) = (turn.clock.now(), turn.kernel);
     let name = |id| kernel.log_name(id);
+    if let Event::NeighborSynced(id, _) | Event::NeighborLost(id, ..) = event {
+        turn.dataplane.identities().set_neighbors::<A>(id, router.neighbors_to_await(id));
+    }
     match event {
         Event::Flow(sg, forwarding) => {
             debug!("flow {sg}: {forwarding:?}");
@@ -322,6 +338,7 @@ fn happening<A: Address>(change: Change<A>) -> Option<Happening> {
         Change::Moved { sg, old, new } => Happening::Moved(sg.to_ip(), old, new),
         Change::AssertLost(id, sg, rival) => Happening::AssertLost(id, sg.to_ip(), rival.into()),
         Change::AssertWon(id, sg, rival) => Happening::AssertWon(id, sg.to_ip(), rival.into()),
+        Change::Failover(id, sg, why) => Happening::Failover(id, sg.to_ip(), why),
         _ => return None,
     })
 }

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use family::FamilyRouter;
-use hpim_proto::{Arrival, InterfaceId, NeighborState, Protocol, Router, Sg};
+use hpim_proto::{Arrival, InterfaceId, NeighborState, Protocol, Router, Sg, Traffic};
 use ipnetwork::IpNetwork;
 use rules::RuleNames;
 pub use settings::InterfaceSpec;
@@ -161,6 +161,11 @@ impl Routing {
         each_family!(&mut self.families, |family| family.say_goodbye(turn, &mut self.boot_times));
     }
 
+    /// The neighbors from before a restart may be restarting too, and take as long as `grace`.
+    pub fn await_neighbors(&mut self, turn: &mut Turn<'_>, grace: Duration) {
+        each_family!(&mut self.families, |family| family.await_neighbors(turn, grace));
+    }
+
     /// Adopts the flows of an earlier controller. This must come before any socket is read, so that
     /// the first Sync with each neighbor already lists them.
     pub fn restore(&mut self, turn: &mut Turn<'_>) {
@@ -168,6 +173,9 @@ impl Routing {
         for (sg, flow) in turn.dataplane.stored_flows() {
             each_family!(&mut self.families, |family| family.restore(turn.clock, sg, &flow));
             count += 1;
+        }
+        for (sg, input) in turn.dataplane.stored_strays() {
+            self.handle_data(turn.clock, input, sg, Arrival::Forwardable);
         }
         if count > 0 {
             info!("took over {count} flows from the last run");
@@ -224,6 +232,10 @@ impl Routing {
     ) {
         each_family!(&mut self.families, |family| family
             .handle_counted_data(clock, input, sg, how));
+    }
+
+    pub fn handle_traffic(&mut self, clock: Clock, sg: Sg<IpAddr>, traffic: Traffic) {
+        each_family!(&mut self.families, |family| family.handle_traffic(clock, sg, traffic));
     }
 
     pub fn handle_route_changes(&mut self, destinations: &[IpNetwork]) {

@@ -59,9 +59,12 @@ impl SlowPath {
 
     /// How the protocol is to count a held packet.
     pub fn arrival(packet: &Packet, dataplane: &DataPlane) -> Arrival {
-        let set_ttl = dataplane.links().setup(packet.input).and_then(|setup| setup.set_ttl);
-        let ttl = set_ttl.unwrap_or_else(|| repack::ttl(&packet.bytes));
-        if ttl > 1 { Arrival::Forwardable } else { Arrival::Unforwardable }
+        Self::arrival_with(repack::ttl(&packet.bytes), packet.input, dataplane)
+    }
+
+    pub fn arrival_with(ttl: u8, input: InterfaceId, dataplane: &DataPlane) -> Arrival {
+        let set_ttl = dataplane.links().setup(input).and_then(|setup| setup.set_ttl);
+        if set_ttl.unwrap_or(ttl) > 1 { Arrival::Forwardable } else { Arrival::Unforwardable }
     }
 
     /// A packet whose flow was not `admitted` has nothing to wait for, and goes with the next release.

@@ -241,12 +241,12 @@ impl<'a> Arrival<'a> {
         let Some(record) = flow.record() else { return Fate::dropped(DropReason::NoFlow) };
         // A flow without a route has no input, and is refused on all of them.
         let input = flow.fanout.input.get();
-        if input != self.report.input && input != 0 {
-            record.rpf_failures.fetch_add(segments);
-            if flow.entry.wrong_input.get() != self.report.input {
-                flow.entry.wrong_input.set(self.report.input);
+        if input != self.report.input {
+            report::note_stray(flow.entry, self.report, self.packet.ttl);
+            if input != 0 {
+                record.rpf_failures.fetch_add(segments);
+                return Fate::dropped(DropReason::RpfFailure);
             }
-            return Fate::dropped(DropReason::RpfFailure);
         }
         let refusal = flow.fanout.refusal.get();
         if refusal != Fanout::ACCEPT {

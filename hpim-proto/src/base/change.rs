@@ -30,4 +30,24 @@ pub enum Change<A> {
     AssertLost(InterfaceId, Sg<A>, A),
     /// The router has begun forwarding to this link, which this neighbor could serve too.
     AssertWon(InterfaceId, Sg<A>, A),
+    /// A flow has left its unicast route and comes in by this interface, or with `None` is back.
+    Failover(InterfaceId, Sg<A>, Option<Detour>),
+}
+
+/// Why a flow does not come by its unicast route. `Display` says it in words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
+#[non_exhaustive]
+pub enum Detour {
+    /// The route's interface has no carrier.
+    #[strum(to_string = "the route's link is down")]
+    LinkDown,
+    /// No HPIM-DM router answers at the route's next hop.
+    #[strum(to_string = "the route leads to no HPIM-DM neighbor")]
+    NoNeighbor,
+    /// The next hop does not have the flow, or may have it only from this router.
+    #[strum(to_string = "the route's next hop does not offer the flow")]
+    NoOffer,
+    /// The source or a provider should send the flow there, or a router above has lost it.
+    #[strum(to_string = "the flow does not arrive by the route")]
+    Silent,
 }

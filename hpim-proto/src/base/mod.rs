@@ -19,7 +19,7 @@ mod time;
 mod timers;
 
 pub use address::{Address, Family, Prefix, Sg};
-pub use change::Change;
+pub use change::{Change, Detour};
 pub(crate) use context::Context;
 pub use fields::Envelope;
 pub use filter::{Join, SourceFilter};

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use smallvec::SmallVec;
 
-use super::InterfaceId;
+use super::{InterfaceId, Interfaces};
 
 /// Ranks routing protocols: the protocol number of a Linux route.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -33,6 +33,10 @@ impl Rpc {
     /// What an originator advertises while it doubts that the source is on its link. Linux's protocol
     /// numbers end below it, so every route's cost beats it.
     pub(crate) const IN_DOUBT: Self = Self::new(256, 0);
+
+    /// The least that a router advertises while it is off its route. So a router that follows its
+    /// route wins an assert against it, and an offer below this does not come from it.
+    pub(crate) const DETOUR: Self = Self::new(255, 0);
 
     /// From a preference and a metric, as the wire has them.
     pub const fn new(preference: u32, metric: u32) -> Self {
@@ -87,6 +91,22 @@ pub struct Route<A> {
 pub trait Rib<A> {
     /// The route that unicast to `source` would take, if any.
     fn route(&self, source: A) -> Option<Route<A>>;
+
+    /// A better route that is passed over because its links have no carrier. Having no route keeps
+    /// a source out, but one that leads nowhere lets its flows take another way.
+    fn dead_route(&self, _source: A) -> Option<Route<A>> {
+        None
+    }
+
+    /// Whether only default routes lead to `source`, which say nothing of where the source is.
+    fn is_default(&self, _source: A) -> bool {
+        false
+    }
+
+    /// The interfaces by which all the routes to `source` leave, the best first.
+    fn backups(&self, _source: A) -> Interfaces {
+        Interfaces::new()
+    }
 }
 
 /// Remembers the last answer. Trees are derived in the order of their sources, so most ask the same.
@@ -106,5 +126,17 @@ impl<A: Copy + Eq> Rib<A> for LastRoute<'_, A> {
         let mut last = self.last.borrow_mut();
         last.take_if(|(asked, _)| *asked != source);
         last.get_or_insert_with(|| (source, self.rib.route(source))).1.clone()
+    }
+
+    fn dead_route(&self, source: A) -> Option<Route<A>> {
+        self.rib.dead_route(source)
+    }
+
+    fn is_default(&self, source: A) -> bool {
+        self.rib.is_default(source)
+    }
+
+    fn backups(&self, source: A) -> Interfaces {
+        self.rib.backups(source)
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::sync::Trees;
 use crate::base::{Address, Instant, Rejection, Rpc, Sg, Sn};
-use crate::hpim::wire::{Statement, SyncEntry};
+use crate::hpim::wire::{AnyStatement, Standby, Statement, SyncEntry};
 
 /// How long interest from before a resynchronization stands in for the restatement on its way.
 const CARRY_OVER: Duration = Duration::from_secs(10);
@@ -16,8 +16,49 @@ const FEWEST_KEPT: usize = 4096;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Claim {
     Upstream(Rpc),
+    Overlap(Rpc),
+    Standby {
+        rpc: Rpc,
+        is_interested: bool,
+        is_forwarding: bool,
+    },
+    /// It was forwarding without a tree, and has stopped.
+    Yielded {
+        is_interested: bool,
+    },
     Interested,
     NotInterested,
+}
+
+impl Claim {
+    /// That of a neighbor that is UPSTREAM.
+    pub fn rpc(self) -> Option<Rpc> {
+        match self {
+            Self::Upstream(rpc) | Self::Overlap(rpc) | Self::Standby { rpc, .. } => Some(rpc),
+            Self::Yielded { .. } | Self::Interested | Self::NotInterested => None,
+        }
+    }
+
+    pub fn is_interested(self) -> bool {
+        match self {
+            Self::Standby { is_interested, .. } | Self::Yielded { is_interested } => is_interested,
+            _ => self == Self::Interested,
+        }
+    }
+
+    fn of(said: AnyStatement) -> Option<Self> {
+        Some(match said {
+            AnyStatement::Plain(Statement::IamNoLongerUpstream) => return None,
+            AnyStatement::Plain(Statement::IamUpstream(rpc)) => Self::Upstream(rpc),
+            AnyStatement::Plain(Statement::Interest) => Self::Interested,
+            AnyStatement::Plain(Statement::NoInterest) => Self::NotInterested,
+            AnyStatement::Overlap(rpc) => Self::Overlap(rpc),
+            AnyStatement::Standby(Standby { rpc: Some(rpc), is_interested, is_forwarding }) => {
+                Self::Standby { rpc, is_interested, is_forwarding }
+            }
+            AnyStatement::Standby(Standby { is_interested, .. }) => Self::Yielded { is_interested },
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,8 +99,13 @@ impl<A: Address> Claims<A> {
         self.effective.get(&sg).or_else(|| self.carried.as_ref()?.1.get(&sg)).copied()
     }
 
+    /// What it has said since the running synchronization began, which counts for nothing else yet.
+    pub fn staged(&self, sg: Sg<A>) -> Option<Claim> {
+        self.staged.as_ref()?.get(&sg).copied()
+    }
+
     pub fn has_upstream(&self) -> bool {
-        self.effective.values().any(|claim| matches!(claim, Claim::Upstream(_)))
+        self.effective.values().any(|claim| claim.rpc().is_some())
     }
 
     pub fn trees(&self) -> impl Iterator<Item = Sg<A>> {
@@ -85,7 +131,12 @@ impl<A: Address> Claims<A> {
         let staged = self.staged.take().unwrap_or_default();
         let mut interest = std::mem::replace(&mut self.effective, staged);
         // An originator asserts on the source's link only once it has heard who is there.
-        interest.retain(|_, claim| !matches!(claim, Claim::Upstream(rpc) if *rpc != Rpc::ON_LINK));
+        interest.retain(|_, claim| {
+            if claim.is_interested() {
+                *claim = Claim::Interested;
+            }
+            claim.rpc().is_none_or(|rpc| rpc == Rpc::ON_LINK)
+        });
         self.carried = (!interest.is_empty()).then_some((now + CARRY_OVER, interest));
         self.effective.keys().copied()
     }
@@ -129,7 +180,7 @@ impl<A: Address> Claims<A> {
     pub fn store(
         &mut self,
         sg: Sg<A>,
-        said: Statement,
+        said: AnyStatement,
         limit: usize,
         trees: &dyn Trees<A>,
     ) -> Result<(), Rejection> {
@@ -140,14 +191,9 @@ impl<A: Address> Claims<A> {
             carried.remove(&sg);
         }
         let claims = self.staged.as_mut().unwrap_or(&mut self.effective);
-        let claim = match said {
-            Statement::IamUpstream(rpc) => Claim::Upstream(rpc),
-            Statement::Interest => Claim::Interested,
-            Statement::NoInterest => Claim::NotInterested,
-            Statement::IamNoLongerUpstream => {
-                claims.remove(&sg);
-                return Ok(());
-            }
+        let Some(claim) = Claim::of(said) else {
+            claims.remove(&sg);
+            return Ok(());
         };
         // A tree that the router holds must know of all its neighbors, or two would forward it.
         if claims.len() >= limit.max(FEWEST_KEPT)
@@ -171,7 +217,8 @@ impl<A: Address> Claims<A> {
         let mut outcome = Ok(());
         for &(sg, rpc) in entries {
             if !self.last_sn.contains_key(&sg) {
-                outcome = outcome.and(self.store(sg, Statement::IamUpstream(rpc), limit, trees));
+                let said = AnyStatement::Plain(Statement::IamUpstream(rpc));
+                outcome = outcome.and(self.store(sg, said, limit, trees));
             }
         }
         outcome

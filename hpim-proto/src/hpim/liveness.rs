@@ -49,6 +49,10 @@ impl Prober {
         self.due
     }
 
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.round_trip
+    }
+
     pub fn has_had_an_echo(&self) -> bool {
         self.round_trip.is_some()
     }

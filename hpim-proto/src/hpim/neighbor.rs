@@ -1,5 +1,6 @@
 //! One neighbor on a link.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::backoff::PATIENCE;
@@ -7,7 +8,7 @@ use super::claims::Claims;
 use super::demand::DemandChannel;
 use super::liveness::Prober;
 use super::sync::Exchange;
-use crate::base::{Address, BootTime, Instant, Sn};
+use crate::base::{Address, BootTime, Instant, Sg, Sn};
 use crate::hpim::wire::{Extension, Offer};
 
 /// By then a backlog has either been read, or been noted again.
@@ -61,6 +62,9 @@ pub struct Neighbor<A> {
     pub session: Option<Session>,
     /// The Neighbor Liveness Timer, which runs once it is SYNCED.
     pub alive_until: Instant,
+    /// Its Hold Time counts from its last Hello, so a controller that restarts has this much less.
+    /// That is made up for while its forwarding plane answers.
+    pub overtime: Duration,
     /// When messages last lay unread on its link.
     pub last_backlog: Option<Instant>,
     /// When we first heard its current BootTime. It knows nothing that hosts said before that.
@@ -71,6 +75,10 @@ pub struct Neighbor<A> {
     /// Only for a neighbor that has been SYNCED and answers probes.
     pub prober: Option<Prober>,
     pub demand: DemandChannel<A>,
+    /// Its Overlap statements, whose acknowledgments wait until the routers below have been warned.
+    pub withheld: BTreeMap<Sg<A>, Sn>,
+    /// The SNs of those that may now be acknowledged.
+    pub released: Vec<Sn>,
 }
 
 impl<A: Address> Neighbor<A> {
@@ -86,12 +94,21 @@ impl<A: Address> Neighbor<A> {
         self.lists(Extension::Bundles)
     }
 
+    pub fn hands_over(&self) -> bool {
+        self.lists(Extension::Handover)
+    }
+
     pub fn takes_demands(&self) -> bool {
         self.exchange.is_finished() && self.lists(Extension::Demand)
     }
 
     fn lists(&self, extension: Extension) -> bool {
         self.offer.as_ref().is_some_and(|offer| offer.extensions.contains(extension))
+    }
+
+    /// The shortest that its echoes have taken, or zero.
+    pub fn round_trip(&self) -> Duration {
+        self.prober.as_ref().and_then(Prober::round_trip).unwrap_or_default()
     }
 
     pub fn answers_probes(&self) -> bool {
@@ -101,6 +118,18 @@ impl<A: Address> Neighbor<A> {
     pub fn suspect(&mut self, now: Instant) {
         if let Some(prober) = &mut self.prober {
             prober.suspect(now);
+        }
+    }
+
+    pub fn hold_for(&mut self, now: Instant, hold_time: Duration) {
+        (self.alive_until, self.overtime) = (now + hold_time, hold_time / 4);
+    }
+
+    /// Begins the overtime, if the Hold Time has just run out.
+    pub fn review_hold(&mut self, now: Instant) {
+        if self.alive_until <= now && self.answers_probes() && !self.overtime.is_zero() {
+            self.alive_until = self.alive_until + std::mem::take(&mut self.overtime);
+            self.suspect(now);
         }
     }
 

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::backoff::{Backoff, FIRST_RETRY, LONGEST_RETRY, PATIENCE};
 use crate::base::{Address, Instant, Sg, Sn, earliest};
-use crate::hpim::wire::Statement;
+use crate::hpim::wire::{AnyStatement, Statement};
 
 /// Unacknowledged messages for one neighbor. A socket of Linux's default size holds 256.
 const WINDOW: usize = 128;
@@ -30,7 +30,7 @@ const LONGEST_BACKLOG: Duration = Duration::from_secs(120);
 pub struct Letter<A> {
     pub to: Option<A>,
     pub sg: Sg<A>,
-    pub statement: Statement,
+    pub statement: AnyStatement,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -188,17 +188,18 @@ impl<A: Address> Outbox<A> {
         None
     }
 
-    /// Interest says "no longer upstream" too. While there is a backlog, a lone neighbor that is
-    /// about to hear it is spared the other message.
+    /// A lone neighbor is spared a statement to all if the next one to it says the same. A Standby
+    /// does. An Interest says "no longer upstream" too, which is relied on only in a backlog.
     fn is_implied(&self, letter: Letter<A>) -> bool {
         let mut neighbors = self.recipients.keys().copied();
         let (Some(lone), None) = (neighbors.next(), neighbors.next()) else { return false };
-        letter.statement == Statement::IamNoLongerUpstream
-            && self.order.len() > WINDOW
-            && self
-                .waiting
-                .get(&letter.sg)
-                .is_some_and(|next| next.iter().any(|next| next.to == Some(lone)))
+        let AnyStatement::Plain(statement) = letter.statement else { return false };
+        let implies = |next: &Letter<A>| {
+            next.to == Some(lone)
+                && (matches!(next.statement, AnyStatement::Standby(_))
+                    || (statement == Statement::IamNoLongerUpstream && self.order.len() > WINDOW))
+        };
+        self.waiting.get(&letter.sg).is_some_and(|next| next.iter().any(implies))
     }
 
     fn pop_waiting(&mut self) -> Option<Letter<A>> {
@@ -225,12 +226,17 @@ impl<A: Address> Outbox<A> {
         }
     }
 
-    /// Whether `neighbor` has yet to acknowledge what there is to say about the tree.
-    pub fn is_pending(&self, sg: Sg<A>, neighbor: A) -> bool {
-        let owes = |to: &Recipient| {
-            self.in_flight_for(sg, Sn(u32::MAX)).iter().any(|sn| to.unacknowledged.contains(sn))
-        };
-        self.waiting.contains_key(&sg) || self.recipients.get(&neighbor).is_some_and(owes)
+    /// The neighbors that have yet to acknowledge what there is to say about the tree, among those
+    /// that accept messages.
+    pub fn debtors(&self, sg: Sg<A>) -> impl Iterator<Item = A> {
+        let waiting = self.waiting.get(&sg).map_or(&[][..], |letters| letters);
+        let sent = self.in_flight_for(sg, Sn(u32::MAX));
+        let most = if waiting.is_empty() && sent.is_empty() { 0 } else { usize::MAX };
+        self.recipients.iter().take(most).filter_map(move |(&address, recipient)| {
+            let owes = waiting.iter().any(|letter| letter.to.is_none_or(|to| to == address))
+                || sent.iter().any(|sn| recipient.unacknowledged.contains(sn));
+            (owes && recipient.confirmed).then_some(address)
+        })
     }
 
     pub fn is_lagging(&self, neighbor: A) -> bool {

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use super::Router;
 use crate::base::{
-    Address, BootTime, Context, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Join,
-    Rule, Settings, Sn,
+    Address, BootTime, Context, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings,
+    Join, Prefix, Rpc, Rule, Settings, Sn,
 };
-use crate::hpim::{Identity, Link};
+use crate::hpim::{Claim, Identity, Link};
 use crate::interface::Interface;
 use crate::membership::{Host, Membership};
 
@@ -155,9 +155,31 @@ impl<A: Address> Router<A> {
 
     /// Removes an interface, after a goodbye on it.
     pub fn remove_interface(&mut self, now: Instant, id: InterfaceId) {
+        self.stop_before_goodbye(id);
         self.with_host(now, id, |host, cx| std::mem::replace(host, Host::new()).stop(cx));
         self.suspend_interface(now, id);
         self.out.touched_all |= self.suspended.remove(&id).is_some();
+    }
+
+    /// The forwarding plane outlasts a goodbye by a moment, which spares the next forwarder a gap.
+    /// But where that one may have the flow from this very link, the two would make a loop.
+    fn stop_before_goodbye(&mut self, id: InterfaceId) {
+        let Some(interface) = self.interfaces.get(&id).filter(|it| it.peers().count() > 1) else {
+            return;
+        };
+        for (sg, tree) in self.forest.of_sources(Prefix::ALL) {
+            let Some(flow) = tree.installed.as_mut().filter(|it| it.outputs.contains(&id)) else {
+                continue;
+            };
+            let claims = || interface.peers().filter_map(|(_, peer)| peer.claims.get(sg));
+            let of_child = flow.advertised.map(Rpc::successor);
+            if claims().filter_map(Claim::rpc).min() > of_child
+                && claims().any(Claim::is_interested)
+            {
+                flow.outputs.retain(|output| *output != id);
+                self.out.events.push_back(Event::Flow(sg, Some(flow.clone())));
+            }
+        }
     }
 
     /// Says what programs on the router itself have joined on an interface.

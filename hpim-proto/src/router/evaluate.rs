@@ -1,10 +1,11 @@
 //! Bringing trees, the forwarding plane and the neighbors up to date.
 
 use super::Router;
-use crate::base::{Address, Event, Instant, InterfaceId, LastRoute, Rib, Sg};
-use crate::hpim::Claim;
-use crate::tree::TreeState;
-use crate::tree::{self, Inputs};
+use super::routes::Routes;
+use super::survey::Surveyor;
+use crate::base::{Address, Change, Event, Forwarding, Instant, InterfaceId, LastRoute, Rib, Sg};
+use crate::hpim::{Claim, Letter, Link};
+use crate::tree::{self, Assert, Outcome, TreeState};
 
 /// Trees derived in one call, so that a mass change delays no Hello and no join.
 const TREES_PER_CALL: usize = 512;
@@ -20,9 +21,7 @@ impl<A: Address> Router<A> {
     pub fn advance(&mut self, now: Instant, rib: &dyn Rib<A>) {
         let ids = self.interface_ids();
         if std::mem::take(&mut self.rerouted) {
-            let links =
-                self.interfaces.values_mut().filter_map(|interface| interface.link.as_mut());
-            links.for_each(|link| link.suspect_all(now));
+            self.links_mut().for_each(|link| link.suspect_all(now));
         }
         self.timers_resume_at = self.in_turn(&ids, self.timers_resume_at, |router, id| {
             router.with_link(now, id, |link, cx, trees| link.handle_timeout(cx, trees));
@@ -104,69 +103,126 @@ impl<A: Address> Router<A> {
 
     fn evaluate(&mut self, now: Instant, sg: Sg<A>, rib: &dyn Rib<A>) {
         if self.forest.get(sg).is_none() {
-            let Some(id) = self.announced_on(sg) else { return self.forget_claims(sg) };
+            let Some(id) = self.announced_on(sg) else { return self.forget_claims(sg, |_| true) };
             // The claims of a tree that is refused stay for when there is room.
-            self.admit(sg, id);
+            if !self.admit(sg, id) {
+                return self.links_mut().for_each(|link| link.release_acks(sg));
+            }
         }
         let Some(tree) = self.forest.get_mut(sg) else { return };
         if let Some(until) = tree.damping.rests_until(now) {
             return self.forest.set_alarm(sg, Some(until));
         }
-        let (timers, rules) = (&self.settings.timers, &self.rules[..]);
-        let inputs = Inputs { now, interfaces: &self.interfaces, rib, timers, rules };
-        let view = tree::derive(sg, &mut tree.memory, tree.installed.as_ref(), &inputs);
-        if tree.said.update(sg, &view, &mut self.interfaces) {
+        let routes = Routes { interfaces: &self.interfaces, rib, rules: &self.rules };
+        let surveyor =
+            Surveyor { now, routes, suspended: &self.suspended, timers: &self.settings.timers };
+        let survey = surveyor.survey(sg, Some(tree));
+        let detour = tree.memory.detour();
+        let outcome = tree::derive(&survey, &mut tree.memory, tree.installed.as_ref());
+        let posts = tree.said.update(&survey, &outcome);
+        if posts
+            .iter()
+            .any(|&(id, to, _)| to.is_none() && survey.link(id).is_some_and(|it| it.has_routers()))
+        {
             tree.damping.note_announcement(now);
         }
-
-        tree.state = view.state;
-        if let Some(old) = &tree.installed {
-            view.changes_from(sg, old).for_each(|change| self.out.note(change));
-        }
-        let inactive = view.state == TreeState::Inactive;
-        let in_use = tree.memory.data_until.is_some() || tree.memory.restored.is_some();
-        let forwarding = Some(view.forwarding).filter(|_| !inactive || in_use);
-        if forwarding != tree.installed
-            || (forwarding.is_some() && view.treatment != tree.treatment())
+        tree.awaits_ack = outcome.pending.awaits_ack || tree.said.root_is_moving;
+        // The neighbor that warns of an overlap learns from our ACK that all below us know of it.
+        let is_held = |id| outcome.pending.owes_warning && outcome.input.interface() == Some(id);
+        let owed = survey.links.iter().filter(|link| link.told.owes_ack && !is_held(link.id));
+        let owed = Vec::from_iter(owed.map(|link| link.id));
+        drop(survey);
+        if let Some(id) = outcome.input.interface().filter(|_| tree.memory.detour() != detour)
+            && (outcome.input.is_active || tree.memory.detour().is_some())
         {
-            tree.set_treatment(view.treatment);
+            self.out.note(Change::Failover(id, sg, tree.memory.detour()));
+        }
+        for (id, to, statement) in posts {
+            self.link_mut(id).into_iter().for_each(|link| link.post(Letter { to, sg, statement }));
+        }
+        owed.into_iter()
+            .for_each(|id| self.link_mut(id).into_iter().for_each(|it| it.release_acks(sg)));
+        for &id in &outcome.pending.hellos {
+            self.link_mut(id).into_iter().for_each(Link::speak_up);
+        }
+        self.install(sg, outcome);
+    }
+
+    /// Tells the forwarding plane what has been derived, and drops a tree that has ended.
+    fn install(&mut self, sg: Sg<A>, outcome: Outcome<A>) {
+        let Some(tree) = self.forest.get_mut(sg) else { return };
+        if let Some(old) = &tree.installed {
+            changes(sg, old, &outcome).for_each(|change| self.out.note(change));
+        }
+        let Outcome { state, forwarding, treatment, pending, .. } = outcome;
+        // A new flow's packets are held for as long as it is not installed. So it waits for its links.
+        let is_ready = state == TreeState::Active && pending.blocked.is_empty();
+        let stays =
+            tree.installed.is_some() && (state != TreeState::Inactive || pending.may_return);
+        let forwarding = Some(forwarding)
+            .filter(|_| (tree.memory.is_in_use() && !pending.is_premature) || is_ready || stays);
+        let is_changed = pending.looks_again || treatment != tree.treatment();
+        if forwarding != tree.installed || (forwarding.is_some() && is_changed) {
+            tree.set_treatment(treatment);
             tree.installed.clone_from(&forwarding);
             self.out.events.push_back(Event::Flow(sg, forwarding));
         }
-        match tree.memory.deadline() {
-            None if inactive => {
-                self.forest.remove(sg);
-                self.note_room();
-            }
-            deadline if deadline != tree.alarm => self.forest.set_alarm(sg, deadline),
-            _ => {}
+        tree.state = state;
+        if state == TreeState::Inactive && !(pending.may_return || tree.memory.lingers()) {
+            self.forest.remove(sg);
+            self.note_room();
+        } else if pending.deadline != tree.alarm {
+            self.forest.set_alarm(sg, pending.deadline);
         }
-        // Nobody restates interest in an INACTIVE tree. Flooding afresh cannot lose data.
-        if inactive && self.forget_interest(sg) {
-            self.out.touched.insert(sg);
+        // Nobody restates interest in an INACTIVE tree. Flooding afresh cannot lose data. But an
+        // Interest stays while a router above may be finding another way.
+        if state == TreeState::Inactive {
+            self.forget_claims(sg, |claim| !(pending.may_return && claim.is_interested()));
         }
     }
 
     /// An interface on which a neighbor is UPSTREAM.
     fn announced_on(&self, sg: Sg<A>) -> Option<InterfaceId> {
-        self.claims(sg).find(|(_, claim)| matches!(claim, Claim::Upstream(_))).map(|(id, _)| id)
+        let mut interfaces = self.interfaces.iter();
+        let offers = |claim: Option<Claim>| claim.and_then(Claim::rpc).is_some();
+        let found =
+            interfaces.find(|(_, i)| i.peers().any(|(_, peer)| offers(peer.claims.get(sg))));
+        found.map(|(&id, _)| id)
     }
 
-    fn claims(&self, sg: Sg<A>) -> impl Iterator<Item = (InterfaceId, Claim)> {
-        self.interfaces.iter().flat_map(move |(&id, interface)| {
-            interface.peers().filter_map(move |(_, peer)| Some((id, peer.claims.get(sg)?)))
-        })
+    /// The tree is derived again if any claim was among `which`.
+    fn forget_claims(&mut self, sg: Sg<A>, which: impl Fn(Claim) -> bool) {
+        let forgotten = self.links_mut().map(|link| link.forget(sg, &which)).sum::<usize>();
+        if forgotten > 0 && self.forest.get(sg).is_some() {
+            self.out.touched.insert(sg);
+        }
     }
 
-    /// Returns whether there was any.
-    fn forget_interest(&mut self, sg: Sg<A>) -> bool {
-        let any = self.claims(sg).next().is_some();
-        self.forget_claims(sg);
-        any
+    fn links_mut(&mut self) -> impl Iterator<Item = &mut Link<A>> {
+        self.interfaces.values_mut().filter_map(|interface| interface.link.as_mut())
     }
 
-    fn forget_claims(&mut self, sg: Sg<A>) {
-        let links = self.interfaces.values_mut().filter_map(|interface| interface.link.as_mut());
-        links.for_each(|link| link.forget(sg));
+    pub(super) fn link_mut(&mut self, id: InterfaceId) -> Option<&mut Link<A>> {
+        self.interfaces.get_mut(&id)?.link.as_mut()
     }
+}
+
+/// What the operator may want to know of the step from `old` to `outcome`.
+fn changes<A: Address>(
+    sg: Sg<A>,
+    old: &Forwarding,
+    outcome: &Outcome<A>,
+) -> impl Iterator<Item = Change<A>> {
+    let new = outcome.forwarding.input;
+    let moved = (old.input != new).then_some(Change::Moved { sg, old: old.input, new });
+    let asserts = outcome.branches.iter().filter_map(move |branch| {
+        let (id, (rival, _)) = (branch.interface, branch.best?);
+        match (branch.assert?, branch.forwarding) {
+            (_, forwards) if forwards == old.outputs.contains(&id) => None,
+            (Assert::Loser, false) => Some(Change::AssertLost(id, sg, rival)),
+            (Assert::Winner, true) => Some(Change::AssertWon(id, sg, rival)),
+            _ => None,
+        }
+    });
+    moved.into_iter().chain(asserts)
 }

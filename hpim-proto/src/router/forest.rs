@@ -3,13 +3,58 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
-use crate::base::{Address, Alarms, Instant, InterfaceId, InterfaceSettings, Prefix, Sg};
+use super::damping::Damping;
+use super::said::Said;
+use crate::base::{
+    Address, Alarms, Forwarding, Instant, InterfaceId, InterfaceSettings, Prefix, Sg, Treatment,
+};
 use crate::hpim::Trees;
 use crate::hpim::wire::{self, SyncEntry};
-use crate::tree::Tree;
+use crate::tree::{Memory, TreeState};
 
 /// One part in this many of the limit is kept for interfaces that have few trees.
 const RESERVE: usize = 8;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Tree<A> {
+    pub memory: Memory<A>,
+    pub said: Said<A>,
+    pub damping: Damping,
+    pub state: TreeState,
+    /// What the forwarding plane was last told.
+    pub installed: Option<Forwarding>,
+    /// The same for the rules. Few flows have any, so it takes no room in the others.
+    pub treatment: Option<Box<Treatment>>,
+    pub alarm: Option<Instant>,
+    /// Whether a neighbor's acknowledgment may change it.
+    pub awaits_ack: bool,
+    /// The interface whose share of the limit this tree takes.
+    pub charged_to: InterfaceId,
+}
+
+impl<A: Address> Tree<A> {
+    pub fn new(charged_to: InterfaceId) -> Self {
+        Self {
+            memory: Memory::new(),
+            said: Said::nothing(),
+            damping: Damping::default(),
+            state: TreeState::Inactive,
+            installed: None,
+            treatment: None,
+            alarm: None,
+            awaits_ack: false,
+            charged_to,
+        }
+    }
+
+    pub fn treatment(&self) -> Treatment {
+        self.treatment.as_deref().copied().unwrap_or_default()
+    }
+
+    pub fn set_treatment(&mut self, treatment: Treatment) {
+        self.treatment = (treatment != Treatment::default()).then(|| Box::new(treatment));
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Forest<A> {
@@ -99,7 +144,8 @@ pub struct ForestOn<'a, A> {
 
 impl<A: Address> Trees<A> for ForestOn<'_, A> {
     fn fragment(&self, after: Option<Sg<A>>, most: usize) -> Vec<SyncEntry<A>> {
-        let upstream = |(sg, tree): (Sg<A>, &Tree<A>)| Some((sg, tree.said.upstream_on(self.id)?));
+        let upstream =
+            |(sg, tree): (Sg<A>, &Tree<A>)| Some((sg, tree.said.announcement_on(self.id)?.rpc));
         self.forest.after(after).filter_map(upstream).take(most).collect()
     }
 

@@ -1,6 +1,7 @@
 //! A whole router in one address family.
 
 mod configure;
+mod damping;
 mod demand;
 mod evaluate;
 mod forest;
@@ -8,17 +9,23 @@ mod membership;
 mod path;
 mod receive;
 mod refusals;
+mod routes;
+mod said;
 mod status;
+mod survey;
+mod traffic;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use damping::Damping;
 use demand::Demand;
 use forest::{Forest, ForestOn};
 pub use path::PathQuestion;
 use path::Paths;
 use refusals::Refusals;
 pub use status::TreeStatus;
+pub use traffic::{Arrival, Traffic};
 
 use crate::base::{
     Address, Change, Context, Event, Forwarding, Instant, InterfaceId, Notice, Outputs, Prefix,
@@ -27,7 +34,7 @@ use crate::base::{
 use crate::hpim::{Link, Trees};
 use crate::interface::Interface;
 use crate::membership::{Host, Membership};
-use crate::tree::{Damping, Doubt, Orphan, Restored};
+use crate::tree::Memory;
 
 /// After a restart, what was forwarded stays for this long beyond the hosts' time to answer.
 const NEIGHBORS_RETURN: Duration = Duration::from_secs(5);
@@ -56,15 +63,6 @@ pub struct Router<A: Address> {
     out: Outputs<A>,
 }
 
-/// How data arrived.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Arrival {
-    /// It could be forwarded, and so makes an originator's tree ACTIVE.
-    Forwardable,
-    /// Such as with a TTL of 1. This keeps the flow known, but builds no tree.
-    Unforwardable,
-}
-
 impl<A: Address> Router<A> {
     /// A router without interfaces.
     pub fn new(settings: Settings) -> Self {
@@ -84,48 +82,6 @@ impl<A: Address> Router<A> {
         }
     }
 
-    /// Notes that data has arrived. Once for each part of the Source Active Timer is enough.
-    /// Returns false if there is no room for the flow.
-    pub fn handle_data(&mut self, now: Instant, id: InterfaceId, sg: Sg<A>, how: Arrival) -> bool {
-        let Some(tree) = self.forest.get_mut(sg) else {
-            let admitted =
-                sg.is_routable() && self.interfaces.contains_key(&id) && self.admit(sg, id);
-            return admitted && self.handle_data(now, id, sg, how);
-        };
-        let memory = &mut tree.memory;
-        memory.data_until = Some(now + self.settings.timers.source_active);
-        let forwardable = how == Arrival::Forwardable;
-        match &tree.installed {
-            // Only timers move, and an alarm that rings early is set again.
-            Some(installed) if !installed.awaits_data => {
-                if forwardable && installed.input == Some(id) {
-                    memory.source_active_until = memory.source_active_until.and(memory.data_until);
-                }
-            }
-            _ => {
-                self.out.touched.insert(sg);
-                if forwardable && !memory.arrivals.contains(&id) {
-                    memory.arrivals.push(id);
-                }
-            }
-        }
-        true
-    }
-
-    /// Like [`Self::handle_data`], for data that the flow's counters show. It may have come before
-    /// [`Forwarding::awaits_data`] was set, and so does not prove that the flow still runs.
-    pub fn handle_counted_data(&mut self, now: Instant, id: InterfaceId, sg: Sg<A>, how: Arrival) {
-        match self.forest.get_mut(sg).map(|tree| &mut tree.memory) {
-            Some(memory) if memory.doubt.awaits_data() || memory.orphan == Orphan::Watching => {
-                memory.data_until = Some(now + self.settings.timers.source_active);
-                if how == Arrival::Forwardable {
-                    memory.source_active_until = memory.source_active_until.and(memory.data_until);
-                }
-            }
-            _ => _ = self.handle_data(now, id, sg, how),
-        }
-    }
-
     /// Notes that the unicast routes to these addresses may have changed.
     pub fn handle_route_change(&mut self, sources: Prefix<A>) {
         self.rerouted = true;
@@ -133,7 +89,7 @@ impl<A: Address> Router<A> {
         for (sg, tree) in self.forest.of_sources(sources) {
             // The brake is for announcements that cause each other. The root must follow its route.
             tree.damping = Damping::default();
-            tree.memory.lift.end_hold_down();
+            tree.memory.note_route_change();
             self.out.bulk.insert(sg);
         }
     }
@@ -154,18 +110,17 @@ impl<A: Address> Router<A> {
     ) {
         let timers = &self.settings.timers;
         let until = now + timers.query_response() + NEIGHBORS_RETURN;
-        let Forwarding { input, advertised, .. } = forwarding;
+        let input = forwarding.input;
         let outputs = forwarding.outputs.iter().map(|&id| {
             let members =
                 self.interfaces.get(&id).filter(|interface| interface.membership.is_some());
             (id, members.map_or(until, |i| until.max(now + i.options.membership.recovery(timers))))
         });
-        let restored =
-            Restored { input, outputs: outputs.collect(), advertised, until: Some(until) };
+        let outputs = Vec::from_iter(outputs);
         let may_be_drawn =
             |i: &Interface<A>| i.options.upstream || !i.settings.is_attached_to(sg.source);
         if input.and_then(|id| self.interfaces.get(&id)).is_some_and(may_be_drawn)
-            && let Some(until) = restored.outputs.iter().map(|&(_, until)| until).max()
+            && let Some(until) = outputs.iter().map(|&(_, until)| until).max()
         {
             self.restore_wish(sg, until);
         }
@@ -175,11 +130,23 @@ impl<A: Address> Router<A> {
             }
         }
         let tree = self.forest.plant(sg, input.unwrap_or(InterfaceId(0)));
-        tree.memory.restored = Some(Box::new(restored));
-        tree.memory.doubt = Doubt::restored(&forwarding);
+        tree.memory = Memory::restored(&forwarding, outputs, until);
         tree.installed = Some(forwarding);
         tree.set_treatment(treatment);
         self.out.bulk.insert(sg);
+    }
+
+    /// Says how many neighbors an interface had before a restart, as [`Self::neighbors_to_await`]
+    /// gave it. Their controllers may be away too, so what they were sent goes on `until` then.
+    pub fn await_neighbors(&mut self, id: InterfaceId, count: usize, until: Instant) {
+        if let Some(link) = self.link_mut(id) {
+            link.await_neighbors(count, until);
+        }
+    }
+
+    /// What to store for [`Self::await_neighbors`]. It changes when a neighbor is synced or lost.
+    pub fn neighbors_to_await(&self, id: InterfaceId) -> usize {
+        self.interfaces.get(&id).and_then(|i| i.link.as_ref()).map_or(0, Link::neighbors_to_await)
     }
 
     /// The next thing to carry out.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Router;
 use crate::base::{Address, BootTime, Context, Family, Instant, InterfaceId, Protocol, Rejection};
-use crate::hpim::wire::{self, Envelope, Packet, Statement};
+use crate::hpim::wire::{self, AnyStatement, Envelope, Packet, Statement};
 use crate::hpim::{Link, News};
 use crate::interface::Interface;
 
@@ -30,6 +30,11 @@ impl<A: Address> Router<A> {
                     return Some(vec![link.handle_message(cx, ip.source, message, offer, trees)?]);
                 }
                 Packet::Bundle(boot_time, entries) => {
+                    let any = |(sg, sn, statement)| (sg, sn, AnyStatement::Plain(statement));
+                    let entries = Vec::from_iter(entries.into_iter().map(any));
+                    return Some(link.handle_bundle(cx, (ip.source, boot_time), &entries, trees));
+                }
+                Packet::HandoverBundle(boot_time, entries) => {
                     return Some(link.handle_bundle(cx, (ip.source, boot_time), &entries, trees));
                 }
                 Packet::BundleAck(boot_time, ack) => {
@@ -77,16 +82,18 @@ impl<A: Address> Router<A> {
                 self.out.touched.insert(sg);
                 let Some(tree) = self.forest.get_mut(sg) else { return };
                 tree.said.restate_to(id, from);
-                if let (Statement::Interest | Statement::NoInterest, Some(own)) =
-                    (statement, tree.said.upstream_on(id))
+                if let (
+                    AnyStatement::Plain(Statement::Interest | Statement::NoInterest)
+                    | AnyStatement::Standby(_),
+                    Some(own),
+                ) = (statement, tree.said.announcement_on(id))
                     && let Some(link) = self.interfaces.get_mut(&id).and_then(|i| i.link.as_mut())
                 {
-                    link.suspect_better(now, sg, own);
+                    link.suspect_better(now, sg, own.rpc);
                 }
             }
             News::Acknowledged(sg) => {
-                let Some(tree) = self.forest.get_mut(sg) else { return };
-                if tree.memory.note_acknowledgment(now, id) || tree.said.awaits_acknowledgment() {
+                if self.forest.get(sg).is_some_and(|tree| tree.awaits_ack) {
                     self.out.bulk.insert(sg);
                 }
             }

@@ -1,16 +1,16 @@
 //! What a router can tell about itself.
 
 use super::Router;
+use super::forest::Tree;
 use crate::base::{
-    Address, Instant, InterfaceId, InterfaceOptions, Join, MatchingRules, Refusal, Rib, Rpc, Sg,
-    Treatment,
+    Address, Detour, Instant, InterfaceId, InterfaceOptions, Join, MatchingRules, Refusal, Rib,
+    Rpc, Sg, Treatment,
 };
 use crate::hpim::Neighbor;
 use crate::hpim::NeighborStatus;
 use crate::hpim::wire::Extensions;
 use crate::membership::{GroupOrigin, GroupStatus};
-use crate::tree::{self, Inputs, Memory};
-use crate::tree::{Branch, TreeState};
+use crate::tree::{self, Branch, Memory, Outcome, TreeState};
 
 /// One tree, as it is derived now.
 #[derive(Clone, Debug)]
@@ -38,23 +38,37 @@ pub struct TreeStatus<A> {
 impl<A: Address> Router<A> {
     /// The state of a tree. For an unknown one, what would happen to its data.
     pub fn tree(&self, now: Instant, sg: Sg<A>, rib: &dyn Rib<A>) -> TreeStatus<A> {
-        let known = self.forest.get(sg);
-        let mut memory = known.map_or_else(Memory::new, |tree| tree.memory.clone());
-        let installed = known.and_then(|tree| tree.installed.as_ref());
-        let (timers, rules) = (&self.settings.timers, &self.rules[..]);
-        let inputs = Inputs { now, interfaces: &self.interfaces, rib, timers, rules };
-        let view = tree::derive(sg, &mut memory, installed, &inputs);
+        let outcome = self.derive_copy(now, sg, rib);
         TreeStatus {
             sg,
-            state: view.state,
-            root: view.forwarding.input,
-            originator: view.root.is_some_and(|root| root.originator),
-            parent: view.parent,
-            rpc: view.rpc,
-            interested: view.interested,
-            refusal: view.forwarding.refusal,
-            branches: view.branches.into_vec(),
+            state: outcome.state,
+            root: outcome.forwarding.input,
+            originator: outcome.input.is_originator(),
+            parent: outcome.input.parent.map(|parent| parent.neighbor),
+            rpc: outcome.input.rpc,
+            interested: outcome.is_interested,
+            refusal: outcome.forwarding.refusal,
+            branches: outcome.branches.into_vec(),
         }
+    }
+
+    fn derive_copy(&self, now: Instant, sg: Sg<A>, rib: &dyn Rib<A>) -> Outcome<A> {
+        let known = self.forest.get(sg);
+        let mut memory = known.map_or_else(Memory::new, |tree| tree.memory.clone());
+        let survey = self.surveyor(now, rib).survey(sg, known);
+        tree::derive(&survey, &mut memory, known.and_then(|tree| tree.installed.as_ref()))
+    }
+
+    /// Why a flow does not come by its unicast route, if it does not.
+    pub fn detour(&self, sg: Sg<A>) -> Option<Detour> {
+        self.forest.get(sg)?.memory.detour()
+    }
+
+    /// Another interface on which the router asks for a flow, and to which it moves once the flow
+    /// arrives there.
+    pub fn candidate(&self, now: Instant, sg: Sg<A>, rib: &dyn Rib<A>) -> Option<InterfaceId> {
+        let input = self.derive_copy(now, sg, rib).input;
+        input.choice.candidate.filter(|&id| Some(id) != input.interface())
     }
 
     /// The state of a tree as it was last derived, which is much cheaper than [`Self::tree`].
@@ -79,7 +93,7 @@ impl<A: Address> Router<A> {
 
     /// What the rules say of a flow. A change of it brings an [`Event::Flow`](crate::Event::Flow).
     pub fn treatment(&self, sg: Sg<A>) -> Treatment {
-        self.forest.get(sg).map(tree::Tree::treatment).unwrap_or_default()
+        self.forest.get(sg).map(Tree::treatment).unwrap_or_default()
     }
 
     /// Those of an interface that is not suspended.
@@ -100,9 +114,11 @@ impl<A: Address> Router<A> {
         found.into_iter().flat_map(move |(host, newest)| host.groups_after(last, newest))
     }
 
-    /// The trees that have a flow, in order, from the one after `last`.
+    /// The trees that have a flow or an offer, in order, from the one after `last`.
     pub fn trees_after(&self, last: Option<Sg<A>>) -> impl Iterator<Item = Sg<A>> {
-        self.forest.after(last).filter(|(_, tree)| tree.installed.is_some()).map(|(sg, _)| sg)
+        let is_known =
+            |tree: &Tree<A>| tree.installed.is_some() || tree.state != TreeState::Inactive;
+        self.forest.after(last).filter(move |(_, tree)| is_known(tree)).map(|(sg, _)| sg)
     }
 
     /// How many trees take up memory.

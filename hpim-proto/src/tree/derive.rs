@@ -1,15 +1,21 @@
-//! Tree, assert, interest and forwarding state, all derived from what is stored.
+//! Tree, assert, interest and forwarding state, all derived from a survey and the tree's memory.
+
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::assert::{self, Standing};
-use super::feed::{Doubt, Evidence, Orphan};
-use super::handover::Handover;
-use super::root::{self, Root};
-use super::{Assert, Branch, Inputs, Memory, Restored, Role};
-use crate::base::{Address, Change, Forwarding, MatchingRules, Refusal, Rpc, Sg, Treatment};
-use crate::hpim::{Claim, Link, Neighbor};
-use crate::interface::Interface;
+use super::branch::{Assert, Branch};
+use super::doubt::rival_on_source_link;
+use super::feed::{self, Input};
+use super::handover::{Contest, Feed, Feeder, Handover, Stage, Verdict, interest};
+use super::memory::Memory;
+use super::periods::{GRACE, LOOK, PATIENCE};
+use super::survey::{Survey, Way};
+use crate::base::{
+    Address, Forwarding, Instant, InterfaceId, Interfaces, MatchingRules, Rpc, Treatment, earliest,
+};
+use crate::hpim::wire::{AnyStatement, Standby};
+use crate::interface::{Announcement, Presence, Role, Summary};
 
 /// What a router knows of a tree's source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
@@ -23,228 +29,271 @@ pub enum TreeState {
     Inactive,
 }
 
-pub struct View<A> {
+/// What one derivation has found.
+pub struct Outcome<A> {
     pub state: TreeState,
-    pub root: Option<Root<A>>,
-    pub parent: Option<A>,
-    pub rpc: Option<Rpc>,
-    pub interested: bool,
+    pub input: Input<A>,
+    pub is_interested: bool,
+    /// One for each link of the survey.
     pub branches: SmallVec<[Branch<A>; 4]>,
     pub forwarding: Forwarding,
     pub treatment: Treatment,
+    pub pending: Pending,
 }
 
-impl<A: Address> View<A> {
-    /// What the operator may want to know of the step from `old` to this.
-    pub fn changes_from(&self, sg: Sg<A>, old: &Forwarding) -> impl Iterator<Item = Change<A>> {
-        let new = self.forwarding.input;
-        let moved = (old.input != new).then_some(Change::Moved { sg, old: old.input, new });
-        let asserts = self.branches.iter().filter_map(move |branch| {
-            let (id, (rival, _)) = (branch.interface, branch.best?);
-            match (branch.assert?, branch.forwarding) {
-                (_, forwards) if forwards == old.outputs.contains(&id) => None,
-                (Assert::Loser, false) => Some(Change::AssertLost(id, sg, rival)),
-                (Assert::Winner, true) => Some(Change::AssertWon(id, sg, rival)),
-                _ => None,
-            }
-        });
-        moved.into_iter().chain(asserts)
-    }
+/// What the tree waits for.
+#[derive(Default)]
+pub struct Pending {
+    /// The links that want the flow, and are not ours yet.
+    pub blocked: Interfaces,
+    /// Those on which the first packet of the next forwarder is awaited.
+    leaving: Interfaces,
+    /// The flow has come only by other links so far, and its first packet on the input may show that
+    /// more of the outputs have it already.
+    pub is_premature: bool,
+    pub awaits_ack: bool,
+    /// The tree has been ACTIVE so lately that a router above may be finding another way.
+    pub may_return: bool,
+    /// Some router below has yet to be warned of an overlap above.
+    pub owes_warning: bool,
+    /// The flow must be installed again, even if it is the same, for a new look at its packets.
+    pub looks_again: bool,
+    /// Where the flow comes from a router that may not know of us.
+    pub hellos: Interfaces,
+    pub deadline: Option<Instant>,
 }
 
 /// `installed` is what the forwarding plane has been doing until now.
 pub fn derive<A: Address>(
-    sg: Sg<A>,
+    survey: &Survey<'_, A>,
     memory: &mut Memory<A>,
     installed: Option<&Forwarding>,
-    inputs: &Inputs<'_, A>,
-) -> View<A> {
-    let Inputs { now, interfaces, .. } = *inputs;
-    let root = root::find(sg, memory, installed, inputs);
-    let input = root.map(|root| root.interface);
-    let root_interface = input.and_then(|id| interfaces.get(&id));
-    let refusal = refusal(sg, root_interface);
-    let originator = root.is_some_and(|root| root.originator);
-    memory.update(now, input, originator, installed, inputs.timers);
-
-    let rules = MatchingRules::new(inputs.rules, sg, input);
-    let mut branches: SmallVec<[Branch<A>; 4]> = interfaces
-        .iter()
-        .map(|(&id, interface)| {
-            Branch::survey(
-                sg,
-                id,
-                interface,
-                input.zip(root_interface),
-                rules.denial_to(id).is_some(),
-            )
-        })
-        .collect();
-    let best_on_root = branches.iter().find(|b| b.role == Role::Root).and_then(|b| b.best);
-
-    let next_hop = root.and_then(|root| root.next_hop).zip(root_interface);
-    let of_next_hop = next_hop.and_then(|(address, interface)| interface.upstream_rpc(address, sg));
-    let stand_in = best_on_root.filter(|_| next_hop.is_some() && of_next_hop.is_none());
-    let stranded = memory.is_stranded(now, stand_in.map(|(_, rpc)| rpc));
-    let of_best = best_on_root.map(|(_, rpc)| rpc);
-    // A next hop's doubt is not ours if another router feeds the link, and cannot be below us.
-    let is_bypassed = of_next_hop >= Some(Rpc::IN_DOUBT) && of_best <= root.map(|root| root.rpc);
-    let above = if next_hop.is_none() || stranded || is_bypassed { of_best } else { of_next_hop };
-    let mut rpc = root.map(|root| memory.lift.apply(now, root.rpc, above.filter(|_| !originator)));
-    let accepted = refusal.is_none();
-    let feasible = |&(_, best): &(A, Rpc)| accepted && !originator && Some(best) < rpc;
-    let parent = best_on_root.filter(feasible).map(|(address, _)| address);
-    let mut active = parent.is_some() || (accepted && memory.source_active_until.is_some());
-    let has_source = root.is_some_and(|root| root.has_source);
-    let source_link = root_interface.and_then(|root| root.link.as_ref()).filter(|_| originator);
-    let stranger = of_best.filter(|&rpc| has_source && rpc != Rpc::ON_LINK);
-    let masks_differ = has_source && root_interface.is_some_and(|root| masks_differ(sg, root));
-    let evidence = Evidence {
-        loss: source_link.and_then(Link::last_silent_loss),
-        stranger: stranger.filter(|&stranger| Some(stranger) > rpc),
-        is_joining: source_link.is_some_and(|link| link.is_rejoining(None)),
-        has_data: input.is_some_and(|root| memory.arrivals.contains(&root)),
-    };
-    if originator && active {
-        memory.doubt.update(now, evidence);
-    } else {
-        memory.doubt = Doubt::default();
+) -> Outcome<A> {
+    if installed.is_none() {
+        memory.planted = Some(survey.now);
     }
-    if memory.doubt.is_raised() || masks_differ {
-        rpc = rpc.max(Some(Rpc::IN_DOUBT));
-    }
-    if let Some(Restored { advertised, .. }) = memory.restored.as_deref_mut() {
-        // The RPC from before the restart stands in until the tree is ACTIVE by itself, and
-        // no better parent can turn up.
-        let joining = root_interface.is_some_and(|root| root.is_rejoining(None)) && !originator;
-        *advertised = advertised.filter(|_| accepted && (!active || joining));
-        active |= advertised.is_some();
-        rpc = advertised.or(rpc);
-    }
-    let state = match (active, branches.iter().any(|branch| branch.best.is_some())) {
+    memory.expire(survey, installed);
+    let input = feed::find(survey, memory, installed);
+    let rules = MatchingRules::new(survey.rules, survey.sg, input.interface());
+    let state = match (input.is_active, survey.links.iter().any(|link| link.best().is_some())) {
         (true, _) => TreeState::Active,
         (false, true) => TreeState::Unsure,
         (false, false) => TreeState::Inactive,
     };
-    let advertised = rpc.filter(|_| active);
-    if active || originator {
-        memory.orphan = Orphan::Free;
-    }
-
-    let mut forwarding = Forwarding {
-        input,
-        outputs: SmallVec::new(),
-        listeners: SmallVec::new(),
-        refusal,
-        awaits_data: accepted
-            && ((originator && !active)
-                || memory.doubt.awaits_data()
-                || memory.orphan == Orphan::Watching),
-        advertised,
+    let forwarding = Forwarding {
+        input: input.interface(),
+        outputs: Interfaces::new(),
+        listeners: Interfaces::new(),
+        refusal: input.refusal,
+        awaits_data: false,
+        advertised: input.advertised(),
     };
-    let above = best_on_root.filter(|_| parent.is_some());
-    let standing = Standing {
-        sg,
-        advertised,
-        installed,
-        planted: memory.planted,
-        arrivals: std::mem::take(&mut memory.arrivals),
-        accepted,
-        parent_rpc: above.map(|(_, rpc)| rpc),
-        is_restored: memory.restored.is_some(),
-        steady: memory.is_steady(now, input.zip(above)) || (active && parent.is_none()),
-        lacks_data: memory.doubt.is_raised() && memory.doubt.awaits_data(),
-        is_orphan: memory.orphan != Orphan::Free,
-        has_moved: memory.has_moved,
-        cut_off: !active && best_on_root.is_none(),
-        source_link_is_joining: originator
-            && memory.restored.is_none()
-            && root_interface.is_some_and(|root| root.is_rejoining(memory.planted)),
-    };
-    let mut contested = Vec::new();
-    let mut interested = false;
-    for (branch, interface) in branches.iter_mut().zip(interfaces.values()) {
-        let id = branch.interface;
-        if branch.role == Role::NonRoot {
-            if let Some(restored) = &memory.restored {
-                branch.downstream_interested |= restored.outputs.iter().any(|&(old, _)| old == id);
-            }
-            let place = memory.contested.binary_search_by_key(&id, |before| before.interface);
-            let before = place.ok().and_then(|place| memory.contested.get(place));
-            let after = assert::decide(branch, interface, &standing, before, inputs);
-            let draws_data =
-                after.and_then(|after| after.handover).is_none_or(Handover::draws_data);
-            interested |= branch.downstream_interested && draws_data;
-            contested.extend(after);
-        }
-        if branch.forwarding {
-            forwarding.outputs.push(id);
-        }
-        if (branch.forwarding || branch.role == Role::Root) && interface.has_listener(sg) {
-            forwarding.listeners.push(id);
-        }
-    }
-    contested.shrink_to_fit();
-    memory.contested = contested;
-    interested |= !forwarding.listeners.is_empty();
-    interested &= accepted;
-    for (branch, interface) in branches.iter_mut().zip(interfaces.values()) {
-        match branch.role {
-            Role::Root if !originator => {
-                let for_others = accepted && branch.has_unknown_member(sg, interface);
-                branch.interest = Some(interested || for_others);
-            }
-            Role::Root if active && has_source => {
-                // Our subnet may be too wide. An UPSTREAM neighbor that cannot have its data from us is
-                // then what feeds us.
-                let may_be_fed = stranger.map_or(masks_differ, |stranger| Some(stranger) <= rpc);
-                let asserts = !may_be_fed && has_stranger(sg, interface);
-                branch.advertised = asserts.then_some(Rpc::ON_LINK);
-            }
-            Role::Boundary => branch.interest = Some(false),
-            _ => {}
-        }
-    }
-    View {
+    let mut outcome = Outcome {
         state,
-        root,
-        parent,
-        rpc,
-        interested,
-        branches,
+        is_interested: false,
+        branches: survey.links.iter().map(|link| branch(link, &input, &rules)).collect(),
         forwarding,
         treatment: rules.treatment(),
-    }
-}
-
-fn refusal<A: Address>(sg: Sg<A>, root: Option<&Interface<A>>) -> Option<Refusal> {
-    match root {
-        None => Some(Refusal::NoRoute),
-        Some(root) if !root.admits(sg.group) => Some(Refusal::Boundary),
-        Some(root) if !root.accepts(sg) => Some(Refusal::SourceNotAllowed),
-        Some(_) => None,
-    }
-}
-
-/// Whether a neighbor on the source's link does not know that the source is there. It would forward
-/// the data back to the link, or wait in vain for a parent.
-fn has_stranger<A: Address>(sg: Sg<A>, interface: &Interface<A>) -> bool {
-    let lacks_subnet =
-        interface.link.iter().flat_map(Link::offers).any(|offer| !offer.has_subnet_of(sg.source));
-    let has_spoken = |peer: &Neighbor<A>| {
-        peer.claims.get(sg).is_some_and(|claim| claim != Claim::Upstream(Rpc::ON_LINK))
+        pending: Pending::default(),
+        input,
     };
-    lacks_subnet || interface.peers().any(|(_, peer)| has_spoken(peer))
+    outcome.decide_outputs(survey, memory, installed);
+    outcome.decide_root(survey, installed);
+    outcome.plan_look(survey, memory);
+    let ripe_at = memory.unfed_since.map(|since| since + GRACE).filter(|&at| survey.now < at);
+    outcome.pending.is_premature &= installed.is_none() && ripe_at.is_some();
+    let ripe_at = ripe_at.filter(|_| outcome.pending.is_premature);
+    outcome.pending.may_return =
+        memory.past.is_some() && survey.links.iter().any(|it| it.has_extensions);
+    memory.was_interested = outcome.is_interested;
+    outcome.pending.deadline =
+        earliest([outcome.pending.deadline, ripe_at, memory.deadline(survey.now)]);
+    outcome
 }
 
-/// Whether a neighbor has only a part of the subnet in which we have the source, and not the
-/// source's. One of the two masks is wrong.
-fn masks_differ<A: Address>(sg: Sg<A>, interface: &Interface<A>) -> bool {
-    let mut ours = interface.settings.subnets.iter().filter(|(_, ours)| ours.contains(sg.source));
-    ours.any(|&(_, ours)| {
-        interface.link.iter().flat_map(Link::offers).any(|offer| {
-            !offer.has_subnet_of(sg.source)
-                && offer.subnets.iter().any(|theirs| ours.contains(theirs.first()))
-        })
-    })
+/// A link's part in the tree, before anything is decided.
+fn branch<A: Address>(
+    link: &Summary<A>,
+    input: &Input<A>,
+    rules: &MatchingRules<'_, A>,
+) -> Branch<A> {
+    let role = match link.role {
+        _ if input.interface() == Some(link.id) => Role::Root,
+        Role::NonRoot if rules.denial_to(link.id).is_some() => Role::Boundary,
+        role => role,
+    };
+    let is_candidate = input.choice.candidate == Some(link.id);
+    Branch {
+        interface: link.id,
+        role,
+        best: link.best().map(|best| (best.neighbor, best.rpc)),
+        announcement: None,
+        reply: (role == Role::Boundary || is_candidate).then_some(interest(is_candidate)),
+        assert: None,
+        member: link.demand.has_member,
+        downstream_interested: link.demand.is_wanted,
+        forwarding: false,
+    }
+}
+
+impl<A: Address> Outcome<A> {
+    fn feed(&self, survey: &Survey<'_, A>, memory: &mut Memory<A>, is_installed: bool) -> Feed {
+        let (input, has_moved) = (self.input.interface(), self.input.has_moved);
+        let parent_rpc = self.input.parent.map(|parent| parent.rpc);
+        let is_same = std::mem::replace(&mut memory.parent_rpc, parent_rpc) == parent_rpc;
+        let root = input.and_then(|id| survey.link(id)).filter(|_| !self.input.is_originator());
+        Feed {
+            now: survey.now,
+            assert_hold: survey.timers.assert_hold,
+            is_warned: root.is_some_and(Summary::has_overlap),
+            has_moved,
+            new_parent_rpc: parent_rpc.filter(|_| has_moved || !is_same),
+            has_data: memory.watch.has_data,
+            has_fresh_data: input.is_some_and(|id| memory.watch.has_arrived(id)),
+            is_running: memory.watch.is_running,
+            is_installed,
+        }
+    }
+
+    fn decide_outputs(
+        &mut self,
+        survey: &Survey<'_, A>,
+        memory: &mut Memory<A>,
+        installed: Option<&Forwarding>,
+    ) {
+        let feed = self.feed(survey, memory, installed.is_some());
+        let handovers = std::mem::take(&mut memory.handovers);
+        let mut branches = std::mem::take(&mut self.branches);
+        for (branch, link) in branches.iter_mut().zip(&survey.links) {
+            let place = handovers.binary_search_by_key(&link.id, |&(id, _)| id).ok();
+            let before = place.and_then(|it| handovers.get(it)).map(|&(_, it)| it);
+            if branch.role != Role::NonRoot {
+                // The source stays on its link, whatever part that link comes to play.
+                let has_source = before.is_some_and(|it| it.feeder == Feeder::Source)
+                    || link.best().is_some_and(|best| best.rpc == Rpc::ON_LINK);
+                memory
+                    .handovers
+                    .extend(has_source.then(|| (link.id, Handover::from_input(Feeder::Source))));
+                continue;
+            }
+            let restored = memory.restored.iter().flat_map(|restored| &restored.outputs);
+            branch.downstream_interested |= restored.into_iter().any(|&(id, _)| id == link.id);
+            let mut contest = Contest {
+                link,
+                feed,
+                rpc: self.input.advertised(),
+                is_wanted: branch.downstream_interested && self.input.refusal.is_none(),
+                was_forwarding: installed
+                    .is_some_and(|it| it.outputs.binary_search(&link.id).is_ok()),
+                is_overheard: memory.watch.has_arrived(link.id),
+            };
+            // The neighbor from which we want the flow cannot send it while we win there.
+            if self.input.choice.candidate == Some(link.id) && contest.rival().is_none() {
+                contest.rpc = link.best().map(|best| best.rpc.successor()).or(contest.rpc);
+            }
+            let was_input = installed.is_some_and(|flow| flow.input == Some(link.id));
+            let verdict = contest.decide(
+                before.or(was_input.then_some(Handover::from_input(Feeder::Neighbor(None)))),
+            );
+            memory.handovers.extend(verdict.handover.map(|handover| (link.id, handover)));
+            self.apply(branch, &contest, verdict);
+        }
+        memory.handovers.shrink_to_fit();
+        self.branches = branches;
+    }
+
+    fn apply(&mut self, branch: &mut Branch<A>, contest: &Contest<'_, A>, verdict: Verdict<A>) {
+        let (link, pending, wins) = (contest.link, &mut self.pending, contest.rival().is_none());
+        let is_candidate = self.input.choice.candidate == Some(link.id);
+        branch.assert = Some(if wins { Assert::Winner } else { Assert::Loser });
+        branch.forwarding = verdict.forwards;
+        branch.announcement = contest.announcement(verdict);
+        branch.reply = contest.reply(verdict, link.demand.has_hidden_member || is_candidate);
+        self.is_interested |= contest.is_wanted && (wins || verdict.forwards);
+        self.forwarding.outputs.extend(verdict.forwards.then_some(link.id));
+
+        let is_blocked = contest.is_wanted && wins && !verdict.forwards;
+        let is_warned = link.routers.presence == Presence::HandOver
+            && link.acknowledged().is_some_and(|it| it.warns);
+        let owes_warning =
+            contest.feed.is_warned && verdict.forwards && link.has_routers() && !is_warned;
+        let is_unexplained =
+            verdict.handover.map_or(verdict.forwards, |it| it.feeder == Feeder::Unknown);
+        let is_leaving = verdict.forwards && verdict.handover.is_some();
+        pending.is_premature |= verdict.forwards && link.has_routers() && !contest.feed.has_data;
+        pending.owes_warning |= owes_warning;
+        pending.awaits_ack |= is_blocked || owes_warning || is_leaving;
+        pending.deadline = earliest([pending.deadline, verdict.deadline]);
+        pending.blocked.extend(is_blocked.then_some(link.id));
+        let awaits_winner =
+            !wins && verdict.handover.is_some_and(|it| it.stage == Stage::Overlapping);
+        pending.leaving.extend(awaits_winner.then_some(link.id));
+        if contest.is_overheard && is_unexplained && link.offers.is_empty() {
+            pending.hellos.push(link.id);
+        }
+    }
+
+    fn decide_root(&mut self, survey: &Survey<'_, A>, installed: Option<&Forwarding>) {
+        let links = self.branches.iter().zip(&survey.links);
+        let heard = links.filter(|(branch, _)| branch.forwarding || branch.role == Role::Root);
+        self.forwarding.listeners =
+            heard.filter(|(_, link)| link.demand.has_listener).map(|(_, link)| link.id).collect();
+        let is_accepted = self.input.refusal.is_none();
+        self.is_interested |= is_accepted && !self.forwarding.listeners.is_empty();
+        let mut links = self.branches.iter_mut().zip(&survey.links);
+        let found = links.find(|(branch, _)| branch.role == Role::Root);
+        let (Some(root), Some((branch, link))) = (self.input.choice.root, found) else { return };
+        if !root.is_originator() {
+            let asks =
+                link.demand.has_hidden_member || self.input.choice.candidate == Some(link.id);
+            let is_interested = self.is_interested || (is_accepted && asks);
+            // The winner may have seen our packets here, and would wait for them to end.
+            let has_yielded = installed.is_some_and(|flow| flow.outputs.contains(&link.id))
+                && link.routers.presence == Presence::HandOver;
+            let standby = Standby { rpc: None, is_interested, is_forwarding: false };
+            branch.reply = Some(if has_yielded {
+                AnyStatement::Standby(standby)
+            } else {
+                interest(is_interested)
+            });
+        } else if root.way == Way::Source && self.input.is_active {
+            // A neighbor that lacks the source's subnet needs a parent here, and must not forward
+            // here. But if its RPC is the better one, our subnet is too wide and it feeds us.
+            let rival = rival_on_source_link(root, link);
+            let may_be_fed =
+                rival.map_or(link.routers.masks_differ, |it| Some(it) <= self.input.rpc);
+            let asserts = link.routers.miss_the_source && !may_be_fed;
+            branch.announcement =
+                asserts.then_some(Announcement { rpc: Rpc::ON_LINK, warns: false });
+        }
+    }
+
+    /// Settles which packets the forwarding plane is to report.
+    fn plan_look(&mut self, survey: &Survey<'_, A>, memory: &mut Memory<A>) {
+        let (input, now) = (&self.input, survey.now);
+        let mut watched = self.pending.blocked.clone();
+        let awaits_data = input.refusal.is_none()
+            && (!watched.is_empty()
+                || input.choice.is_seeking
+                || memory.doubt.awaits_data(now)
+                || (!input.is_active && (input.is_originator() || !memory.watch.has_data)));
+        self.forwarding.awaits_data = awaits_data;
+        let routed =
+            survey.routed.iter().filter(|it| it.is_originator() && memory.detour.is_some());
+        let nowhere = InterfaceId(0);
+        let is_curious = input.choice.is_seeking || !watched.is_empty();
+        watched.extend(routed.map(|root| root.interface).chain(input.choice.candidate));
+        watched.extend(self.pending.leaving.iter().copied());
+        watched.extend(is_curious.then(|| input.interface().unwrap_or(nowhere)));
+        let pause = match memory.unfed_since {
+            // Just after a failure each moment counts, and a stopping neighbor may still be sending.
+            Some(since) if input.choice.is_seeking => {
+                ((now - since) / 4).clamp(Duration::from_micros(100), LOOK)
+            }
+            _ if !self.pending.leaving.is_empty() => LOOK / 10,
+            _ if input.is_active => LOOK,
+            _ => PATIENCE / 4,
+        };
+        self.pending.looks_again = memory.watch.plan(now, watched, pause);
+    }
 }

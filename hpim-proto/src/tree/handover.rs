@@ -1,270 +1,347 @@
-//! Handing a link from one forwarder to the next, without a gap and without a loop.
+//! Letting one forwarder at a time have a link.
 //!
-//! A router can win an assert on an RPC that is about to rise, because its own data comes from that
-//! very link. If it forwarded while the old winner still did, packets would circle. So the new
-//! winner waits until the old one says that it has stopped, or until such a rise would have reached
-//! it, or for the whole hold if one is to be expected. The old one goes on for `assert-hold` if its
-//! data cannot be coming from the link, and otherwise stops and says so.
+//! Each router accepts a flow on one link. So while each link has one forwarder, and the source's
+//! link has none, no packet can enter a ring. The winner of an assert therefore begins only when all
+//! have acknowledged its announcement, and every other UPSTREAM router has said that it stands by.
+//!
+//! To lose nothing, the old forwarder lets the two overlap, but only once it has warned every router
+//! below the link. A warned router overlaps with nobody, and feeds no router that is not warned. So
+//! neither of the two can be below the link, or get there, while both forward.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
-use crate::base::{Address, Instant, Rpc, Timers};
-use crate::hpim::Claim;
+use super::periods::{GRACE, LOOK, PATIENCE};
+use crate::base::{Address, Instant, Rpc};
+use crate::hpim::wire::{AnyStatement, Standby, Statement};
+use crate::interface::{Announcement, Offer, Presence, Stance, Summary};
 
-/// Without an ACTIVE tree nothing shows where a router's data comes from, so it waits longer.
-const WAIT_WITHOUT_A_TREE: Duration = Duration::from_secs(2);
-
-/// No winner waits for longer, so a loser that holds for less must say when it stops.
-const LONGEST_WAIT: Duration = Duration::from_millis(200);
-
-const LONGEST_SETTLING: Duration = Duration::from_millis(50);
-
-/// The time for a change to travel through the routers below a link.
-pub fn settling(timers: &Timers) -> Duration {
-    LONGEST_SETTLING.min(timers.assert_hold / 4)
-}
-
-/// An interface that is not the plain winner of its link.
+/// What is remembered of a link that another router forwards to, or is taking over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Handover<A> {
-    /// It has lost to `forwarder` and its `rpc`. For a moment after a change, the link is
-    /// `unsettled` until then, and `before` is the router that was the best before.
-    Lost { forwarder: A, rpc: Rpc, before: Option<A>, unsettled: Option<Instant> },
-    /// It has won, and another router may still be forwarding: `forwarder`, if it is known.
-    /// `may_be_below` says that our RPC could stem from the one that it had.
-    Waiting { forwarder: Option<A>, may_be_below: bool, since: Instant, until: Instant },
-    /// It has lost, and goes on forwarding. `heard` says that the winner knows of its own win.
-    Holding { since: Instant, heard: bool, until: Instant },
-    /// It has lost and stopped, and tells the winner so.
-    Yielded { to: A, until: Instant },
-    /// It has yielded and won again. The router that had its word to begin has yet to hear of that.
-    Reclaiming { from: A, until: Instant },
+pub struct Handover<A> {
+    pub stage: Stage,
+    pub feeder: Feeder<A>,
+    /// When the stage's time began to run.
+    since: Option<Instant>,
 }
 
-/// Which neighbor forwarded to a link when the tree was last ACTIVE and at rest. While a tree falls
-/// apart the routers win in turn, and afterwards no assert says which of them should forward.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Incumbent<A> {
-    pub settled: Option<A>,
-    latest: Option<A>,
-    since: Instant,
+pub enum Stage {
+    /// We have lost, and go on forwarding while the routers below are being warned.
+    Warning,
+    /// We go on forwarding, and the winner may begin.
+    Overlapping,
+    /// Its packets have been seen. We go on a little, in case its way is the quicker one.
+    Doubling,
+    /// We have just stopped, and say so even without a tree or the extension.
+    Stopped,
+    /// The link is not ours, or not yet.
+    Waiting,
+    /// It has been quiet, and a packet has come in by the input. Does that one show up here?
+    Confirming,
 }
 
-impl<A: Address> Incumbent<A> {
-    /// None stands for a link on which this router is the incumbent.
-    pub fn next(
-        state: Option<Self>,
-        winner: Option<A>,
-        was_active: bool,
-        now: Instant,
-        timers: &Timers,
-    ) -> Option<Self> {
-        let mut state = state.unwrap_or(Self { settled: None, latest: None, since: now });
-        if was_active && state.since + settling(timers) < now {
-            state.settled = state.latest;
-        } else if !was_active && state.since + timers.source_active < now {
-            // Nothing would tell us if the incumbent lost its data, and a duplicate beats a loss.
-            state.settled = None;
-        }
-        if state.latest != winner {
-            (state.latest, state.since) = (winner, now);
-        }
-        state.settled.or(state.latest).map(|_| state)
+impl<A> Handover<A> {
+    /// For a link on which the flow has been coming in.
+    pub fn from_input(feeder: Feeder<A>) -> Self {
+        Self { stage: Stage::Waiting, feeder, since: None }
+    }
+
+    fn overlaps(&self) -> bool {
+        matches!(self.stage, Stage::Overlapping | Stage::Doubling)
     }
 }
 
-/// The facts about one non-root interface.
-pub struct Contest<'a, A> {
+/// Who else may be sending the flow to the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Feeder<A> {
+    Neighbor(Option<A>),
+    /// Only the packets have shown it.
+    Unknown,
+    Source,
+}
+
+/// What holds for the whole tree when its links are decided.
+#[derive(Clone, Copy, Debug)]
+pub struct Feed {
     pub now: Instant,
-    pub timers: &'a Timers,
-    /// The neighbor that beats us, if any does.
-    pub winner: Option<(A, Rpc)>,
-    /// The best UPSTREAM neighbor, whether or not it beats us.
-    pub best: Option<A>,
-    /// The neighbor that forwarded here when things were last settled.
-    pub incumbent: Option<A>,
-    /// The flow has come in here, so something else forwards it to this link.
-    pub overheard: bool,
-    /// Neither the tree nor the winner is new to us.
-    pub is_established: bool,
-    pub active: bool,
-    pub wanted: bool,
+    pub assert_hold: Duration,
+    /// Two routers may be forwarding to a link above.
+    pub is_warned: bool,
+    pub has_moved: bool,
+    /// The RPC of a parent that is new, or whose RPC is.
+    pub new_parent_rpc: Option<Rpc>,
+    /// A packet has come in by the input.
+    pub has_data: bool,
+    /// One has just done so.
+    pub has_fresh_data: bool,
+    pub is_running: bool,
+    /// A new flow does not wait for a link to be joined: that would lose its first packets.
+    pub is_installed: bool,
+}
+
+/// One non-root link, as it is to be decided.
+pub struct Contest<'a, A> {
+    pub link: &'a Summary<A>,
+    pub feed: Feed,
+    /// What we offer here.
+    pub rpc: Option<Rpc>,
+    pub is_wanted: bool,
     pub was_forwarding: bool,
-    /// Our data cannot be coming from this link.
-    pub may_hold: bool,
-    /// Another router had the link until a moment ago.
-    pub is_newcomer: bool,
-    /// The flow began less than a hold ago, so the winner has been flooding it too.
-    pub is_young: bool,
-    pub parent_rpc: Option<Rpc>,
-    /// What we last said about the tree has yet to reach this neighbor.
-    pub is_pending: &'a dyn Fn(A) -> bool,
-    /// A neighbor that has the source in its subnet here, and has not spoken of the tree yet.
-    pub silent_originator: Option<A>,
-    /// The neighbors here have known us as UPSTREAM.
-    pub was_upstream: bool,
-    /// Whether a neighbor is known to hold for long enough, or else to say that it has stopped.
-    pub says_when_it_stops: &'a dyn Fn(A) -> bool,
-    /// What a router has last said, if it is still a neighbor.
-    pub claim_of: &'a dyn Fn(A) -> Option<Option<Claim>>,
+    /// A packet of the flow has just come in here.
+    pub is_overheard: bool,
 }
 
-impl<A> Contest<'_, A> {
-    /// That of a neighbor that is UPSTREAM.
-    fn rpc_of(&self, neighbor: A) -> Option<Rpc> {
-        let Claim::Upstream(rpc) = (self.claim_of)(neighbor)?? else { return None };
-        Some(rpc)
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Verdict<A> {
+    pub handover: Option<Handover<A>>,
+    pub forwards: bool,
+    pub deadline: Option<Instant>,
+}
+
+impl<A: Address> Contest<'_, A> {
+    /// The neighbor that beats us: by a lower RPC, and then by a higher address.
+    pub fn rival(&self) -> Option<Offer<A>> {
+        let own = self.rpc.zip(self.link.address.map(Reverse));
+        self.link
+            .best()
+            .filter(|best| own.is_none_or(|own| (best.rpc, Reverse(best.neighbor)) < own))
     }
-}
 
-impl<A: Address> Handover<A> {
-    /// The state that follows `state`, where `None` is the plain winner.
-    pub fn next(state: Option<Self>, contest: &Contest<'_, A>) -> Option<Self> {
-        match contest.winner {
-            None => Self::after_winning(state, contest),
-            Some(winner) => Some(Self::after_losing(state, winner, contest)),
+    pub fn decide(&self, before: Option<Handover<A>>) -> Verdict<A> {
+        match (self.rival(), self.may_go_on(before)) {
+            // We have lost our tree. But a neighbor that stands by must ask before it begins.
+            (Some(_), true)
+                if self.rpc.is_none()
+                    && self.link.offers.iter().all(|it| it.stance == Stance::StandsBy) =>
+            {
+                Verdict { handover: None, forwards: true, deadline: None }
+            }
+            (Some(rival), true) => self.leave(before, rival),
+            (Some(rival), false) => self.stand_by(before, rival),
+            (None, true) => {
+                // The neighbor that we had let begin must stop before the warning may end.
+                let overlaps = |it: &Handover<A>| it.overlaps() && !self.is_clear();
+                Verdict { handover: before.filter(overlaps), forwards: true, deadline: None }
+            }
+            (None, false) => self.take_over(before),
         }
     }
 
-    fn after_winning(state: Option<Self>, contest: &Contest<'_, A>) -> Option<Self> {
-        let Contest { now, timers, .. } = *contest;
-        let (forwarder, since) = match state {
-            _ if contest.was_forwarding => return None,
-            // A router that was the best only for a moment has had no time to take over.
-            Some(Self::Lost { before: Some(before), unsettled: Some(until), .. })
-                if now < until =>
-            {
-                (Some(before), now)
+    /// Whether an output that is open may stay so.
+    fn may_go_on(&self, before: Option<Handover<A>>) -> bool {
+        let Self { link, feed, rpc, .. } = *self;
+        let overlaps = link.has_overlap() || before.is_some_and(|it| it.overlaps());
+        let feeds_unwarned = link.has_routers() && (feed.has_moved || rpc.is_none());
+        let is_too_late = rpc.is_none() && !feed.has_data && self.is_overheard && self.is_shared();
+        self.was_forwarding
+            && self.is_wanted
+            && !(feed.is_warned && (overlaps || feeds_unwarned))
+            && !is_too_late
+    }
+
+    /// We have lost while forwarding.
+    fn leave(&self, before: Option<Handover<A>>, rival: Offer<A>) -> Verdict<A> {
+        let Self { link, feed, rpc, .. } = *self;
+        let is_told = rival.stance != Stance::Untold;
+        let may_be_below = feed.is_warned || (!is_told && feed.new_parent_rpc > Some(rival.rpc));
+        if rpc.is_none() || may_be_below || rival.rpc == Rpc::ON_LINK {
+            return self.stand_by(before, rival);
+        }
+        let can_warn = link.routers.presence == Presence::HandOver;
+        let announcement = rpc.map(|rpc| Announcement { rpc, warns: can_warn });
+        let (stage, since) = match before.map(|it| (it.stage, it.since)) {
+            Some(overlapping @ (Stage::Overlapping | Stage::Doubling, _)) => overlapping,
+            _ if !is_told || (can_warn && link.acknowledged() == announcement) => {
+                (Stage::Overlapping, None)
             }
-            Some(Self::Lost { forwarder, .. }) => (Some(forwarder), now),
-            Some(Self::Yielded { to, .. }) => {
-                let reclaiming = Self::Reclaiming { from: to, until: now + settling(timers) };
-                return contest.rpc_of(to).map(|_| reclaiming);
-            }
-            Some(Self::Reclaiming { from, until }) => {
-                return state.filter(|_| now < until && (contest.is_pending)(from));
-            }
-            Some(Self::Waiting { forwarder, since, .. }) => {
-                // An originator asserts as it announces the tree, so the wait for that begins only now.
-                let is_just_announced = contest.active && !contest.was_upstream;
-                let begins_anew = is_just_announced && contest.silent_originator.is_some();
-                (forwarder.or(contest.best), if begins_anew { now } else { since })
-            }
-            _ if contest.overheard => (contest.best, now),
-            _ if contest.wanted && contest.active => (Some(contest.silent_originator?), now),
-            _ => return None,
+            Some(warning @ (Stage::Warning, _)) => warning,
+            _ => (Stage::Warning, None),
         };
-        let is_doubtful = !contest.active && (forwarder.is_none() || contest.incumbent.is_some());
-        let may_be_below = match state {
-            Some(Self::Lost { forwarder, rpc, .. }) => {
-                contest.rpc_of(forwarder) > Some(rpc)
-                    && (contest.says_when_it_stops)(forwarder)
-                    && contest.parent_rpc > Some(rpc)
-            }
-            Some(Self::Waiting { may_be_below, .. }) => may_be_below,
+        // The time runs from when the winner knows, so one whose controller is away costs nothing.
+        let has_heard = link.told.announcement == announcement
+            && !link.told.is_pending_at_best
+            && (link.told.stands_by || stage == Stage::Warning || !is_told);
+        let since = since.or(has_heard.then_some(feed.now));
+        let (stage, since) = match stage {
+            Stage::Overlapping if is_told && self.is_overheard => (Stage::Doubling, Some(feed.now)),
+            stage => (stage, since),
+        };
+        let limit = match stage {
+            Stage::Warning if can_warn => self.patience() / 2,
+            // The winner's way to the source may take long to open.
+            Stage::Overlapping if is_told && feed.is_running => self.patience(),
+            Stage::Doubling => feed.assert_hold / 2,
+            _ => feed.assert_hold,
+        };
+        let end = since.map(|since| since + limit);
+        if feed.assert_hold.is_zero() || end.is_some_and(|end| end <= feed.now) {
+            let handover = Some(self.waiting(before, rival, None));
+            return Verdict { handover, forwards: false, deadline: None };
+        }
+        let may_speak = since.map(|it| it + GRACE).filter(|&at| !is_told && feed.now < at);
+        let handover = Some(Handover { stage, ..self.waiting(before, rival, since) });
+        Verdict { handover, forwards: true, deadline: may_speak.min(end).or(end) }
+    }
+
+    /// We have lost, and do not forward.
+    fn stand_by(&self, before: Option<Handover<A>>, rival: Offer<A>) -> Verdict<A> {
+        let now = self.feed.now;
+        let stopped = before.filter(|it| it.stage == Stage::Stopped).and_then(|it| it.since);
+        let stopped = stopped.or(self.was_forwarding.then_some(now));
+        let stopped = stopped.filter(|&at| now < at + GRACE + self.link.routers.round_trip);
+        let stage = if stopped.is_some() { Stage::Stopped } else { Stage::Waiting };
+        let handover = Some(Handover { stage, ..self.waiting(before, rival, stopped) });
+        let deadline = stopped.map(|at| at + GRACE + self.link.routers.round_trip);
+        Verdict { handover, forwards: false, deadline }
+    }
+
+    fn waiting(
+        &self,
+        before: Option<Handover<A>>,
+        rival: Offer<A>,
+        since: Option<Instant>,
+    ) -> Handover<A> {
+        let has_source = rival.rpc == Rpc::ON_LINK
+            || self.link.routers.have_the_source
+            || before.is_some_and(|it| it.feeder == Feeder::Source);
+        let feeder =
+            if has_source { Feeder::Source } else { Feeder::Neighbor(Some(rival.neighbor)) };
+        Handover { stage: Stage::Waiting, feeder, since }
+    }
+
+    /// Nobody beats us, and we do not forward yet.
+    fn take_over(&self, before: Option<Handover<A>>) -> Verdict<A> {
+        let Self { link, feed, is_wanted, .. } = *self;
+        let Some(feeder) = self.feeder(before) else {
+            let forwards = is_wanted && self.may_be_first();
+            return Verdict { handover: None, forwards, deadline: None };
+        };
+        let is_untold = match feeder {
+            Feeder::Neighbor(it) => link.offer_of(it).is_some_and(|it| it.stance == Stance::Untold),
             _ => false,
         };
-        let wait = if may_be_below { LONGEST_WAIT } else { settling(timers) };
-        let until = since + if is_doubtful { WAIT_WITHOUT_A_TREE } else { wait };
-        // A router that withdraws stops at once if it knows of another to take over.
-        let was_standing_by = matches!(state, Some(Self::Lost { .. }))
-            && contest.was_upstream
-            && contest.active
-            && contest.silent_originator.is_none();
-        let may_forward = forwarder.is_none_or(|forwarder| match (contest.claim_of)(forwarder) {
-            Some(Some(Claim::Upstream(_))) => true,
-            Some(None) => !was_standing_by,
-            Some(Some(Claim::Interested | Claim::NotInterested)) | None => false,
-        });
-        (now < until && may_forward).then_some(Self::Waiting {
-            forwarder,
-            may_be_below,
-            since,
-            until,
-        })
-    }
-
-    fn after_losing(
-        state: Option<Self>,
-        (winner, rpc): (A, Rpc),
-        contest: &Contest<'_, A>,
-    ) -> Self {
-        let Contest { now, timers, .. } = *contest;
-        let lost = Self::Lost { forwarder: winner, rpc, before: None, unsettled: None };
-        let just_lost = |before: Option<A>| Self::Lost {
-            forwarder: winner,
-            rpc,
-            before: before.filter(|&before| before != winner),
-            unsettled: Some(now + settling(timers)).filter(|&until| now < until),
-        };
-        let (since, heard) = match state {
-            Some(Self::Lost { before, unsettled: Some(until), .. }) if now < until => {
-                return Self::Lost { forwarder: winner, rpc, before, unsettled: Some(until) };
+        // The link must have been quiet for all the time that we have watched it.
+        let is_quiet = is_untold || (is_wanted && !self.is_overheard);
+        let waiting =
+            before.filter(|it| is_quiet && matches!(it.stage, Stage::Waiting | Stage::Confirming));
+        let waiting = waiting.and_then(|it| Some((it.stage, it.since?)));
+        let (stage, since) = match waiting.unwrap_or((Stage::Waiting, feed.now)) {
+            (Stage::Waiting, since)
+                if feed.has_fresh_data && since + self.quiet(feeder) <= feed.now =>
+            {
+                (Stage::Confirming, feed.now)
             }
-            Some(Self::Lost { forwarder, .. }) if forwarder == winner => return lost,
-            Some(Self::Lost { forwarder, .. }) => return just_lost(Some(forwarder)),
-            Some(Self::Waiting { forwarder, .. }) => return just_lost(forwarder),
-            Some(Self::Yielded { until, .. }) if now < until => {
-                return Self::Yielded { to: winner, until };
-            }
-            Some(Self::Yielded { .. }) => return lost,
-            Some(Self::Holding { since, heard, .. }) => (since, heard),
-            Some(Self::Reclaiming { .. }) | None => (now, false),
+            same => same,
         };
-        let hold = if contest.is_young { timers.assert_hold / 2 } else { timers.assert_hold };
-        let (middle, end) = (since + settling(timers), since + hold);
-        // The winner cannot tell that we were not forwarding, and would wait in vain. While a tree forms
-        // that is not worth the messages.
-        let is_awaited = contest.was_forwarding || (contest.was_upstream && contest.is_established);
-        let is_short = hold < LONGEST_WAIT;
-        // Two routers that have just begun could each be feeding the other.
-        let may_hold = contest.may_hold && !(state.is_none() && contest.is_newcomer);
-        if is_short && contest.was_forwarding && end <= now {
-            Self::Yielded { to: winner, until: now + LONGEST_SETTLING }
-        } else if !is_awaited || (heard && end <= now) || timers.assert_hold.is_zero() {
-            lost
-        } else if !(contest.was_forwarding && contest.wanted && may_hold) {
-            Self::Yielded { to: winner, until: now + settling(timers) }
-        } else if heard || (middle <= now && !(contest.is_pending)(winner)) {
-            Self::Holding { since, heard: true, until: end.max(now) }
-        } else if middle <= now {
-            // In a mass change our message waits its turn, and the winner begins only when it comes.
-            Self::Holding { since: now, heard: false, until: now + settling(timers) }
-        } else {
-            Self::Holding { since, heard: false, until: middle }
+        let has_waited = since + GRACE <= feed.now;
+        let is_told = matches!(feeder, Feeder::Neighbor(_))
+            && self.is_clear()
+            && if is_untold { has_waited } else { link.has_overlap() || !self.is_joining() };
+        let is_proven = stage == Stage::Confirming && has_waited && !feed.is_warned;
+        let forwards = is_wanted && (is_told || is_proven);
+        let handover = Handover { stage, feeder, since: (is_untold || is_wanted).then_some(since) };
+        let is_timed = !has_waited && (is_untold || stage == Stage::Confirming);
+        Verdict {
+            handover: (!forwards).then_some(handover),
+            forwards,
+            deadline: is_timed.then(|| since + GRACE),
         }
     }
 
-    /// The hold counts from when the winner has heard of the change, as the winner's wait does.
-    /// Returns whether the state may end now.
-    pub fn note_acknowledgment(&mut self, now: Instant) -> bool {
-        if let Self::Holding { since, heard: false, .. } = self {
-            *since = now;
-        }
-        matches!(self, Self::Reclaiming { .. })
-    }
-
-    pub fn forwards(self) -> bool {
-        matches!(self, Self::Holding { .. })
-    }
-
-    /// Whether the router goes on asking for the data. While the link is unsettled it may yet win.
-    pub fn draws_data(self) -> bool {
-        !matches!(self, Self::Lost { unsettled: None, .. })
-    }
-
-    /// Any Interest or NoInterest would tell the winner that we have stopped.
-    pub fn must_be_silent(self) -> bool {
-        matches!(self, Self::Holding { heard: false, .. })
-    }
-
-    pub fn deadline(self) -> Option<Instant> {
-        match self {
-            Self::Lost { unsettled, .. } => unsettled,
-            Self::Waiting { until, .. }
-            | Self::Reclaiming { until, .. }
-            | Self::Holding { until, .. }
-            | Self::Yielded { until, .. } => Some(until),
+    /// For how long a link must have had no packet before that counts for more than anybody's word.
+    fn quiet(&self, feeder: Feeder<A>) -> Duration {
+        match feeder {
+            Feeder::Unknown | Feeder::Source if self.rpc.is_some() => {
+                2 * LOOK + 8 * self.link.routers.round_trip
+            }
+            _ => self.patience(),
         }
     }
+
+    fn feeder(&self, before: Option<Handover<A>>) -> Option<Feeder<A>> {
+        let link = self.link;
+        let neighbor = Feeder::Neighbor(link.best().map(|best| best.neighbor));
+        let owns_up = link.routers.have_yielded
+            || link.routers.presence == Presence::Mixed
+            || link.has_stance(&[Stance::Warns, Stance::Overlaps, Stance::StandsBy]);
+        // We stopped for a router without the extension, which then lost its tree as we had.
+        let was_in_vain = before.is_some_and(|it| it.stage == Stage::Stopped)
+            && link.routers.presence == Presence::Mixed
+            && link.offers.is_empty();
+        match before.map(|it| it.feeder).or(self.is_overheard.then_some(Feeder::Unknown)) {
+            Some(Feeder::Source) => Some(Feeder::Source),
+            _ if !self.is_shared() => None,
+            Some(Feeder::Unknown) if link.routers.have_the_source => Some(Feeder::Source),
+            Some(Feeder::Unknown) if owns_up => Some(neighbor),
+            Some(Feeder::Neighbor(_)) if !link.has_routers() || was_in_vain => None,
+            None if link.best().is_some() && !link.routers.have_the_source => {
+                Some(Feeder::Neighbor(None))
+            }
+            feeder => feeder,
+        }
+    }
+
+    /// Whether we may begin on a link that no other router is known to have fed. If the flow has
+    /// reached us without passing there, we are not below it.
+    fn may_be_first(&self) -> bool {
+        let Self { link, feed, rpc, .. } = *self;
+        let is_unwarned = !(feed.is_warned && link.has_routers());
+        let is_unopposed = link.offers.is_empty() && (feed.has_data || rpc.is_none());
+        let is_proven = feed.has_data || !link.routers.have_the_source;
+        !self.is_joining() && ((is_unwarned && is_unopposed) || (is_proven && self.is_clear()))
+    }
+
+    /// Whether every router here has let us have the link.
+    fn is_clear(&self) -> bool {
+        let Self { link, feed, rpc, .. } = *self;
+        let is_claimed = link.acknowledged().is_some_and(|it| it.warns || !feed.is_warned)
+            && !link.told.stands_by;
+        let is_opposed = link.has_stance(&[Stance::Claims, Stance::Warns])
+            || link.routers.have_unsynced_offer
+            || (feed.is_warned && link.has_overlap());
+        rpc.is_some() && (is_claimed || !link.has_routers()) && !is_opposed
+    }
+
+    fn is_shared(&self) -> bool {
+        self.link.routers.presence != Presence::Nobody
+    }
+
+    fn is_joining(&self) -> bool {
+        self.link.routers.are_joining && self.feed.is_installed
+    }
+
+    fn patience(&self) -> Duration {
+        PATIENCE + 16 * self.link.routers.round_trip
+    }
+
+    pub fn announcement(&self, verdict: Verdict<A>) -> Option<Announcement> {
+        let is_leaving = verdict.forwards && verdict.handover.is_some();
+        let passes_on = self.feed.is_warned && self.is_wanted && self.rival().is_none();
+        let warns = passes_on || (is_leaving && self.link.routers.presence == Presence::HandOver);
+        self.rpc.map(|rpc| Announcement { rpc, warns })
+    }
+
+    /// What the winner must be told, if we have lost.
+    pub fn reply(&self, verdict: Verdict<A>, is_interested: bool) -> Option<AnyStatement> {
+        let rival = self.rival()?;
+        let (stage, since) =
+            verdict.handover.map_or((Stage::Waiting, None), |it| (it.stage, it.since));
+        let standby = Standby { rpc: self.rpc, is_interested, is_forwarding: verdict.forwards };
+        let is_early = since.is_none_or(|since| self.feed.now < since + GRACE);
+        match (stage, rival.stance, self.rpc) {
+            (Stage::Warning, ..) => None,
+            (Stage::Waiting, _, None) | (Stage::Stopped, Stance::Untold, _) => {
+                Some(interest(is_interested))
+            }
+            // To a router without the extension, any Interest says that we have stopped.
+            (Stage::Overlapping, Stance::Untold, _) if is_early => None,
+            (_, Stance::Untold, _) => is_interested.then_some(interest(true)),
+            _ => Some(AnyStatement::Standby(standby)),
+        }
+    }
+}
+
+pub fn interest(is_interested: bool) -> AnyStatement {
+    AnyStatement::Plain(if is_interested { Statement::Interest } else { Statement::NoInterest })
 }

@@ -39,6 +39,10 @@ impl Lift {
         }
     }
 
+    pub fn is_held_down(&self) -> bool {
+        matches!(self.phase, Phase::HeldDown { .. })
+    }
+
     /// The route has changed, and the new one may not be in the loop.
     pub fn end_hold_down(&mut self) {
         if let Phase::HeldDown { .. } = self.phase {

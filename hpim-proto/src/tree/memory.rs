@@ -1,66 +1,42 @@
 //! The part of a tree's state that depends on its past, and so cannot be derived.
 
-use std::time::Duration;
-
-use super::assert::Contested;
-use super::feed::{Doubt, Orphan};
+use super::doubt::Doubt;
+use super::handover::Handover;
 use super::lift::Lift;
-use crate::base::{Address, Forwarding, Instant, InterfaceId, Interfaces, Rpc, Timers, earliest};
+use super::periods::PATIENCE;
+use super::root::Past;
+use super::survey::Survey;
+use super::watch::Watch;
+use crate::base::{Address, Detour, Forwarding, Instant, InterfaceId, Rpc, Timers, earliest};
 
-/// A next hop that has not offered the tree for this long has its own parent on the same link.
-const STRANDED_AFTER: Duration = Duration::from_secs(5);
-
-/// A neighbor that still offers the tree this long after we withdrew does not have it from us.
-const WITHDRAWAL_SPREADS: Duration = Duration::from_millis(100);
-
-/// A path to the source that has not changed for this long does not lead over a link that we won.
-const STEADY_AFTER: Duration = Duration::from_secs(1);
-
-/// The root, with the parent and its RPC.
-pub type Path<A> = (InterfaceId, (A, Rpc));
-
-/// What the forwarding plane was doing when this router restarted.
+/// What the forwarding plane was doing when this router restarted. Each part stands in until its
+/// time, and for as long as a neighbor from before is awaited there.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Restored {
-    pub input: Option<InterfaceId>,
-    /// Each stands in until its neighbors and members have had time to speak again.
+pub(super) struct Restored {
     pub outputs: Vec<(InterfaceId, Instant)>,
-    pub advertised: Option<Rpc>,
-    /// When the input and the RPC stop standing in.
-    pub until: Option<Instant>,
+    pub advertised: Option<(Rpc, Instant)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Memory<A> {
     /// When the tree was first derived. None for one from before a restart.
-    pub planted: Option<Instant>,
+    pub(super) planted: Option<Instant>,
     /// The Source Active Timer. It runs only on an originator.
-    pub source_active_until: Option<Instant>,
+    pub(super) source_active_until: Option<Instant>,
     /// Data on any interface keeps the flow installed, even without a tree.
-    pub data_until: Option<Instant>,
-    /// Where forwardable data has arrived since the last derivation.
-    pub arrivals: Interfaces,
-    pub lift: Lift,
-    pub doubt: Doubt,
-    pub orphan: Orphan,
-    /// The root has moved since the data last came by a steady path.
-    pub has_moved: bool,
-    pub restored: Option<Box<Restored>>,
-    /// Only the interfaces on which another router forwards, or lately did.
-    pub contested: Vec<Contested<A>>,
-    /// The way that the data comes, and when it comes to count as steady.
-    path: Option<(Path<A>, Instant)>,
-    /// The RPC when the tree was last ACTIVE. No router below us can have a lower one.
-    last_advertised: Option<Rpc>,
-    was_originator: bool,
-    next_hop: NextHop,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum NextHop {
-    Trusted,
-    Awaited { until: Instant },
-    GivenUp,
+    pub(super) data_until: Option<Instant>,
+    pub(super) watch: Watch,
+    pub(super) lift: Lift,
+    pub(super) doubt: Doubt,
+    pub(super) restored: Option<Box<Restored>>,
+    pub(super) handovers: Vec<(InterfaceId, Handover<A>)>,
+    pub(super) past: Option<Past<A>>,
+    pub(super) parent_rpc: Option<Rpc>,
+    pub(super) unfed_since: Option<Instant>,
+    pub(super) detour: Option<Detour>,
+    pub(super) was_originator: bool,
+    pub(super) has_had_a_provider: bool,
+    pub(super) was_interested: bool,
 }
 
 impl<A: Address> Memory<A> {
@@ -69,104 +45,129 @@ impl<A: Address> Memory<A> {
             planted: None,
             source_active_until: None,
             data_until: None,
-            arrivals: Interfaces::new(),
+            watch: Watch::default(),
             lift: Lift::default(),
             doubt: Doubt::default(),
-            orphan: Orphan::Free,
-            has_moved: false,
             restored: None,
-            contested: Vec::new(),
-            path: None,
-            last_advertised: None,
+            handovers: Vec::new(),
+            past: None,
+            parent_rpc: None,
+            unfed_since: None,
+            detour: None,
             was_originator: false,
-            next_hop: NextHop::Trusted,
+            has_had_a_provider: false,
+            was_interested: false,
         }
     }
 
-    /// Runs the timers up to `now`.
-    pub fn update(
-        &mut self,
-        now: Instant,
-        root: Option<InterfaceId>,
-        originator: bool,
-        installed: Option<&Forwarding>,
-        timers: &Timers,
-    ) {
-        if installed.is_none() {
-            self.planted = Some(now);
+    /// For a flow from before a restart, whose RPC stands in `until` then.
+    pub fn restored(
+        flow: &Forwarding,
+        outputs: Vec<(InterfaceId, Instant)>,
+        until: Instant,
+    ) -> Self {
+        let advertised = flow.advertised.map(|rpc| (rpc, until));
+        let past = |(input, rpc)| Past { input, parent: None, rpc };
+        Self {
+            restored: Some(Box::new(Restored { outputs, advertised })),
+            doubt: Doubt::restored(flow),
+            watch: Watch::restored(flow),
+            past: flow.input.zip(flow.advertised).map(past),
+            has_had_a_provider: flow.advertised >= Some(Rpc::DETOUR),
+            was_interested: !flow.outputs.is_empty(),
+            ..Self::new()
         }
+    }
+
+    /// Keeps the flow known, and with `is_accepted` its source active.
+    pub fn note_data(&mut self, now: Instant, timers: &Timers, is_accepted: bool) {
+        self.data_until = Some(now + timers.source_active);
+        if is_accepted {
+            self.source_active_until = self.source_active_until.and(self.data_until);
+        }
+    }
+
+    pub fn note_arrival(&mut self, id: InterfaceId, is_input: bool) {
+        self.watch.note_arrival(id, is_input);
+    }
+
+    pub fn set_running(&mut self, is_running: bool) {
+        self.watch.set_running(is_running);
+    }
+
+    /// The links that another router forwards to.
+    pub fn lost_links(&self) -> impl Iterator<Item = InterfaceId> {
+        self.handovers.iter().map(|&(id, _)| id)
+    }
+
+    pub fn note_route_change(&mut self) {
+        self.lift.end_hold_down();
+    }
+
+    pub fn planted(&self) -> Option<Instant> {
+        self.planted
+    }
+
+    pub fn detour(&self) -> Option<Detour> {
+        self.detour
+    }
+
+    pub fn has_had_a_provider(&self) -> bool {
+        self.has_had_a_provider
+    }
+
+    pub fn is_interested(&self) -> bool {
+        self.was_interested
+    }
+
+    pub fn is_in_use(&self) -> bool {
+        self.data_until.is_some() || self.restored.is_some()
+    }
+
+    pub(super) fn stand_in(&self) -> Option<Rpc> {
+        Some(self.restored.as_ref()?.advertised?.0)
+    }
+
+    pub(super) fn end_stand_in(&mut self) {
+        self.restored.iter_mut().for_each(|restored| restored.advertised = None);
+        self.restored.take_if(|restored| restored.outputs.is_empty());
+    }
+
+    /// Runs the timers.
+    pub(super) fn expire(&mut self, survey: &Survey<'_, A>, installed: Option<&Forwarding>) {
+        let now = survey.now;
         self.lift.expire(now);
         self.data_until.take_if(|until| *until <= now);
-        self.source_active_until.take_if(|until| *until <= now || !originator);
-        if let Some(restored) = &mut self.restored {
-            restored.outputs.retain(|&(_, until)| now < until);
-            if restored.until.is_none_or(|until| until <= now) || restored.input != root {
-                (restored.input, restored.advertised, restored.until) = (None, None, None);
-            }
-        }
-        self.restored.take_if(|restored| restored.until.is_none() && restored.outputs.is_empty());
-        self.last_advertised = installed.and_then(|old| old.advertised).or(self.last_advertised);
-
-        let data_on_root = root.is_some_and(|root| self.arrivals.contains(&root));
-        let was_active = installed.is_some_and(|old| old.advertised.is_some())
-            || self.restored.as_ref().is_some_and(|restored| restored.advertised.is_some());
-        if originator && (data_on_root || (was_active && !self.was_originator)) {
-            self.source_active_until = Some(now + timers.source_active);
-        }
-        self.was_originator = originator;
-
-        let moves = installed.is_some_and(|old| old.input != root);
-        let was_steady = self.path.is_some_and(|(_, steady_from)| steady_from <= now);
-        self.has_moved = moves || (self.has_moved && !was_steady);
-        self.orphan.update(now, data_on_root);
-        if moves || was_active {
-            self.orphan = Orphan::bereft(now);
-        }
-    }
-
-    /// Whether to stop waiting for the next hop. `stand_in` is the RPC of the best UPSTREAM neighbor
-    /// on the root, if the next hop is not one.
-    pub fn is_stranded(&mut self, now: Instant, stand_in: Option<Rpc>) -> bool {
-        self.next_hop = match self.next_hop {
-            _ if stand_in.is_none() => NextHop::Trusted,
-            _ if stand_in < self.last_advertised => NextHop::GivenUp,
-            // Until we have a parent, no assert keeps us from doubling that router's data.
-            NextHop::Trusted if self.contested.iter().any(Contested::has_incumbent) => {
-                NextHop::Awaited { until: now + WITHDRAWAL_SPREADS }
-            }
-            NextHop::Trusted => NextHop::Awaited { until: now + STRANDED_AFTER },
-            NextHop::Awaited { until } if until > now => self.next_hop,
-            _ => NextHop::GivenUp,
+        self.source_active_until.take_if(|until| *until <= now);
+        let stands = |id: Option<InterfaceId>, until: Instant| {
+            let link = id.and_then(|id| survey.link(id));
+            now < until || link.is_some_and(|link| link.routers.are_awaited)
         };
-        self.next_hop == NextHop::GivenUp
+        if let Some(Restored { outputs, advertised }) = self.restored.as_deref_mut() {
+            outputs.retain(|&(id, until)| stands(Some(id), until));
+            advertised.take_if(|(_, until)| !stands(installed.and_then(|it| it.input), *until));
+        }
+        self.restored.take_if(|it| it.advertised.is_none() && it.outputs.is_empty());
+        let is_active = installed.is_some_and(|flow| flow.advertised.is_some());
+        if !is_active && self.unfed_since.is_some_and(|since| since + PATIENCE <= now) {
+            self.past = None;
+        }
     }
 
-    /// Notes the way that the data comes, and returns whether that has long been the same.
-    pub fn is_steady(&mut self, now: Instant, path: Option<Path<A>>) -> bool {
-        self.path = path.map(|path| match self.path {
-            Some(same @ (old, _)) if old == path => same,
-            _ => (path, now + STEADY_AFTER),
+    /// The next of the memory's own timers.
+    pub(super) fn deadline(&self, now: Instant) -> Option<Instant> {
+        let restored = self.restored.iter().flat_map(|restored| {
+            let ends = restored.outputs.iter().map(|&(_, until)| until);
+            ends.chain(restored.advertised.map(|(_, until)| until))
         });
-        self.path.is_some_and(|(_, steady_from)| steady_from <= now)
+        let waits = self.unfed_since.into_iter().flat_map(|it| [it + PATIENCE / 4, it + PATIENCE]);
+        let future = restored.chain(waits).filter(|&at| now < at).min();
+        let parts = [self.lift.deadline(), self.doubt.deadline(now), self.watch.deadline()];
+        earliest([self.source_active_until, self.data_until, future].into_iter().chain(parts))
     }
 
-    /// A neighbor has acknowledged something that we said of the tree. Returns whether a link was
-    /// waiting for that.
-    pub fn note_acknowledgment(&mut self, now: Instant, interface: InterfaceId) -> bool {
-        let link = self.contested.iter_mut().find(|link| link.interface == interface);
-        let handover = link.and_then(|link| link.handover.as_mut());
-        handover.is_some_and(|handover| handover.note_acknowledgment(now))
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        let restored = self.restored.as_deref().and_then(|restored| {
-            earliest(restored.outputs.iter().map(|&(_, until)| Some(until)).chain([restored.until]))
-        });
-        let awaited =
-            if let NextHop::Awaited { until } = self.next_hop { Some(until) } else { None };
-        let timers = [self.source_active_until, self.data_until, restored, awaited];
-        let of_parts = [self.lift.deadline(), self.doubt.deadline(), self.orphan.deadline()];
-        let of_links = self.contested.iter().map(Contested::deadline);
-        earliest(timers.into_iter().chain(of_parts).chain(of_links))
+    /// Whether an INACTIVE tree must be remembered all the same.
+    pub fn lingers(&self) -> bool {
+        self.is_in_use() || self.lift.deadline().is_some()
     }
 }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hpim_proto::{Address, Arrival, Forwarding, InterfaceId, Sg};
+use hpim_proto::{Address, Arrival, Forwarding, Sg, Traffic};
 
 use super::Network;
-use crate::{Port, PortId};
+use crate::{Port, PortId, Topology};
 
 const TTL: u8 = 16;
 /// Ends a packet that multiplies in a transient loop.
@@ -38,82 +38,135 @@ pub struct Tally {
     pub circled: Duration,
 }
 
-impl<A: Address> Network<A> {
-    pub fn send(&mut self, host: &str, group: A) -> Trace {
-        let (topology, sg) = (self.topology.clone(), self.sg(host, group));
-        let mut trace = Trace::default();
-        // Each copy has the ports by which it has entered routers.
-        let mut copies = vec![(topology.port(host).id, Vec::new())];
-        let mut budget = MOST_COPIES;
-        while !copies.is_empty() {
-            copies.truncate(budget);
-            budget -= copies.len();
-            let mut arrivals = Vec::new();
-            for (from, entered) in &copies {
-                let link = &topology[*from].link;
-                *trace.links.entry(link.clone()).or_default() += 1;
-                let hears =
-                    |port: &&Port| port.id != *from && port.up && !self.deaf.contains(&port.id);
-                for port in topology.ports_on(link).filter(hears) {
-                    if port.is_router && entered.len() + 1 < TTL.into() {
-                        arrivals.push((port, entered));
-                    } else if self.is_member(port.id, group) {
-                        *trace.received.entry(port.node.clone()).or_default() += 1;
-                    }
-                }
-            }
-            // Copies that come at the same time are all reported before the controller acts.
-            let mut reports = BTreeMap::<&str, Vec<_>>::new();
-            for &(port, _) in &arrivals {
-                if let Some(report) = self.report_of(port, sg) {
-                    reports.entry(&port.node).or_default().push(report);
-                }
-            }
-            for (name, reports) in reports {
-                self.with_router(name, |router, now| {
-                    reports
-                        .into_iter()
-                        .for_each(|(id, how)| _ = router.handle_data(now, id, sg, how));
-                });
-            }
-            let mut next = Vec::new();
-            for (port, entered) in arrivals {
-                let flow = self.nodes[port.node.as_str()].flows.get(&sg);
-                let Some(flow) = flow.filter(|flow| flow.input == Some(port.id.interface())) else {
-                    continue;
-                };
-                for to in
-                    flow.outputs.iter().map(|&to| PortId::of(to)).filter(|&to| topology[to].up)
-                {
-                    trace.circled |= entered.contains(&port.id);
-                    next.push((to, [&entered[..], &[port.id]].concat()));
-                }
-            }
-            copies = next;
-        }
-        trace
+/// One packet on its way. Each copy has the ports by which it has entered routers.
+struct Packet {
+    /// Those that are about to cross a link, from a port.
+    copies: Vec<(PortId, Vec<PortId>)>,
+    budget: usize,
+    trace: Trace,
+}
+
+type Arrivals<'a> = Vec<(&'a Port, Vec<PortId>)>;
+
+impl Packet {
+    fn new(source: &Port) -> Self {
+        Self { copies: vec![(source.id, Vec::new())], budget: MOST_COPIES, trace: Trace::default() }
     }
 
-    /// What the forwarding plane tells its controller of a packet, if anything.
-    fn report_of(&mut self, port: &Port, sg: Sg<A>) -> Option<(InterfaceId, Arrival)> {
-        let (node, id) = (&self.nodes[port.node.as_str()], port.id.interface());
-        let is_watched = |flow: &Forwarding| flow.awaits_data && flow.input == Some(id);
-        let Some(flow) = node.flows.get(&sg).filter(|flow| self.lifelike && !is_watched(flow))
-        else {
-            return Some((id, Arrival::Forwardable));
-        };
-        let period = node.settings.timers.source_active / SWEEPS_PER_TIMER;
-        if node.swept.get(&(sg, port.id)).is_some_and(|&last| self.now < last + period) {
-            return None;
+    /// Gives the copies that reach routers, unless none was left.
+    fn cross_links<'a, A: Address>(
+        &mut self,
+        network: &Network<A>,
+        topology: &'a Topology,
+        group: A,
+    ) -> Option<Arrivals<'a>> {
+        let mut copies = std::mem::take(&mut self.copies);
+        copies.truncate(self.budget);
+        self.budget -= copies.len();
+        let mut arrivals = Vec::new();
+        for (from, entered) in &copies {
+            let link = &topology[*from].link;
+            *self.trace.links.entry(link.clone()).or_default() += 1;
+            let hears =
+                |port: &&Port| port.id != *from && port.up && !network.deaf.contains(&port.id);
+            for port in topology.ports_on(link).filter(hears) {
+                if port.is_router && entered.len() + 1 < TTL.into() {
+                    arrivals.push((port, entered.clone()));
+                } else if network.is_member(port.id, group) {
+                    *self.trace.received.entry(port.node.clone()).or_default() += 1;
+                }
+            }
         }
-        // Counters do not tell where a refused packet came in.
-        let how =
-            if flow.input == Some(id) { Arrival::Forwardable } else { Arrival::Unforwardable };
-        let report = (flow.input.unwrap_or(id), how);
-        Arc::make_mut(self.nodes.get_mut(port.node.as_str())?)
-            .swept
-            .insert((sg, port.id), self.now);
-        Some(report)
+        (!copies.is_empty()).then_some(arrivals)
+    }
+
+    fn cross_routers<A: Address>(
+        &mut self,
+        network: &Network<A>,
+        sg: Sg<A>,
+        arrivals: Arrivals<'_>,
+    ) {
+        for (port, entered) in arrivals {
+            let flow =
+                network.flow(port, sg).filter(|flow| flow.input == Some(port.id.interface()));
+            let outputs = flow.iter().flat_map(|flow| &flow.outputs).map(|&to| PortId::of(to));
+            for to in outputs.filter(|&to| network.topology[to].up) {
+                self.trace.circled |= entered.contains(&port.id);
+                self.copies.push((to, [&entered[..], &[port.id]].concat()));
+            }
+        }
+    }
+}
+
+impl<A: Address> Network<A> {
+    /// Sends one packet, which the routers may report.
+    pub fn send(&mut self, host: &str, group: A) -> Trace {
+        let (topology, sg) = (self.topology.clone(), self.sg(host, group));
+        let mut packet = Packet::new(topology.port(host));
+        while let Some(arrivals) = packet.cross_links(self, &topology, group) {
+            // A known flow's packet has gone its way before the controller hears of it.
+            let passes = |it: &(&Port, _)| self.lifelike && self.flow(it.0, sg).is_some();
+            let (passed, held): (Vec<_>, Vec<_>) = arrivals.iter().cloned().partition(passes);
+            packet.cross_routers(self, sg, passed);
+            let mut by_router = BTreeMap::<&str, Vec<_>>::new();
+            arrivals
+                .iter()
+                .for_each(|(port, _)| by_router.entry(&port.node).or_default().push(port.id));
+            by_router.into_iter().for_each(|(name, ports)| self.report_packet(name, &ports, sg));
+            packet.cross_routers(self, sg, held);
+        }
+        packet.trace
+    }
+
+    /// Where a packet would go as the forwarding planes stand, without any router learning of it.
+    pub fn peek(&self, host: &str, group: A) -> Trace {
+        let mut packet = Packet::new(self.topology.port(host));
+        while let Some(arrivals) = packet.cross_links(self, &self.topology, group) {
+            packet.cross_routers(self, self.sg(host, group), arrivals);
+        }
+        packet.trace
+    }
+
+    fn flow(&self, port: &Port, sg: Sg<A>) -> Option<&Forwarding> {
+        self.nodes[port.node.as_str()].plane.flow(sg)
+    }
+
+    /// Tells a controller what its forwarding plane would, of copies that come at the same time.
+    fn report_packet(&mut self, name: &str, ports: &[PortId], sg: Sg<A>) {
+        let (now, lifelike) = (self.now, self.lifelike);
+        let node = Arc::make_mut(self.nodes.get_mut(name).expect("a router of this network"));
+        let Some(router) = &mut node.router else { return };
+        let input = node.plane.flow(sg).map(|flow| flow.input).filter(|_| lifelike);
+        let mut has_news = false;
+        for (port, id) in ports.iter().map(|&port| (port, port.interface())) {
+            if input.is_none() || node.plane.reports(sg, id) {
+                has_news = true;
+                router.handle_data(now, id, sg, Arrival::Forwardable);
+            }
+            let Some(input) = input else { continue };
+            if node.plane.count(now, sg, id) {
+                router.handle_traffic(now, sg, Traffic::Running);
+            }
+            let period = node.settings.timers.source_active / SWEEPS_PER_TIMER;
+            if node.swept.get(&(sg, port)).is_none_or(|&last| last + period <= now) {
+                node.swept.insert((sg, port), now);
+                // Counters do not tell where a refused packet came in.
+                let how =
+                    if input == Some(id) { Arrival::Forwardable } else { Arrival::Unforwardable };
+                router.handle_counted_data(now, input.unwrap_or(id), sg, how);
+            }
+        }
+        let silence = node.plane.next_silence();
+        node.deadline = node.deadline.into_iter().chain(silence).min();
+        if has_news {
+            self.with_router(name, |_, _| {});
+        }
+    }
+
+    /// Has a packet with a source that is not its sender's come in by a router's port.
+    pub fn forge(&mut self, port: &str, sg: Sg<A>) {
+        let port = self.topology.port(port).clone();
+        self.report_packet(&port.node, &[port.id], sg);
     }
 
     /// Has a router find in a flow's counters the data that came in by `port` some time ago.
@@ -131,8 +184,8 @@ impl<A: Address> Network<A> {
             topology.hosts().filter(|host| host.node != source && self.is_member(host.id, group));
         let members = Vec::from_iter(members.map(|host| &host.node));
         while self.now < end {
-            let (began, trace) = (self.now, self.send(source, group));
-            let (revision, limit) = (self.revision, end.min(began + LONGEST_SAMPLE));
+            let (began, revision) = (self.now, self.revision);
+            let (trace, limit) = (self.send(source, group), end.min(began + LONGEST_SAMPLE));
             while self.revision == revision && self.now < limit {
                 let next = self.next_event().map_or(limit, |next| next.min(limit));
                 self.run_for(next - self.now);
@@ -146,7 +199,8 @@ impl<A: Address> Network<A> {
                 }
             }
             if trace.circled {
-                tally.circled += time;
+                // Even a single packet counts.
+                tally.circled += time.max(Duration::from_nanos(1));
             }
         }
     }

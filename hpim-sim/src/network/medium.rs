@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hpim_proto::wire::{self, Body, Envelope, Packet};
+use hpim_proto::wire::{self, AnyStatement, Body, Envelope, Packet};
 use hpim_proto::{Address, Instant, Protocol, Router, Transmit};
 
 use super::Network;
@@ -51,7 +51,7 @@ fn body<A: Address>(transmit: &Transmit<A>) -> Option<Body<A>> {
 }
 
 impl<A: Address> Sent<A> {
-    /// Its body, or one for each statement in it if it is a bundle.
+    /// Its body, or one for each of the paper's statements in it if it is a bundle.
     pub fn bodies(&self) -> Vec<Body<A>> {
         match self.packet() {
             Some(Packet::Bundle(_, entries)) => {
@@ -60,6 +60,13 @@ impl<A: Address> Sent<A> {
                     sn,
                     statement,
                 }))
+            }
+            Some(Packet::HandoverBundle(_, entries)) => {
+                let plain = entries.into_iter().filter_map(|(sg, sn, statement)| match statement {
+                    AnyStatement::Plain(statement) => Some(Body::Statement { sg, sn, statement }),
+                    _ => None,
+                });
+                plain.collect()
             }
             _ => Vec::from_iter(self.body()),
         }
@@ -100,7 +107,14 @@ impl<A: Address> Network<A> {
         };
         let multicast = transmit.protocol == Protocol::Membership
             || transmit.destination == A::ALL_HPIM_ROUTERS;
-        for port in topology.ports_on(&topology[from].link) {
+        let link = &topology[from].link;
+        let delay = delay + self.delays.get(link).copied().unwrap_or_default();
+        if let Some(left @ 1..) = self.lost_hellos.get_mut(&from)
+            && matches!(body(&transmit), Some(Body::Hello(it)) if it.hold_time != Some(Duration::ZERO))
+        {
+            return *left -= 1;
+        }
+        for port in topology.ports_on(link) {
             let listens = port.is_router || transmit.protocol == Protocol::Membership;
             let addressed = multicast
                 || port.control_address::<A>() == transmit.destination

@@ -4,6 +4,7 @@ mod data;
 mod hosts;
 mod medium;
 mod node;
+mod plane;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{Hash, Hasher};
@@ -13,14 +14,17 @@ use std::time::Duration;
 pub use data::{Tally, Trace};
 use hpim_proto::wire::{Hop, PathId};
 use hpim_proto::{
-    Address, Instant, InterfaceOptions, InterfaceSettings, NextHop, Notice, Prefix, Rejection,
-    Route, Router, Rule, Settings, Sg, Sn, TreeStatus,
+    Address, Arrival, Instant, InterfaceOptions, InterfaceSettings, NextHop, Notice, Prefix,
+    Rejection, Route, Router, Rule, Settings, Sg, Sn, TreeStatus,
 };
 pub(crate) use medium::LATENCY;
 pub use medium::{Faults, Frame, Sent};
 use node::Node;
+use plane::Plane;
 
 use crate::{Metrics, Numbering, Path, PortId, Topology};
+
+const RESTART_GRACE: Duration = Duration::from_secs(40);
 
 #[derive(Clone, Debug)]
 pub struct Network<A: Address> {
@@ -32,9 +36,13 @@ pub struct Network<A: Address> {
     pub in_transit: Vec<(Instant, Frame<A>)>,
     /// Ports that keep their carrier but hear nothing.
     pub deaf: BTreeSet<PortId>,
+    /// What a control message takes on a link, on top of what it takes on any.
+    pub delays: BTreeMap<String, Duration>,
+    /// So many of each port's next Hellos are lost.
+    pub lost_hellos: BTreeMap<PortId, usize>,
     pub metrics: Metrics,
-    /// Hosts take their time to answer a query, and routers learn of a known flow's data only when
-    /// they read its counters.
+    /// Hosts take their time to answer a query. Routers learn of a known flow's data only as the
+    /// daemon does: from the packets that they watch for, and from its counters.
     pub lifelike: bool,
     topology: Arc<Topology>,
     /// Shared between clones until changed, which keeps model checking affordable.
@@ -84,6 +92,8 @@ impl<A: Address> Network<A> {
             log: Vec::new(),
             in_transit: Vec::new(),
             deaf: BTreeSet::new(),
+            delays: BTreeMap::new(),
+            lost_hellos: BTreeMap::new(),
             metrics,
             lifelike: false,
             nodes: topology.routers().into_iter().map(node).collect(),
@@ -170,8 +180,15 @@ impl<A: Address> Network<A> {
             (node.router, node.has_plane) = (Some(Router::new(node.settings.clone())), true);
             node.router.iter_mut().for_each(|router| router.set_rules(node.rules.clone()));
             topology.ports_of(name).for_each(|port| node.set_port(now, port.id, port.up));
-            for (&sg, forwarding) in &node.flows {
-                node.router.iter_mut().for_each(|r| r.restore(now, sg, forwarding.clone()));
+            let Some(router) = &mut node.router else { return };
+            for (&id, &count) in &node.plane.neighbors {
+                router.await_neighbors(id, count, now + RESTART_GRACE);
+            }
+            for (sg, forwarding, wrong_input) in node.plane.take_over(now) {
+                router.restore(now, sg, forwarding);
+                wrong_input
+                    .into_iter()
+                    .for_each(|id| _ = router.handle_data(now, id, sg, Arrival::Forwardable));
             }
         });
     }
@@ -184,7 +201,8 @@ impl<A: Address> Network<A> {
     /// Switches a router off, without a word to its neighbors.
     pub fn crash(&mut self, name: &str) {
         self.kill_controller(name);
-        self.act(name, |node, _| (node.flows, node.has_plane) = (BTreeMap::new(), false));
+        self.act(name, |node, _| (node.plane, node.has_plane) = (Plane::new(), false));
+        self.revision += 1;
     }
 
     /// Stops a router with a goodbye.
@@ -250,6 +268,7 @@ impl<A: Address> Network<A> {
     /// Lets a port pass frames or not, without a word to its router.
     pub fn set_passing(&mut self, name: &str, passing: bool) {
         Arc::make_mut(&mut self.topology).port_mut(name).up = passing;
+        self.revision += 1;
     }
 
     /// Tells a router of its port's carrier, whether or not frames pass.
@@ -296,25 +315,36 @@ impl<A: Address> Network<A> {
     }
 
     pub fn set_route(&mut self, name: &str, link: &str, path: Option<&Path>) {
-        let subnet = self.topology.ports_on(link).next().expect("a link of this network").subnet();
+        self.set_raw_route(name, self.subnet_of(link), path.map(|path| self.route_of(path)));
+    }
+
+    /// Adds a floating route, which counts while the best one's interfaces have no carrier.
+    pub fn set_backup_route(&mut self, name: &str, link: &str, path: &Path) {
+        let (subnet, route) = (self.subnet_of(link), self.route_of(path));
+        self.act(name, |node, _| node.routes.backups.insert(subnet, route));
+    }
+
+    fn subnet_of(&self, link: &str) -> A {
+        self.topology.ports_on(link).next().expect("a link of this network").subnet()
+    }
+
+    fn route_of(&self, path: &Path) -> Route<A> {
         let next_hop = |&(own, gateway): &(PortId, Option<PortId>)| match gateway {
             Some(port) => {
                 NextHop::Via(own.interface(), Some(self.topology[port].control_address()))
             }
             None => NextHop::Direct(own.interface()),
         };
-        let route = path
-            .map(|p| Route { rpc: p.rpc, next_hops: p.next_hops.iter().map(next_hop).collect() });
-        self.set_raw_route(name, subnet, route);
+        Route { rpc: path.rpc, next_hops: path.next_hops.iter().map(next_hop).collect() }
     }
 
     pub fn set_raw_route(&mut self, name: &str, subnet: A, route: Option<Route<A>>) {
-        if self.nodes[name].routes.0.get(&subnet) == route.as_ref() {
+        if self.nodes[name].routes.best.get(&subnet) == route.as_ref() {
             return;
         }
         self.act(name, |node, _| {
-            node.routes.0.remove(&subnet);
-            node.routes.0.extend(route.map(|route| (subnet, route)));
+            node.routes.best.remove(&subnet);
+            node.routes.best.extend(route.map(|route| (subnet, route)));
             let sources = Prefix::new(subnet, A::PREFIX_LENGTH);
             node.router.iter_mut().for_each(|router| router.handle_route_change(sources));
         });

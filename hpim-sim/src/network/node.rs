@@ -1,23 +1,43 @@
 //! A simulated router: the real protocol, with a model of what surrounds it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hpim_proto::wire::{Hop, HopReport};
 use hpim_proto::{
-    Address, BootTime, Event, Forwarding, Instant, InterfaceOptions, InterfaceSettings, Notice,
-    Prefix, Rejection, Rib, Route, Router, Rule, Settings, Sg, Transmit,
+    Address, BootTime, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings,
+    Interfaces, NextHop, Notice, Prefix, Rejection, Rib, Route, Router, Rule, Settings, Sg,
+    Transmit,
 };
 
+use super::plane::Plane;
 use crate::{Numbering, PortId};
 
 /// Routes by subnet.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Routes<A>(pub BTreeMap<A, Route<A>>);
+pub struct Routes<A> {
+    pub best: BTreeMap<A, Route<A>>,
+    /// Floating routes, which count while the best one's interfaces have no carrier.
+    pub backups: BTreeMap<A, Route<A>>,
+    pub down: BTreeSet<InterfaceId>,
+}
+
+fn look_up<A: Address>(routes: &BTreeMap<A, Route<A>>, source: A) -> Option<&Route<A>> {
+    let (&subnet, route) = routes.range(..=source).next_back()?;
+    Prefix::new(subnet, A::PREFIX_LENGTH).contains(source).then_some(route)
+}
 
 impl<A: Address> Rib<A> for Routes<A> {
     fn route(&self, source: A) -> Option<Route<A>> {
-        let (&subnet, route) = self.0.range(..=source).next_back()?;
-        Prefix::new(subnet, A::PREFIX_LENGTH).contains(source).then(|| route.clone())
+        let is_up = |route: &&Route<A>| {
+            route.next_hops.iter().any(|it| !self.down.contains(&it.interface()))
+        };
+        let [best, backup] = [&self.best, &self.backups].map(|routes| look_up(routes, source));
+        best.filter(is_up).or(backup.filter(is_up)).or(best).cloned()
+    }
+
+    fn backups(&self, source: A) -> Interfaces {
+        let hops = look_up(&self.backups, source).into_iter().flat_map(|route| &route.next_hops);
+        hops.map(NextHop::interface).collect()
     }
 }
 
@@ -31,7 +51,7 @@ pub struct Node<A: Address> {
     pub options: BTreeMap<PortId, InterfaceOptions<A>>,
     pub rules: Vec<Rule<A>>,
     pub routes: Routes<A>,
-    pub flows: BTreeMap<Sg<A>, Forwarding>,
+    pub plane: Plane<A>,
     /// Whether a forwarding plane runs. It outlives a controller that is killed.
     pub has_plane: bool,
     /// When the counters of each flow and port were last read.
@@ -52,8 +72,12 @@ impl<A: Address> Node<A> {
             settings: Settings::default(),
             interfaces: BTreeMap::new(),
             rules: Vec::new(),
-            routes: Routes(BTreeMap::new()),
-            flows: BTreeMap::new(),
+            routes: Routes {
+                best: BTreeMap::new(),
+                backups: BTreeMap::new(),
+                down: BTreeSet::new(),
+            },
+            plane: Plane::new(),
             has_plane: false,
             swept: BTreeMap::new(),
             boot_time: BootTime(1_800_000_000),
@@ -67,7 +91,12 @@ impl<A: Address> Node<A> {
     }
 
     pub fn set_port(&mut self, now: Instant, port: PortId, up: bool) {
+        let (down, id) = (&mut self.routes.down, port.interface());
+        let has_changed = if up { down.remove(&id) } else { down.insert(id) };
         let Some(router) = &mut self.router else { return };
+        if has_changed && !self.routes.backups.is_empty() {
+            router.handle_route_change(Prefix::ALL);
+        }
         if !up {
             return router.suspend_interface(now, port.interface());
         }
@@ -91,10 +120,13 @@ impl<A: Address> Node<A> {
         let Some(router) = &mut self.router else { return Vec::new() };
         while let Some(question) = router.poll_path_question() {
             let mut report = HopReport::default();
-            report.packets = self.flows.contains_key(&question.sg).into();
+            report.packets = self.plane.flow(question.sg).is_some().into();
             router.answer_path(now, question.id, report, &self.routes);
         }
         self.hops.extend(std::iter::from_fn(|| router.poll_path_answer()).map(|(_, hop)| hop));
+        for (sg, traffic) in self.plane.take_silent(now) {
+            router.handle_traffic(now, sg, traffic);
+        }
         while self.deadline.is_none_or(|deadline| deadline <= now) {
             router.advance(now, &self.routes);
             self.deadline = router.deadline();
@@ -104,15 +136,18 @@ impl<A: Address> Node<A> {
         }
         while let Some(event) = router.poll_event() {
             *revision += u64::from(matches!(event, Event::Flow(..)));
+            if let Event::NeighborSynced(id, _) | Event::NeighborLost(id, ..) = event {
+                self.plane.neighbors.insert(id, router.neighbors_to_await(id));
+            }
             match event {
-                Event::Flow(sg, Some(forwarding)) => _ = self.flows.insert(sg, forwarding),
-                Event::Flow(sg, None) => _ = self.flows.remove(&sg),
+                Event::Flow(sg, forwarding) => self.plane.install(sg, forwarding),
                 Event::BootTimeRaised(raised) => self.boot_time = self.boot_time.max(raised),
                 Event::Rejected(_, _, why) => self.rejections.push(why),
                 Event::NeighborLost(..) => self.neighbors_lost += 1,
                 Event::NeighborSynced(..) | Event::Querier(..) => {}
             }
         }
+        self.deadline = self.deadline.into_iter().chain(self.plane.next_silence()).min();
         // As history, they would keep equal states apart in the model checks.
         while router.poll_change().is_some() {}
         self.notices.extend(std::iter::from_fn(|| router.poll_notice()).map(|(_, notice)| notice));

@@ -1,19 +1,27 @@
-//! The everyday events, each with its budget.
+//! The everyday events, each as steps in time and with its budget.
 
 use std::time::Duration;
 
 use hpim_proto::{Address, Limits, Preference};
 
+use super::case::Blow;
 use super::{Budget, LIVENESS, Run, SOURCE};
-use crate::Numbering;
+use crate::{Network, Numbering};
 
 const BGP: Preference = Preference(186);
 /// `assert-hold`, with the time for the handover to begin.
 const HANDOVER: Duration = Duration::from_millis(220);
 /// What a new winner waits when the old one cannot tell it that it has stopped.
 const SETTLING: Duration = Duration::from_millis(50);
+/// Within this, the counters show that a flow has stopped, and another way is found.
+const SILENCE: Duration = Duration::from_secs(2);
+const HOLD_TIME: Duration = Duration::from_secs(40);
+/// What it takes to give up a suspected neighbor.
+const PROBING: Duration = Duration::from_millis(600);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 pub enum Event {
     RouterStarts,
     /// With a goodbye, while unicast routing moves away from it.
@@ -41,101 +49,175 @@ impl Event {
         Self::ProtocolChanges,
         Self::LimitIsHitAndLifted,
     ];
+
+    pub fn is_silent(self) -> bool {
+        matches!(self, Self::RouterIsCutOff | Self::PortIsCutOff)
+    }
 }
 
+pub type Step<A> = Box<dyn FnOnce(&mut Network<A>)>;
+
+/// What an event does, and when.
+pub struct Script<A: Address> {
+    pub steps: Vec<(Duration, Step<A>)>,
+    time: Duration,
+}
+
+impl<A: Address> Script<A> {
+    pub fn beginning_at(time: Duration) -> Self {
+        Self { steps: Vec::new(), time }
+    }
+
+    fn then(&mut self, step: impl FnOnce(&mut Network<A>) + 'static) {
+        self.steps.push((self.time, Box::new(step)));
+    }
+
+    /// The same for a step that concerns a router or a port.
+    fn then_at(&mut self, name: &str, step: impl FnOnce(&mut Network<A>, &str) + 'static) {
+        let name = name.to_string();
+        self.then(move |network| step(network, &name));
+    }
+
+    fn wait(&mut self, time: Duration) -> Duration {
+        self.time += time;
+        time
+    }
+}
+
+const NOTHING: Budget = Budget { round_trips: 0, outage: Duration::ZERO, doubled: Duration::ZERO };
+const CHANGE: Budget = Budget { round_trips: 1, outage: Duration::ZERO, doubled: HANDOVER };
+
 impl<A: Address> Run<A> {
-    /// Plays the event.
-    pub(super) fn happen(&mut self) -> Budget {
-        let (port, router) = (self.victim.name(), self.victim.node.clone());
+    /// Adds an event's steps to `script`.
+    pub(super) fn write(&mut self, (event, port): &Blow, script: &mut Script<A>) -> Budget {
         let topology = self.network.topology().clone();
-        let all_ports = Vec::from_iter(topology.ports_of(&router).map(|port| port.name()));
-        let nothing = Budget { round_trips: 0, outage: Duration::ZERO, doubled: Duration::ZERO };
-        let change = Budget { round_trips: 1, outage: Duration::ZERO, doubled: HANDOVER };
-        match self.event {
+        let router = &topology.port(port).node;
+        let all_ports = Vec::from_iter(topology.ports_of(router).map(|port| port.name()));
+        match event {
             Event::RouterStarts => {
-                self.network.start(&router);
-                change
+                self.lose_hellos(&all_ports, script);
+                script.then_at(router, Network::start);
+                CHANGE
             }
             Event::RouterStops => {
-                self.network.stop(&router);
-                all_ports.iter().for_each(|port| self.network.set_passing(port, false));
-                self.network.reroute();
-                change
+                script.then_at(router, Network::stop);
+                all_ports
+                    .iter()
+                    .for_each(|port| script.then_at(port, |it, port| it.set_passing(port, false)));
+                self.reroute(script);
+                CHANGE
             }
             Event::RouterRestarts => {
-                self.network.kill_controller(&router);
-                self.pause(5000);
-                self.network.start(&router);
-                nothing
+                script.then_at(router, Network::kill_controller);
+                let away = script.wait(self.draw_time(5000));
+                self.lose_hellos(&all_ports, script);
+                script.then_at(router, Network::start);
+                self.away += away;
+                NOTHING
             }
-            Event::RouterIsCutOff => self.cut_off(&all_ports),
-            Event::PortIsCutOff => self.cut_off(&[port]),
-            Event::PortFlaps => {
-                self.network.set_up(&port, false);
-                let longest = [200, 2000, 8000][self.rng.usize(..3)];
-                let down = self.pause(longest);
-                // The switch passes frames only some time after the carrier is back.
-                self.network.announce_carrier(&port, true);
-                let blocked = self.pause(100);
-                self.network.set_passing(&port, true);
-                let next_hello = Duration::from_millis(25);
-                Budget {
-                    round_trips: 2,
-                    outage: down + blocked + next_hello + SETTLING,
-                    doubled: 2 * HANDOVER,
-                }
-            }
-            Event::CostChanges => {
-                let cost = [1, 5, 10, 20, 30, 200][self.rng.usize(..6)];
-                let all = self.rng.bool();
-                for changed in
-                    topology.ports_on(&self.victim.link).filter(|p| all || p.id == self.victim.id)
-                {
-                    self.network.set_cost(&changed.name(), cost);
-                }
-                self.description += &format!(", cost {cost}, on the whole link {all}");
-                // Routers follow all at once, or one after another.
-                let (mut routers, longest) =
-                    (self.network.router_names(), [1, 5][self.rng.usize(..2)]);
-                self.rng.shuffle(&mut routers);
-                let mut unicast = Duration::ZERO;
-                for router in routers {
-                    self.network.reroute_only(&[router]);
-                    unicast += self.pause(longest);
-                }
-                Budget { outage: unicast, ..change }
-            }
+            Event::RouterIsCutOff => self.cut_off(&all_ports, script),
+            Event::PortIsCutOff => self.cut_off(std::slice::from_ref(port), script),
+            Event::PortFlaps => self.flap(port, script),
+            Event::CostChanges => self.change_cost(port, script),
             Event::ProtocolChanges => {
-                let link = &topology.port(SOURCE).link;
-                let mut path = topology.paths_to(link, self.network.metrics).remove(&router);
-                if let Some(path) = path.as_mut().filter(|path| path.next_hops[0].1.is_some()) {
-                    path.rpc.preference = [BGP, Preference(4)][self.rng.usize(..2)];
-                }
-                self.network.set_route(&router, link, path.as_ref());
-                change
+                let link = topology.port(SOURCE).link.clone();
+                let preference = [BGP, Preference(4)][self.rng.usize(..2)];
+                script.then_at(router, move |network, router| {
+                    let path = network.topology().paths_to(&link, network.metrics).remove(router);
+                    if let Some(mut path) = path.filter(|path| path.next_hops[0].1.is_some()) {
+                        path.rpc.preference = preference;
+                        network.set_route(router, &link, Some(&path));
+                    }
+                });
+                CHANGE
             }
             Event::LimitIsHitAndLifted => {
-                self.network.configure(&router, |settings| settings.limits.flows = 16);
-                (100..130).for_each(|group| _ = self.network.send(SOURCE, A::group(group)));
-                self.pause(2000);
-                self.network.configure(&router, |settings| settings.limits = Limits::default());
-                nothing
+                script.then_at(router, |network, router| {
+                    network.configure(router, |settings| settings.limits.flows = 16);
+                    (100..130).for_each(|group| _ = network.send(SOURCE, A::group(group)));
+                });
+                script.wait(self.draw_time(2000));
+                script.then_at(router, |network, router| {
+                    network.configure(router, |settings| settings.limits = Limits::default())
+                });
+                NOTHING
             }
         }
     }
 
-    fn cut_off(&mut self, ports: &[String]) -> Budget {
-        ports.iter().for_each(|port| self.network.set_passing(port, false));
-        let unicast = self.pause(1000);
-        self.network.reroute();
-        self.network
-            .router_names()
-            .iter()
-            .for_each(|router| self.network.change_unrelated_route(router));
-        let outage = match self.liveness {
-            true => unicast.max(4 * LIVENESS),
-            false => unicast + Duration::from_millis(600),
+    fn reroute(&self, script: &mut Script<A>) {
+        if !self.case.hardships.stale_routes {
+            script.then(Network::reroute);
+        }
+    }
+
+    fn lose_hellos(&self, ports: &[String], script: &mut Script<A>) {
+        let count = self.case.hardships.lost_hellos;
+        for port in ports {
+            script.then_at(port, move |it, port| {
+                _ = it.lost_hellos.insert(it.topology().port(port).id, count)
+            });
+        }
+    }
+
+    fn flap(&mut self, port: &str, script: &mut Script<A>) -> Budget {
+        script.then_at(port, |network, port| network.set_up(port, false));
+        let longest = [200, 2000, 8000][self.rng.usize(..3)];
+        let down = script.wait(self.draw_time(longest));
+        // The switch passes frames only some time after the carrier is back.
+        self.lose_hellos(&[port.into()], script);
+        script.then_at(port, |network, port| network.announce_carrier(port, true));
+        let blocked = script.wait(self.draw_time(100));
+        script.then_at(port, |network, port| network.set_passing(port, true));
+        // Routes that another event made while the port was down must follow its return.
+        if self.case.hardships.second.is_some() {
+            self.reroute(script);
+        }
+        let next_hello = Duration::from_millis(25) * (1 + self.case.hardships.lost_hellos as u32);
+        Budget {
+            round_trips: 2,
+            outage: down + blocked + next_hello + SETTLING,
+            doubled: 2 * HANDOVER,
+        }
+    }
+
+    fn change_cost(&mut self, port: &str, script: &mut Script<A>) -> Budget {
+        let topology = self.network.topology().clone();
+        let (cost, all) = ([1, 5, 10, 20, 30, 200][self.rng.usize(..6)], self.rng.bool());
+        let victim = topology.port(port);
+        for changed in topology.ports_on(&victim.link).filter(|it| all || it.id == victim.id) {
+            script.then_at(&changed.name(), move |network, port| network.set_cost(port, cost));
+        }
+        // Routers follow all at once, or one after another.
+        let (mut routers, longest) = (self.network.router_names(), [1, 5][self.rng.usize(..2)]);
+        self.rng.shuffle(&mut routers);
+        let mut unicast = Duration::ZERO;
+        for router in routers {
+            script.then_at(&router, |network, router| network.reroute_only(&[router]));
+            unicast += script.wait(self.draw_time(longest));
+        }
+        Budget { outage: unicast, ..CHANGE }
+    }
+
+    fn cut_off(&mut self, ports: &[String], script: &mut Script<A>) -> Budget {
+        ports.iter().for_each(|port| script.then_at(port, |it, port| it.set_passing(port, false)));
+        let unicast = script.wait(self.draw_time(1000));
+        self.reroute(script);
+        let is_stale = self.case.hardships.stale_routes;
+        for router in self.network.router_names().iter().filter(|_| !is_stale) {
+            script.then_at(router, Network::change_unrelated_route);
+        }
+        // A probe's period is at least two round trips of its link.
+        let probing = 16 * self.slowest_link().saturating_sub(crate::network::LATENCY);
+        let is_at_provider = ports.iter().all(|it| self.network.topology().port(it).is_upstream());
+        let outage = match (self.case.liveness, is_stale) {
+            _ if is_at_provider => SILENCE,
+            (true, true) => 4 * LIVENESS + SETTLING,
+            (true, false) => unicast.max(4 * LIVENESS) + SETTLING,
+            // Then nothing may make a router suspect its neighbor.
+            (false, _) if is_stale || self.case.hardships.second.is_some() => HOLD_TIME + PROBING,
+            (false, _) => unicast + PROBING + SETTLING,
         };
-        Budget { round_trips: 2, outage: outage + SETTLING, doubled: HANDOVER }
+        Budget { round_trips: 2, outage: outage + probing, doubled: HANDOVER }
     }
 }

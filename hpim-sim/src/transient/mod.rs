@@ -1,17 +1,21 @@
-//! One seeded run: a stream crosses a random network while one everyday event happens, and what it
-//! loses and doubles is held to that event's budget. `docs/protocol.md` states the budgets.
+//! One seeded run: a stream crosses a random network while an event or two happen, and what it loses
+//! and doubles is held to their budgets. `docs/protocol.md` states the budgets.
 
+mod case;
 mod event;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
+use case::PROVIDER;
+pub use case::{Case, Hardships};
 pub use event::Event;
+use event::Script;
 use fastrand::Rng;
 use hpim_proto::{Address, Join};
 
 use crate::network::LATENCY;
-use crate::{Metrics, Network, Numbering, Port, Tally, Topology, oracle};
+use crate::{Network, Numbering, Path, Tally, Topology, oracle};
 
 const SOURCE: &str = "H0";
 /// Enough for every host to answer a query.
@@ -20,6 +24,8 @@ const WARM_UP: Duration = Duration::from_secs(12);
 const AFTERMATH: Duration = Duration::from_secs(16);
 /// Probes cost most of a run's time, so they go out only from just before the event until then.
 const PROBING: Duration = Duration::from_secs(2);
+const QUERY_RESPONSE: Duration = Duration::from_secs(10);
+const NEIGHBORS_APPEAR: Duration = Duration::from_millis(250);
 const LIVENESS: Duration = Duration::from_millis(50);
 
 /// The longest that any member may go without the stream, and may get it twice.
@@ -32,92 +38,64 @@ pub struct Budget {
     pub doubled: Duration,
 }
 
-/// Runs one seed, and gives its event and what befell the stream. The error names the seed.
+/// Runs one seed, and gives its first event and what befell the stream. The error names the seed,
+/// and ends with its case.
 pub fn run(seed: u64) -> Result<(Event, Tally), String> {
-    crate::seed::run(
-        seed,
-        || Run::<Ipv4Addr>::new(seed).play(),
-        || Run::<Ipv6Addr>::new(seed).play(),
-    )
+    play(&Case::draw(seed)).map_err(|why| format!("seed {seed}: {why}"))
+}
+
+pub fn play(case: &Case) -> Result<(Event, Tally), String> {
+    let outcome = std::panic::catch_unwind(|| match case.is_ipv6 {
+        false => Run::<Ipv4Addr>::new(case.clone()).play(),
+        true => Run::<Ipv6Addr>::new(case.clone()).play(),
+    });
+    let tally = outcome.unwrap_or_else(|_| Err("panicked".into()));
+    tally.map(|tally| (case.event.0, tally)).map_err(|why| format!("{why}; in {case}"))
 }
 
 struct Run<A: Address> {
+    case: Case,
     rng: Rng,
-    description: String,
     network: Network<A>,
-    event: Event,
-    /// The port, or the router of the port, to which the event happens.
-    victim: Port,
-    liveness: bool,
     tally: Tally,
-}
-
-fn count_loops(topology: &Topology) -> usize {
-    let ports = topology.ports.iter().filter(|port| port.is_router).count();
-    ports + 1 - topology.routers().len() - topology.links().len()
+    /// For how long controllers are away.
+    away: Duration,
 }
 
 impl<A: Address> Run<A> {
-    fn new(seed: u64) -> Self {
-        let mut rng = Rng::with_seed(seed);
-        let mut description = Topology::random_text(&mut rng);
-        let loops = rng.usize(..4);
-        while count_loops(&Topology::parse(&description)) < loops {
-            description = Topology::random_text(&mut rng);
-        }
-        // On the source's link, every router but the first may lack the source's subnet.
-        let plain = Topology::parse(&description);
-        for port in plain.ports_on(&plain.port(SOURCE).link).filter(|port| port.is_router).skip(1) {
-            if rng.usize(..4) == 0 {
-                description = description
-                    .replace(&format!(" {}=", port.name()), &format!(" *{}=", port.name()));
-            }
-        }
-        let topology = Topology::parse(&description);
-        let metrics = [Metrics::Growing, Metrics::Flat(20), Metrics::Flat(0)][rng.usize(..3)];
-        let mut network = Network::stopped(topology.clone(), metrics, rng.u64(..));
+    fn new(case: Case) -> Self {
+        let topology = Topology::parse(&case.topology);
+        let mut network = Network::stopped(topology.clone(), case.metrics, case.seeds[0]);
         network.lifelike = true;
-        let ports = Vec::from_iter(topology.ports.iter().filter(|port| port.is_router));
-        let (flood, liveness) = (rng.usize(..4) > 0, rng.usize(..4) == 0);
-        for port in &ports {
-            let mtu = [1500, 1500, 1400, 9000][rng.usize(..4)];
-            network
-                .configure_port(&port.name(), |port| (port.initial_flood, port.mtu) = (flood, mtu));
+        for (port, &mtu) in topology.ports.iter().filter(|port| port.is_router).zip(&case.mtus) {
+            let is_providers = port.node == PROVIDER && port.is_on_providers_link();
+            network.configure_port(&port.name(), |port| {
+                (port.initial_flood, port.mtu) = (case.flood, mtu);
+                port.static_groups
+                    .extend(is_providers.then_some(Join { group: A::group(0), source: None }));
+            });
         }
-        for router in network.router_names() {
-            network.offer_extensions(&router, None);
+        for router in network.router_names().iter().filter(|it| !case.hardships.plain.contains(it))
+        {
+            network.offer_extensions(router, None);
         }
-        let event = Event::ALL[rng.usize(..Event::ALL.len())];
-        // Mostly one that the stream passes.
-        let hosts = Vec::from_iter(topology.hosts());
-        let used = oracle::expected(&topology, metrics, topology.port(SOURCE), &hosts).links;
-        let anywhere = rng.usize(..4) == 0;
-        let candidates =
-            Vec::from_iter(ports.iter().filter(|port| anywhere || used.contains_key(&port.link)));
-        let victim = (*candidates[rng.usize(..candidates.len())]).clone();
-        // Until it started, no router would know where the source is, and there would be no tree.
-        let mut on_source_link =
-            ports.iter().filter(|port| port.link == topology.port(SOURCE).link);
-        let is_only_guide = on_source_link.clone().any(|port| port.in_second_subnet)
-            && on_source_link.all(|port| port.in_second_subnet || port.node == victim.node);
-        let event = if is_only_guide && event == Event::RouterStarts {
-            Event::RouterRestarts
-        } else {
-            event
+        let extra = |(link, &delay): (&String, &u64)| {
+            (link.clone(), Duration::from_millis(delay) - LATENCY)
         };
-        description += &format!("{metrics:?}, flood {flood}, liveness {liveness}");
-        Self { rng, description, network, event, victim, liveness, tally: Tally::default() }
+        network.delays = case.hardships.delays.iter().map(extra).collect();
+        let rng = Rng::with_seed(case.seeds[1]);
+        Self { case, rng, network, tally: Tally::default(), away: Duration::ZERO }
     }
 
-    fn play(mut self) -> Result<(Event, Tally), String> {
+    fn play(mut self) -> Result<Tally, String> {
         self.warm_up();
         let before = self.network.send(SOURCE, A::group(0));
-        let longest_before = self.longest_path();
-        self.tally = Tally::default();
+        let (longest_before, has_circled) = (self.longest_path(), self.tally.circled);
+        self.tally = Tally { circled: has_circled, ..Tally::default() };
         let budget = self.happen();
-        self.stream(PROBING);
+        self.stream(PROBING + 32 * self.slowest_link());
         self.set_liveness(None);
-        self.stream(AFTERMATH);
+        self.stream(AFTERMATH.max(budget.outage));
 
         let topology = self.network.topology().clone();
         let members =
@@ -126,62 +104,123 @@ impl<A: Address> Run<A> {
             oracle::expected(&topology, self.network.metrics, topology.port(SOURCE), &members)
                 .received;
         let after = self.network.send(SOURCE, A::group(0));
-        let round_trip = 2 * LATENCY * longest_before.max(self.longest_path());
+        let round_trip = 2 * self.slowest_link() * longest_before.max(self.longest_path());
         let may_lose = budget.outage + budget.round_trips * round_trip;
+        // News of a handover takes longer on slow links, and the overlap with it.
+        let is_slow = !self.case.hardships.delays.is_empty();
+        let may_double = budget.doubled
+            + if is_slow { 2 * budget.round_trips * round_trip } else { Duration::ZERO };
         // A member that had no stream before, or has no path now, has nothing to lose.
         let mut tally = std::mem::take(&mut self.tally);
         tally.lost.retain(|member, _| {
             before.received.contains_key(member) && expected.contains_key(member)
         });
-        let fault = if !expected.keys().all(|member| after.received.get(member) == Some(&1)) {
-            format!("ends with {:?}, not {expected:?}", after.received)
-        } else if before.circled || !tally.circled.is_zero() {
-            format!("circles for {:?}", tally.circled)
+        if !expected.keys().all(|member| after.received.get(member) == Some(&1)) {
+            Err(format!("ends with {:?}, not {expected:?}", after.received))
+        } else if !tally.circled.is_zero() && self.case.hardships.plain.is_empty() {
+            Err(format!("circles for {:?}", tally.circled))
         } else if tally.lost.values().any(|&lost| lost > may_lose) {
-            format!("loses {:?}, and may lose {may_lose:?}", tally.lost)
-        } else if tally.doubled.values().any(|&doubled| doubled > budget.doubled) {
-            format!("doubles {:?}, and may double {:?}", tally.doubled, budget.doubled)
+            Err(format!("loses {:?}, and may lose {may_lose:?}", tally.lost))
+        } else if tally.doubled.values().any(|&doubled| doubled > may_double) {
+            Err(format!("doubles {:?}, and may double {may_double:?}", tally.doubled))
         } else {
-            return Ok((self.event, tally));
-        };
-        Err(format!("{:?} {fault}; at {} in {}", self.event, self.victim.name(), self.description))
+            Ok(tally)
+        }
+    }
+
+    /// Plays the events, and gives the sum of their budgets.
+    fn happen(&mut self) -> Budget {
+        let mut script = Script::beginning_at(Duration::ZERO);
+        let mut budget = self.write(&self.case.event.clone(), &mut script);
+        if let Some((blow, later)) = self.case.hardships.second.clone() {
+            let mut second = Script::beginning_at(Duration::from_millis(later));
+            let other = self.write(&blow, &mut second);
+            script.steps.extend(second.steps);
+            budget.round_trips += other.round_trips;
+            (budget.outage, budget.doubled) =
+                (budget.outage + other.outage, budget.doubled + other.doubled);
+            budget = self.allow_for_overlap(budget);
+        }
+        script.steps.sort_by_key(|&(time, _)| time);
+        let began = self.network.now;
+        for (time, step) in script.steps {
+            self.stream((began + time) - self.network.now);
+            step(&mut self.network);
+        }
+        budget
+    }
+
+    /// Adds what two events cost together beyond what each costs alone.
+    fn allow_for_overlap(&self, mut budget: Budget) -> Budget {
+        let has = |wanted: Event| self.case.blows().any(|&(event, _)| event == wanted);
+        // Nothing but a restart is happening, or nothing that changes a tree.
+        if budget.round_trips == 0 {
+            return budget;
+        }
+        // A controller that is away cannot do its part, and a new one has yet to hear from its hosts.
+        if has(Event::RouterRestarts) || has(Event::RouterStarts) {
+            budget.outage += self.away + QUERY_RESPONSE;
+            budget.doubled += self.away;
+        }
+        // A port that returns waits for neighbors that the other event may have taken away.
+        if has(Event::PortFlaps) {
+            budget.outage += NEIGHBORS_APPEAR;
+        }
+        budget
     }
 
     fn warm_up(&mut self) {
         let topology = self.network.topology().clone();
-        for router in topology.routers() {
-            if (self.event, router) != (Event::RouterStarts, &self.victim.node) {
-                self.network.start(router);
-            }
+        let victim = |(_, port): &(Event, String)| topology.port(port).node.as_str();
+        let late = self.case.blows().filter(|(event, _)| *event == Event::RouterStarts).map(victim);
+        let (late, victims) = (Vec::from_iter(late), Vec::from_iter(self.case.blows().map(victim)));
+        for router in topology.routers().into_iter().filter(|router| !late.contains(router)) {
+            self.network.start(router);
         }
         for host in topology.hosts().filter(|host| host.node != SOURCE) {
-            let others =
-                topology.ports_on(&host.link).filter(|p| p.is_router && p.node != self.victim.node);
+            let others = topology
+                .ports_on(&host.link)
+                .filter(|p| p.is_router && !victims.contains(&p.node.as_str()));
             match self.rng.choice(Vec::from_iter(others)).filter(|_| self.rng.usize(..5) == 0) {
                 Some(port) => {
                     let wish = Join { group: A::group(0), source: None };
                     self.network
                         .configure_port(&port.name(), |port| port.static_groups = [wish].into());
                     self.network.listen_silently(&host.node, A::group(0));
-                    self.description += &format!(", static on {}", port.name());
                 }
                 None => self.network.join(&host.node, A::group(0)),
             }
         }
-        self.network.run_for(Duration::from_secs(1));
+        if self.case.hardships.backup_routes {
+            self.add_backup_routes();
+        }
+        self.network.run_for(Duration::from_secs(1) + 8 * (self.slowest_link() - LATENCY));
         // Enough trees for a Sync that does not fit the smaller MTU.
         if self.rng.usize(..20) == 0 {
             (1..100).for_each(|group| _ = self.network.send(SOURCE, A::group(group)));
-            self.description += ", 100 trees";
         }
-        let jitter = Duration::from_millis(self.rng.u64(..10_000));
+        let jitter = self.draw_time(10_000);
         self.stream(WARM_UP + jitter);
-        self.set_liveness(self.liveness.then_some(LIVENESS));
-        self.pause(200);
+        self.set_liveness(self.case.liveness.then_some(LIVENESS));
+        let pause = self.draw_time(200);
+        self.stream(pause);
+    }
+
+    /// Gives each router the route that it would have without the ports of its best one.
+    fn add_backup_routes(&mut self) {
+        let (topology, metrics) = (self.network.topology().clone(), self.network.metrics);
+        let link = &topology.port(SOURCE).link;
+        for (router, Path { next_hops, .. }) in topology.paths_to(link, metrics) {
+            let mut without = topology.clone();
+            next_hops.iter().for_each(|&(own, _)| without.ports[own.0].up = false);
+            if let Some(backup) = without.paths_to(link, metrics).get(&router) {
+                self.network.set_backup_route(&router, link, backup);
+            }
+        }
     }
 
     fn set_liveness(&mut self, period: Option<Duration>) {
-        for router in self.network.router_names().iter().filter(|_| self.liveness) {
+        for router in self.network.router_names().iter().filter(|_| self.case.liveness) {
             let topology = self.network.topology().clone();
             // A port that is cut off must not hear of its carrier through this.
             for port in topology.ports_of(router).filter(|port| port.up) {
@@ -194,11 +233,13 @@ impl<A: Address> Run<A> {
         self.network.stream(SOURCE, A::group(0), duration, &mut self.tally);
     }
 
-    /// Streams for up to so many milliseconds, and gives the time.
-    fn pause(&mut self, longest: u64) -> Duration {
-        let pause = Duration::from_millis(self.rng.u64(..longest));
-        self.stream(pause);
-        pause
+    /// Up to so many milliseconds.
+    fn draw_time(&mut self, longest: u64) -> Duration {
+        Duration::from_millis(self.rng.u64(..longest))
+    }
+
+    fn slowest_link(&self) -> Duration {
+        LATENCY + self.network.delays.values().copied().max().unwrap_or_default()
     }
 
     /// The most routers that lie between the source and any link.

@@ -98,6 +98,8 @@ fn a_next_hops_doubt_does_not_spread_past_a_link_that_another_feeds<A: Address>(
     let path = hpim_sim::Path { rpc: Rpc::new(11, 20), next_hops: vec![(up, Some(gateway))] };
     network.set_route("R3", "src", Some(&path));
     stream(&mut network, secs(1));
+    // Or R1 would end its doubt by taking the flow from R2.
+    network.configure_port("R1.down", |port| port.allowed_sources.clear());
     network.log.clear();
     network.set_passing("R1.up", false);
     assert_eq!(stream(&mut network, secs(3)), Tally::default());

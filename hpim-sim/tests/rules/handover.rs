@@ -10,7 +10,7 @@ for_both_families!(
     a_loser_stops_speaking_for_a_member_once_that_has_reported_again,
     a_static_group_on_a_root_draws_the_data_to_its_link,
     a_router_below_that_wins_on_a_stale_rpc_never_forwards,
-    a_winner_that_may_be_below_takes_over_as_the_hold_ends,
+    a_winner_that_might_have_been_below_overlaps_for_the_hold,
     a_hold_lasts_until_the_winner_has_heard_of_its_win,
     the_link_stays_with_its_forwarder_while_there_is_no_tree,
     a_neighbor_without_the_sources_subnet_loses_to_the_originator,
@@ -83,7 +83,7 @@ fn a_router_below_that_wins_on_a_stale_rpc_never_forwards<A: Address>() {
     }
 }
 
-fn a_winner_that_may_be_below_takes_over_as_the_hold_ends<A: Address>() {
+fn a_winner_that_might_have_been_below_overlaps_for_the_hold<A: Address>() {
     let mut network = joined(started::<A>(
         "src: Source R9.up; a: R9.down R1.up R2.up=20; b: R2.down R3.up; lan: R1.down=99 R3.down=99 Host",
     ));
@@ -91,7 +91,7 @@ fn a_winner_that_may_be_below_takes_over_as_the_hold_ends<A: Address>() {
     network.set_cost("R1.up", 90);
     network.reroute();
     let tally = stream(&mut network, secs(1));
-    assert_eq!(tally, Tally { doubled: [("Host".into(), millis(1))].into(), ..Tally::default() });
+    assert_eq!(tally, Tally { doubled: [("Host".into(), millis(100))].into(), ..Tally::default() });
 }
 
 fn a_hold_lasts_until_the_winner_has_heard_of_its_win<A: Address>() {

@@ -95,10 +95,13 @@ fn a_next_hop_with_its_own_parent_on_the_link_is_passed_over<A: Address>() {
     let by_r3 =
         Path { rpc: Rpc::new(11, 0), next_hops: vec![(port("R4.up"), Some(port("R3.up")))] };
     network.set_route("R4", "src", Some(&by_r3));
+    network.configure_all_ports(|port| port.initial_flood = false);
     network.send("Source", A::group(0));
-    for (wait, expected) in
-        [(4, TreeState::Unsure), (2, TreeState::Active), (210, TreeState::Inactive)]
-    {
+    network.join("Host", A::group(0));
+    // R2's offer could stem from R4's own, for all that R4 knows before a packet has come.
+    network.run_for(secs(4));
+    assert_eq!((state(&network, "R4"), copies(&mut network)), (TreeState::Unsure, 1));
+    for (wait, expected) in [(0, TreeState::Active), (211, TreeState::Inactive)] {
         network.run_for(secs(wait));
         assert_eq!(state(&network, "R4"), expected);
     }

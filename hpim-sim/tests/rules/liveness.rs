@@ -183,7 +183,7 @@ fn with_a_key_a_router_that_drops_unknown_options_still_hears_all_it_needs<A: Ad
     let r2 = network.router("R2").unwrap();
     let offered =
         r2.neighbors().map(|(id, neighbor)| r2.extensions(id, neighbor.address).iter().count());
-    assert_eq!(Vec::from_iter(offered), [5, 0]);
+    assert_eq!(Vec::from_iter(offered), [6, 0]);
 }
 
 fn an_echo_counts_only_with_our_own_mac<A: Address>() {

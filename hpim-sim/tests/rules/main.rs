@@ -3,6 +3,7 @@
 mod bundles;
 mod convergence;
 mod demand;
+mod failover;
 mod feed;
 mod handover;
 mod lifting;

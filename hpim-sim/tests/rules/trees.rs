@@ -79,11 +79,12 @@ fn a_root_that_turns_non_root_while_unsure_withdraws_its_interest<A: Address>() 
     let by_r4 =
         Path { rpc: Rpc::new(11, 1), next_hops: vec![(port("R3.up"), Some(port("R4.up")))] };
     network.set_route("R3", "src", Some(&by_r4));
+    network.configure_all_ports(|port| port.initial_flood = false);
     network.join("Host", A::group(0));
     network.send("Source", A::group(0));
     network.settle();
     network.log.clear();
-    assert_eq!((state(&network, "R3"), copies(&mut network)), (TreeState::Unsure, 1));
+    assert_eq!((state(&network, "R3"), copies(&mut network.clone())), (TreeState::Unsure, 1));
     network.set_route("R3", "src", None);
     assert_eq!(statements(&network, "R3.up"), [(network.now, Statement::NoInterest)]);
 }

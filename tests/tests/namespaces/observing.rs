@@ -192,7 +192,7 @@ fn root_in_a_user_namespace_is_told_why_it_cannot_run() {
     );
 }
 
-fn bundles_and_demands() -> [Vec<u8>; 4] {
+fn bundles_and_demands() -> [Vec<u8>; 5] {
     use hpim_proto::wire::*;
     use hpim_proto::{BootTime, Rpc, Sg, Sn, SourceFilter};
     let (sg, boot_time) =
@@ -216,7 +216,13 @@ fn bundles_and_demands() -> [Vec<u8>; 4] {
         DemandEntry::Border(BorderId(1), Way::Follows),
         DemandEntry::Wish(BorderId(1), G, SourceFilter::include([sg.source])),
     ];
+    let standby = Standby { rpc: Some(Rpc::new(7, 0)), is_interested: true, is_forwarding: true };
+    let handover = vec![
+        (sg, Sn(3), AnyStatement::Overlap(Rpc::new(6, 0))),
+        (sg, Sn(4), AnyStatement::Standby(standby)),
+    ];
     [
+        Packet::HandoverBundle(boot_time, handover),
         Packet::Bundle(boot_time, entries),
         Packet::BundleAck(boot_time, ack),
         Packet::Demand(boot_time, header, demand),
@@ -299,6 +305,7 @@ fn the_dissector_reads_our_own_traffic() {
         "HPIM-DM 7 7",
         "HPIM-DM 8 7",
         "HPIM-DM 9 0 10.0.0.5,10.0.0.5 4",
+        "HPIM-DM 9 0 10.0.0.5,10.0.0.5 6,7",
         "HPIM-DM 10 0",
         "HPIM-DM 11 0 10.0.0.5",
         "HPIM-DM 12 0",

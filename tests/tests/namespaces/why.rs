@@ -111,6 +111,11 @@ fn it_names_the_setting_or_the_route_that_is_in_the_way<A: Address>() {
     let gateway: A = lab.topology.port("H").control_address();
     lab["R1"].reconfigure("out", &format!("static-groups = ['{}']", A::group(0)));
     lab.node("R2").ip(&format!("route add {} via {gateway} dev out", flow.0));
+    expect_finding(&lab["R2"], flow, ("in", "off_route"), "");
+
+    // Without a neighbor to vouch for it, the stream cannot leave its route.
+    lab["R1"].reconfigure("out", "hpim = false");
+    lab["R2"].reconfigure("in", "hpim = false");
     expect_cause::<A>(
         &lab,
         "R2",
@@ -119,9 +124,7 @@ fn it_names_the_setting_or_the_route_that_is_in_the_way<A: Address>() {
     );
 
     lab.node("R2").ip(&format!("route del {} via {gateway} dev out", flow.0));
-    lab["R1"].set("out", "static-groups = []");
-    lab["R1"].reconfigure("out", "hpim = false");
-    lab["R2"].reconfigure("in", "hpim = false");
+    lab["R1"].reconfigure("out", "static-groups = []");
     expect_cause::<A>(&lab, "R1", "no_member", &["because of hpim = false"]);
     expect_cause::<A>(&lab, "R2", "hpim_off", &["set hpim = true"]);
 }

@@ -8,19 +8,20 @@ mod table;
 use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 pub use backlog::Backlog;
 pub use counters::{CounterBlocks, Counters};
 use foldhash::HashMap;
 use hpim_ebpf_common::{FlowEntry, FlowKey};
-use hpim_proto::{Arrival, Forwarding, InterfaceId, Rpc, Sg};
+use hpim_proto::{Arrival, Forwarding, InterfaceId, Rpc, Sg, Traffic};
 pub use pulse::Activity;
 use pulse::Pulse;
 use smallvec::{SmallVec, smallvec};
 pub use table::FlowTable;
 
+use super::address::{address_of, words_of};
 use super::fanout_id::FanoutId;
 use super::index_pool::IndexPool;
 
@@ -30,16 +31,11 @@ const SWEEP_BATCH: usize = 1024;
 const COPY_BATCH: usize = 512;
 
 pub fn key_of(sg: Sg<IpAddr>) -> FlowKey {
-    let words = |address: IpAddr| match address {
-        IpAddr::V4(address) => bytemuck::cast(address.to_ipv6_mapped().octets()),
-        IpAddr::V6(address) => bytemuck::cast(address.octets()),
-    };
-    FlowKey { source: words(sg.source), group: words(sg.group) }
+    FlowKey { source: words_of(sg.source), group: words_of(sg.group) }
 }
 
 pub fn sg_of(key: &FlowKey) -> Sg<IpAddr> {
-    let address = |words| Ipv6Addr::from(bytemuck::cast::<_, [u8; 16]>(words)).to_canonical();
-    Sg { source: address(key.source), group: address(key.group) }
+    Sg { source: address_of(key.source), group: address_of(key.group) }
 }
 
 /// The low bits of the packets accepted, and of those turned away. They only have to show a change.
@@ -85,6 +81,14 @@ impl History<'_> {
         let found = find(output).or_else(|| find(INHERITED));
         self.counters.packets.saturating_sub(found.map_or(0, |&(_, before)| before))
     }
+}
+
+/// What a reading of a flow's counters has found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trend {
+    /// Its packets have changed between XDP and TC.
+    PathChanged,
+    Traffic(Traffic),
 }
 
 pub struct Flows {
@@ -232,6 +236,13 @@ impl Flows {
         })
     }
 
+    /// The flows that have been reported on a wrong input since they were last written.
+    pub fn strays(&self) -> impl Iterator<Item = (Sg<IpAddr>, InterfaceId)> {
+        let entries = self.table.occupied().map(|(_, entry)| entry);
+        let reported = entries.filter(|entry| entry.wrong_input >= FlowEntry::ONE_STRAY);
+        reported.map(|it| (sg_of(&it.key), InterfaceId(it.wrong_input & FlowEntry::WRONG_INPUT)))
+    }
+
     /// Points a flow at `fanout`, and gives the fanout that it had.
     pub fn set(
         &mut self,
@@ -310,25 +321,26 @@ impl Flows {
         Ok(self.entries.remove(&slot).map(|entry| entry.fanout))
     }
 
-    /// Takes the pulses of a batch of flows from `slot` on, and visits those whose packets have
-    /// changed between XDP and TC. Gives the slot to go on from.
+    /// Takes the pulses of a batch of flows from `slot` on, and visits what has changed. Gives the
+    /// slot to go on from.
     pub fn take_pulses(
         &mut self,
         now: Instant,
         slot: u32,
         is_on_xdp: impl Fn(FlowEntry) -> bool,
-        mut visit: impl FnMut(Sg<IpAddr>),
+        mut visit: impl FnMut(Sg<IpAddr>, Trend),
     ) -> Option<u32> {
         let mut entries = self.entries.range_mut(slot..);
         for (&slot, entry) in entries.by_ref().take(SWEEP_BATCH) {
             let age = now.saturating_duration_since(entry.installed);
             let pulse = self.pulses.get_mut(slot as usize);
-            if pulse.is_some_and(|pulse| pulse.take(age, self.counters.total(slot)))
+            let tell = |traffic| visit(entry.sg, Trend::Traffic(traffic));
+            if pulse.is_some_and(|pulse| pulse.take(age, self.counters.total(slot), tell))
                 && age > OPENING
                 && let Some(on_xdp) = self.table.get(&key_of(entry.sg)).map(&is_on_xdp)
                 && entry.was_on_xdp.replace(on_xdp) == Some(!on_xdp)
             {
-                visit(entry.sg);
+                visit(entry.sg, Trend::PathChanged);
             }
         }
         entries.next().map(|(&slot, _)| slot)

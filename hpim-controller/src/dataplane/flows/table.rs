@@ -109,10 +109,12 @@ impl FlowTable {
     }
 
     /// Adds or changes a flow. A change keeps what the programs have noted, and does not begin its
-    /// opening again. Of the new `pauses` it takes only whether they are odd.
+    /// opening again. Of the new `pauses` it takes only whether they are odd. Packets on other
+    /// interfaces than the input are reported anew.
     pub fn set(&mut self, now: Instant, entry: FlowEntry) -> io::Result<()> {
         if let Some((position, old)) = self.find(&entry.key) {
             let FlowEntry { detour, released, wrong_input, .. } = old;
+            let wrong_input = wrong_input & FlowEntry::WRONG_INPUT;
             let opening = old.opening & entry.opening;
             let pauses = old.pauses.wrapping_add((old.pauses ^ entry.pauses) & 1);
             self.entries.set(

@@ -44,7 +44,7 @@ fn streams_that_want_one_entry_keep_their_own_counts_until_their_monitor_ends() 
     assert_eq!([counts(&plane, many), counts(&plane, other)], [[2 * ports, ports], [2, 3]]);
 
     set_monitor(&mut plane, many, None);
-    (0..10).for_each(|_| _ = plane.take_pulses(now, 0, drop));
+    (0..10).for_each(|_| plane.tidy(now));
     // This stream's entry is vacant now, but its record is in the hash map.
     send(&mut plane, other, 1, 8);
     assert_eq!([counts(&plane, many), counts(&plane, other)], [[0, 0], [3, 4]]);

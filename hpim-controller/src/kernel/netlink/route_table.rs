@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use hpim_proto::{Address, NextHop, Rib, Route, Rpc};
+use hpim_proto::{Address, Interfaces, NextHop, Rib, Route, Rpc};
 use ipnetwork::IpNetwork;
 use prefix_trie::PrefixMap;
 use smallvec::SmallVec;
@@ -163,40 +163,71 @@ pub struct Routes<'a> {
     pub links: &'a Devices,
 }
 
+/// One of the routes to a source.
+struct Candidate<'a> {
+    rpc: Rpc,
+    is_default: bool,
+    /// Empty for one that keeps the source out.
+    hops: &'a [Hop],
+}
+
+impl<'a> Routes<'a> {
+    /// In the order in which the kernel tries them.
+    fn candidates(&self, source: IpAddr) -> impl Iterator<Item = Candidate<'a>> {
+        let table = self.table;
+        let covering: SmallVec<[(u8, &Entries); 4]> = match source {
+            IpAddr::V4(it) => table.v4.cover(&(it.to_bits(), 32)).map(|(p, e)| (p.1, e)).collect(),
+            IpAddr::V6(it) => table.v6.cover(&(it.to_bits(), 128)).map(|(p, e)| (p.1, e)).collect(),
+        };
+        covering.into_iter().rev().flat_map(move |(length, entries)| {
+            entries.iter().filter_map(move |entry| {
+                let hops = match &entry.target {
+                    Target::Hops(hops) => hops,
+                    Target::Object(id) => table.next_hops.get(id)?,
+                    Target::Nowhere => &[][..],
+                    Target::Unused => return None,
+                };
+                Some(Candidate { rpc: entry.rpc, is_default: length == 0, hops })
+            })
+        })
+    }
+
+    /// No data can come over a link without a carrier, whatever the table still says.
+    fn is_alive(&self, hop: &Hop) -> bool {
+        self.links.get(&hop.interface).is_some_and(|link| link.running)
+    }
+
+    fn decides(&self, route: &Candidate<'_>) -> bool {
+        route.hops.is_empty() || route.hops.iter().any(|hop| self.is_alive(hop))
+    }
+}
+
+fn route_by<'a, A: Address>(rpc: Rpc, hops: impl Iterator<Item = &'a Hop>) -> Option<Route<A>> {
+    let next_hops = SmallVec::from_iter(hops.map(|hop| match hop.gateway {
+        Some(gateway) => NextHop::Via(hop.interface, A::from_ip(gateway)),
+        None => NextHop::Direct(hop.interface),
+    }));
+    (!next_hops.is_empty()).then_some(Route { rpc, next_hops })
+}
+
 impl<A: Address> Rib<A> for Routes<'_> {
     fn route(&self, source: A) -> Option<Route<A>> {
-        let covering: SmallVec<[&Entries; 4]> = match source.into() {
-            IpAddr::V4(source) => {
-                self.table.v4.cover(&(source.to_bits(), 32)).map(|(_, e)| e).collect()
-            }
-            IpAddr::V6(source) => {
-                self.table.v6.cover(&(source.to_bits(), 128)).map(|(_, e)| e).collect()
-            }
-        };
-        for entry in covering.into_iter().rev().flatten() {
-            let hops = match &entry.target {
-                Target::Hops(hops) => hops,
-                Target::Object(id) => match self.table.next_hops.get(id) {
-                    Some(blackhole) if blackhole.is_empty() => return None,
-                    Some(hops) => hops,
-                    None => continue,
-                },
-                Target::Nowhere => return None,
-                Target::Unused => continue,
-            };
-            // No data can come over a link without a carrier, whatever the table still says.
-            let alive = hops
-                .iter()
-                .filter(|hop| self.links.get(&hop.interface).is_some_and(|link| link.running));
-            let next_hop = |hop: &Hop| match hop.gateway {
-                Some(gateway) => NextHop::Via(hop.interface, A::from_ip(gateway)),
-                None => NextHop::Direct(hop.interface),
-            };
-            let next_hops: SmallVec<_> = alive.map(next_hop).collect();
-            if !next_hops.is_empty() {
-                return Some(Route { rpc: entry.rpc, next_hops });
-            }
-        }
-        None
+        let best = self.candidates(source.into()).find(|route| self.decides(route))?;
+        route_by(best.rpc, best.hops.iter().filter(|hop| self.is_alive(hop)))
+    }
+
+    fn dead_route(&self, source: A) -> Option<Route<A>> {
+        let first = self.candidates(source.into()).next().filter(|route| !self.decides(route))?;
+        let next = self.candidates(source.into()).find(|route| self.decides(route));
+        route_by(first.rpc, first.hops.iter()).filter(|_| next.is_none_or(|it| !it.hops.is_empty()))
+    }
+
+    fn is_default(&self, source: A) -> bool {
+        self.candidates(source.into()).next().is_some_and(|route| route.is_default)
+    }
+
+    fn backups(&self, source: A) -> Interfaces {
+        let routes = self.candidates(source.into()).take_while(|route| !route.hops.is_empty());
+        routes.flat_map(|route| route.hops).map(|hop| hop.interface).collect()
     }
 }

@@ -14,7 +14,7 @@ pub const HOW_TO_ALLOW: &str = "change that rule, or put one with action = \"all
 
 /// Reasons for which a stream may not arrive, the likeliest first. [`likeliest`] gives some findings
 /// another place than their own reason's.
-const CAUSES: [&str; 30] = [
+const CAUSES: [&str; 31] = [
     "link_local",
     "no_route",
     "source_not_allowed",
@@ -29,6 +29,7 @@ const CAUSES: [&str; 30] = [
     "member_barred",
     "idle",
     "no_packets",
+    "other_forwarder",
     "too_big",
     "ttl_threshold",
     "output_failed",

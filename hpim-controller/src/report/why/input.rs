@@ -75,6 +75,16 @@ pub fn about<A: Address>(
         add("set_ttl", format!("rule {number} gives the packets a TTL of {ttl}"), None);
     }
     let route = route_in_words(view, router, tree);
+    if let Some(why) = router.detour(tree.sg) {
+        let text = format!("the flow is off its route, since {why}; it returns once that delivers");
+        add("off_route", text, None);
+    }
+    let candidate = router.candidate(view.clock.protocol_now(), tree.sg, &view.kernel.routes());
+    if let Some(name) = candidate.map(|id| view.kernel.name(id)) {
+        let text =
+            format!("the flow is asked for on {name} too, and may move there once it arrives");
+        add("moving", text, None);
+    }
     if let Some(flow) = flow.filter(|_| is_running) {
         let path = path_reason(view, flow.path).map_or("XDP".into(), |why| format!("TC ({why})"));
         let rate = activity.packets_per_second;
@@ -158,6 +168,10 @@ fn route_in_words<A: Address>(view: &View<'_>, router: &Router<A>, tree: &TreeSt
     match hops.iter().find(|hop| Some(hop.interface()) == tree.root).map(|hop| hop.gateway()) {
         Some(Some(gateway)) => format!("the route to {source} leaves by {name}, via {gateway}"),
         Some(None) => format!("the route to {source} leaves by {name}"),
+        None if router.detour(tree.sg).is_some() => {
+            format!("{name} has it, and the route to {source} does not")
+        }
+        None if !tree.originator => format!("the route to {source} left by {name} until now"),
         None if is_upstream(router, tree.root) => {
             format!("{source} has no route here, and {name} is upstream")
         }

@@ -98,6 +98,11 @@ fn about_branch<A: Address>(
                 "run `hpim why` on {winner}, or give this router a better route to {source}"
             )),
         ),
+        _ if branch.downstream_interested && tree.refusal.is_none() => (
+            "other_forwarder",
+            "wanted here, but something else may still be sending the flow to this link".into(),
+            Some("if this lasts, find that sender: a router that is no neighbor, or a host with the source's address".into()),
+        ),
         _ if branch.downstream_interested => {
             ("input_refused", "wanted here, but the flow is not accepted".into(), None)
         }

@@ -10,6 +10,9 @@ use crate::hpim::wire::{Body, Extensions, MOST_SUBNETS, Message, Offer, Options,
 /// each other this closely at first, and then at a quarter of the time that has gone by.
 const FIRST_REPEAT: Duration = Duration::from_millis(20);
 
+/// A first Hello may be lost, so it is repeated after this long, and then at doubling intervals.
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+
 /// Spanning tree can block a port for most of a minute, so for that long they stay this close while
 /// a former neighbor is missing.
 const SLOWEST_REPEAT: Duration = Duration::from_millis(200);
@@ -31,9 +34,17 @@ pub fn own_offer<A: Address>(cx: &Context<'_, A>) -> Option<Offer<A>> {
 }
 
 impl<A: Address> Link<A> {
+    /// Packets show a forwarder here that may not know of us. However many do, Hellos keep a distance.
+    pub fn speak_up(&mut self) {
+        self.next_hello = self.next_hello.min(self.last_hello + FIRST_REPEAT);
+    }
+
     pub fn send_hello(&mut self, cx: &mut Context<'_, A>) {
         self.repeat_goodbye(cx);
         let mut pause = cx.settings.timers.hello;
+        if cx.options.extensions {
+            pause = pause.min(FIRST_RETRY.max(cx.now - self.started));
+        }
         if self.resumed {
             pause = pause.min(FIRST_REPEAT.max((cx.now - self.started) / 4));
             let are_missing = self.neighbors.len() < self.expected_neighbors;
@@ -41,7 +52,7 @@ impl<A: Address> Link<A> {
                 pause = pause.min(SLOWEST_REPEAT);
             }
         }
-        self.next_hello = cx.now + pause;
+        (self.last_hello, self.next_hello) = (cx.now, cx.now + pause);
         let options = Options {
             hold_time: Some(cx.settings.timers.hold_time()),
             checkpoint_sn: Some(self.outbox.checkpoint_sn()),

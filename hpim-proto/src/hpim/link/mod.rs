@@ -14,19 +14,16 @@ use std::time::Duration;
 pub use receive::News;
 pub use renumbering::Identity;
 
-use super::claims::Claims;
+use super::claims::{Claim, Claims};
 use super::demand::DemandChannel;
 use super::liveness::Missing;
 use super::neighbor::{Neighbor, NeighborStatus};
 use super::outbox::{Letter, Outbox};
 use super::sync::{Exchange, Trees};
 use crate::base::{
-    Address, BootTime, Context, Departure, Event, Instant, InterfaceSettings, Notice, Prefix,
-    Protocol, Sg, Sn, earliest,
+    Address, BootTime, Context, Departure, Event, Instant, Notice, Protocol, Sg, Sn, earliest,
 };
-use crate::hpim::wire::{
-    self, Body, Envelope, Message, Offer, Options, Packet, PathId, PathMessage,
-};
+use crate::hpim::wire::{self, Body, Envelope, Message, Options, Packet, PathId, PathMessage};
 
 /// Routers that are on the link answer a first Hello within this time.
 const NEIGHBORS_APPEAR: Duration = Duration::from_millis(250);
@@ -50,6 +47,9 @@ pub(crate) struct Link<A> {
     /// By then the routers that were there from the start have what we told them.
     synced_by: Option<Instant>,
     next_hello: Instant,
+    last_hello: Instant,
+    /// After a restart: so many neighbors were here, whose controllers may be away until then.
+    awaited: Option<(usize, Instant)>,
     last_silent_loss: Option<Instant>,
     neighbors: BTreeMap<A, Neighbor<A>>,
     missing: BTreeMap<A, Missing>,
@@ -67,6 +67,8 @@ impl<A: Address> Link<A> {
             joining_until: None,
             synced_by: None,
             next_hello: cx.now,
+            last_hello: cx.now,
+            awaited: None,
             last_silent_loss: None,
             neighbors: BTreeMap::new(),
             missing: BTreeMap::new(),
@@ -80,6 +82,30 @@ impl<A: Address> Link<A> {
     pub fn expect_neighbors(&mut self, cx: &mut Context<'_, A>, count: usize) {
         self.expected_neighbors = count;
         self.review_joining(cx);
+    }
+
+    /// Has the link wait for so many neighbors from before a restart, until then at most.
+    pub fn await_neighbors(&mut self, count: usize, until: Instant) {
+        self.awaited = (count > 0).then_some((count, until));
+    }
+
+    /// Whether a neighbor from before the restart has yet to synchronize.
+    pub fn awaits_neighbors(&self) -> bool {
+        self.awaited.is_some()
+    }
+
+    /// How many neighbors the next controller must wait for.
+    pub fn neighbors_to_await(&self) -> usize {
+        self.peers().count().max(self.awaited.map_or(0, |(count, _)| count))
+    }
+
+    fn review_awaited(&mut self, cx: &mut Context<'_, A>) {
+        let Some((count, until)) = self.awaited else { return };
+        // A neighbor that has just synchronized has yet to restate its interest.
+        let grace = cx.now + LONGEST_JOINING;
+        let until = if self.peers().count() >= count { until.min(grace) } else { until };
+        self.awaited = (cx.now < until).then_some((count, until));
+        cx.out.touched_all |= self.awaited.is_none();
     }
 
     /// Whether the link has just started, and has other routers that may not know of us yet.
@@ -99,6 +125,7 @@ impl<A: Address> Link<A> {
     }
 
     fn review_joining(&mut self, cx: &mut Context<'_, A>) {
+        self.review_awaited(cx);
         let appeared_by = self.started + NEIGHBORS_APPEAR;
         let is_awaited = |n: &Neighbor<A>| n.session.is_none() && n.since < appeared_by;
         let awaited = self.neighbors.values().filter(|neighbor| is_awaited(neighbor));
@@ -143,38 +170,28 @@ impl<A: Address> Link<A> {
         self.neighbors.get(&address)
     }
 
-    /// Whether `neighbor` has yet to acknowledge what there is to say about the tree.
-    pub fn is_pending(&self, sg: Sg<A>, neighbor: A) -> bool {
-        self.outbox.is_pending(sg, neighbor)
+    /// The neighbors that have yet to acknowledge what there is to say about the tree.
+    pub fn debtors(&self, sg: Sg<A>) -> impl Iterator<Item = A> {
+        self.outbox.debtors(sg)
     }
 
-    /// A router that has `source` in one of its subnets here, and has said nothing of the tree. A
-    /// subnet that takes in one of our `own` may just be too wide.
-    pub fn silent_originator(&self, sg: Sg<A>, own: &InterfaceSettings<A>) -> Option<A> {
-        let is_the_sources = |theirs: &Prefix<A>| {
-            theirs.contains(sg.source)
-                && !own.subnets.iter().any(|&(ours, _)| theirs.contains(ours))
-        };
-        let has_source =
-            |n: &Neighbor<A>| n.offer.iter().flat_map(|offer| &offer.subnets).any(is_the_sources);
-        let found =
-            self.neighbors.iter().find(|(_, n)| has_source(n) && n.claims.get(sg).is_none());
-        found.map(|(&address, _)| address)
+    /// All the routers that have been heard here, also those that have yet to synchronize.
+    pub fn routers(&self) -> impl Iterator<Item = (A, &Neighbor<A>)> {
+        self.neighbors.iter().map(|(&address, neighbor)| (address, neighbor))
     }
 
-    /// What the routers here have said of themselves.
-    pub fn offers(&self) -> impl Iterator<Item = &Offer<A>> {
-        self.neighbors.values().filter_map(|neighbor| neighbor.offer.as_ref())
-    }
-
-    /// When a neighbor was last given up without its goodbye.
+    /// When a neighbor last fell silent, without a goodbye.
     pub fn last_silent_loss(&self) -> Option<Instant> {
         self.last_silent_loss
     }
 
-    /// Whether other routers are on the link, or may be without our knowing yet.
-    pub fn may_be_shared(&self, now: Instant) -> bool {
-        !self.neighbors.is_empty() || now < self.started + NEIGHBORS_APPEAR
+    /// Whether other routers are on the link, or could be without our knowing: Hellos get lost, and a
+    /// controller may be away for a Hold Time.
+    pub fn may_be_shared(&self, now: Instant, hold_time: Duration) -> bool {
+        !self.neighbors.is_empty()
+            || !self.missing.is_empty()
+            || self.awaited.is_some()
+            || now < self.started + hold_time
     }
 
     pub fn has_overflowed(&self) -> bool {
@@ -220,8 +237,11 @@ impl<A: Address> Link<A> {
             && self.neighbors.values().all(|n| n.exchange.is_finished() && n.demand.is_idle())
     }
 
-    pub fn forget(&mut self, sg: Sg<A>) {
-        self.neighbors.values_mut().for_each(|neighbor| neighbor.claims.forget(sg));
+    /// Forgets some of the claims about a tree, and gives their number.
+    pub fn forget(&mut self, sg: Sg<A>, which: impl Fn(Claim) -> bool) -> usize {
+        self.release_acks(sg);
+        let claims = self.neighbors.values_mut().map(|neighbor| &mut neighbor.claims);
+        claims.filter(|claims| claims.get(sg).is_some_and(&which)).map(|it| it.forget(sg)).count()
     }
 
     pub fn post(&mut self, letter: Letter<A>) {
@@ -239,6 +259,7 @@ impl<A: Address> Link<A> {
         }
         let letters = Vec::from_iter(std::iter::from_fn(|| self.outbox.poll(cx.now)));
         self.send_letters(cx, letters);
+        self.send_released_acks(cx);
         self.send_demands(cx);
     }
 
@@ -264,7 +285,8 @@ impl<A: Address> Link<A> {
                 neighbor.prober.as_ref().and_then(|prober| prober.deadline()),
             ]
         });
-        let own = [Some(self.next_hello), self.outbox.retry_at(), self.joining_until];
+        let awaited = self.awaited.map(|(_, until)| until);
+        let own = [Some(self.next_hello), self.outbox.retry_at(), self.joining_until, awaited];
         earliest(
             of_neighbors.chain(own).chain(self.missing.values().map(|missing| Some(missing.due))),
         )
@@ -278,6 +300,7 @@ impl<A: Address> Link<A> {
         let (mut lost, mut repeat) = (Vec::new(), Vec::new());
         for (&address, neighbor) in &mut self.neighbors {
             cx.out.bulk.extend(neighbor.claims.expire_carried(now));
+            neighbor.review_hold(now);
             if neighbor.expires() <= now {
                 let synced = neighbor.exchange.is_finished();
                 let why = if synced { Departure::HoldTimeExpired } else { Departure::SyncFailed };
@@ -324,12 +347,15 @@ impl<A: Address> Link<A> {
                 claims: Claims::new(),
                 session: None,
                 alive_until: cx.now,
+                overtime: Duration::ZERO,
                 last_backlog: None,
                 since: cx.now,
                 hears_hosts_since: cx.now,
                 offer: None,
                 prober: None,
                 demand: DemandChannel::new(),
+                withheld: BTreeMap::new(),
+                released: Vec::new(),
             },
         };
         if neighbor.boot_time != boot_time {
@@ -337,6 +363,7 @@ impl<A: Address> Link<A> {
             neighbor.hears_hosts_since = cx.now;
         }
         neighbor.claims.begin_sync();
+        (neighbor.withheld, neighbor.released) = Default::default();
         std::mem::replace(&mut neighbor.demand, DemandChannel::new()).abandon(cx.out);
         self.neighbors.insert(address, neighbor);
         self.review_bundling();

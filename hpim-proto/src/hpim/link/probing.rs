@@ -31,7 +31,7 @@ impl<A: Address> Link<A> {
     /// A neighbor has taken us for the best router, so it may have lost those that beat `own`.
     pub fn suspect_better(&mut self, now: Instant, sg: Sg<A>, own: Rpc) {
         for neighbor in self.neighbors.values_mut() {
-            if matches!(neighbor.claims.get(sg), Some(Claim::Upstream(rpc)) if rpc <= own) {
+            if neighbor.claims.get(sg).and_then(Claim::rpc).is_some_and(|rpc| rpc <= own) {
                 neighbor.suspect(now);
             }
         }
@@ -100,6 +100,8 @@ impl<A: Address> Link<A> {
                     if cx.options.liveness.is_none() && !neighbor.claims.has_upstream() =>
                 {
                     neighbor.prober.iter_mut().for_each(Prober::abandon_round);
+                    self.last_silent_loss = Some(now);
+                    cx.out.touched_all = true;
                 }
                 Some(Verdict::GiveUp) => lost.push((address, neighbor.boot_time)),
                 Some(Verdict::Wait) | None => {}

@@ -9,14 +9,14 @@ use crate::base::{
     Address, BootTime, Context, Departure, Event, Notice, Prefix, Rejection, Sg, SyncSn,
 };
 use crate::hpim::sync::Step;
-use crate::hpim::wire::{Body, Message, Offer, Options, Statement, Sync};
+use crate::hpim::wire::{AnyStatement, Body, Message, Offer, Options, Sync};
 use crate::hpim::{Session, Trees};
 
 /// What a message means for the rest of the router.
 pub enum News<A> {
     /// The sender has just started, or we have, or it has just turned on IGMP or MLD.
     Neighbor,
-    Statement(Sg<A>, Statement),
+    Statement(Sg<A>, AnyStatement),
     Acknowledged(Sg<A>),
 }
 
@@ -81,6 +81,7 @@ impl<A: Address> Link<A> {
                 return Some(News::Acknowledged(ack.sg));
             }
             Body::Statement { sg, sn, statement } => {
+                let statement = AnyStatement::Plain(statement);
                 let fresh = self.handle_statement(cx, from, (sg, sn, statement), trees);
                 return fresh.then_some(News::Statement(sg, statement));
             }
@@ -160,7 +161,7 @@ impl<A: Address> Link<A> {
     fn handle_hello(&mut self, cx: &Context<'_, A>, from: A, options: Options) {
         let Some(neighbor) = self.neighbors.get_mut(&from) else { return };
         if neighbor.exchange.is_finished() {
-            neighbor.alive_until = cx.now + options.hold_time.unwrap_or_default();
+            neighbor.hold_for(cx.now, options.hold_time.unwrap_or_default());
             neighbor.claims.checkpoint(options.checkpoint_sn.unwrap_or_default());
         }
         if let Some(prober) = &mut neighbor.prober {
@@ -190,7 +191,7 @@ impl<A: Address> Link<A> {
             }
             if neighbor.exchange.is_finished() {
                 let hold_time = sync.options.hold_time.unwrap_or(cx.settings.timers.hold_time());
-                neighbor.alive_until = cx.now + hold_time;
+                neighbor.hold_for(cx.now, hold_time);
                 neighbor.session = Some(Session(self.boot_time, neighbor.exchange.my_snapshot_sn));
                 cx.out.bulk.extend(neighbor.claims.finish_sync(cx.now));
                 cx.out.touched_all = true;

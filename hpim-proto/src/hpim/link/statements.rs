@@ -8,18 +8,45 @@ use crate::hpim::Trees;
 use crate::hpim::claims::Freshness;
 use crate::hpim::neighbor::Neighbor;
 use crate::hpim::outbox::Letter;
-use crate::hpim::wire::{self, Ack, Body, BundleAck, BundleEntry, Message, Packet};
+use crate::hpim::wire::{self, Ack, AnyEntry, AnyStatement, Body, BundleAck, Message, Packet};
 
 impl<A: Address> Link<A> {
-    fn takes_bundles(&self, to: Option<A>) -> bool {
+    /// Whether all who read a letter pass `test`.
+    fn all_readers(&self, to: Option<A>, test: fn(&Neighbor<A>) -> bool) -> bool {
         match to {
-            Some(neighbor) => self.neighbors.get(&neighbor).is_some_and(Neighbor::takes_bundles),
-            None => self.neighbors.values().all(Neighbor::takes_bundles),
+            Some(neighbor) => self.neighbors.get(&neighbor).is_some_and(test),
+            None => self.neighbors.values().all(test),
         }
     }
 
+    /// Whether every router here has the handover extension.
+    pub fn hands_over(&self) -> bool {
+        self.all_readers(None, Neighbor::hands_over)
+    }
+
     pub(super) fn review_bundling(&mut self) {
-        self.outbox.set_bundled(self.takes_bundles(None));
+        self.outbox.set_bundled(self.all_readers(None, Neighbor::takes_bundles));
+    }
+
+    /// Lets the acknowledgments of a tree's Overlap statements go with the next flush.
+    pub fn release_acks(&mut self, sg: Sg<A>) {
+        for neighbor in self.neighbors.values_mut() {
+            neighbor.released.extend(neighbor.withheld.remove(&sg));
+        }
+    }
+
+    pub(super) fn send_released_acks(&mut self, cx: &mut Context<'_, A>) {
+        let mut acks = Vec::new();
+        for (&address, neighbor) in &mut self.neighbors {
+            for part in std::mem::take(&mut neighbor.released).chunks(wire::MOST_ENTRIES) {
+                let mut ack = empty_ack(neighbor);
+                part.iter().for_each(|&sn| ack.add(sn));
+                acks.push((address, ack));
+            }
+        }
+        for (address, ack) in acks {
+            self.send_packet(cx, Some(address), &Packet::BundleAck(self.boot_time, ack));
+        }
     }
 
     pub(super) fn send_letters(&self, cx: &mut Context<'_, A>, letters: Vec<(Sn, Letter<A>)>) {
@@ -34,18 +61,22 @@ impl<A: Address> Link<A> {
     /// Nothing waits for a bundle to fill, and a statement that is alone goes as the paper has it.
     fn send_within(&self, cx: &mut Context<'_, A>, letters: Vec<(Sn, Letter<A>)>, mtu: usize) {
         // Those to all sort first, as they must: one about the same tree to one neighbor is newer.
-        let mut by_destination = BTreeMap::<Option<A>, Vec<BundleEntry<A>>>::new();
+        let mut by_destination = BTreeMap::<Option<A>, Vec<AnyEntry<A>>>::new();
         for (sn, Letter { to, sg, statement }) in letters {
             by_destination.entry(to).or_default().push((sg, sn, statement));
         }
         let most = wire::entries_per_bundle::<A>(mtu, cx.interface.keys.first());
-        for (to, entries) in by_destination {
-            for part in entries.chunks(if self.takes_bundles(to) { most } else { 1 }) {
+        for (to, mut entries) in by_destination {
+            if !self.all_readers(to, Neighbor::hands_over) {
+                entries.iter_mut().for_each(|(.., it)| *it = AnyStatement::Plain(it.plain()));
+            }
+            let most = if self.all_readers(to, Neighbor::takes_bundles) { most } else { 1 };
+            for part in entries.chunks(most) {
                 match *part {
-                    [(sg, sn, statement)] => {
+                    [(sg, sn, AnyStatement::Plain(statement))] => {
                         self.send(cx, to, Body::Statement { sg, sn, statement })
                     }
-                    _ => self.send_packet(cx, to, &Packet::Bundle(self.boot_time, part.to_vec())),
+                    _ => self.send_packet(cx, to, &Packet::bundle(self.boot_time, part.to_vec())),
                 }
             }
         }
@@ -56,7 +87,7 @@ impl<A: Address> Link<A> {
         &mut self,
         cx: &mut Context<'_, A>,
         from: A,
-        entry @ (sg, sn, _): BundleEntry<A>,
+        entry @ (sg, sn, _): AnyEntry<A>,
         trees: &dyn Trees<A>,
     ) -> bool {
         let Some(neighbor) = self.neighbors.get_mut(&from) else { return false };
@@ -73,7 +104,7 @@ impl<A: Address> Link<A> {
         &mut self,
         cx: &mut Context<'_, A>,
         (from, boot_time): (A, BootTime),
-        entries: &[BundleEntry<A>],
+        entries: &[AnyEntry<A>],
         trees: &dyn Trees<A>,
     ) -> Vec<News<A>> {
         let Some(neighbor) = self.neighbors.get_mut(&from).filter(|n| n.boot_time == boot_time)
@@ -83,7 +114,14 @@ impl<A: Address> Link<A> {
         let (mut news, mut ack) = (Vec::new(), empty_ack(neighbor));
         for &entry @ (sg, sn, statement) in entries {
             if let Some(fresh) = take_in(cx, (from, neighbor), entry, trees) {
-                ack.add(sn);
+                if let AnyStatement::Overlap(_) = statement
+                    && neighbor.withheld.len() < cx.settings.limits.flows
+                {
+                    neighbor.withheld.insert(sg, sn);
+                    cx.out.touched.insert(sg);
+                } else {
+                    ack.add(sn);
+                }
                 news.extend(fresh.then_some(News::Statement(sg, statement)));
             }
         }
@@ -99,11 +137,12 @@ impl<A: Address> Link<A> {
         &mut self,
         cx: &mut Context<'_, A>,
         (from, boot_time): (A, BootTime),
-        entries: &[BundleEntry<A>],
+        entries: &[AnyEntry<A>],
         trees: &dyn Trees<A>,
     ) -> Vec<News<A>> {
         let Some(&(sg, sn, statement)) = entries.first() else { return Vec::new() };
-        let message = Message { boot_time, body: Body::Statement { sg, sn, statement } };
+        let body = Body::Statement { sg, sn, statement: statement.plain() };
+        let message = Message { boot_time, body };
         Vec::from_iter(self.handle_message(cx, from, message, None, trees))
     }
 
@@ -156,7 +195,7 @@ impl<A: Address> Link<A> {
 fn take_in<A: Address>(
     cx: &mut Context<'_, A>,
     (from, neighbor): (A, &mut Neighbor<A>),
-    (sg, sn, statement): BundleEntry<A>,
+    (sg, sn, statement): AnyEntry<A>,
     trees: &dyn Trees<A>,
 ) -> Option<bool> {
     let limit = cx.settings.limits.flows;
@@ -166,7 +205,10 @@ fn take_in<A: Address>(
     let stored = match neighbor.claims.sequence(sg, sn, limit) {
         Ok(Freshness::Stale) => return None,
         Ok(Freshness::Repeated) => Ok(false),
-        Ok(Freshness::Fresh) => neighbor.claims.store(sg, statement, limit, trees).map(|()| true),
+        Ok(Freshness::Fresh) => {
+            neighbor.withheld.remove(&sg);
+            neighbor.claims.store(sg, statement, limit, trees).map(|()| true)
+        }
         Err(why) => Err(why),
     };
     // A refused tree is still acknowledged, or the neighbor would drop us with all the others.

@@ -4,14 +4,14 @@ use std::ops::RangeInclusive;
 
 use bytes::{Buf, BufMut};
 
-use super::statement::{BundleEntry, get_statement, put_statement};
+use super::handover::{AnyEntry, get_entry, put_entry};
 use crate::base::{Address, BootTime, Rejection, Sn};
 
 pub(super) const BUNDLE: u8 = 9;
 pub(super) const BUNDLE_ACK: u8 = 10;
 
 /// Bounds the work that one message can cause, whatever the MTU.
-pub(super) const MOST_ENTRIES: usize = 64;
+pub(crate) const MOST_ENTRIES: usize = 64;
 
 /// Confirms statements as an [`Ack`](super::Ack) for each of them would.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -57,17 +57,20 @@ impl BundleAck {
     }
 }
 
-pub(super) fn put_entries<A: Address>(bytes: &mut Vec<u8>, entries: &[BundleEntry<A>]) {
+pub(super) fn put_entries<A: Address>(
+    bytes: &mut Vec<u8>,
+    entries: impl Iterator<Item = AnyEntry<A>>,
+) {
     let mut body = Vec::new();
-    for &entry in entries {
+    for entry in entries {
         body.clear();
-        bytes.push(put_statement(&mut body, entry));
+        bytes.push(put_entry(&mut body, entry));
         bytes.extend(&body);
     }
 }
 
-pub(super) fn get_entries<A: Address>(bytes: &mut &[u8]) -> Result<Vec<BundleEntry<A>>, Rejection> {
-    get_list(bytes, |bytes| get_statement(bytes.try_get_u8()?, bytes))
+pub(super) fn get_entries<A: Address>(bytes: &mut &[u8]) -> Result<Vec<AnyEntry<A>>, Rejection> {
+    get_list(bytes, |bytes| get_entry(bytes.try_get_u8()?, bytes))
 }
 
 /// Reads one item or more, up to the end of the message.

@@ -9,7 +9,7 @@ use super::demand::{self, DEMAND, DEMAND_ACK, DemandEntry, DemandHeader};
 use super::extension::{ECHO, Offer, PROBE, PROBE_MARK, Packet, ProbeNumber};
 use super::path::{PATH_ANSWER, PATH_QUERY, PathId, PathMessage};
 use super::statement::{get_rpc, get_sg, get_statement, put_rpc, put_sg, put_statement};
-use super::{Ack, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Sync};
+use super::{Ack, AnyStatement, Body, Envelope, IP_PROTOCOL, Key, KeyId, Message, Options, Sync};
 use crate::base::fields::{checksum, take};
 use crate::base::{Address, BootTime, Rejection, Sn, SyncSn, verify_mac};
 
@@ -65,7 +65,12 @@ pub fn encode_packet<A: Address>(
             (message.boot_time, put_body(&mut body, &message.body, offer.as_ref()))
         }
         Packet::Bundle(boot_time, entries) => {
+            let entries = entries.iter().map(|&(sg, sn, it)| (sg, sn, AnyStatement::Plain(it)));
             bundle::put_entries(&mut body, entries);
+            (*boot_time, BUNDLE)
+        }
+        Packet::HandoverBundle(boot_time, entries) => {
+            bundle::put_entries(&mut body, entries.iter().copied());
             (*boot_time, BUNDLE)
         }
         Packet::BundleAck(boot_time, ack) => {
@@ -158,7 +163,7 @@ pub fn decode_packet<A: Address>(
             let id = PathId(bytes.try_get_u64()?);
             Packet::Path(boot_time, id, PathMessage::get(kind, &mut bytes)?)
         }
-        BUNDLE => Packet::Bundle(boot_time, bundle::get_entries(&mut bytes)?),
+        BUNDLE => Packet::bundle(boot_time, bundle::get_entries(&mut bytes)?),
         BUNDLE_ACK => Packet::BundleAck(boot_time, BundleAck::get(&mut bytes)?),
         _ => {
             let mut offer = None;

@@ -2,7 +2,9 @@
 
 use bytes::{Buf, BufMut};
 
-use super::{BundleAck, BundleEntry, DemandEntry, DemandHeader, Message, PathId, PathMessage};
+use super::{
+    AnyEntry, BundleAck, BundleEntry, DemandEntry, DemandHeader, Message, PathId, PathMessage,
+};
 use crate::base::fields::{get_address, put_address};
 use crate::base::{Address, BootTime, Prefix, Rejection, covers};
 
@@ -33,6 +35,8 @@ pub enum Extension {
     Demand = 3,
     /// The router tells what it has counted of a flow, and passes the question toward the source.
     Path = 4,
+    /// The router says when it has stopped forwarding to a link, and waits to be told so.
+    Handover = 5,
 }
 
 /// A set of extensions.
@@ -45,7 +49,8 @@ impl Extensions {
             | 1 << Extension::Attachment as u32
             | 1 << Extension::Bundles as u32
             | 1 << Extension::Demand as u32
-            | 1 << Extension::Path as u32,
+            | 1 << Extension::Path as u32
+            | 1 << Extension::Handover as u32,
     );
 
     /// Whether the set has this one.
@@ -137,6 +142,19 @@ pub enum Packet<A> {
     DemandAck(BootTime, DemandHeader),
     /// A query for a path or an answer to one, with the sender's BootTime.
     Path(BootTime, PathId, PathMessage<A>),
+    /// A bundle in which some statement belongs to the handover extension.
+    HandoverBundle(BootTime, Vec<AnyEntry<A>>),
+}
+
+impl<A> Packet<A> {
+    /// Whichever kind of bundle has these entries.
+    pub(crate) fn bundle(boot_time: BootTime, entries: Vec<AnyEntry<A>>) -> Self {
+        if !entries.iter().all(|(_, _, statement)| statement.is_plain()) {
+            return Self::HandoverBundle(boot_time, entries);
+        }
+        let plain = entries.into_iter().map(|(sg, sn, statement)| (sg, sn, statement.plain()));
+        Self::Bundle(boot_time, plain.collect())
+    }
 }
 
 /// The answer to a probe, or `None` if the payload is anything else. It takes no key, so that a

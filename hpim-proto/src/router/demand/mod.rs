@@ -16,10 +16,10 @@ use borders::Borders;
 use lingering::Lingering;
 use wishes::Wishes;
 
+use super::routes::Routes;
 use super::{NEIGHBORS_RETURN, Router};
 use crate::base::{Address, Event, Instant, InterfaceId, Prefix, Rejection, Rib, Sg, SourceFilter};
 use crate::hpim::wire::{BorderId, Hops};
-use crate::tree::Inputs;
 
 /// A group takes time for each interface.
 const WISHES_PER_CALL: usize = 4096;
@@ -169,8 +169,7 @@ impl<A: Address> Router<A> {
     }
 
     fn derive_wish(&mut self, now: Instant, group: A, rib: &dyn Rib<A>) {
-        let (timers, rules) = (&self.settings.timers, &self.rules[..]);
-        let inputs = Inputs { now, interfaces: &self.interfaces, rib, timers, rules };
+        let inputs = Routes { interfaces: &self.interfaces, rib, rules: &self.rules };
         let wishes = Wishes { group, lingering: self.demand.lingering.get(group), inputs: &inputs };
         let (mut asked, mut joined) = (Vec::new(), Vec::new());
         for (&border, way) in &self.demand.borders {

@@ -3,12 +3,12 @@
 use crate::base::{Address, InterfaceId, Sg, SourceFilter, surely_deny};
 use crate::hpim::wire::{BorderId, MOST_SOURCES};
 use crate::interface::Interface;
-use crate::tree::{self, Inputs};
+use crate::router::routes::Routes;
 
 pub struct Wishes<'a, A: Address> {
     pub group: A,
     pub lingering: SourceFilter<A>,
-    pub inputs: &'a Inputs<'a, A>,
+    pub inputs: &'a Routes<'a, A>,
 }
 
 impl<A: Address> Wishes<'_, A> {
@@ -88,10 +88,10 @@ impl<A: Address> Wishes<'_, A> {
 
     fn comes_by(&self, source: A, provider: InterfaceId) -> bool {
         let (sg, route) = (Sg { source, group: self.group }, self.inputs.rib.route(source));
-        let hops = route.iter().flat_map(|route| tree::usable_hops(sg, route, self.inputs));
+        let hops = route.iter().flat_map(|route| self.inputs.usable_hops(sg, route));
         let routed = Vec::from_iter(hops.map(|(hop, _)| hop.interface()));
         (routed.is_empty() || routed.contains(&provider))
-            && tree::providers(sg, self.inputs).any(|id| id == provider)
+            && self.inputs.providers(sg).any(|id| id == provider)
     }
 }
 

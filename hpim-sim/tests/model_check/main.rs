@@ -3,7 +3,9 @@
 //! The checker tries every order of delivery, and every placement of a few faults. Each path ends
 //! with nothing in transit, and from each such state the goal must be reached and then hold.
 
-use std::hash::{Hash, Hasher};
+mod forwarding;
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash, Hasher};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,11 +35,13 @@ impl Hash for State {
     }
 }
 
+fn fingerprint(state: &impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(state)
+}
+
 impl PartialEq for State {
     fn eq(&self, other: &Self) -> bool {
-        let hasher = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default();
-        std::hash::BuildHasher::hash_one(&hasher, self)
-            == std::hash::BuildHasher::hash_one(&hasher, other)
+        fingerprint(self) == fingerprint(other)
     }
 }
 
@@ -145,6 +149,15 @@ fn deliver_all(network: &mut Net, which: impl Fn(&Body<Ipv4Addr>) -> bool) {
 
 fn explore(mut check: Check) {
     check.start.log.clear();
+    report(check);
+}
+
+fn report<M>(check: M)
+where
+    M: Model + Send + Sync + 'static,
+    M::State: Clone + std::fmt::Debug + Hash + PartialEq + Send + Sync,
+    M::Action: Clone + std::fmt::Debug + PartialEq,
+{
     let checker = check.checker().threads(2).target_max_depth(DEEPEST).spawn_dfs().join();
     assert!(checker.max_depth() < DEEPEST, "messages go on for ever");
     println!("{} states, depth {}", checker.unique_state_count(), checker.max_depth());

@@ -1,11 +1,16 @@
 //! One interface of the router, in one address family.
 
+mod summarize;
+mod summary;
+
 use std::collections::BTreeSet;
 
-use crate::base::{
-    Address, Instant, InterfaceOptions, InterfaceSettings, Join, Rpc, Sg, SourceFilter, covers,
-};
-use crate::hpim::{Claim, DemandChannel, Identity, Link, Neighbor};
+pub(crate) use summarize::{Subject, summarize};
+pub use summary::Role;
+pub(crate) use summary::{Announcement, Offer, Presence, Stance, Summary};
+
+use crate::base::{Address, InterfaceOptions, InterfaceSettings, Join, Sg, SourceFilter, covers};
+use crate::hpim::{DemandChannel, Identity, Link, Neighbor};
 use crate::membership::{Host, Membership};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -115,22 +120,6 @@ impl<A: Address> Interface<A> {
 
     pub fn peer(&self, address: A) -> Option<&Neighbor<A>> {
         self.link.as_ref()?.peer(address)
-    }
-
-    /// The RPC of a neighbor, if it is UPSTREAM.
-    pub fn upstream_rpc(&self, neighbor: A, sg: Sg<A>) -> Option<Rpc> {
-        match self.peer(neighbor)?.claims.get(sg)? {
-            Claim::Upstream(rpc) => Some(rpc),
-            Claim::Interested | Claim::NotInterested => None,
-        }
-    }
-
-    pub fn is_rejoining(&self, planted: Option<Instant>) -> bool {
-        self.link.as_ref().is_some_and(|link| link.is_rejoining(planted))
-    }
-
-    pub fn is_pending(&self, sg: Sg<A>, neighbor: A) -> bool {
-        self.link.as_ref().is_some_and(|link| link.is_pending(sg, neighbor))
     }
 }
 

@@ -1,0 +1,106 @@
+//! What the unicast route says of the ways by which a flow could come in.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use smallvec::SmallVec;
+
+use crate::base::{
+    Address, InterfaceId, MatchingRules, NextHop, Rib, Route, Rpc, Rule, Sg, covers,
+};
+use crate::interface::Interface;
+use crate::tree::{Root, Way};
+
+pub type Roots<A> = SmallVec<[Root<A>; 2]>;
+
+#[derive(Clone, Copy)]
+pub struct Routes<'a, A: Address> {
+    pub interfaces: &'a BTreeMap<InterfaceId, Interface<A>>,
+    pub rib: &'a dyn Rib<A>,
+    pub rules: &'a [Rule<A>],
+}
+
+impl<'a, A: Address> Routes<'a, A> {
+    /// The upstream interfaces by which a flow could come and be forwarded.
+    pub fn providers(self, sg: Sg<A>) -> impl Iterator<Item = InterfaceId> {
+        let accepting =
+            self.interfaces.iter().filter(move |(_, i)| i.options.upstream && i.accepts(sg));
+        let ids = accepting.map(|(&id, _)| id);
+        ids.filter(move |&id| MatchingRules::new(self.rules, sg, Some(id)).denial().is_none())
+    }
+
+    /// The next hops that count. A route to a provider that the flow may not come from yields to
+    /// another provider.
+    pub fn usable_hops(
+        self,
+        sg: Sg<A>,
+        route: &Route<A>,
+    ) -> impl Iterator<Item = (&NextHop<A>, &'a Interface<A>)> {
+        route.next_hops.iter().filter_map(move |hop| {
+            let interface = self.interfaces.get(&hop.interface())?;
+            let yields = interface.options.upstream
+                && self.providers(sg).next().is_some()
+                && !self.providers(sg).any(|id| id == hop.interface());
+            (!yields).then_some((hop, interface))
+        })
+    }
+
+    /// The interfaces that have the source as their own address.
+    pub fn by_owner(self, source: A) -> Roots<A> {
+        let owners = self.interfaces.iter().filter(|(_, i)| i.settings.owns(source));
+        owners.map(|(&id, _)| originating(id, Way::Source)).collect()
+    }
+
+    /// For a source without a route. If no provider will do, one that does not gives the reason.
+    pub fn by_provider(self, sg: Sg<A>) -> Roots<A> {
+        let root = |id| originating(id, Way::Originated);
+        let roots = Roots::from_iter(self.providers(sg).map(root));
+        let all = self.interfaces.iter().filter(|(_, i)| i.options.upstream);
+        if roots.is_empty() { all.map(|(&id, _)| root(id)).collect() } else { roots }
+    }
+
+    /// Among equal-cost next hops a neighbor comes first, and then the highest address.
+    pub fn by_route(self, sg: Sg<A>, route: &Route<A>) -> Roots<A> {
+        let ranked = self.usable_hops(sg, route).map(|(hop, interface)| {
+            let way = way(sg.source, hop, interface);
+            let has_neighbor = hop.gateway().is_some_and(|it| interface.peer(it).is_some());
+            let rank = (has_neighbor, interface.has_peers(), hop.gateway(), hop.interface());
+            (Reverse(rank), Root { interface: hop.interface(), cost: route.rpc, way })
+        });
+        let mut ranked = SmallVec::<[_; 2]>::from_iter(ranked);
+        ranked.sort_unstable_by_key(|&(rank, _)| rank);
+        // Of several next hops on one link, the first that offers the tree stands for it.
+        let offers = |root: &Root<A>| {
+            let Way::Routed(Some(hop)) = root.way else { return false };
+            let peer = self.interfaces.get(&root.interface).and_then(|it| it.peer(hop));
+            peer.and_then(|peer| peer.claims.get(sg)?.rpc()).is_some()
+        };
+        let mut roots = Roots::new();
+        for (_, root) in ranked {
+            match roots.iter_mut().find(|known| known.interface == root.interface) {
+                Some(known) if !offers(known) && offers(&root) => *known = root,
+                Some(_) => {}
+                None => roots.push(root),
+            }
+        }
+        roots
+    }
+}
+
+fn originating<A>(interface: InterfaceId, way: Way<A>) -> Root<A> {
+    Root { interface, cost: Rpc::CONNECTED, way }
+}
+
+fn way<A: Address>(source: A, hop: &NextHop<A>, interface: &Interface<A>) -> Way<A> {
+    let settings = &interface.settings;
+    let is_attached = || settings.is_attached_to(source);
+    let is_direct = matches!(hop, NextHop::Direct(_))
+        && !(settings.point_to_point && interface.has_peers() && !is_attached());
+    if is_direct && !settings.point_to_point && is_attached() {
+        Way::Source
+    } else if is_direct || interface.options.upstream || covers(&settings.originate, source) {
+        Way::Originated
+    } else {
+        Way::Routed(hop.gateway().filter(|&gateway| interface.peer(gateway).is_some()))
+    }
+}

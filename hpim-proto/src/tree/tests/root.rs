@@ -1,0 +1,87 @@
+use Stance::Claims;
+
+use super::*;
+use crate::base::{Rib, Route, Sg, Timers};
+use crate::tree::root::{Chooser, Past, Situation};
+use crate::tree::watch::Watch;
+use crate::tree::{Root, Survey, Way};
+
+struct NoBackups;
+
+impl Rib<Ipv4Addr> for NoBackups {
+    fn route(&self, _: Ipv4Addr) -> Option<Route<Ipv4Addr>> {
+        None
+    }
+}
+
+/// The route leaves by link 1 to `hop`. The flow last came by `input`, with the metric 20. Gives the
+/// chosen input and the candidate.
+fn choose(
+    hop: Option<u8>,
+    metrics: [Option<u32>; 2],
+    input: u32,
+    watch: &Watch,
+) -> (u32, Option<u32>) {
+    let offers = |id: u8, metric: Option<u32>| Vec::from_iter(metric.map(|it| (id, it, Claims)));
+    let mut hosts = Summary::quiet(InterfaceId(3), None);
+    hosts.demand.is_wanted = true;
+    let route =
+        Root { interface: InterfaceId(1), cost: rpc(0), way: Way::Routed(hop.map(neighbor)) };
+    let survey = Survey {
+        sg: Sg { source: neighbor(100), group: Ipv4Addr::new(239, 1, 1, 1) },
+        now: at(0),
+        timers: &Timers::default(),
+        rules: &[],
+        rib: &NoBackups,
+        links: [link(1, &offers(1, metrics[0])), link(2, &offers(2, metrics[1])), hosts]
+            .into_iter()
+            .collect(),
+        routed: [route].into_iter().collect(),
+        cost: Some(route.cost),
+        allows_providers: false,
+    };
+    let situation = Situation {
+        input: Some(InterfaceId(input)),
+        past: Some(Past {
+            input: InterfaceId(input),
+            parent: Some(neighbor(input as u8)),
+            rpc: rpc(20),
+        }),
+        unfed_since: None,
+        watch,
+        originates: false,
+        is_in_doubt: false,
+        is_restored: false,
+        is_interested: true,
+        may_lift: true,
+    };
+    let choice = Chooser { survey: &survey, situation }.choose();
+    (choice.root.unwrap().interface.0, choice.candidate.map(|id| id.0))
+}
+
+#[test]
+fn the_route_wins_over_a_better_offer() {
+    assert_eq!(choose(Some(1), [Some(19), Some(1)], 1, &Watch::default()), (1, None));
+}
+
+#[test]
+fn a_dead_end_is_left_at_once_only_for_a_neighbor_that_cannot_be_below() {
+    assert_eq!(choose(None, [None, Some(19)], 1, &Watch::default()), (2, None));
+    assert_eq!(choose(None, [None, Some(20)], 1, &Watch::default()), (1, Some(2)));
+}
+
+#[test]
+fn a_next_hop_that_withdraws_may_still_deliver() {
+    assert_eq!(choose(Some(1), [None, Some(19)], 1, &Watch::default()), (1, Some(2)));
+}
+
+#[test]
+fn a_running_flow_returns_to_its_route_when_it_arrives_there() {
+    let mut watch = Watch::default();
+    assert_eq!(choose(Some(1), [Some(19), Some(19)], 2, &watch), (1, None));
+    watch.set_running(true);
+    assert_eq!(choose(Some(1), [None, Some(19)], 2, &watch), (2, None));
+    assert_eq!(choose(Some(1), [Some(19), Some(19)], 2, &watch), (2, Some(1)));
+    watch.note_arrival(InterfaceId(1), false);
+    assert_eq!(choose(Some(1), [Some(19), Some(19)], 2, &watch), (1, None));
+}

@@ -1,0 +1,134 @@
+//! A model of the forwarding plane: its flows, and what it reports of their packets.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use hpim_proto::{Address, Forwarding, Instant, InterfaceId, Sg, Traffic};
+
+/// After each installation, so many changes of the wrong input are reported.
+const STRAYS: u8 = 7;
+/// How often the daemon reads the counters.
+const READING: Duration = Duration::from_millis(250);
+const SILENCE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Plane<A> {
+    flows: BTreeMap<Sg<A>, Entry>,
+    /// When flows may fall silent, and whether elsewhere than on their input.
+    silences: BTreeSet<(Instant, Sg<A>, bool)>,
+    /// How many neighbors each interface has, for the next controller.
+    pub neighbors: BTreeMap<InterfaceId, usize>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Entry {
+    forwarding: Forwarding,
+    is_watched: bool,
+    wrong_input: Option<InterfaceId>,
+    strays_left: u8,
+    /// For the input, and for the other interfaces.
+    pulses: [Pulse; 2],
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct Pulse {
+    /// When the counters last showed a packet, and how long after the one before.
+    last: Option<Instant>,
+    gap: Option<Duration>,
+    traffic: Option<Traffic>,
+}
+
+impl Pulse {
+    fn silent_at(self) -> Option<Instant> {
+        let last = self.last.filter(|_| self.traffic != Some(Traffic::Silent))?;
+        Some(last + SILENCE.max(3 * self.gap?) + READING)
+    }
+}
+
+impl<A: Address> Plane<A> {
+    pub fn new() -> Self {
+        Self { flows: BTreeMap::new(), silences: BTreeSet::new(), neighbors: BTreeMap::new() }
+    }
+
+    pub fn flow(&self, sg: Sg<A>) -> Option<&Forwarding> {
+        Some(&self.flows.get(&sg)?.forwarding)
+    }
+
+    /// The flows as a new controller finds them, each with its last wrong input.
+    pub fn take_over(&mut self, now: Instant) -> Vec<(Sg<A>, Forwarding, Option<InterfaceId>)> {
+        let stored = |(&sg, entry): (&Sg<A>, &mut Entry)| {
+            for (is_elsewhere, pulse) in [false, true].into_iter().zip(&mut entry.pulses) {
+                *pulse = Pulse { last: pulse.last.map(|_| now), gap: Some(READING), traffic: None };
+                self.silences.extend(pulse.silent_at().map(|at| (at, sg, is_elsewhere)));
+            }
+            (
+                sg,
+                Forwarding { awaits_data: entry.is_watched, ..entry.forwarding.clone() },
+                entry.wrong_input,
+            )
+        };
+        self.flows.iter_mut().map(stored).collect()
+    }
+
+    pub fn install(&mut self, sg: Sg<A>, forwarding: Option<Forwarding>) {
+        let pulses = self.flows.remove(&sg).map(|old| old.pulses).unwrap_or_default();
+        let Some(forwarding) = forwarding else { return };
+        let is_watched = forwarding.awaits_data;
+        let entry =
+            Entry { forwarding, is_watched, wrong_input: None, strays_left: STRAYS, pulses };
+        self.flows.insert(sg, entry);
+    }
+
+    /// Whether a packet of a known flow is reported.
+    pub fn reports(&mut self, sg: Sg<A>, id: InterfaceId) -> bool {
+        let Some(entry) = self.flows.get_mut(&sg) else { return false };
+        if entry.forwarding.input == Some(id) {
+            return std::mem::take(&mut entry.is_watched);
+        }
+        let reports = entry.wrong_input != Some(id) && entry.strays_left > 0;
+        if reports {
+            (entry.wrong_input, entry.strays_left) = (Some(id), entry.strays_left - 1);
+        }
+        reports
+    }
+
+    /// Counts a packet. Returns whether that shows the flow to have begun running on its input.
+    pub fn count(&mut self, now: Instant, sg: Sg<A>, id: InterfaceId) -> bool {
+        let Some(entry) = self.flows.get_mut(&sg) else { return false };
+        let is_elsewhere = entry.forwarding.input != Some(id);
+        let old = entry.pulses[usize::from(is_elsewhere)];
+        let gap = old.last.map(|last| now - last);
+        if gap.is_some_and(|gap| gap < READING) {
+            return false;
+        }
+        let traffic = gap.is_some_and(|gap| gap <= SILENCE).then_some(Traffic::Running);
+        let new = Pulse { last: Some(now), gap, traffic };
+        entry.pulses[usize::from(is_elsewhere)] = new;
+        old.silent_at()
+            .into_iter()
+            .for_each(|at| _ = self.silences.remove(&(at, sg, is_elsewhere)));
+        self.silences.extend(new.silent_at().map(|at| (at, sg, is_elsewhere)));
+        !is_elsewhere && traffic.is_some() && old.traffic != traffic
+    }
+
+    pub fn next_silence(&self) -> Option<Instant> {
+        self.silences.first().map(|&(at, ..)| at)
+    }
+
+    pub fn take_silent(&mut self, now: Instant) -> Vec<(Sg<A>, Traffic)> {
+        let mut silent = Vec::new();
+        while self.next_silence().is_some_and(|at| at <= now)
+            && let Some((at, sg, is_elsewhere)) = self.silences.pop_first()
+        {
+            let pulse = self.flows.get_mut(&sg).map(|it| &mut it.pulses[usize::from(is_elsewhere)]);
+            if let Some(pulse) = pulse.filter(|pulse| pulse.silent_at() == Some(at)) {
+                pulse.traffic = Some(Traffic::Silent);
+                silent.push((
+                    sg,
+                    if is_elsewhere { Traffic::SilentElsewhere } else { Traffic::Silent },
+                ));
+            }
+        }
+        silent
+    }
+}
