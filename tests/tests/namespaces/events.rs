@@ -1,14 +1,9 @@
 //! A stream runs through each everyday event, and what it loses and doubles is counted.
-//!
-//! Hellos come once an hour here, so no timer mends what the event has broken. Each test prints its
-//! counts, which `docs/protocol.md` quotes.
 
-use std::collections::BTreeMap;
-use std::time::Instant;
-
+use super::damage::*;
 use super::*;
 
-for_both_families!(
+in_every_way!(
     a_better_router_starts,
     the_forwarder_stops,
     a_port_flaps,
@@ -21,70 +16,18 @@ for_both_families!(
     the_forwarder_is_cut_off_under_liveness,
     the_forwarder_is_cut_off_from_the_source,
     the_forwarder_restarts_under_liveness,
-    a_router_stalls_while_many_trees_are_announced,
 );
+for_both_families!(a_router_stalls_while_many_trees_are_announced);
+
+/// Linux may take so many milliseconds to tell of a carrier.
+const LATE_CARRIER: usize = 1000;
 
 const PAIR: &str = "src: S R1.in R2.in; lan: R1.out R2.out H";
 /// R2 wins the shared link.
 const SHARED: &str = "src: S R1.in R2.in; shared: R1.out R2.out R3.in; lan: R3.out H";
 
-fn quiet_lab(topology: &str, metrics: Metrics) -> Lab {
-    let lab = Lab::with_metrics(topology, Auto, metrics);
-    lab.routers().for_each(|router| router.set("timers", "hello = \"1h\""));
-    lab
-}
-
-fn set_liveness(lab: &Lab, link: &str) {
-    for port in lab.topology.ports_on(link).filter(|port| port.is_router) {
-        lab[&port.node].set(&port.interface, &timer("liveness", 50));
-    }
-}
-
-fn subnet<A: Address>(link: u8) -> String {
-    format!("{}/{}", A::on_link(link, 0), A::PREFIX_LENGTH)
-}
-
-#[track_caller]
-fn wait_for_outputs<A: Address>(lab: &Lab, router: &str, outputs: &[&str]) {
-    eventually(|| lab[router].flow(A::group(0))["outputs"].clone(), json!(outputs));
-}
-
-#[derive(Debug, PartialEq)]
-struct Damage {
-    lost: usize,
-    doubled: usize,
-}
-
-const NONE: Damage = Damage { lost: 0, doubled: 0 };
-
-/// Counts from before `event` until the stream arrives once again after it.
-#[track_caller]
-fn damage((stream, receiver): &mut (Stream, Receiver), event: impl FnOnce(&Stream)) -> Damage {
-    receiver.expect_flowing(stream);
-    let (first, began) = (stream.sent() + 1, Instant::now());
-    stream.let_pass(20);
-    event(stream);
-    let mut copies = BTreeMap::<u64, usize>::new();
-    let end = until("the stream", || {
-        let from = stream.sent();
-        stream.let_pass(300);
-        receiver.take().into_iter().for_each(|number| *copies.entry(number).or_default() += 1);
-        let is_whole = (from..from + 250).all(|number| copies.get(&number) == Some(&1));
-        if is_whole { Ok(from + 250) } else { Err("it has gaps or duplicates") }
-    });
-    let count = |wrong: fn(usize) -> usize| {
-        (first..end).map(|number| wrong(copies.get(&number).copied().unwrap_or(0))).sum()
-    };
-    let damage =
-        Damage { lost: count(|n| usize::from(n == 0)), doubled: count(|n| n.saturating_sub(1)) };
-    let period = began.elapsed() / (stream.sent() - first) as u32;
-    let name = std::thread::current().name().unwrap_or_default().to_string();
-    println!("{name}: {damage:?}, at one datagram in {period:.2?}");
-    damage
-}
-
-fn a_better_router_starts<A: Address>() {
-    let lab = quiet_lab(PAIR, Metrics::Growing);
+fn a_better_router_starts<A: Address>(path: Datapath) {
+    let lab = quiet_lab(PAIR, path, Metrics::Growing);
     lab["R1"].start();
     let mut flow = streaming::<A>(&lab);
     // The host takes its time to answer R2's query. Here it never does.
@@ -94,7 +37,7 @@ fn a_better_router_starts<A: Address>() {
         wait_for_outputs::<A>(&lab, "R2", &["out"]);
         wait_for_outputs::<A>(&lab, "R1", &[]);
     });
-    assert_eq!(damage.lost, 0);
+    damage.is_within(0, 220);
     assert!(!lab["R2"].has_group("out", A::group(0)));
 }
 
@@ -104,17 +47,18 @@ fn mute_reports(lab: &Lab, host: &str) {
     );
 }
 
-fn the_forwarder_stops<A: Address>() {
-    let lab = quiet_lab(SHARED, Metrics::Growing);
+fn the_forwarder_stops<A: Address>(path: Datapath) {
+    let lab = quiet_lab(SHARED, path, Metrics::Growing);
     lab.start();
     let mut flow = streaming::<A>(&lab);
     wait_for_outputs::<A>(&lab, "R1", &[]);
-    damage(&mut flow, |_| lab["R2"].stop());
+    // R2's forwarding plane outlasts its goodbye by a moment.
+    damage(&mut flow, |_| lab["R2"].stop()).is_within(1, 220);
     wait_for_outputs::<A>(&lab, "R1", &["out"]);
 }
 
-fn a_port_flaps<A: Address>() {
-    let lab = quiet_lab("src: S R1.in; lan: R1.out H H2", Metrics::Growing);
+fn a_port_flaps<A: Address>(path: Datapath) {
+    let lab = quiet_lab("src: S R1.in; lan: R1.out H H2", path, Metrics::Growing);
     lab.start();
     let mut flow = streaming::<A>(&lab);
     mute_reports(&lab, "H");
@@ -125,19 +69,22 @@ fn a_port_flaps<A: Address>() {
         ["link set dev out down".into(), lab.addressing(lab.topology.port("R1.out"))];
     for (node, [down, up]) in [(lab.switch(), at_the_switch), (lab.node("R1"), at_the_router)] {
         let flaps = lab["R1"].log().matches("out: down").count();
+        let mut outage = 0;
         let damage = damage(&mut flow, |stream| {
+            let before = stream.sent();
             node.ip(&down);
             stream.let_pass(100);
             node.ip(&up);
+            outage = stream.sent() - before;
             eventually(|| lab["R1"].log().matches("out: down").count() > flaps, true);
         });
-        assert_eq!(damage.doubled, 0);
+        damage.is_within(outage as usize + LATE_CARRIER, 0);
     }
 }
 
 /// The first Hellos after the flap are lost, and the two ends have different MTUs.
-fn a_link_to_a_neighbor_flaps<A: Address>() {
-    let lab = quiet_lab("src: S R1.in; l12: R1.out R2.in X; lan: R2.out H", Metrics::Growing);
+fn a_link_to_a_neighbor_flaps<A: Address>(path: Datapath) {
+    let lab = quiet_lab("src: S R1.in; l12: R1.out R2.in X; lan: R2.out H", path, Metrics::Growing);
     let port = lab.switch_port("R1.out");
     lab.node("R1").ip("link set dev out mtu 9000");
     lab.switch().ip(&format!("link set dev {port} mtu 9000"));
@@ -148,13 +95,17 @@ fn a_link_to_a_neighbor_flaps<A: Address>() {
     let boot_times =
         || Vec::from_iter(lab["R2"].show("neighbors").iter().map(|n| n["boot_time"].as_u64()));
     let before = boot_times();
-    damage(&mut flow, |_| {
+    let mut outage = 0;
+    let damage = damage(&mut flow, |stream| {
+        let before = stream.sent();
         lab.switch().ip(&format!("link set dev {port} down; link set dev {port} nomaster"));
         eventually(|| lab["R1"].interface("out")["state"].clone(), "down");
         lab.switch().ip(&format!("link set dev {port} up"));
         eventually(|| lab["R1"].interface("out")["state"].clone(), "up");
         lab.switch().ip(&format!("link set dev {port} master l12"));
+        outage = stream.sent() - before;
     });
+    damage.is_within(outage as usize + 250, 0);
     eventually(|| boot_times().iter().zip(&before).all(|(new, old)| new > old), true);
     lab.wait_for_neighbors();
     assert_eq!(
@@ -163,23 +114,26 @@ fn a_link_to_a_neighbor_flaps<A: Address>() {
     );
 }
 
-fn a_route_moves<A: Address>() {
-    let lab = quiet_lab(DIAMOND, Metrics::Growing);
+fn a_route_moves<A: Address>(path: Datapath) {
+    let lab = quiet_lab(DIAMOND, path, Metrics::Growing);
     lab.start();
     let mut flow = streaming::<A>(&lab);
     wait_for_outputs::<A>(&lab, "R1", &["left"]);
+    wait_until_running::<A>(&lab, "R4", &flow.0);
     let gateway: A = lab.topology.port("R3.out").control_address();
     damage(&mut flow, |_| {
         lab.node("R4")
             .ip(&format!("route add {} via {gateway} dev right metric 5 proto 11", subnet::<A>(1)));
         wait_for_outputs::<A>(&lab, "R1", &["right"]);
-    });
+    })
+    .is_that_of_a_move();
 }
 
 /// For a moment R3, whose data comes from the shared link, has the best RPC there.
-fn a_route_changes_its_protocol<A: Address>() {
+fn a_route_changes_its_protocol<A: Address>(path: Datapath) {
     let lab = quiet_lab(
         "src: S R9.in; up: R9.out R1.in; shared: R1.out R2.in R3.back=99; l23: R2.side R3.in; lan: R2.out H",
+        path,
         Metrics::Flat(20),
     );
     lab.start();
@@ -195,12 +149,11 @@ fn a_route_changes_its_protocol<A: Address>() {
         ));
         eventually(|| lab["R3"].tree(A::group(0))["preference"].clone(), 186);
     });
-    // One packet that circled would come back thirty times.
-    assert!(damage.lost == 0 && damage.doubled < 60, "{damage:?}");
+    assert_eq!(damage, NONE);
 }
 
-fn a_limit_is_hit_and_lifted<A: Address>() {
-    let lab = quiet_lab(PAIR, Metrics::Growing);
+fn a_limit_is_hit_and_lifted<A: Address>(path: Datapath) {
+    let lab = quiet_lab(PAIR, path, Metrics::Growing);
     lab["R1"].set("limits", "flows = 16");
     lab.routers().for_each(|router| router.set("timers", &timer("source-active", 2000)));
     lab.start();
@@ -213,9 +166,10 @@ fn a_limit_is_hit_and_lifted<A: Address>() {
     receiver.expect(stream.stop());
 }
 
-fn a_router_with_equal_cost_paths_restarts<A: Address>() {
+fn a_router_with_equal_cost_paths_restarts<A: Address>(path: Datapath) {
     let lab = quiet_lab(
         "src: S R1.in; low: R1.low R2.low; high: R1.high R2.high; lan: R2.out H",
+        path,
         Metrics::Growing,
     );
     lab["R1"].edit_config(|text| text.replace("\"high\"", "\"none*\""));
@@ -232,8 +186,8 @@ fn a_router_with_equal_cost_paths_restarts<A: Address>() {
 }
 
 /// A network whose routers have each had an echo from the others.
-fn probed_lab<A: Address>(liveness: bool) -> (Lab, (Stream, Receiver)) {
-    let lab = quiet_lab(SHARED, Metrics::Growing);
+fn probed_lab<A: Address>(path: Datapath, liveness: bool) -> (Lab, (Stream, Receiver)) {
+    let lab = quiet_lab(SHARED, path, Metrics::Growing);
     if liveness {
         set_liveness(&lab, "shared");
     }
@@ -242,7 +196,7 @@ fn probed_lab<A: Address>(liveness: bool) -> (Lab, (Stream, Receiver)) {
     wait_for_outputs::<A>(&lab, "R1", &[]);
     assert_eq!(
         lab["R3"].first("neighbors")["extensions"],
-        json!(["liveness", "attachment", "bundles", "demand", "path"])
+        json!(["liveness", "attachment", "bundles", "demand", "path", "handover"])
     );
     (lab, flow)
 }
@@ -251,31 +205,31 @@ fn cut_off_the_forwarder(lab: &Lab) {
     lab.switch().ip(&format!("link set dev {} nomaster", lab.switch_port("R2.out")));
 }
 
-fn the_forwarder_is_cut_off_and_unicast_reroutes<A: Address>() {
-    let (lab, mut flow) = probed_lab::<A>(false);
+fn the_forwarder_is_cut_off_and_unicast_reroutes<A: Address>(path: Datapath) {
+    let (lab, mut flow) = probed_lab::<A>(path, false);
     let gateway: A = lab.topology.port("R1.out").control_address();
     let damage = damage(&mut flow, |_| {
         cut_off_the_forwarder(&lab);
         lab.node("R3")
             .ip(&format!("route add {} via {gateway} dev in metric 5 proto 11", subnet::<A>(1)));
     });
-    assert_eq!(damage.doubled, 0);
+    damage.is_within(1000, 0);
     assert!(lab["R1"].log().contains("answers no probe"));
 }
 
-fn the_forwarder_is_cut_off_under_liveness<A: Address>() {
-    let (lab, mut flow) = probed_lab::<A>(true);
-    assert_eq!(damage(&mut flow, |_| cut_off_the_forwarder(&lab)).doubled, 0);
+fn the_forwarder_is_cut_off_under_liveness<A: Address>(path: Datapath) {
+    let (lab, mut flow) = probed_lab::<A>(path, true);
+    damage(&mut flow, |_| cut_off_the_forwarder(&lab)).is_within(300, 0);
     let healing = damage(&mut flow, |_| {
         lab.switch().ip(&format!("link set dev {} master shared", lab.switch_port("R2.out")));
         lab.wait_for_neighbors();
         wait_for_outputs::<A>(&lab, "R1", &[]);
     });
-    assert_eq!(healing.lost, 0);
+    healing.is_within(0, 440);
 }
 
-fn the_forwarder_is_cut_off_from_the_source<A: Address>() {
-    let lab = quiet_lab(PAIR, Metrics::Growing);
+fn the_forwarder_is_cut_off_from_the_source<A: Address>(path: Datapath) {
+    let lab = quiet_lab(PAIR, path, Metrics::Growing);
     set_liveness(&lab, "src");
     lab.start();
     let mut flow = streaming::<A>(&lab);
@@ -285,18 +239,18 @@ fn the_forwarder_is_cut_off_from_the_source<A: Address>() {
         lab.switch().ip(&format!("link set dev {port} nomaster"));
         wait_for_outputs::<A>(&lab, "R1", &["out"]);
     });
-    assert_eq!(cut.doubled, 0);
-    // The tree has not merely run out.
-    assert_eq!(lab["R2"].tree(A::group(0))["preference"], 256);
+    cut.is_within(300, 0);
+    // The tree has not merely run out. R2 has it from R1 now.
+    eventually(|| lab["R2"].tree(A::group(0))["preference"].clone(), 255);
     let healing = damage(&mut flow, |_| {
         lab.switch().ip(&format!("link set dev {port} master src"));
         wait_for_outputs::<A>(&lab, "R1", &[]);
     });
-    assert_eq!(healing.lost, 0);
+    healing.is_within(0, 220);
 }
 
-fn the_forwarder_restarts_under_liveness<A: Address>() {
-    let (lab, mut flow) = probed_lab::<A>(true);
+fn the_forwarder_restarts_under_liveness<A: Address>(path: Datapath) {
+    let (lab, mut flow) = probed_lab::<A>(path, true);
     let damage = damage(&mut flow, |stream| {
         lab["R2"].end(Signal::SIGKILL);
         stream.let_pass(1000);
@@ -309,8 +263,11 @@ fn the_forwarder_restarts_under_liveness<A: Address>() {
 
 fn a_router_stalls_while_many_trees_are_announced<A: Address>() {
     let trees = 30_000 / slowness();
-    let lab =
-        quiet_lab("src: S R1.in; shared: R1.out R2.in R3.in; lan: R3.out H", Metrics::Growing);
+    let lab = quiet_lab(
+        "src: S R1.in; shared: R1.out R2.in R3.in; lan: R3.out H",
+        Auto,
+        Metrics::Growing,
+    );
     lab.start();
     let mut flow = streaming::<A>(&lab);
     let (wire, source) = (Wire::for_sending(lab.node("S"), "eth0"), lab.address::<A>("S"));
