@@ -57,6 +57,11 @@ pub fn bond_acceptance(payload: &[u8]) -> Option<Acceptance> {
     attribute(info, 0, libc::IFLA_INFO_DATA).filter(|_| is_bond).map(Acceptance::parse)
 }
 
+/// Whether a root qdisc of this name holds packets.
+pub fn queues(qdisc: &str) -> bool {
+    qdisc != "noqueue" && qdisc != "noop"
+}
+
 /// The link, without its addresses and what `details` asks for.
 pub fn link(payload: &[u8]) -> Option<(InterfaceId, Device)> {
     let (id, flags) = header(payload)?;
@@ -105,7 +110,7 @@ pub fn link(payload: &[u8]) -> Option<(InterfaceId, Device)> {
         is_port: master_kind.is_some_and(|master| master != "vrf"),
         lower: lower.and_then(u32_of).map(InterfaceId),
         bond: bond.map(|bond| BondMember::parse(bond, info(libc::IFLA_INFO_SLAVE_DATA))),
-        has_qdisc: qdisc.is_some_and(|qdisc| qdisc != "noqueue" && qdisc != "noop"),
+        has_qdisc: qdisc.is_some_and(|qdisc| queues(&qdisc)),
         driver: None,
         features: Features::NONE,
         xdp_cpus: None,

@@ -18,6 +18,7 @@ use super::carrier::Carriers;
 use super::details::{Details, News};
 use super::device::{Device, DeviceAddress, Devices};
 use super::link_message;
+use super::link_requests::LinkRequests;
 use super::raw::{self, Notifications, Received, Requests};
 use super::update::{Update, Updates, publish, sleep_until};
 
@@ -54,7 +55,8 @@ impl Event {
 
 struct Monitor {
     updates: Updates,
-    requests: Requests,
+    requests: LinkRequests,
+    dumps: Requests,
     notifications: Notifications,
     details: Details,
     /// What is yet to be asked for.
@@ -74,7 +76,8 @@ struct Monitor {
 pub async fn run(updates: Updates) -> Result<()> {
     let mut monitor = Monitor {
         updates,
-        requests: Requests::open(NETLINK_ROUTE)?,
+        requests: LinkRequests::open()?,
+        dumps: Requests::open(NETLINK_ROUTE)?,
         notifications: Notifications::open(NETLINK_ROUTE, &GROUPS)?,
         details: Details::open()?,
         news: News::default(),
@@ -94,10 +97,10 @@ pub async fn run(updates: Updates) -> Result<()> {
         monitor.receive()?.into_iter().for_each(|event| monitor.apply(event));
         for _ in 0..READINGS_IN_A_ROW {
             if monitor.must_read() {
-                monitor.read()?;
+                monitor.read().await?;
             }
         }
-        monitor.ask_for_details()?;
+        monitor.ask_for_details().await?;
         monitor.publish().await?;
         monitor.wait().await?;
     }
@@ -114,7 +117,7 @@ impl Monitor {
         loop {
             for id in self.carriers.due(Instant::now()) {
                 // If there is news, it also comes as a notification.
-                self.ask_for_link(id)?;
+                self.requests.exists(id).await?;
             }
             tokio::select! {
                 arrival = self.notifications.arrival() => return Ok(arrival?),
@@ -189,17 +192,17 @@ impl Monitor {
         }
     }
 
-    fn read(&mut self) -> io::Result<()> {
-        self.requests.wait_for_kernel()?;
+    async fn read(&mut self) -> io::Result<()> {
+        self.requests.wait_for_kernel().await?;
         let read_links = std::mem::take(&mut self.must_read_links);
         if read_links {
-            self.read_links()?;
+            self.read_links().await?;
         }
         let mut dumps = BTreeMap::new();
         for id in std::mem::take(&mut self.must_read_addresses) {
             dumps.insert(id, self.ask_for_addresses(id)?);
         }
-        self.requests.wait_for_kernel()?;
+        self.requests.wait_for_kernel().await?;
         let events = self.receive()?;
         for event in &events {
             match event {
@@ -222,26 +225,24 @@ impl Monitor {
         Ok(())
     }
 
-    fn read_links(&mut self) -> io::Result<()> {
+    async fn read_links(&mut self) -> io::Result<()> {
         let mut missing: BTreeSet<_> = self.links.keys().copied().collect();
-        for payload in self.requests.ask(libc::RTM_GETLINK, true, &raw::link_request(0))? {
+        for payload in raw::dump_links()? {
             if let Some(event @ Event::Device(id, ..)) = Event::parse(libc::RTM_NEWLINK, &payload) {
                 missing.remove(&id);
                 self.apply(event);
             }
         }
         for id in missing {
-            let event = self.ask_for_link(id)?;
-            self.apply(event.unwrap_or(Event::DeviceGone(id)));
+            if self.requests.exists(id).await? {
+                self.must_read_links = true;
+            } else {
+                self.apply(Event::DeviceGone(id));
+            }
         }
         self.must_read_addresses.extend(self.links.keys());
         self.news.settings.extend(self.links.keys());
         Ok(())
-    }
-
-    fn ask_for_link(&mut self, id: InterfaceId) -> io::Result<Option<Event>> {
-        let replies = self.requests.ask(libc::RTM_GETLINK, false, &raw::link_request(id.0));
-        Ok(none_if_gone(replies)?.first().and_then(|link| Event::parse(libc::RTM_NEWLINK, link)))
     }
 
     /// One link at a time, so that changes on other links disturb nothing.
@@ -249,7 +250,7 @@ impl Monitor {
         let mut addresses = Vec::new();
         for family in [libc::AF_INET as u8, libc::AF_INET6 as u8] {
             let request = link_message::address_request(family, id);
-            let replies = none_if_gone(self.requests.ask(libc::RTM_GETADDR, true, &request))?;
+            let replies = none_if_gone(self.dumps.ask(libc::RTM_GETADDR, true, &request))?;
             // A kernel without IPv6 answers with the other families.
             let replies = replies.iter().filter(|reply| reply.first() == Some(&family));
             addresses.extend(replies.filter_map(|reply| Some(link_message::address(reply)?.1)));
@@ -273,11 +274,11 @@ impl Monitor {
 
     /// The links' notifications must have been received since the news was, or an older one could
     /// undo an answer.
-    fn ask_for_details(&mut self) -> io::Result<()> {
+    async fn ask_for_details(&mut self) -> io::Result<()> {
         let news = std::mem::take(&mut self.news);
         for id in news.qdiscs {
             // The notification does not say which default takes the place of a deleted qdisc.
-            if let Some(Event::Device(_, now, ..)) = self.ask_for_link(id)?
+            if let Some(now) = self.requests.state(id).await?
                 && let Some(link) = self.links.get_mut(&id)
             {
                 link.has_qdisc = now.has_qdisc;

@@ -15,6 +15,7 @@ mod filters;
 mod generic;
 mod link_message;
 mod link_monitor;
+mod link_requests;
 mod mtu;
 mod next_hops;
 mod qdiscs;

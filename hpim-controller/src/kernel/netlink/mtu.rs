@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::io;
 
 use hpim_proto::InterfaceId;
-use rtnetlink::sys::protocols::NETLINK_ROUTE;
+use rtnetlink::LinkUnspec;
 
-use super::raw::{Requests, attribute, dump, encode, link_request, u32_at, u32_of};
+use super::link_requests::LinkRequests;
+use super::raw::{attribute, dump_links, u32_at, u32_of};
 
 /// Of `struct ifinfomsg`.
 const HEADER_LEN: usize = 16;
@@ -42,11 +43,10 @@ fn all_mtus() -> io::Result<BTreeMap<InterfaceId, u32>> {
         let mtu = u32_of(attribute(link, HEADER_LEN, libc::IFLA_MTU)?)?;
         Some((InterfaceId(u32_at(link, INDEX)?), mtu))
     };
-    Ok(dump(libc::RTM_GETLINK, &link_request(0))?.iter().filter_map(mtu_of).collect())
+    Ok(dump_links()?.iter().filter_map(mtu_of).collect())
 }
 
 fn set_mtu(id: InterfaceId, mtu: u32) -> io::Result<()> {
-    let header = [0, id.0, 0, 0].map(u32::to_ne_bytes).concat();
-    let request = [header, encode(libc::IFLA_MTU, &mtu.to_ne_bytes())].concat();
-    Requests::open(NETLINK_ROUTE)?.order(libc::RTM_SETLINK, &request)?.map_err(|it| it.error)
+    let link = LinkUnspec::new_with_index(id.0).mtu(mtu).build();
+    LinkRequests::blocking(async |requests| requests.change(link).await.map_err(|it| it.error))
 }

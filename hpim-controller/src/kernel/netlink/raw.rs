@@ -1,6 +1,6 @@
-//! Netlink sockets, and messages that are read one attribute at a time.
+//! Sockets for dumps, notifications and generic netlink, whose messages are read one attribute at a time.
 //!
-//! rtnetlink's own connection will not do. It decodes a message whole or drops it, so one attribute
+//! rtnetlink's connection will not do for them. It decodes a message whole or drops it, so one attribute
 //! that it cannot read, such as an alias in Latin-1, hides a link. It also hides where a datagram of
 //! a dump ends, which `coverage` must know.
 
@@ -11,8 +11,8 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv};
 use rtnetlink::packet_core::{
-    NLA_F_NESTED, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
-    NlasIterator,
+    NLA_F_NESTED, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NLMSG_NOOP,
+    NetlinkBuffer, NlasIterator,
 };
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use rtnetlink::sys::{Socket, SocketAddr};
@@ -23,7 +23,6 @@ const ATTRIBUTE_HEADER_LEN: usize = 4;
 /// Holds a link with all the alternative names that Linux allows.
 const LARGEST_DATAGRAM: usize = 128 << 10;
 const RECEIVE_BUFFER: usize = 8 << 20;
-const NLMSGERR_ATTR_MSG: u16 = 1;
 
 #[derive(Clone, Copy)]
 pub struct Message<'a> {
@@ -54,12 +53,6 @@ pub fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
     })
 }
 
-pub struct Refusal {
-    pub error: io::Error,
-    /// The kernel's own words, if it has any.
-    pub message: Option<String>,
-}
-
 /// A blocking socket for one request at a time.
 pub struct Requests {
     socket: Socket,
@@ -68,11 +61,19 @@ pub struct Requests {
 
 impl Requests {
     pub fn open(protocol: isize) -> io::Result<Self> {
-        Self::with_datagrams_of(protocol, LARGEST_DATAGRAM)
+        Self::with_buffer_of(protocol, LARGEST_DATAGRAM)
     }
 
-    /// Once a reply has been read, the kernel fills the datagrams of a dump up to `size`, or 32 kB.
+    /// The kernel fills the datagrams of this socket's dumps up to `size`, or 32 kB.
     pub fn with_datagrams_of(protocol: isize, size: usize) -> io::Result<Self> {
+        let mut requests = Self::with_buffer_of(protocol, size)?;
+        // It learns the size from the reading of a reply.
+        requests.send_with(NLMSG_NOOP, NLM_F_ACK, &[])?;
+        requests.receive()?;
+        Ok(requests)
+    }
+
+    fn with_buffer_of(protocol: isize, size: usize) -> io::Result<Self> {
         let mut socket = Socket::new(protocol)?;
         socket.bind_auto()?;
         // Without this the kernel ignores which table or link a dump asks for.
@@ -115,32 +116,12 @@ impl Requests {
             }
         }
     }
-
-    /// Asks for a change that has no reply, and gives the kernel's verdict.
-    pub fn order(&mut self, kind: u16, payload: &[u8]) -> io::Result<Result<(), Refusal>> {
-        self.socket.set_ext_ack(true)?;
-        // Of the request, the verdict then repeats only the header.
-        self.socket.set_cap_ack(true)?;
-        self.send_with(kind, NLM_F_ACK, payload)?;
-        let verdict = messages(self.receive()?).next().ok_or(io::ErrorKind::InvalidData)?;
-        let words = attribute(verdict.payload, size_of::<i32>() + HEADER_LEN, NLMSGERR_ATTR_MSG);
-        let outcome = verdict.outcome().ok_or(io::ErrorKind::InvalidData)?;
-        Ok(outcome.map_err(|error| Refusal { error, message: words.map(text_of) }))
-    }
-
-    /// Returns when any change that the kernel has begun is both made and announced. Changes hold
-    /// the RTNL lock. A dump may not take it, but a request for one link does.
-    pub fn wait_for_kernel(&mut self) -> io::Result<()> {
-        const LOOPBACK: u32 = 1;
-        self.ask(libc::RTM_GETLINK, false, &link_request(LOOPBACK)).map(drop)
-    }
 }
 
-/// Asks for the link with this index, or in a dump, with index 0, for all.
-pub fn link_request(index: u32) -> Vec<u8> {
+pub fn dump_links() -> io::Result<Vec<Vec<u8>>> {
     // Only with some filter does the kernel size a dump's datagrams for its largest link.
     let filter = encode(libc::IFLA_EXT_MASK, &libc::RTEXT_FILTER_SKIP_STATS.to_ne_bytes());
-    [[0, index, 0, 0].map(u32::to_ne_bytes).concat(), filter].concat()
+    dump(libc::RTM_GETLINK, &[vec![0; size_of::<libc::ifinfomsg>()], filter].concat())
 }
 
 /// Asks rtnetlink for a dump, on a socket of its own.

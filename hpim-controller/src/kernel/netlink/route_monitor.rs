@@ -13,6 +13,7 @@ use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use tokio::sync::watch;
 use tracing::{debug, warn};
 
+use super::link_requests::LinkRequests;
 use super::next_hops::{NextHops, Objects, RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTNLGRP_NEXTHOP};
 use super::raw::{self, Message, Notifications, Received, Requests};
 use super::route_reading::Reading;
@@ -55,19 +56,19 @@ struct Monitor {
 
 pub async fn run(updates: Updates, mut table: watch::Receiver<u32>) -> Result<()> {
     let mut notifications = Notifications::open(NETLINK_ROUTE, &GROUPS)?;
-    let mut requests = Requests::open(NETLINK_ROUTE)?;
+    let (requests, mut dumps) = (LinkRequests::open()?, Requests::open(NETLINK_ROUTE)?);
     let mut monitor = Monitor::default();
     loop {
         monitor.catch_up(&mut notifications, &updates).await?;
         let wanted = *table.borrow_and_update();
         if let Some(reading) = monitor.reading.as_mut().filter(|reading| reading.id == wanted) {
-            if reading.step()? {
+            if reading.step(&requests).await? {
                 monitor.finish_reading(&updates).await?;
             }
         } else if monitor.must_read(wanted) {
             (monitor.stale, monitor.dead_hops_touched, monitor.next_reading) = (false, false, None);
-            requests.wait_for_kernel()?;
-            monitor.new_objects = Some(Objects::read(&mut requests)?);
+            requests.wait_for_kernel().await?;
+            monitor.new_objects = Some(Objects::read(&mut dumps)?);
             monitor.reading = Some(Reading::new(wanted));
         } else {
             tokio::select! {

@@ -6,6 +6,7 @@ use hpim_proto::Family;
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
 use super::coverage::{Coverage, Stretch};
+use super::link_requests::LinkRequests;
 use super::raw::{self, Requests};
 use super::route_message::{self, RouteMessage};
 use super::route_table::RouteTable;
@@ -83,7 +84,7 @@ impl Reading {
     }
 
     /// Returns whether the table is whole. Before each step, all notifications must be taken in.
-    pub fn step(&mut self) -> io::Result<bool> {
+    pub async fn step(&mut self, links: &LinkRequests) -> io::Result<bool> {
         if self.coverage.is_complete() {
             if self.family == Family::V6 {
                 return Ok(true);
@@ -91,14 +92,18 @@ impl Reading {
             (self.family, self.coverage) = (Family::V6, Coverage::new());
             (self.dump, self.dumps) = (None, 0);
         }
-        let Some(dump) = &mut self.dump else { return self.begin_dump().map(|()| false) };
+        let Some(dump) = &mut self.dump else {
+            // Linux announces that a link or an address has gone, and only then drops its routes.
+            links.wait_for_kernel().await?;
+            return self.begin_dump().map(|()| false);
+        };
         match dump.stage {
             Stage::Reading => self.read_datagram()?,
             Stage::Read => {
                 if let Some((last, _)) = dump.held.take() {
                     self.coverage.cover(&mut self.table, &last);
                 }
-                dump.requests.wait_for_kernel()?;
+                links.wait_for_kernel().await?;
                 dump.stage = Stage::Settled;
             }
             Stage::Settled if !dump.disturbed => self.coverage.trust_dump(&mut self.table),
@@ -113,9 +118,7 @@ impl Reading {
 
     fn begin_dump(&mut self) -> io::Result<()> {
         let size = FIRST_DATAGRAM_SIZE - self.dumps * DATAGRAM_SIZE_STEP;
-        let mut requests = Requests::with_datagrams_of(NETLINK_ROUTE, size)?;
-        // Linux announces that a link or an address has gone, and only then drops its routes.
-        requests.wait_for_kernel()?;
+        let requests = Requests::with_datagrams_of(NETLINK_ROUTE, size)?;
         self.coverage.begin_dump();
         requests.send(libc::RTM_GETROUTE, true, &route_message::request(self.family, self.id))?;
         self.dump =
