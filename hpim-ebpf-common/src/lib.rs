@@ -30,7 +30,7 @@ pub use link::{
     BondSlaves, IdentityKey, IdentityRecord, LinkRecord, NicRecord, SourceMac, XdpRecord,
 };
 pub use neighbor::{LISTENING_SLOTS, NeighborKey, NeighborRecord, SenderKey, SenderRecord};
-pub use report::{ReportHeader, ReportKind};
+pub use report::{ReportHeader, ReportKind, TRACE_TARGET};
 pub use stream::{MpegTsState, RtpState, Stream, StreamEntry, StreamKey, StreamRecord};
 pub use watch::{CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, OutputDropsKey};
 

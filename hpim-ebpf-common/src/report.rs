@@ -4,6 +4,10 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::FlowKey;
 
+/// The target of the trace's messages in aya-log. Each has a packet's source and group, and as numbers
+/// its input, one of the `Traced` kinds of [`ReportKind`], and that kind's detail.
+pub const TRACE_TARGET: &str = "trace";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum ReportKind {

@@ -1,10 +1,10 @@
 //! Drop counters and the packet trace.
 
-use hpim_ebpf_common::{Address, DropReason, FlowKey, OutputDropsKey, ReportHeader, ReportKind};
+use hpim_ebpf_common::{Address, DropReason, FlowKey, OutputDropsKey, ReportKind};
 
 use crate::flow::now;
-use crate::maps::{self, TRACE};
 use crate::shared::{Control, Shared};
+use crate::{maps, messages};
 
 /// Counts `packets` under the reason with the number `reason`.
 #[inline(always)]
@@ -92,6 +92,6 @@ fn log(control: &Control, key: &FlowKey, input: u32, kind: ReportKind, detail: u
         && matches(group, &key.group)
         && control.trace_budget.fetch_add(-1) as i64 > 0
     {
-        _ = TRACE.output(ReportHeader { detail, ..ReportHeader::new(kind, *key, input) }, 0);
+        messages::log_fate(key, input, kind as u32, detail);
     }
 }

@@ -12,6 +12,7 @@ mod flow;
 mod frame;
 mod limit;
 mod maps;
+mod messages;
 mod packet;
 mod shared;
 mod signs_of_life;

@@ -115,10 +115,6 @@ pub static UNKNOWN: RingBuf<ReportHeader, { 16 << 20 }> = RingBuf::new();
 #[btf_map]
 pub static OVERSIZE: RingBuf<ReportHeader, { 2 << 20 }> = RingBuf::new();
 
-/// What an operator has asked to see.
-#[btf_map]
-pub static TRACE: RingBuf<ReportHeader, { 256 << 10 }> = RingBuf::new();
-
 /// The controller removes the entries of these three when their flows end.
 #[btf_map]
 static OUTPUT_DROPS: HashMap<OutputDropsKey, OutputDrops, PARTS, ON_DEMAND> = HashMap::new();

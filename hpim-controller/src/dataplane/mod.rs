@@ -53,6 +53,7 @@ mod maps;
 mod object;
 mod parts;
 mod pins;
+mod program_log;
 mod reports;
 mod requests;
 mod signs_of_life;
@@ -180,7 +181,6 @@ impl DataPlane {
         let old_capacity = layout_1.as_ref().map_or(Ok(0), Layout1::flow_capacity)?;
         let map_pins = pins.as_deref().map(Pins::maps).unwrap_or_default();
         let mut ebpf = object::load(flow_capacity.max(old_capacity), &map_pins)?;
-        let reports = Reports::new(&ebpf, &wakeup)?;
         let (parts, tap) = (Parts::of(&ebpf)?, Tap::of(&ebpf)?);
         let last_boot_time = LastBootTime::of(&ebpf)?;
         let (identities, signs_of_life) = (Identities::of(&ebpf)?, SignsOfLife::of(&ebpf)?);
@@ -202,7 +202,8 @@ impl DataPlane {
         let (drops, bonds) = (DropTable::new(map("DROPS")?)?, HashTable::new(map("BONDS")?)?);
         let fanouts = Fanouts::new(&mut ebpf, &flows.flows_by_fanout(), &wakeup)?;
         let discards = Discards::open(pins.as_deref());
-        let attacher = Attacher::new(ebpf, pins.clone(), discards.clone())?;
+        let mut attacher = Attacher::new(ebpf, pins.clone(), discards.clone())?;
+        let reports = Reports::new(attacher.ebpf(), &wakeup)?;
         Ok(Self {
             control,
             last_boot_time,

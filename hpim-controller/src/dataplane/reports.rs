@@ -6,12 +6,13 @@ use std::os::fd::{AsFd, BorrowedFd};
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
-use hpim_ebpf_common::{DropReason, ReportHeader, ReportKind};
+use hpim_ebpf_common::{ReportHeader, ReportKind};
 use hpim_proto::{InterfaceId, Sg};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 
 use super::flows::sg_of;
 use super::object;
+use super::program_log::ProgramLog;
 use crate::runtime::Wakeup;
 
 pub struct Packet {
@@ -49,7 +50,8 @@ pub enum Report {
 }
 
 pub struct Reports {
-    rings: [RingBuf<MapData>; 3],
+    rings: [RingBuf<MapData>; 2],
+    log: ProgramLog,
     /// Holds the rings, and the workers' wake-up.
     epoll: Epoll,
     /// From the rings of an earlier layout.
@@ -58,17 +60,19 @@ pub struct Reports {
 }
 
 impl Reports {
-    pub fn new(ebpf: &Ebpf, wakeup: &Wakeup) -> Result<Self> {
+    pub fn new(ebpf: &mut Ebpf, wakeup: &Wakeup) -> Result<Self> {
         let ring = |name| {
             super::maps::typed(object::map(ebpf, name)?).context("cannot read a ring buffer")
         };
         let reports = Self {
-            rings: [ring("UNKNOWN")?, ring("OVERSIZE")?, ring("TRACE")?],
+            rings: [ring("UNKNOWN")?, ring("OVERSIZE")?],
+            log: ProgramLog::take_from(ebpf)?,
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             added: Vec::new(),
             has_more: false,
         };
-        for fd in reports.rings.iter().map(AsFd::as_fd).chain([wakeup.as_fd()]) {
+        for fd in reports.rings.iter().map(AsFd::as_fd).chain([reports.log.as_fd(), wakeup.as_fd()])
+        {
             reports.epoll.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
         }
         Ok(reports)
@@ -96,6 +100,8 @@ impl Reports {
             }
             self.has_more |= count == most;
         }
+        let traced = self.log.read();
+        reports.extend(traced.map(|it| Report::Traced(it.sg, it.input, it.fate, it.is_forwarded)));
         reports
     }
 
@@ -117,20 +123,12 @@ fn parse(head: ReportHeader, rest: &[u8]) -> Option<Report> {
         let bytes = rest.get(..head.length as usize)?.to_vec();
         Some(Packet { sg, input, bytes, segment_size: head.segment_size as usize })
     };
-    let kind = ReportKind::of(head.kind)?;
-    let is_forwarded = matches!(kind, ReportKind::TracedOnXdp | ReportKind::TracedOnTc);
-    let traced = |fate| Report::Traced(sg, input, fate, is_forwarded);
-    Some(match kind {
+    Some(match ReportKind::of(head.kind)? {
         ReportKind::Held => Report::Held(packet()?, Place(detail)),
         ReportKind::Seen => Report::Seen(sg, input),
         ReportKind::Stray => Report::Stray(sg, input, detail as u8),
         ReportKind::TooBig => Report::TooBig(packet()?, InterfaceId(detail)),
         ReportKind::ListenersChanged => Report::ListenersChanged,
-        ReportKind::TracedOnXdp => traced(format!("forwarded by XDP, outputs: {detail}")),
-        ReportKind::TracedOnTc => traced(format!("forwarded by TC, outputs: {detail}")),
-        ReportKind::TracedHeld => traced("held until its flow is installed".into()),
-        ReportKind::TracedDropped => {
-            traced(format!("not forwarded: {}", DropReason::ALL.get(detail as usize)?.1))
-        }
+        _ => return None,
     })
 }

@@ -62,7 +62,7 @@ pub const MAPS: &[StoredMap] = &[
     optional::<FlowKey, Opening>("OPENINGS"),
     optional::<(), ()>("UNKNOWN"),
     optional::<(), ()>("OVERSIZE"),
-    optional::<(), ()>("TRACE"),
+    optional::<(), ()>("AYA_LOGS"),
     optional::<OutputDropsKey, OutputDrops>("OUTPUT_DROPS"),
     optional::<u32, StreamEntry>("STREAMS"),
     optional::<StreamKey, Stream>("MORE_STREAMS"),

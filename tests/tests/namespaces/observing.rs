@@ -30,6 +30,14 @@ fn the_trace_is_switched_on_at_run_time<A: Address>() {
     let length = router.log().len();
     stream.let_pass(1100);
     assert_eq!(router.log().len(), length);
+
+    // The XDP program stays through a restart, and the next controller must still hear it.
+    let program = lab.node("R1").ip("link show dev in");
+    router.end(Signal::SIGKILL);
+    router.start();
+    assert_eq!(lab.node("R1").ip("link show dev in"), program);
+    router.ask("trace on");
+    eventually(|| router.log()[length..].contains(&line), true);
 }
 
 #[test]

@@ -68,7 +68,7 @@ fn maps_that_the_last_run_lacked_are_added_without_a_loss<A: Address>(path: Data
         // So it cannot find the old maps again.
         router.start_without_admin();
         // This time the record of the XDP program stays, and must not keep that on its old map.
-        kill_and_unpin(router, |name| name == "TRACE");
+        kill_and_unpin(router, |name| name == "AYA_LOGS");
         router.start_without_admin();
         assert!(!router.log().contains("pinned again"));
     });
@@ -121,7 +121,7 @@ fn flows_that_cannot_be_found_again_are_learned_anew() {
 fn a_plane_that_lacks_a_map_keeps_its_interfaces_until_it_is_unloaded_whole() {
     let lab = Lab::started(SINGLE, Xdp);
     let (router, second) = (&lab["R1"], lab.second_router("R1", "second"));
-    kill_and_unpin(router, |name| name == "TRACE");
+    kill_and_unpin(router, |name| name == "AYA_LOGS");
     second.spawn(second.command("run --interface in"));
     let advice = format!("hpim unload --pin-dir {}", router.pin_dir.display());
     assert!(!second.wait().success() && second.log().contains(&advice), "{}", second.log());

@@ -63,7 +63,6 @@ impl Attacher {
         self.owned.keys().copied().collect()
     }
 
-    #[cfg(test)]
     pub fn ebpf(&mut self) -> &mut Ebpf {
         self.programs.ebpf()
     }

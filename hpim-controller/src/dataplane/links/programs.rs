@@ -36,7 +36,6 @@ impl Programs {
         self.fingerprint
     }
 
-    #[cfg(test)]
     pub fn ebpf(&mut self) -> &mut Ebpf {
         &mut self.ebpf
     }
