@@ -24,7 +24,7 @@ use crate::control::{self, Answer, Filter, List, Request, client};
 use crate::daemon;
 use crate::dataplane::DataPlane;
 use crate::kernel::process;
-use crate::runtime::log;
+use crate::runtime::{exit_on_panic, log};
 use crate::text::printable;
 
 /// A multicast router that runs HPIM-DM, IGMP and MLD, and forwards with XDP and TC
@@ -235,6 +235,7 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
     let output = match command {
         Command::Run { config, interfaces, log_level } => {
             log::start(log_level)?;
+            exit_on_panic();
             let file =
                 config.or_else(|| interfaces.is_empty().then(|| config::DEFAULT_PATH.into()));
             let paths = daemon::Paths {
