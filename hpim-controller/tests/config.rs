@@ -158,6 +158,45 @@ fn a_mistake_names_its_line_and_the_likely_fix() {
 }
 
 #[test]
+fn a_huge_file_is_refused_before_it_is_parsed() {
+    for (text, what) in [
+        (format!("a = [{}]", "1,".repeat(1_100_000)), "2000000 words"),
+        ("[[interface]]\n".repeat(80_000), "150000 tables"),
+        ("a.b.c = {}\n".repeat(60_000), "150000 tables"),
+    ] {
+        let error = hpim("check", text.as_bytes()).unwrap_err();
+        assert!(error.contains("too large") && error.contains(what), "{error}");
+    }
+}
+
+#[test]
+fn ten_thousand_full_rules_load() {
+    let rule = r#"
+        [[rule]] # One for each customer.
+        sources = ["10.0.0.0/8", "172.16.0.0/12", "fd00::/8"]
+        groups = ["239.1.0.0/16", "239.2.0.0/16", "ff05::/16"]
+        from = ["eth0"]
+        to = ["eth0", "v*"]
+        action = "allow"
+    "#;
+    let text = format!("{SAMPLE}{}", rule.repeat(10_000));
+    assert_eq!(hpim("check", text.as_bytes()).unwrap(), "FILE is valid\n");
+}
+
+#[test]
+fn keys_share_one_limit_for_their_secrets() {
+    let load = |count: usize| {
+        let keys = "{ id = 1, algorithm = \"md5\", secret-file = \"key\" },".repeat(count);
+        in_folder(format!("[[interface]]\nname = \"a\"\nkeys = [{keys}]").as_bytes(), |path| {
+            fs::write(path.with_file_name("key"), vec![b'x'; 1 << 20]).unwrap();
+            Config::load(path, Secrets::Required).map(drop).map_err(|error| error.to_string())
+        })
+    };
+    assert_eq!(load(16), Ok(()));
+    assert!(load(17).unwrap_err().ends_with("the secrets of all keys together exceed 16 MiB"));
+}
+
+#[test]
 fn what_can_hardly_be_meant_gets_a_warning() {
     let warnings = |text: &str| {
         let config =

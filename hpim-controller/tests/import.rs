@@ -145,3 +145,24 @@ fn a_mistake_names_its_line() {
         assert!(message.starts_with(error), "{message}");
     }
 }
+
+#[test]
+fn a_huge_file_is_refused() {
+    let lines = |count, line: &str| {
+        String::from_iter((0..count).map(|n: u32| line.replace('N', &n.to_string()) + "\n"))
+    };
+    let joins_on_a_pattern = "mgroup from e+ group 239.1.0.0/16\n";
+    for (text, error) in [
+        (lines(3000, "phyint eN enable"), "line 2049: there are over 2048 interfaces"),
+        (lines(3000, "phyint eN upstream"), "line 2049: there are over 2048 interfaces"),
+        (lines(3000, "mgroup from eN group 239.1.1.1"), "line 2049: there are over 2048"),
+        (lines(300_000, "include N"), "line 250001: there are over 500000 words"),
+        (lines(20, "phyint eN enable") + joins_on_a_pattern, "the result would exceed 16 MiB"),
+        (lines(100_000, "key-N: value"), "a YAML file may have 1 MiB"),
+        ("[".repeat(1000), "its brackets are over 128 deep"),
+    ] {
+        let message = format!("{:#}", convert(&text).err().expect(error));
+        assert!(message.contains(error), "{message}");
+    }
+    assert_eq!(imported(&lines(1024, "phyint eN enable")).matches("[[interface]]").count(), 1024);
+}

@@ -8,13 +8,18 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use hpim_proto::Join;
 use hpim_proto::wire::{Key, KeyId};
+use toml_parser::lexer::TokenKind;
 
 use super::decode::{decode, without_comment};
 use super::rule::MOST_RULES;
 use super::values::InterfaceName;
 use super::{Config, KeyFile};
 
-const LARGEST_FILE: u64 = 16 << 20;
+pub(super) const LARGEST_FILE: u64 = 16 << 20;
+/// The parser takes some 70 bytes for a token, and up to 1 kB for a table. 10,000 rules that use every
+/// key have under half of either.
+const MOST_TOKENS: usize = 2_000_000;
+const MOST_TABLES_AND_LISTS: usize = 150_000;
 const FLAGS: [&str; 7] =
     ["batch", "upstream", "hpim", "membership", "initial-flood", "querier", "fast-leave"];
 
@@ -102,6 +107,7 @@ impl Config {
         self.check_joins()?;
         self.check_rules()?;
         let mut names = std::collections::HashSet::new();
+        let mut room_for_secrets = LARGEST_FILE;
         for section in &mut self.interfaces {
             let start = Some(section.span().start);
             let interface = section.get_mut();
@@ -112,7 +118,7 @@ impl Config {
                 ));
             }
             for file in &interface.key_files {
-                interface.keys.extend(file.read(folder, secrets)?);
+                interface.keys.extend(file.read(folder, secrets, &mut room_for_secrets)?);
             }
         }
         Ok(())
@@ -158,7 +164,13 @@ impl Config {
 }
 
 impl KeyFile {
-    fn read(&self, folder: &Path, secrets: Secrets) -> Result<Option<Key>, Mistake> {
+    /// Each key keeps a copy of its secret, so a file takes from `room` each time that it is named.
+    fn read(
+        &self,
+        folder: &Path,
+        secrets: Secrets,
+        room: &mut u64,
+    ) -> Result<Option<Key>, Mistake> {
         let path = folder.join(self.secret_file.get_ref());
         let mistake = |why: &dyn std::fmt::Display| {
             (
@@ -175,6 +187,10 @@ impl KeyFile {
             }
             read => read.map_err(|error| mistake(&error))?,
         };
+        *room = room.checked_sub(bytes.len() as u64).ok_or_else(|| {
+            let limit = LARGEST_FILE >> 20;
+            mistake(&format_args!("the secrets of all keys together exceed {limit} MiB"))
+        })?;
         // The key is the text as UTF-8, whatever the editor made of the file.
         let bytes = match encoding_rs::Encoding::for_bom(&bytes) {
             Some((encoding, _)) => encoding.decode_with_bom_removal(&bytes).0.as_bytes().to_vec(),
@@ -192,6 +208,7 @@ impl KeyFile {
 
 fn parse(text: &mut String) -> Result<Config, Mistake> {
     *text = text.lines().map(|line| lower_case_boolean(without_comment(line)) + "\n").collect();
+    check_size(text)?;
     toml::from_str(text).map_err(|error| {
         let offset = error.span().map(|span| span.start);
         let line_start = offset
@@ -201,6 +218,24 @@ fn parse(text: &mut String) -> Result<Config, Mistake> {
             line_start.and_then(|start| text.get(start..)?.lines().next()).unwrap_or_default();
         (offset, explain(error.message().trim(), line))
     })
+}
+
+/// The parser builds the whole document before any of it can be refused.
+fn check_size(text: &str) -> Result<(), Mistake> {
+    use TokenKind::{Dot, LeftCurlyBracket, LeftSquareBracket};
+    let mut opened = 0;
+    for (count, token) in toml_parser::Source::new(text).lex().enumerate() {
+        // A dot in a key opens a table too.
+        opened += usize::from(matches!(token.kind(), Dot | LeftCurlyBracket | LeftSquareBracket));
+        let (limit, what) = match () {
+            () if count > MOST_TOKENS => (MOST_TOKENS, "words, signs and spaces"),
+            () if opened > MOST_TABLES_AND_LISTS => (MOST_TABLES_AND_LISTS, "tables and lists"),
+            () => continue,
+        };
+        let message = format!("the file is too large: by here it has over {limit} {what}");
+        return Err((Some(token.span().start()), message));
+    }
+    Ok(())
 }
 
 /// TOML allows only `true` and `false`, and people also write `True` and `FALSE`.

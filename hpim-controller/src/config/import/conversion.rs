@@ -2,7 +2,13 @@
 
 use std::fmt::{self, Display};
 
+use anyhow::Result;
+
+use super::words::Word;
 use crate::text::printable;
+
+/// Twice what a router can use, since a file may also name those that it disables.
+const MOST_INTERFACES: usize = 2 * hpim_ebpf_common::MAX_INTERFACES as usize;
 
 /// Linux keeps this number for itself, and puts no route there.
 const EMPTY_TABLE: u8 = libc::RT_TABLE_COMPAT;
@@ -12,6 +18,14 @@ pub struct Conversion {
     pub(super) toml: String,
     /// All that was not carried over, or now means something else.
     pub warnings: Vec<String>,
+}
+
+/// Converting holds each interface against the others, and against each route and join.
+pub fn check_interface_count(count: usize, at: Word<'_>) -> Result<()> {
+    if count > MOST_INTERFACES {
+        return Err(at.mistake(format_args!("there are over {MOST_INTERFACES} interfaces")));
+    }
+    Ok(())
 }
 
 pub fn quoted(text: &str) -> String {

@@ -1,11 +1,12 @@
 //! Converting an `igmpproxy.conf`.
 
+use std::collections::BTreeSet;
 use std::iter::Peekable;
 
 use anyhow::{Result, ensure};
 use ipnetwork::Ipv4Network;
 
-use super::conversion::{Conversion, quoted};
+use super::conversion::{Conversion, check_interface_count, quoted};
 use super::words::Word;
 use crate::config::InterfaceName;
 use crate::config::values::Number;
@@ -36,6 +37,7 @@ pub fn convert(words: Vec<Word<'_>>) -> Result<Conversion> {
             "phyint" => {
                 let phyint = read_phyint(word.value(&mut words)?, &mut words, &mut out)?;
                 phyints.push(Phyint { role: phyint.role.or(Some(default_role)), ..phyint });
+                check_interface_count(phyints.len(), word)?;
             }
             "quickleave" => quickleave = true,
             "defaultdown" => {
@@ -146,6 +148,15 @@ fn groups_in(network: &Ipv4Network) -> Option<String> {
     network.network().is_multicast().then(|| network.to_string())
 }
 
+/// Sorts the lists, since holding each entry against each would take long for large ones.
+fn overlap(one: &[Ipv4Network], other: &[Ipv4Network]) -> bool {
+    let begins_inside = |inner: &[Ipv4Network], outer: &[Ipv4Network]| {
+        let starts = BTreeSet::from_iter(inner.iter().map(|it| it.network()));
+        outer.iter().any(|it| starts.range(it.network()..=it.broadcast()).next().is_some())
+    };
+    begins_inside(one, other) || begins_inside(other, one)
+}
+
 fn write_section(phyint: &Phyint<'_>, quickleave: bool, out: &mut Conversion) -> Result<()> {
     let Phyint { name, threshold, altnets, whitelist, blacklist, .. } = phyint;
     out.section("interface");
@@ -176,7 +187,7 @@ fn write_section(phyint: &Phyint<'_>, quickleave: bool, out: &mut Conversion) ->
     if !blacklist.is_empty() {
         out.list("boundary", blacklist.iter().filter_map(groups_in));
     }
-    if whitelist.iter().any(|white| blacklist.iter().any(|black| black.overlaps(*white))) {
+    if overlap(whitelist, blacklist) {
         out.warn(format!(
             "{}: the blacklist now outranks the whitelist, whatever their order.",
             name.text

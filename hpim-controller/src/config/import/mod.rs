@@ -14,7 +14,7 @@ use super::Config;
 
 /// Tells the format by the file's words.
 pub fn convert(text: &str) -> Result<Conversion> {
-    let lines = Vec::from_iter(words::lines(text));
+    let lines = words::lines(text)?;
     let has_any = |keywords: &[&str]| lines.iter().flatten().any(|word| word.is_any(keywords));
     let begins_with =
         |line: &Vec<Word<'_>>, keywords| line.first().is_some_and(|it| it.is_any(keywords));

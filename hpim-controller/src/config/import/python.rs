@@ -12,6 +12,10 @@ use crate::config::values::{Flag, Number, Word};
 use crate::config::{Config, InterfaceName};
 
 const SECTIONS: [&str; 5] = ["UnicastVRF", "MulticastVRF", "HPIM-DM", "IGMP", "MLD"];
+/// Room for all interfaces with every setting. The parser's memory grows with the size, and its time
+/// with the size times the depth of brackets.
+const LARGEST_YAML: usize = 1 << 20;
+const DEEPEST_BRACKETS: usize = 128;
 
 /// The file's scalars by their paths. What is converted is taken out, so the rest can be listed.
 struct Leaves(BTreeMap<Vec<String>, String>);
@@ -22,6 +26,7 @@ struct Import {
 }
 
 pub fn convert(yaml: &str) -> Result<Conversion> {
+    check_size(yaml)?;
     let document: Value = serde_yaml_ng::from_str(yaml).context("this is not valid YAML")?;
     let mut leaves = Leaves(BTreeMap::new());
     leaves.gather(&mut Vec::new(), &document);
@@ -46,6 +51,24 @@ pub fn convert(yaml: &str) -> Result<Conversion> {
 
     let left = import.leaves.0.keys().map(|path| format!("{} has no counterpart.", path.join(".")));
     Ok(Conversion { toml, warnings: import.notes.into_iter().chain(left).collect() })
+}
+
+fn check_size(yaml: &str) -> Result<()> {
+    let limit = LARGEST_YAML >> 20;
+    ensure!(
+        yaml.len() <= LARGEST_YAML,
+        "this is no igmpproxy.conf and no smcroute.conf, and a YAML file may have {limit} MiB"
+    );
+    let mut depth = 0_usize;
+    for byte in yaml.bytes() {
+        match byte {
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        ensure!(depth <= DEEPEST_BRACKETS, "its brackets are over {DEEPEST_BRACKETS} deep");
+    }
+    Ok(())
 }
 
 impl Import {

@@ -12,8 +12,9 @@ use anyhow::{Context, Result, ensure};
 use hpim_proto::Address;
 use ipnetwork::IpNetwork;
 
-use super::conversion::{Conversion, quoted};
+use super::conversion::{Conversion, check_interface_count, quoted};
 use super::words::Word;
+use crate::config::load::LARGEST_FILE;
 use crate::config::rule::MOST_RULES;
 use crate::config::values::Number;
 use crate::config::{InterfaceName, StaticGroup};
@@ -51,6 +52,8 @@ struct File {
     /// Each `enable` as true and each `disable` as false, in order.
     switches: Vec<(String, bool)>,
     joins: Vec<(String, String)>,
+    /// With those that are left out, since they take time too.
+    joins_tried: usize,
     routes: Vec<Route>,
     has_plain_ssm_join: bool,
     out: Conversion,
@@ -69,6 +72,7 @@ pub fn convert(lines: &[Vec<Word<'_>>]) -> Result<Conversion> {
             }
             _ => return Err(first.unexpected("phyint, mgroup, mroute or include")),
         }
+        check_interface_count(file.thresholds.len().max(file.switches.len()), *first)?;
     }
     file.write()
 }
@@ -160,16 +164,12 @@ impl File {
     }
 
     fn add_joins(&mut self, from: &str, flows: StaticGroup) -> Result<()> {
-        let mut tried = 0;
         for group in addresses(flows.groups.network()) {
             let sources = flows.sources.into_iter().flat_map(|it| addresses(it.network()));
             let joins = sources.map(|source| format!("{source},{group}"));
             for join in joins.chain(flows.sources.is_none().then(|| group.to_string())) {
-                tried += 1;
-                ensure!(
-                    tried.max(self.joins.len() + 1) <= MOST_JOINS,
-                    "there are over {MOST_JOINS} joins"
-                );
+                self.joins_tried += 1;
+                ensure!(self.joins_tried <= MOST_JOINS, "there are over {MOST_JOINS} joins");
                 if join.parse::<StaticGroup>().is_ok() {
                     self.joins.push((from.into(), join));
                     self.has_plain_ssm_join |= flows.sources.is_none() && is_source_specific(group);
@@ -181,22 +181,31 @@ impl File {
 
     fn write(mut self) -> Result<Conversion> {
         let switches = std::mem::take(&mut self.switches);
-        let is_enabled = |name: &str| {
-            switches.iter().rfind(|(of, _)| covers(of, name)).is_none_or(|&(_, on)| on)
-        };
+        let enabled = BTreeSet::from_iter(
+            self.thresholds
+                .keys()
+                .filter(|name| {
+                    switches.iter().rfind(|(of, _)| covers(of, name)).is_none_or(|&(_, on)| on)
+                })
+                .cloned(),
+        );
+        let is_enabled = |name: &str| enabled.contains(name);
         let mut out = std::mem::take(&mut self.out);
         out.ignore_routes();
         if self.has_plain_ssm_join {
             out.allow_plain_joins();
         }
         // An exact name outranks a pattern anyway, and a longer pattern must come before a shorter.
-        let mut names = Vec::from_iter(self.thresholds.keys().filter(|name| is_enabled(name)));
+        let mut names = Vec::from_iter(&enabled);
         names.sort_by_key(|name| name.ends_with('*').then_some(Reverse(name.len())));
         for name in names {
             self.write_interface(name, &mut out);
+            // A pattern's joins and routes are written out for each interface that it covers.
+            let limit = LARGEST_FILE >> 20;
+            ensure!(out.toml.len() as u64 <= LARGEST_FILE, "the result would exceed {limit} MiB");
         }
         for (name, _) in switches.iter().filter(|(name, _)| !is_enabled(name)) {
-            if self.thresholds.keys().any(|other| is_enabled(other) && covers(other, name)) {
+            if enabled.iter().any(|other| covers(other, name)) {
                 out.warn(format!("{name} was disabled, and is now matched by a pattern."));
             }
         }

@@ -5,17 +5,26 @@ use std::str::FromStr;
 
 use anyhow::{Error, Result, anyhow};
 
+/// Enough for as many `mgroup` lines as there may be joins.
+const MOST_WORDS: usize = 500_000;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Word<'a> {
     pub text: &'a str,
     pub line: usize,
 }
 
-pub fn lines(text: &str) -> impl Iterator<Item = Vec<Word<'_>>> {
-    (1..).zip(text.lines()).map(|(line, text)| {
+/// The lines that have words.
+pub fn lines(text: &str) -> Result<Vec<Vec<Word<'_>>>> {
+    let mut words = (1..).zip(text.lines()).flat_map(|(line, text)| {
         let before_comment = text.split('#').next().unwrap_or_default();
-        before_comment.split_whitespace().map(|text| Word { text, line }).collect()
-    })
+        before_comment.split_whitespace().map(move |text| Word { text, line })
+    });
+    let all = Vec::from_iter(words.by_ref().take(MOST_WORDS));
+    match words.next() {
+        Some(surplus) => Err(surplus.mistake(format_args!("there are over {MOST_WORDS} words"))),
+        None => Ok(all.chunk_by(|a, b| a.line == b.line).map(Vec::from).collect()),
+    }
 }
 
 impl<'a> Word<'a> {
