@@ -1,5 +1,7 @@
 //! The records in the ring buffers.
 
+use core::time::Duration;
+
 use bytemuck::{Pod, Zeroable};
 
 use crate::FlowKey;
@@ -61,6 +63,7 @@ pub struct ReportHeader {
     pub length: u32,
     /// The UDP payload in each segment, if the packet awaits segmentation offload.
     pub segment_size: u32,
+    /// The time of a record with a packet: see [`Self::set_time`]. Up to hpim 0.2.0 it was zero.
     pub reserved: u32,
 }
 
@@ -70,4 +73,25 @@ impl ReportHeader {
     pub const fn new(kind: ReportKind, key: FlowKey, input: u32) -> Self {
         Self { kind: kind as u32, detail: 0, key, input, length: 0, segment_size: 0, reserved: 0 }
     }
+
+    /// `now` is in nanoseconds on `CLOCK_MONOTONIC`.
+    #[inline(always)]
+    pub const fn set_time(&mut self, now: u64) {
+        self.reserved = stamp(now);
+    }
+
+    /// To within 3 ms. None if the record has no time.
+    pub fn age(&self, now: u64) -> Option<Duration> {
+        let units = stamp(now).wrapping_sub(self.reserved);
+        (self.reserved != 0).then(|| Duration::from_nanos(u64::from(units) << STAMP_SHIFT))
+    }
+}
+
+/// A stamp counts in units of about a millisecond, and so wraps after 52 days.
+const STAMP_SHIFT: u32 = 20;
+
+/// It is never zero.
+#[inline(always)]
+const fn stamp(nanoseconds: u64) -> u32 {
+    (nanoseconds >> STAMP_SHIFT) as u32 | 1
 }

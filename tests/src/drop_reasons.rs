@@ -7,9 +7,10 @@ use hpim_proto::Rejection;
 use strum::IntoEnumIterator;
 
 /// Those that the controller counts by itself. A test holds this list against its source.
-pub const CONTROLLER_DROP_REASONS: [&str; 7] = [
+pub const CONTROLLER_DROP_REASONS: [&str; 8] = [
     "device_queue",
     "fragment_failed",
+    "held_too_long",
     "map_write_failed",
     "release_failed",
     "send_failed",

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
@@ -11,8 +12,8 @@ use hpim_proto::{InterfaceId, Sg};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 
 use super::flows::sg_of;
-use super::object;
 use super::program_log::ProgramLog;
+use super::{object, sys};
 use crate::runtime::Wakeup;
 
 pub struct Packet {
@@ -22,6 +23,14 @@ pub struct Packet {
     pub bytes: Vec<u8>,
     /// Not zero if the packet awaits UDP segmentation.
     pub segment_size: usize,
+    /// When it came in, on `CLOCK_MONOTONIC`.
+    pub(super) time: Duration,
+}
+
+impl Packet {
+    pub fn age(&self) -> Duration {
+        sys::monotonic_time().saturating_sub(self.time)
+    }
 }
 
 /// A held packet's place among its flow's. Newer packets are held too until it has been handed back.
@@ -121,7 +130,10 @@ fn parse(head: ReportHeader, rest: &[u8]) -> Option<Report> {
     let (sg, input, detail) = (sg_of(&head.key), InterfaceId(head.input), head.detail);
     let packet = || {
         let bytes = rest.get(..head.length as usize)?.to_vec();
-        Some(Packet { sg, input, bytes, segment_size: head.segment_size as usize })
+        // A record without a time is from before an upgrade, which must lose nothing.
+        let now = sys::monotonic_time();
+        let time = now.saturating_sub(head.age(now.as_nanos() as u64).unwrap_or_default());
+        Some(Packet { sg, input, bytes, segment_size: head.segment_size as usize, time })
     };
     Some(match ReportKind::of(head.kind)? {
         ReportKind::Held => Report::Held(packet()?, Place(detail)),

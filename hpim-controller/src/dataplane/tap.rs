@@ -67,8 +67,9 @@ impl Tap {
             let (sg, input) = (sg_of(&head.key), InterfaceId(head.input));
             let bytes = rest.get(..head.length as usize).unwrap_or_default().to_vec();
             size += bytes.len();
-            let packet = Packet { sg, input, bytes, segment_size: head.segment_size as usize };
-            let time = Duration::from_nanos(head.time);
+            let (segment_size, time) =
+                (head.segment_size as usize, Duration::from_nanos(head.time));
+            let packet = Packet { sg, input, bytes, segment_size, time };
             packets.extend((time >= self.began).then(|| (wall - now + time, packet)));
         }
         (packets, self.filter.get(0).missed)

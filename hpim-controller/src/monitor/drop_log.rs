@@ -18,6 +18,7 @@ pub enum DropCause {
     SendFailed,
     ReleaseFailed,
     FragmentFailed,
+    HeldTooLong,
     MapWriteFailed,
 }
 
@@ -34,6 +35,9 @@ impl DropCause {
             }
             Self::FragmentFailed => {
                 ("data", "fragment_failed", "a fragment could not be sent".into())
+            }
+            Self::HeldTooLong => {
+                ("data", "held_too_long", "the packet waited over 1 s for the controller".into())
             }
             Self::MapWriteFailed => (
                 "control",

@@ -20,6 +20,9 @@ use crate::turn::Turn;
 /// Past either of these a packet is released regardless, and counted if its flow is still missing.
 const LONGEST_HOLD: Duration = Duration::from_millis(500);
 const MOST_HELD_BYTES: usize = 8 << 20;
+/// A packet that has waited longer, as for a controller that was away, would only confuse its receivers.
+/// The programs give up its flow's opening after the same time, so no newer packet queues behind it.
+const OLDEST_PACKET: Duration = Duration::from_secs(1);
 /// What a held packet takes besides its bytes.
 const OVERHEAD: usize = 256;
 /// So many packets are handed back before the kernel must have caught up. By default, a CPU queues 1,000.
@@ -127,7 +130,10 @@ impl SlowPath {
     }
 
     fn hand_back(&mut self, turn: &mut Turn<'_>, packet: Packet, place: Place) {
-        let Packet { sg, input, bytes, segment_size } = packet;
+        if packet.age() > OLDEST_PACKET {
+            return count_too_old(turn, packet.input, packet);
+        }
+        let Packet { sg, input, bytes, segment_size, .. } = packet;
         for segment in finish_offloads(bytes, segment_size) {
             if let Err(error) = self.injector.release(input, sg.group, &segment) {
                 let cause = DropCause::ReleaseFailed;
@@ -165,7 +171,10 @@ impl SlowPath {
     }
 
     pub fn too_big(&mut self, turn: &mut Turn<'_>, packet: Packet, output: InterfaceId) {
-        let Packet { sg, input, bytes, segment_size } = packet;
+        if packet.sg.source.is_ipv4() && packet.age() > OLDEST_PACKET {
+            return count_too_old(turn, output, packet);
+        }
+        let Packet { sg, input, bytes, segment_size, .. } = packet;
         let Some(mtu) = turn.kernel.device(output).map(|device| device.mtu) else { return };
         if let IpAddr::V6(source) = sg.source {
             if self.next_error <= turn.clock.now() {
@@ -191,6 +200,13 @@ impl SlowPath {
                 );
             }
         }
+    }
+}
+
+/// A batch counts as its datagrams.
+fn count_too_old(turn: &mut Turn<'_>, id: InterfaceId, packet: Packet) {
+    for _ in finish_offloads(packet.bytes, packet.segment_size) {
+        turn.drop_log.count(turn.clock.now(), Some(id), DropCause::HeldTooLong);
     }
 }
 

@@ -59,6 +59,7 @@ fn send_sized<const SIZE: usize, const N: usize>(
     // The volatile read keeps the compiler from dropping a check that the verifier needs.
     let copied = unsafe {
         (*record).report = *report;
+        (*record).report.set_time(now());
         let last = u64::from((&raw const report.length).read_volatile()).wrapping_sub(1);
         let to = (&raw mut (*record).packet).cast();
         last >= N as u64 || bpf_skb_load_bytes(ctx.skb.skb.cast(), offset, to, last as u32 + 1) == 0

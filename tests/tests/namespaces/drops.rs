@@ -36,6 +36,7 @@ provoked! {
     denied, rate_limited, release_failed, fragment_failed only in V4, device_queue, xdp_send_failed, xdp_redirect_failed,
     malformed_message, off_link, pim_router, key_missing, key_unknown, key_mismatch, source_required,
     flow_limit, neighbor_limit, group_limit, source_limit, send_failed, map_write_failed,
+    held_too_long only in V4,
 }
 
 #[test]
@@ -255,6 +256,20 @@ fn fragment_failed<A: Address>(scene: &Scene<A>) {
     scene.narrow_the_output();
     scene.block_the_output();
     scene.forward(10);
+    send_what_needs_fragmenting(scene);
+}
+
+/// The tests of restarts have the packets of a new flow, in both families.
+fn held_too_long<A: Address>(scene: &Scene<A>) {
+    scene.narrow_the_output();
+    scene.forward(10);
+    scene.router().while_stopped(|| {
+        send_what_needs_fragmenting(scene);
+        scene.lab.sender("S", A::group(0)).stream().let_pass(1100);
+    });
+}
+
+fn send_what_needs_fragmenting<A: Address>(scene: &Scene<A>) {
     let sender = scene.lab.sender("S", A::group(0));
     let may_fragment = libc::IP_PMTUDISC_DONT.to_ne_bytes();
     sender.set_option(libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &may_fragment);

@@ -9,7 +9,10 @@ in_every_way!(
     without_a_controller_forwarding_stops_by_itself,
     the_flow_limit_rises_without_a_loss
 );
-for_both_families!(a_reload_changes_interfaces_and_keys_and_loses_nothing);
+for_both_families!(
+    a_reload_changes_interfaces_and_keys_and_loses_nothing,
+    packets_held_while_no_controller_ran_are_not_forwarded_late
+);
 
 fn a_restart_of_any_router_loses_and_duplicates_nothing<A: Address>(path: Datapath) {
     let (lab, group) = (Lab::new(&format!("{CHAIN}; side: R3.side H2"), path), A::group(0));
@@ -64,6 +67,20 @@ fn without_a_controller_forwarding_stops_by_itself<A: Address>(path: Datapath) {
     lab["R1"].start();
     receiver.expect_flowing(&stream);
     assert!(lab["R1"].drops("no_controller") >= 40);
+}
+
+fn packets_held_while_no_controller_ran_are_not_forwarded_late<A: Address>() {
+    let (lab, group) = (Lab::new(SINGLE, Auto), A::group(1));
+    lab["R1"].set("out", &format!("static-groups = [\"{group}\"]"));
+    lab.start();
+    let ((stream, _receiver), mut receiver) = (streaming::<A>(&lab), lab.receiver("H", group));
+    lab["R1"].end(Signal::SIGKILL);
+    lab.sender("S", group).send(0..5);
+    stream.let_pass(1100);
+    lab["R1"].start();
+    lab.sender("S", group).send(5..10);
+    receiver.expect(5..10);
+    assert_eq!(lab["R1"].drops("held_too_long"), 5);
 }
 
 fn the_flow_limit_rises_without_a_loss<A: Address>(path: Datapath) {
