@@ -304,16 +304,10 @@ impl Daemon {
     }
 
     fn handle_kernel_change(&mut self, change: Change) {
-        match change {
-            Change::Devices { carrier_changed } => {
-                self.interfaces.handle_device_change();
-                if carrier_changed {
-                    self.routing.handle_change_of_all_routes();
-                }
-            }
-            Change::RoutesTo(destinations) => self.routing.handle_route_changes(&destinations),
-            Change::AllRoutes => self.routing.handle_change_of_all_routes(),
+        if change.devices {
+            self.interfaces.handle_device_change();
         }
+        self.routing.handle_route_changes(&change.routes_to);
     }
 
     fn configure(&mut self, config: Config) {

@@ -1,5 +1,6 @@
 //! The loop's copy of the kernel's devices and unicast routes.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Display};
 
 use anyhow::{Context, Result};
@@ -7,23 +8,21 @@ use hpim_proto::InterfaceId;
 use ipnetwork::IpNetwork;
 use tokio::sync::{mpsc, watch};
 
-use super::netlink::{self, Device, Devices, RouteTable, Routes, Update};
+use super::netlink::{self, Device, Devices, RouteIndex, RouteTable, Routes, Update};
 use crate::runtime::{Poller, Worker};
 use crate::text::printable;
 
 /// What an update has changed in the copy.
-pub enum Change {
-    /// A route counts only while its device runs, so a change of carrier may affect any route.
-    Devices {
-        carrier_changed: bool,
-    },
-    RoutesTo(Vec<IpNetwork>),
-    AllRoutes,
+pub struct Change {
+    pub devices: bool,
+    /// The destinations to which the route may be another now.
+    pub routes_to: Vec<IpNetwork>,
 }
 
 pub struct KernelMirror {
     devices: Devices,
     table: Box<RouteTable>,
+    index: RouteIndex,
     table_id: watch::Sender<u32>,
     updates: mpsc::Receiver<Update>,
 }
@@ -34,12 +33,18 @@ impl KernelMirror {
     pub fn open(table_id: u32) -> Result<Self> {
         let (table_id, followed) = watch::channel(table_id);
         let updates = netlink::follow(followed)?;
-        let mut mirror = Self { devices: Devices::new(), table: Box::default(), table_id, updates };
+        let mut mirror = Self {
+            devices: Devices::new(),
+            table: Box::default(),
+            index: RouteIndex::default(),
+            table_id,
+            updates,
+        };
         let (mut has_devices, mut has_table) = (false, false);
         while !(has_devices && has_table) {
             let update = mirror.updates.blocking_recv().context("netlink has closed")?;
             has_devices |= matches!(update, Update::Devices(_));
-            has_table |= matches!(update, Update::Table(_));
+            has_table |= matches!(update, Update::Table(..));
             mirror.apply(update, drop)?;
         }
         Ok(mirror)
@@ -58,28 +63,33 @@ impl KernelMirror {
     }
 
     fn apply(&mut self, update: Update, free: impl FnOnce(Box<dyn Send>)) -> Result<Change> {
-        Ok(match update {
+        let devices = matches!(update, Update::Devices(_));
+        let routes_to = match update {
             Update::Devices(devices) => {
-                let carrier_changed = !running(&devices).eq(running(&self.devices));
+                // A route counts only while its device runs.
+                let changed = &running(&devices) ^ &running(&self.devices);
                 free(Box::new(std::mem::replace(&mut self.devices, devices)));
-                Change::Devices { carrier_changed }
+                self.index.through(&changed, &self.table.next_hops)
             }
             Update::Routes(changes) => {
                 let destinations = changes.iter().map(|change| change.destination).collect();
-                changes.into_iter().for_each(|change| self.table.apply(change));
-                Change::RoutesTo(destinations)
+                changes.into_iter().for_each(|change| self.index.apply(&mut self.table, change));
+                destinations
             }
             Update::NextHops(next_hops) => {
-                self.table.next_hops = next_hops;
-                Change::AllRoutes
+                let old = std::mem::replace(&mut self.table.next_hops, next_hops);
+                self.index.with_changed_objects(&old, &self.table.next_hops)
             }
-            Update::Table(table) => {
-                let old = std::mem::replace(&mut self.table, table);
-                free(old);
-                Change::AllRoutes
+            // Its nexthop objects are those of the last update.
+            Update::Table(table, index) => {
+                let destinations = self.index.differences(&index);
+                let old_index = std::mem::replace(&mut self.index, index);
+                free(Box::new((std::mem::replace(&mut self.table, table), old_index)));
+                destinations
             }
             Update::Failed(error) => return Err(error),
-        })
+        };
+        Ok(Change { devices, routes_to })
     }
 
     pub fn devices(&self) -> &Devices {
@@ -105,6 +115,81 @@ impl KernelMirror {
     }
 }
 
-fn running(devices: &Devices) -> impl Iterator<Item = InterfaceId> {
-    devices.iter().filter(|(_, device)| device.running).map(|(&id, _)| id)
+fn running(devices: &Devices) -> BTreeSet<InterfaceId> {
+    devices.iter().filter(|(_, device)| device.running).map(|(&id, _)| id).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+    use std::time::{Duration, Instant};
+
+    use hpim_proto::Rib;
+
+    use super::*;
+    use crate::testing::{leave_the_machines_network, shell};
+
+    const DIRECT: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 1);
+    const BY_OBJECT: Ipv4Addr = Ipv4Addr::new(10, 2, 0, 1);
+    const IN_A_CONTAINER: Ipv4Addr = Ipv4Addr::new(10, 3, 0, 1);
+
+    fn ip(commands: &str) {
+        commands.split(';').for_each(|command| shell(&format!("ip {}", command.trim())));
+    }
+
+    /// Takes in updates until the condition holds, and gives the sources whose trees they would touch.
+    fn touched(mirror: &mut KernelMirror, until: impl Fn(&KernelMirror) -> bool) -> Vec<Ipv4Addr> {
+        let (mut changed, deadline) = (Vec::new(), Instant::now() + Duration::from_secs(120));
+        while !until(mirror) {
+            assert!(Instant::now() < deadline, "gave up waiting");
+            match mirror.updates.try_recv() {
+                Ok(update) => changed.extend(mirror.apply(update, drop).unwrap().routes_to),
+                Err(_) => std::thread::sleep(Duration::from_millis(1)),
+            }
+        }
+        let is_touched = |&source: &Ipv4Addr| changed.iter().any(|it| it.contains(source.into()));
+        [DIRECT, BY_OBJECT, IN_A_CONTAINER].into_iter().filter(is_touched).collect()
+    }
+
+    fn is_routed(source: Ipv4Addr, wanted: bool) -> impl Fn(&KernelMirror) -> bool {
+        move |mirror| mirror.routes().route(source).is_some() == wanted
+    }
+
+    #[test]
+    fn a_change_touches_only_the_sources_whose_routes_it_concerns() {
+        leave_the_machines_network();
+        ip("link set lo up; link add name a up type veth peer name a2; link set a2 up;
+            link add name c up type veth peer name c2; link set c2 up;
+            route add 10.1.0.0/16 dev a; route add 10.3.0.0/16 dev c");
+        let mirror = &mut KernelMirror::open(libc::RT_TABLE_MAIN.into()).unwrap();
+        touched(mirror, |it| is_routed(DIRECT, true)(it) && is_routed(IN_A_CONTAINER, true)(it));
+        ip("nexthop add id 1 dev a; route add 10.2.0.0/16 nhid 1");
+        assert_eq!(touched(mirror, is_routed(BY_OBJECT, true)), [BY_OBJECT]);
+
+        for (command, is_up) in [("link set c2 down", false), ("link set c2 up", true)] {
+            ip(command);
+            assert_eq!(touched(mirror, is_routed(IN_A_CONTAINER, is_up)), [IN_A_CONTAINER]);
+        }
+        // Linux drops the route without notice, so only a new reading of the table shows that.
+        ip("address add 192.0.2.1/32 dev c; address delete 192.0.2.1/32 dev c");
+        assert_eq!(touched(mirror, is_routed(IN_A_CONTAINER, false)), [IN_A_CONTAINER]);
+
+        ip("nexthop replace id 1 blackhole");
+        assert_eq!(touched(mirror, is_routed(BY_OBJECT, false)), [BY_OBJECT]);
+        ip("nexthop replace id 1 dev a");
+        assert_eq!(touched(mirror, is_routed(BY_OBJECT, true)), [BY_OBJECT]);
+        ip("link set a2 down");
+        assert_eq!(touched(mirror, is_routed(DIRECT, false)), [DIRECT, BY_OBJECT]);
+
+        // So many routes are not listed one by one.
+        let mut many = tempfile::NamedTempFile::new().unwrap();
+        for address in (0..2000).map(|n| Ipv4Addr::from_bits(0xac10_0000 + n)) {
+            std::io::Write::write_all(&mut many, format!("route add {address} dev c\n").as_bytes())
+                .unwrap();
+        }
+        ip(&format!("-batch {}; route add 10.3.0.0/16 dev c", many.path().display()));
+        touched(mirror, is_routed(IN_A_CONTAINER, true));
+        ip("link set c2 down");
+        assert!(touched(mirror, is_routed(IN_A_CONTAINER, false)).contains(&IN_A_CONTAINER));
+    }
 }

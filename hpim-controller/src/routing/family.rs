@@ -197,10 +197,6 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         }
     }
 
-    pub fn handle_change_of_all_routes(&mut self) {
-        self.router.handle_route_change(Prefix::ALL);
-    }
-
     pub fn handle_listener_change(&mut self) {
         self.listeners.read_soon();
     }

@@ -244,10 +244,6 @@ impl Routing {
         }
     }
 
-    pub fn handle_change_of_all_routes(&mut self) {
-        each_family!(&mut self.families, |family| family.handle_change_of_all_routes());
-    }
-
     /// Notes that a program on the router may have joined or left a group.
     pub fn handle_listener_change(&mut self) {
         each_family!(&mut self.families, |family| family.handle_listener_change());

@@ -197,6 +197,7 @@ impl Monitor {
         }
         (self.served, self.has_dead_hops) = (Some(reading.id), reading.has_dead_hops);
         reading.table.next_hops = self.published_objects.clone();
-        publish(updates, Update::Table(reading.table)).await
+        let (table, index) = reading.finish();
+        publish(updates, Update::Table(table, index)).await
     }
 }

@@ -1,13 +1,16 @@
 //! One reading of a whole table, a datagram at a time so that notifications go on in between.
 
+use std::collections::BTreeSet;
 use std::io;
 
 use hpim_proto::Family;
+use ipnetwork::IpNetwork;
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
 use super::coverage::{Coverage, Stretch};
 use super::link_requests::LinkRequests;
 use super::raw::{self, Requests};
+use super::route_index::RouteIndex;
 use super::route_message::{self, RouteMessage};
 use super::route_table::RouteTable;
 
@@ -42,6 +45,8 @@ pub struct Reading {
     pub has_dead_hops: bool,
     /// Some gap was filled without proof.
     pub in_doubt: bool,
+    /// All that were dumped or announced.
+    destinations: BTreeSet<IpNetwork>,
     family: Family,
     coverage: Coverage,
     dump: Option<Dump>,
@@ -55,6 +60,7 @@ impl Reading {
             table: Box::default(),
             has_dead_hops: false,
             in_doubt: false,
+            destinations: BTreeSet::new(),
             family: Family::V4,
             coverage: Coverage::new(),
             dump: None,
@@ -73,6 +79,7 @@ impl Reading {
     /// Takes in an announced change of this table.
     pub fn apply(&mut self, route: &RouteMessage) {
         self.has_dead_hops |= route.has_dead_hops;
+        self.destinations.insert(route.change.destination);
         match (route.change.destination.is_ipv4(), self.family) {
             (true, Family::V4) | (false, Family::V6) => {
                 self.coverage.apply(&mut self.table, route.change.clone())
@@ -116,6 +123,11 @@ impl Reading {
         Ok(false)
     }
 
+    pub fn finish(mut self) -> (Box<RouteTable>, RouteIndex) {
+        let index = RouteIndex::of(&mut self.table, self.destinations);
+        (self.table, index)
+    }
+
     fn begin_dump(&mut self) -> io::Result<()> {
         let size = FIRST_DATAGRAM_SIZE - self.dumps * DATAGRAM_SIZE_STEP;
         let requests = Requests::with_datagrams_of(NETLINK_ROUTE, size)?;
@@ -149,6 +161,7 @@ impl Reading {
             }
         }
         self.has_dead_hops |= stretch.routes.iter().any(|route| route.has_dead_hops);
+        self.destinations.extend(stretch.routes.iter().map(|route| route.change.destination));
         only_the_end &= stretch.ends_table;
         if let Some((mut previous, length)) = dump.held.replace((stretch, datagram.len())) {
             previous.ends_table = only_the_end && length + ROOM_FOR_A_ROUTE <= dump.size;

@@ -5,6 +5,7 @@ use tokio::sync::mpsc;
 
 use super::device::Devices;
 use super::next_hops::NextHops;
+use super::route_index::RouteIndex;
 use super::route_table::{RouteChange, RouteTable};
 
 pub enum Update {
@@ -12,7 +13,7 @@ pub enum Update {
     Routes(Vec<RouteChange>),
     NextHops(NextHops),
     /// The whole table, read afresh.
-    Table(Box<RouteTable>),
+    Table(Box<RouteTable>, RouteIndex),
     Failed(anyhow::Error),
 }
 

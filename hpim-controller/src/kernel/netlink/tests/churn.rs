@@ -119,7 +119,7 @@ fn watchful_follower() -> Follower {
     let all = |ipv6| (0..STEADY).map(move |number| steady(ipv6, number));
     let steady: Vec<_> = all(false).chain(all(true)).collect();
     Follower::start(move |update, _| {
-        if let Update::Table(table) = update {
+        if let Update::Table(table, _) = update {
             let wrong = steady.iter().filter(|&&prefix| table.entries(prefix).len() != 1).count();
             ensure!(wrong == 0, "{wrong} routes that never changed are missing or doubled");
         }

@@ -73,7 +73,7 @@ impl Follower {
                 }
                 match (update, &mut picture.table) {
                     (Update::Devices(links), _) => picture.links = links,
-                    (Update::Table(new), table) => *table = Some(new),
+                    (Update::Table(new, _), table) => *table = Some(new),
                     (Update::Routes(all), Some(table)) => {
                         all.into_iter().for_each(|c| table.apply(c))
                     }
