@@ -202,8 +202,10 @@ impl Daemon {
         self.dataplane.finish_upgrade()?;
         self.interfaces.start_protocols();
         self.wait_for_interfaces();
-        self.routing.await_neighbors(turn!(self), self.config.timers.restart_grace.0);
-        self.routing.restore(turn!(self));
+        let grace = self.config.timers.restart_grace.0;
+        self.routing.await_neighbors(turn!(self), grace);
+        let renew = |dataplane: &_| self.lease.renew_if_due(Instant::now(), dataplane, grace);
+        self.routing.restore(turn!(self), renew);
         for row in report::interface_rows(&self.view()).iter().filter(|row| row.index.is_none()) {
             info!("{}: waiting for it to appear", printable(&row.name));
         }

@@ -16,7 +16,7 @@ use tracing::{debug, info};
 use super::notices::NoticeLog;
 use super::settings::{InterfaceSpec, interface_settings};
 use super::sockets::SocketTable;
-use crate::dataplane::Flow;
+use crate::dataplane::{DataPlane, Flow};
 use crate::kernel::netlink::Device;
 use crate::kernel::{BootTimes, JoinsByInterface, LocalListeners};
 use crate::monitor::{DropCause, Happening};
@@ -216,10 +216,16 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
     }
 
     /// Derives all trees at once, however long that takes.
-    pub fn finish_restoring(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
+    pub fn finish_restoring(
+        &mut self,
+        turn: &mut Turn<'_>,
+        boot_times: &mut BootTimes,
+        mut renew_lease: impl FnMut(&DataPlane),
+    ) {
         self.set_listeners(self.listeners.read_now());
         while self.router.has_trees_to_derive() {
             self.advance(turn, boot_times);
+            renew_lease(turn.dataplane);
         }
     }
 

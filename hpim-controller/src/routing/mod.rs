@@ -22,6 +22,7 @@ use settings::router_settings;
 use tracing::info;
 
 use crate::config::Config;
+use crate::dataplane::DataPlane;
 use crate::kernel::BootTimes;
 use crate::kernel::netlink::Device;
 use crate::runtime::{Clock, Poller, Token};
@@ -167,11 +168,13 @@ impl Routing {
     }
 
     /// Adopts the flows of an earlier controller. This must come before any socket is read, so that
-    /// the first Sync with each neighbor already lists them.
-    pub fn restore(&mut self, turn: &mut Turn<'_>) {
+    /// the first Sync with each neighbor already lists them. It may take seconds, and calls
+    /// `renew_lease` all along.
+    pub fn restore(&mut self, turn: &mut Turn<'_>, mut renew_lease: impl FnMut(&DataPlane)) {
         let mut count = 0;
         for (sg, flow) in turn.dataplane.stored_flows() {
             each_family!(&mut self.families, |family| family.restore(turn.clock, sg, &flow));
+            renew_lease(turn.dataplane);
             count += 1;
         }
         for (sg, input) in turn.dataplane.stored_strays() {
@@ -181,7 +184,11 @@ impl Routing {
             info!("took over {count} flows from the last run");
         }
         let boot_times = &mut self.boot_times;
-        each_family!(&mut self.families, |family| family.finish_restoring(turn, boot_times));
+        each_family!(&mut self.families, |family| family.finish_restoring(
+            turn,
+            boot_times,
+            &mut renew_lease
+        ));
         boot_times.end_turn();
     }
 

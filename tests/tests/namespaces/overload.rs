@@ -210,6 +210,28 @@ fn what_is_held_for_a_new_flow_is_bounded_and_the_rest_counted() {
 }
 
 #[test]
+fn forwarding_goes_on_however_long_it_takes_to_restore_the_flows() {
+    const FLOWS: u32 = 20_000;
+    let lab = Lab::started(SINGLE, Auto);
+    let (router, wire) = (&lab["R1"], Wire::for_sending(lab.node("S"), "eth0"));
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    let source = lab.address("S");
+    for last in (2000..=FLOWS).step_by(2000) {
+        let frame = |number| frames::udp(source, Ipv4Addr::group(number), 8, &[0; 22]);
+        (last - 1999..=last).for_each(|number| wire.send(&frame(number)));
+        eventually(|| router.flow(Ipv4Addr::group(last)).is_null(), false);
+    }
+    router.end(Signal::SIGKILL);
+    // Each flow is held against each rule, and the first heartbeat brings the shortest lease.
+    let groups = Vec::from_iter((0..16).map(|number| format!("238.0.0.{number}")));
+    router.set_rules(&vec![format!("groups = {groups:?};action = \"deny\""); 10_000]);
+    router.set("timers", "restart-grace = 0");
+    router.start();
+    assert_eq!(router.drops("no_controller"), 0);
+    receiver.expect(stream.stop());
+}
+
+#[test]
 fn a_flood_of_reports() {
     let siege = Siege::new(|router| {
         router.set("timers", &timer("query-interval", 4000));
