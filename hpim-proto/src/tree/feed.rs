@@ -97,11 +97,6 @@ fn choose<A: Address>(
     memory: &mut Memory<A>,
     input: Option<InterfaceId>,
 ) -> (Choice<A>, bool) {
-    // A packet shows that the offers which have been counting up lead to the source after all.
-    if memory.unfed_since.is_some() && survey.links.iter().any(|it| memory.watch.has_arrived(it.id))
-    {
-        memory.lift.end_hold_down();
-    }
     let situation = Situation {
         input,
         past: memory.past,
@@ -111,7 +106,7 @@ fn choose<A: Address>(
         is_in_doubt: memory.doubt.lacks_data(),
         is_restored: memory.stand_in().is_some(),
         is_interested: memory.was_interested,
-        may_lift: !memory.lift.is_held_down(),
+        is_held_down: memory.lift.is_held_down(),
     };
     let chooser = Chooser { survey, situation };
     let choice = chooser.choose();
@@ -161,6 +156,7 @@ fn cost<A: Address>(
     let hop = if let Way::Routed(hop) = root.way { link.offer_of(hop) } else { None };
     // A next hop's doubt is not ours if another router feeds the link, and cannot be below us.
     let hop = hop.map(|hop| hop.rpc).filter(|&rpc| rpc < Rpc::IN_DOUBT || best > Some(root.cost));
+    let hop = hop.filter(|_| !memory.lift.is_held_down());
     let lifted = memory.lift.apply(survey.now, root.cost, hop.or(best).filter(|_| is_believed));
     if memory.doubt.is_raised() || (root.way == Way::Source && link.routers.masks_differ) {
         lifted.max(Rpc::IN_DOUBT)

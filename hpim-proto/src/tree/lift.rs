@@ -56,7 +56,7 @@ impl Lift {
         let before = std::mem::replace(&mut self.current, lifted);
         let Some(lifted) = lifted else { return route };
         let rises = match self.phase {
-            Phase::HeldDown { .. } => return route,
+            Phase::HeldDown { .. } => return lifted,
             Phase::Calm if before == Some(lifted) => return lifted,
             Phase::Rising { peak, .. } if lifted <= peak => return lifted,
             Phase::Rising { rises, .. } => rises + 1,

@@ -29,7 +29,8 @@ pub struct Situation<'a, A> {
     pub is_restored: bool,
     /// Somebody would miss a packet.
     pub is_interested: bool,
-    pub may_lift: bool,
+    /// Its RPC has been counting up, so an offer that it would lift above needs a packet.
+    pub is_held_down: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +62,7 @@ impl<A: Address> Chooser<'_, A> {
         // After a restart the offers come in any order, so the old input stays until all are in.
         if let Some(root) = current.filter(|&root| is_restored && self.was_chosen(root))
             && self.link(root).is_some_and(|Summary { routers, .. }| {
-                routers.are_joining || (routers.are_missing && watch.is_running)
+                routers.are_joining || (routers.are_missing && (watch.is_running || !is_interested))
             })
             && !root.is_originator()
         {
@@ -201,9 +202,10 @@ impl<A: Address> Chooser<'_, A> {
             }
     }
 
+    /// Whether the best offer there is no better than our own.
     fn may_be_below(&self, root: Root<A>) -> bool {
         let best = self.link(root).and_then(Summary::best).filter(|_| !root.is_originator());
-        best.zip(self.situation.past).is_some_and(|(best, past)| best.rpc > past.rpc)
+        best.zip(self.situation.past).is_some_and(|(best, past)| best.rpc >= past.rpc)
     }
 
     fn is_sure(&self, root: Root<A>) -> bool {
@@ -213,15 +215,19 @@ impl<A: Address> Chooser<'_, A> {
     /// Whether the best offer there can be believed. One that stems from ours would keep a tree
     /// alive without its source, and be no way to the flow.
     pub fn has_parent(&self, root: Root<A>) -> bool {
-        let Situation { input, past, unfed_since, watch, may_lift, .. } = self.situation;
+        let Situation { input, past, unfed_since, watch, is_held_down, .. } = self.situation;
         let Some((link, best)) = self.link(root).and_then(|link| Some((link, link.best()?))) else {
             return false;
         };
-        if root.is_originator() || (!may_lift && best.rpc >= root.cost) {
+        let delivers = match input == Some(link.id) {
+            true => watch.has_data,
+            false => unfed_since.is_some() && watch.has_arrived(link.id),
+        };
+        if root.is_originator() || (is_held_down && best.rpc >= root.cost && !delivers) {
             return false;
         }
         let is_feasible = past.is_some_and(|past| best.rpc < past.rpc);
-        let is_proven = input == Some(link.id) && unfed_since.is_some() && watch.has_data;
+        let is_proven = input == Some(link.id) && unfed_since.is_some() && delivers;
         let here = past.filter(|past| past.input == link.id);
         let keeps_parent = here.is_some_and(|past| link.offer_of(past.parent).is_some());
         let is_named = |hop: Option<A>| link.offer_of(hop).is_some() || best.rpc < root.cost;

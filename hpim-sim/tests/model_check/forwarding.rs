@@ -20,7 +20,7 @@ struct Faults {
     timeouts: u8,
 }
 
-#[derive(Clone, Debug, Hash)]
+#[derive(Clone, Debug)]
 struct State {
     network: Net,
     delayed: Vec<Frame<Ipv4Addr>>,
@@ -29,6 +29,12 @@ struct State {
     events: Vec<usize>,
     /// Whether a packet follows each step. A slow flow shows the routers nothing.
     is_streaming: bool,
+}
+
+impl Hash for State {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (&self.network, &self.delayed, self.faults, &self.events, self.is_streaming).hash(hasher);
+    }
 }
 
 impl PartialEq for State {

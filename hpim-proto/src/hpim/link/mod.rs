@@ -127,13 +127,16 @@ impl<A: Address> Link<A> {
     fn review_joining(&mut self, cx: &mut Context<'_, A>) {
         self.review_awaited(cx);
         let appeared_by = self.started + NEIGHBORS_APPEAR;
-        let is_awaited = |n: &Neighbor<A>| n.session.is_none() && n.since < appeared_by;
+        // One from before a restart is worth waiting for, however late it appears.
+        let is_missed = self.peers().count() < self.neighbors_to_await();
+        let is_awaited =
+            |n: &Neighbor<A>| n.session.is_none() && (is_missed || n.since < appeared_by);
         let awaited = self.neighbors.values().filter(|neighbor| is_awaited(neighbor));
         let until = if let Some(progressed) = awaited.filter_map(|n| n.exchange.progressed()).max()
         {
             self.synced_by = None;
             // A link that has stopped waiting does not begin again.
-            let waits = self.joining_until.is_some() || cx.now < appeared_by;
+            let waits = is_missed || self.joining_until.is_some() || cx.now < appeared_by;
             waits.then_some(progressed + LONGEST_JOINING)
         } else {
             if self.joining_until.is_some() && !self.neighbors.is_empty() {

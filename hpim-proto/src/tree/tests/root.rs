@@ -53,7 +53,7 @@ fn choose(
         is_in_doubt: false,
         is_restored: false,
         is_interested: true,
-        may_lift: true,
+        is_held_down: false,
     };
     let choice = Chooser { survey: &survey, situation }.choose();
     (choice.root.unwrap().interface.0, choice.candidate.map(|id| id.0))
