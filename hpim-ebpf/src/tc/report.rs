@@ -82,7 +82,7 @@ pub fn note_stray(entry: &shared::FlowEntry, report: &mut ReportHeader, ttl: u8)
         return;
     }
     (report.kind, report.detail, report.length) = (ReportKind::Stray as u32, ttl.into(), 0);
-    if UNKNOWN.output(&*report, 0).is_ok() {
+    if UNKNOWN.output(report, 0).is_ok() {
         entry.wrong_input.set((reported + FlowEntry::ONE_STRAY) | input);
     }
 }
