@@ -64,7 +64,11 @@ impl Prober {
     /// Probes soon. However many causes there are, a neighbor that answers gets one in a period.
     pub fn suspect(&mut self, now: Instant) {
         self.suspected = true;
-        let soon = (self.began + SUSPICION_PERIOD).max(now);
+        // Repeats keep their pace, or many causes at once would use them up before an echo is back.
+        if self.unanswered > 1 {
+            return;
+        }
+        let soon = (self.began + self.period(None)).max(now);
         self.due = Some(self.due.map_or(soon, |due| due.min(soon)));
     }
 

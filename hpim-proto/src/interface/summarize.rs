@@ -132,6 +132,7 @@ fn add_neighbor<A: Address>(
     let Some((claim, rpc)) = claim.and_then(|claim| Some((claim, claim.rpc()?))) else {
         return routers.lack_the_flow = true;
     };
+    routers.lack_the_flow |= rpc >= Rpc::IN_DOUBT;
     let stance = match claim {
         _ if !neighbor.hands_over() => Stance::Untold,
         Claim::Overlap(_) => Stance::Warns,

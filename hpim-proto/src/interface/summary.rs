@@ -62,7 +62,7 @@ pub struct Routers {
     pub are_missing: bool,
     /// The same, or it has had no time to say what it wants.
     pub are_awaited: bool,
-    /// One has no offer of its own, and so might want the flow.
+    /// One has no offer of its own that it is sure of, and so might want the flow.
     pub lack_the_flow: bool,
     /// One has the source in its subnets here.
     pub have_the_source: bool,

@@ -281,7 +281,8 @@ impl<A: Address> Outcome<A> {
         let routed =
             survey.routed.iter().filter(|it| it.is_originator() && memory.detour.is_some());
         let nowhere = InterfaceId(0);
-        let is_curious = input.choice.is_seeking || !watched.is_empty();
+        let is_curious =
+            input.choice.is_seeking || !watched.is_empty() || memory.doubt.awaits_data(now);
         watched.extend(routed.map(|root| root.interface).chain(input.choice.candidate));
         watched.extend(self.pending.leaving.iter().copied());
         watched.extend(is_curious.then(|| input.interface().unwrap_or(nowhere)));
@@ -290,7 +291,10 @@ impl<A: Address> Outcome<A> {
             Some(since) if input.choice.is_seeking => {
                 ((now - since) / 4).clamp(Duration::from_micros(100), LOOK)
             }
-            _ if !self.pending.leaving.is_empty() => LOOK / 10,
+            // These wait for less time than an ordinary look takes.
+            _ if !self.pending.leaving.is_empty() || memory.doubt.deadline(now).is_some() => {
+                LOOK / 10
+            }
             _ if input.is_active => LOOK,
             _ => PATIENCE / 4,
         };

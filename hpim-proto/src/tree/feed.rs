@@ -61,6 +61,9 @@ pub fn find<A: Address>(
             memory.end_stand_in();
         }
     }
+    if memory.watch.has_fallen_silent && input.parent.is_none() {
+        memory.doubt_stand_in();
+    }
     let is_fed = choice.is_fed && (input.is_active || memory.stand_in().is_some());
     if let Some(rpc) = memory.stand_in() {
         (input.rpc, input.is_active) = (Some(rpc), true);

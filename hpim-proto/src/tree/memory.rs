@@ -128,6 +128,13 @@ impl<A: Address> Memory<A> {
         Some(self.restored.as_ref()?.advertised?.0)
     }
 
+    /// Neither a parent nor a packet backs it any more, so the routers below must look elsewhere.
+    pub(super) fn doubt_stand_in(&mut self) {
+        if let Some((rpc, _)) = self.restored.as_mut().and_then(|it| it.advertised.as_mut()) {
+            *rpc = Rpc::IN_DOUBT.max(*rpc);
+        }
+    }
+
     pub(super) fn end_stand_in(&mut self) {
         self.restored.iter_mut().for_each(|restored| restored.advertised = None);
         self.restored.take_if(|restored| restored.outputs.is_empty());

@@ -81,7 +81,7 @@ impl<A: Address> Chooser<'_, A> {
         {
             (Some(better), Some(root))
                 if better != root
-                    && is_interested
+                    && (is_interested || !self.is_nearer(better))
                     && watch.is_running
                     && !watch.has_arrived(better.interface) =>
             {
@@ -206,6 +206,12 @@ impl<A: Address> Chooser<'_, A> {
     fn may_be_below(&self, root: Root<A>) -> bool {
         let best = self.link(root).and_then(Summary::best).filter(|_| !root.is_originator());
         best.zip(self.situation.past).is_some_and(|(best, past)| best.rpc >= past.rpc)
+    }
+
+    /// Whether the route's own cost shows that the flow does not get there by way of this router.
+    fn is_nearer(&self, root: Root<A>) -> bool {
+        let best = self.link(root).and_then(Summary::best);
+        root.is_originator() || best.is_some_and(|best| best.rpc < root.cost)
     }
 
     fn is_sure(&self, root: Root<A>) -> bool {

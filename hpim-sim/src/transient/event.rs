@@ -171,7 +171,7 @@ impl<A: Address> Run<A> {
         script.then_at(port, |network, port| network.set_passing(port, true));
         // Routes that another event made while the port was down must follow its return.
         if self.case.hardships.second.is_some() {
-            self.reroute(script);
+            script.then(Network::reroute);
         }
         let next_hello = Duration::from_millis(25) * (1 + self.case.hardships.lost_hellos as u32);
         Budget {

@@ -24,6 +24,7 @@ const WARM_UP: Duration = Duration::from_secs(12);
 const AFTERMATH: Duration = Duration::from_secs(16);
 /// Probes cost most of a run's time, so they go out only from just before the event until then.
 const PROBING: Duration = Duration::from_secs(2);
+const RETRANSMISSION: Duration = Duration::from_millis(50);
 const QUERY_RESPONSE: Duration = Duration::from_secs(10);
 const NEIGHBORS_APPEAR: Duration = Duration::from_millis(250);
 const LIVENESS: Duration = Duration::from_millis(50);
@@ -60,6 +61,7 @@ struct Run<A: Address> {
     tally: Tally,
     /// For how long controllers are away.
     away: Duration,
+    has_many_trees: bool,
 }
 
 impl<A: Address> Run<A> {
@@ -84,7 +86,14 @@ impl<A: Address> Run<A> {
         };
         network.delays = case.hardships.delays.iter().map(extra).collect();
         let rng = Rng::with_seed(case.seeds[1]);
-        Self { case, rng, network, tally: Tally::default(), away: Duration::ZERO }
+        Self {
+            case,
+            rng,
+            network,
+            tally: Tally::default(),
+            away: Duration::ZERO,
+            has_many_trees: false,
+        }
     }
 
     fn play(mut self) -> Result<Tally, String> {
@@ -105,7 +114,8 @@ impl<A: Address> Run<A> {
                 .received;
         let after = self.network.send(SOURCE, A::group(0));
         let round_trip = 2 * self.slowest_link() * longest_before.max(self.longest_path());
-        let may_lose = budget.outage + budget.round_trips * round_trip;
+        let may_lose =
+            budget.outage + budget.round_trips * round_trip + self.extra(&budget, round_trip);
         // News of a handover takes longer on slow links, and the overlap with it.
         let is_slow = !self.case.hardships.delays.is_empty();
         let may_double = budget.doubled
@@ -126,6 +136,17 @@ impl<A: Address> Run<A> {
         } else {
             Ok(tally)
         }
+    }
+
+    /// What the network adds to the loss of any event that changes a tree.
+    fn extra(&self, budget: &Budget, round_trip: Duration) -> Duration {
+        // Against their routes, a row of routers turns round one at a time.
+        let turning = u32::from(self.case.hardships.stale_routes) * round_trip;
+        // A Sync and a bundle that are too big for a neighbor must each be sent again.
+        let is_too_big =
+            self.has_many_trees && self.case.mtus.iter().min() != self.case.mtus.iter().max();
+        let resending = 2 * u32::from(is_too_big) * RETRANSMISSION;
+        if budget.round_trips == 0 { Duration::ZERO } else { turning + resending }
     }
 
     /// Plays the events, and gives the sum of their budgets.
@@ -196,7 +217,8 @@ impl<A: Address> Run<A> {
         }
         self.network.run_for(Duration::from_secs(1) + 8 * (self.slowest_link() - LATENCY));
         // Enough trees for a Sync that does not fit the smaller MTU.
-        if self.rng.usize(..20) == 0 {
+        self.has_many_trees = self.rng.usize(..20) == 0;
+        if self.has_many_trees {
             (1..100).for_each(|group| _ = self.network.send(SOURCE, A::group(group)));
         }
         let jitter = self.draw_time(10_000);

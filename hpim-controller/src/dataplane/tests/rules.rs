@@ -112,6 +112,9 @@ fn observe(plane: &mut DataPlane, xdp: bool, frame: &[u8]) -> (Fate, bool) {
         }
         ([("hold_full", _)], [], TC_GO_ON) => Fate::Held,
         ([], [Report::TooBig(_, OUTPUT)], _) => Fate::Oversize,
+        ([("rpf_failure", _)], [Report::Stray(_, INPUT, _)], TC_GO_ON) => {
+            Fate::Dropped("rpf_failure")
+        }
         (&[(name, count)], [] | [Report::TooBig(..)], _)
             if count == before[name] + 1 && (!on_xdp || verdict == XDP_DROP) =>
         {
@@ -177,6 +180,19 @@ fn random_frames_meet_the_fate_that_the_model_gives() {
     let (packets, by_tc) =
         counters.fold((0, 0), |(all, tc), flow| (all + flow.packets, tc + flow.tc_packets));
     assert_eq!((packets, packets - by_tc), (accepted, finished_by_xdp));
+}
+
+#[test]
+fn a_wrong_input_is_reported_once_for_each_writing_of_the_flow() {
+    let (mut plane, flow) = (with_flows(), sg(false, ELSEWHERE));
+    let strays = |plane: &mut DataPlane| {
+        (0..20).for_each(|_| _ = run(plane, false, &udp_frame(flow, 8, 50)));
+        let is_stray = |it: &&Report| matches!(it, Report::Stray(sg, INPUT, 8) if *sg == flow);
+        plane.reports.read(64).iter().filter(is_stray).count()
+    };
+    assert_eq!([strays(&mut plane), strays(&mut plane)], [1, 0]);
+    plane.set_flow(Instant::now(), flow, Some(forwarding(OUTPUT, &[], None).into())).unwrap();
+    assert_eq!(strays(&mut plane), 1);
 }
 
 #[test]
