@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::branch::{Assert, Branch};
 use super::doubt::rival_on_source_link;
-use super::feed::{self, Input};
+use super::feed::Input;
 use super::handover::{Contest, Feed, Feeder, Handover, Stage, Verdict, interest};
 use super::memory::Memory;
 use super::periods::{GRACE, LOOK, PATIENCE};
@@ -73,7 +73,7 @@ pub fn derive<A: Address>(
         memory.planted = Some(survey.now);
     }
     memory.expire(survey, installed);
-    let input = feed::find(survey, memory, installed);
+    let input = memory.find_input(survey, installed);
     let rules = MatchingRules::new(survey.rules, survey.sg, input.interface());
     let state = match (input.is_active, survey.links.iter().any(|link| link.best().is_some())) {
         (true, _) => TreeState::Active,

@@ -32,6 +32,7 @@ pub struct Memory<A> {
     pub(super) handovers: Vec<(InterfaceId, Handover<A>)>,
     pub(super) past: Option<Past<A>>,
     pub(super) parent_rpc: Option<Rpc>,
+    /// Since when the router has had no input that it is sure of.
     pub(super) unfed_since: Option<Instant>,
     pub(super) detour: Option<Detour>,
     pub(super) was_originator: bool,
@@ -122,6 +123,10 @@ impl<A: Address> Memory<A> {
 
     pub fn is_in_use(&self) -> bool {
         self.data_until.is_some() || self.restored.is_some()
+    }
+
+    pub(super) fn originates(&self) -> bool {
+        self.source_active_until.is_some()
     }
 
     pub(super) fn stand_in(&self) -> Option<Rpc> {

@@ -1,9 +1,9 @@
 //! Choosing the input: the route's while that delivers, and otherwise any that does.
 
+use super::memory::Memory;
 use super::periods::PATIENCE;
 use super::survey::{Root, Survey, Way};
-use super::watch::Watch;
-use crate::base::{Address, Detour, Instant, InterfaceId, MatchingRules, Rpc};
+use crate::base::{Address, Detour, InterfaceId, MatchingRules, Rpc};
 use crate::interface::{Presence, Summary};
 
 /// Where the flow came from when the tree was last ACTIVE.
@@ -13,24 +13,6 @@ pub struct Past<A> {
     pub parent: Option<A>,
     /// What we advertised. A neighbor that has the flow from us offers more.
     pub rpc: Rpc,
-}
-
-/// What the choice depends on, besides the survey.
-pub struct Situation<'a, A> {
-    pub input: Option<InterfaceId>,
-    pub past: Option<Past<A>>,
-    /// Since when the router has had no input that it is sure of.
-    pub unfed_since: Option<Instant>,
-    pub watch: &'a Watch,
-    /// It is an originator on `input`, with a running Source Active Timer.
-    pub originates: bool,
-    pub is_in_doubt: bool,
-    /// Its RPC stands in from before a restart.
-    pub is_restored: bool,
-    /// Somebody would miss a packet.
-    pub is_interested: bool,
-    /// Its RPC has been counting up, so an offer that it would lift above needs a packet.
-    pub is_held_down: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,23 +26,26 @@ pub struct Choice<A> {
     pub is_seeking: bool,
 }
 
+impl<A> Choice<A> {
+    fn unfed(root: Option<Root<A>>) -> Self {
+        Self { root, is_fed: false, candidate: None, is_seeking: false }
+    }
+}
+
 pub struct Chooser<'a, A> {
     pub survey: &'a Survey<'a, A>,
-    pub situation: Situation<'a, A>,
+    pub memory: &'a Memory<A>,
+    /// The input until now.
+    pub input: Option<InterfaceId>,
 }
 
 impl<A: Address> Chooser<'_, A> {
     pub fn choose(&self) -> Choice<A> {
-        let Situation { watch, is_interested, is_restored, .. } = self.situation;
-        let fed = |root, candidate| Choice {
-            root: Some(root),
-            is_fed: true,
-            candidate,
-            is_seeking: false,
-        };
+        let (watch, is_interested) = (&self.memory.watch, self.memory.was_interested);
+        let fed = |root, candidate| Choice { is_fed: true, candidate, ..Choice::unfed(Some(root)) };
         let current = self.current();
         // After a restart the offers come in any order, so the old input stays until all are in.
-        if let Some(root) = current.filter(|&root| is_restored && self.was_chosen(root))
+        if let Some(root) = current.filter(|&root| self.is_restored(root))
             && self.link(root).is_some_and(|Summary { routers, .. }| {
                 routers.are_joining || (routers.are_missing && (watch.is_running || !is_interested))
             })
@@ -69,16 +54,13 @@ impl<A: Address> Chooser<'_, A> {
             return fed(root, None);
         }
         let working = current.filter(|&root| self.feeds(root));
-        let ranked = self.survey.routed.iter().copied();
         // A new flow's first packets are on their way by the preferred next hop.
-        let mut ranked = ranked
-            .enumerate()
-            .filter(|&(rank, root)| rank == 0 || root.is_originator() || !self.is_new());
+        let ranked = self.survey.routed.iter().copied().enumerate();
+        let ranked = ranked.filter(|&(rank, it)| rank == 0 || it.is_originator() || !self.is_new());
         // Equal next hops are no reason to leave a working one for an offer that may stem from ours.
         let is_routed = working.is_some_and(|root| self.survey.routed.contains(&root));
         let is_eligible = |root| !is_routed || Some(root) == working || !self.may_be_below(root);
-        match (ranked.find(|&(_, it)| self.feeds(it) && is_eligible(it)).map(|(_, it)| it), working)
-        {
+        match (ranked.map(|(_, it)| it).find(|&it| self.feeds(it) && is_eligible(it)), working) {
             (Some(better), Some(root))
                 if better != root
                     && (is_interested || !self.is_nearer(better))
@@ -94,24 +76,23 @@ impl<A: Address> Chooser<'_, A> {
 
     /// No input is sure. The route's stays, until the packets or the lack of them speak for another.
     fn seek(&self, current: Option<Root<A>>) -> Choice<A> {
-        let (Survey { now, routed, .. }, watch) = (self.survey, self.situation.watch);
-        let is_alive = |root: &Root<A>| self.has_parent(*root) || self.situation.originates;
-        let is_home = |root: &Root<A>| {
-            is_alive(root)
-                || (self.situation.is_restored && self.was_chosen(*root))
-                || (root.is_originator() && routed.contains(root))
+        let (Survey { now, routed, .. }, Memory { watch, unfed_since, .. }) =
+            (self.survey, self.memory);
+        let is_alive = |root| self.has_parent(root) || self.memory.originates();
+        let is_home = |&it: &Root<A>| {
+            is_alive(it) || self.is_restored(it) || (it.is_originator() && routed.contains(&it))
         };
         let with_parent = routed.iter().copied().find(|&root| self.has_parent(root));
         let home = current.filter(is_home).or(with_parent).or(routed.first().copied());
-        let mut choice = Choice { root: home, is_fed: false, candidate: None, is_seeking: false };
+        let mut choice = Choice::unfed(home);
         let is_dead_end = self.is_dead_end(home);
         if home.is_some_and(|root| !self.admits(root.interface)) || (self.is_new() && !is_dead_end)
         {
             return choice;
         }
-        let spares = Vec::from_iter(self.spares(home));
-        let is_overdue = self.situation.unfed_since.is_some_and(|since| since + PATIENCE <= *now);
-        let has_data = watch.has_data && self.situation.unfed_since.is_some();
+        let spares = self.spares(home);
+        let is_overdue = unfed_since.is_some_and(|since| since + PATIENCE <= *now);
+        let has_data = watch.has_data && unfed_since.is_some();
         let delivers = |root: &&Root<A>| {
             watch.has_arrived(root.interface) && (watch.misses_input() || home.is_none())
         };
@@ -130,29 +111,25 @@ impl<A: Address> Chooser<'_, A> {
     }
 
     /// The ways off the route, the most promising first.
-    fn spares(&self, home: Option<Root<A>>) -> impl Iterator<Item = Root<A>> {
+    fn spares(&self, home: Option<Root<A>>) -> Vec<Root<A>> {
         let Survey { sg, rib, links, .. } = self.survey;
         let others = links.iter().filter(|link| Some(link.id) != home.map(|root| root.interface));
         let others = others.filter(|link| link.is_provider || link.best().is_some());
         let roots = others.filter_map(|link| self.root_on(link.id));
         let originators = self.survey.routed.iter().copied().filter(Root::is_originator);
-        let mut spares =
-            Vec::from_iter(roots.chain(originators).filter(|&root| {
-                Some(root) != home && (root.is_originator() || self.is_sure(root))
-            }));
-        spares.retain(|root| self.admits(root.interface));
+        let mut spares = Vec::from_iter(roots.chain(originators).filter(|&it| Some(it) != home));
+        spares.retain(|&it| (it.is_originator() || self.is_sure(it)) && self.admits(it.interface));
         spares.iter_mut().filter(|root| !root.is_originator()).for_each(|it| it.way = Way::Spare);
         let backups = if spares.len() > 1 { rib.backups(sg.source) } else { Default::default() };
         spares.sort_by_key(|&root| {
             let rank = backups.iter().position(|&id| id == root.interface).unwrap_or(usize::MAX);
-            let rpc = self.link(root).and_then(Summary::best).map(|best| best.rpc);
-            (!self.has_parent(root), rank, rpc)
+            (!self.has_parent(root), rank, self.offer(root))
         });
-        spares.into_iter()
+        spares
     }
 
     fn current(&self) -> Option<Root<A>> {
-        self.root_on(self.situation.input?)
+        self.root_on(self.input?)
     }
 
     /// The way by an interface, if the flow may come there.
@@ -174,6 +151,10 @@ impl<A: Address> Chooser<'_, A> {
         self.survey.link(root.interface)
     }
 
+    fn offer(&self, root: Root<A>) -> Option<Rpc> {
+        Some(self.link(root)?.best()?.rpc)
+    }
+
     fn admits(&self, id: InterfaceId) -> bool {
         let Survey { sg, rules, .. } = self.survey;
         self.survey.link(id).is_some_and(|link| link.refusal.is_none())
@@ -181,47 +162,40 @@ impl<A: Address> Chooser<'_, A> {
     }
 
     fn feeds(&self, root: Root<A>) -> bool {
-        let Situation { input, watch, originates, is_in_doubt, .. } = self.situation;
+        let (Memory { watch, doubt, .. }, originates) = (self.memory, self.memory.originates());
         let is_admitted = match self.survey.routed.as_slice() {
             [only] if *only == root => self.link(root).is_some_and(|it| it.refusal.is_none()),
             _ => self.admits(root.interface),
         };
         let has_arrived = watch.has_arrived(root.interface);
-        is_admitted
-            && match root.is_originator() {
-                false => self.is_sure(root) && self.has_parent(root),
-                true if input == Some(root.interface) => {
-                    (originates && !is_in_doubt) || has_arrived
-                }
-                // Among equals, such as two providers, only silence moves a flow.
-                true => {
-                    has_arrived
-                        && !(originates
-                            && self.current().is_some_and(|it| self.survey.routed.contains(&it)))
-                }
-            }
+        let is_routed = || self.current().is_some_and(|it| self.survey.routed.contains(&it));
+        let delivers = match (root.is_originator(), self.input == Some(root.interface)) {
+            (false, _) => self.is_sure(root) && self.has_parent(root),
+            (true, true) => (originates && !doubt.lacks_data()) || has_arrived,
+            // Among equals, such as two providers, only silence moves a flow.
+            (true, false) => has_arrived && !(originates && is_routed()),
+        };
+        is_admitted && delivers
     }
 
     /// Whether the best offer there is no better than our own.
     fn may_be_below(&self, root: Root<A>) -> bool {
-        let best = self.link(root).and_then(Summary::best).filter(|_| !root.is_originator());
-        best.zip(self.situation.past).is_some_and(|(best, past)| best.rpc >= past.rpc)
+        !root.is_originator() && self.memory.past.is_some_and(|it| self.offer(root) >= Some(it.rpc))
     }
 
     /// Whether the route's own cost shows that the flow does not get there by way of this router.
     fn is_nearer(&self, root: Root<A>) -> bool {
-        let best = self.link(root).and_then(Summary::best);
-        root.is_originator() || best.is_some_and(|best| best.rpc < root.cost)
+        root.is_originator() || self.offer(root).is_some_and(|rpc| rpc < root.cost)
     }
 
     fn is_sure(&self, root: Root<A>) -> bool {
-        self.link(root).and_then(Summary::best).is_some_and(|best| best.rpc < Rpc::IN_DOUBT)
+        self.offer(root).is_some_and(|rpc| rpc < Rpc::IN_DOUBT)
     }
 
     /// Whether the best offer there can be believed. One that stems from ours would keep a tree
     /// alive without its source, and be no way to the flow.
     pub fn has_parent(&self, root: Root<A>) -> bool {
-        let Situation { input, past, unfed_since, watch, is_held_down, .. } = self.situation;
+        let (Memory { past, unfed_since, watch, lift, .. }, input) = (self.memory, self.input);
         let Some((link, best)) = self.link(root).and_then(|link| Some((link, link.best()?))) else {
             return false;
         };
@@ -229,7 +203,7 @@ impl<A: Address> Chooser<'_, A> {
             true => watch.has_data,
             false => unfed_since.is_some() && watch.has_arrived(link.id),
         };
-        if root.is_originator() || (is_held_down && best.rpc >= root.cost && !delivers) {
+        if root.is_originator() || (lift.is_held_down() && best.rpc >= root.cost && !delivers) {
             return false;
         }
         let is_feasible = past.is_some_and(|past| best.rpc < past.rpc);
@@ -252,14 +226,15 @@ impl<A: Address> Chooser<'_, A> {
             }
     }
 
-    /// Whether the controller before this one cannot have left this input because of its route.
-    fn was_chosen(&self, root: Root<A>) -> bool {
-        root.way != Way::Spare || self.situation.past.is_some_and(|past| past.rpc >= Rpc::DETOUR)
+    /// Whether this input stands in from before a restart, and no route has changed since.
+    fn is_restored(&self, root: Root<A>) -> bool {
+        let was_detour = self.memory.past.is_some_and(|past| past.rpc >= Rpc::DETOUR);
+        self.memory.stand_in().is_some() && (root.way != Way::Spare || was_detour)
     }
 
     /// Whether the route has yet to have its chance to bring a new flow.
     fn is_new(&self) -> bool {
-        let Situation { past, unfed_since, .. } = self.situation;
+        let Memory { past, unfed_since, .. } = self.memory;
         past.is_none() && unfed_since.is_none_or(|since| self.survey.now < since + PATIENCE / 4)
     }
 
@@ -271,7 +246,7 @@ impl<A: Address> Chooser<'_, A> {
         let routers = link.routers;
         root.way == Way::Routed(None)
             && !(routers.are_joining || routers.are_missing)
-            && (self.situation.past.is_some() || routers.presence == Presence::Nobody)
+            && (self.memory.past.is_some() || routers.presence == Presence::Nobody)
             && link.best().is_none()
     }
 
@@ -284,14 +259,10 @@ impl<A: Address> Chooser<'_, A> {
 
     /// Why the flow does not come by the route, for a `root` that the route does not name.
     pub fn detour(&self) -> Detour {
-        let Some((root, link)) =
-            self.survey.routed.first().and_then(|&it| Some((it, self.link(it)?)))
-        else {
-            return Detour::LinkDown;
-        };
-        match (root.way, link.best()) {
+        let Some(&root) = self.survey.routed.first() else { return Detour::LinkDown };
+        match (root.way, self.offer(root)) {
             (Way::Source | Way::Originated, _) => Detour::Silent,
-            (_, Some(best)) if best.rpc >= Rpc::IN_DOUBT => Detour::Silent,
+            (_, Some(rpc)) if rpc >= Rpc::IN_DOUBT => Detour::Silent,
             (Way::Routed(None), None) => Detour::NoNeighbor,
             _ => Detour::NoOffer,
         }

@@ -2,9 +2,9 @@ use Stance::Claims;
 
 use super::*;
 use crate::base::{Rib, Route, Sg, Timers};
-use crate::tree::root::{Chooser, Past, Situation};
+use crate::tree::root::{Chooser, Past};
 use crate::tree::watch::Watch;
-use crate::tree::{Root, Survey, Way};
+use crate::tree::{Memory, Root, Survey, Way};
 
 struct NoBackups;
 
@@ -40,22 +40,11 @@ fn choose(
         cost: Some(route.cost),
         allows_providers: false,
     };
-    let situation = Situation {
-        input: Some(InterfaceId(input)),
-        past: Some(Past {
-            input: InterfaceId(input),
-            parent: Some(neighbor(input as u8)),
-            rpc: rpc(20),
-        }),
-        unfed_since: None,
-        watch,
-        originates: false,
-        is_in_doubt: false,
-        is_restored: false,
-        is_interested: true,
-        is_held_down: false,
-    };
-    let choice = Chooser { survey: &survey, situation }.choose();
+    let (input, parent) = (InterfaceId(input), Some(neighbor(input as u8)));
+    let mut memory = Memory::new();
+    memory.past = Some(Past { input, parent, rpc: rpc(20) });
+    (memory.watch, memory.was_interested) = (watch.clone(), true);
+    let choice = Chooser { survey: &survey, memory: &memory, input: Some(input) }.choose();
     (choice.root.unwrap().interface.0, choice.candidate.map(|id| id.0))
 }
 
