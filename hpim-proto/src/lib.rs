@@ -8,6 +8,7 @@
 #![warn(missing_docs)]
 
 mod base;
+mod compat;
 mod hpim;
 mod interface;
 pub mod membership;
@@ -16,10 +17,10 @@ mod tree;
 
 pub use base::{
     Action, Address, BitRate, BootTime, Change, Departure, Detour, Event, Family, FlowRange,
-    Forwarding, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Interfaces, Join,
-    Limits, MatchingRules, Metric, Monitor, NextHop, Notice, Preference, Prefix, Protocol, Refusal,
-    Rejection, Rib, Route, Rpc, Rule, RuleNumber, Settings, Sg, Sn, SourceFilter, SyncSn, Timers,
-    Transmit, Treatment,
+    Forwarding, Instant, InterfaceId, InterfaceOptions, InterfaceSet, InterfaceSettings,
+    Interfaces, Join, Limits, MatchingRules, Metric, Monitor, NextHop, Notice, Preference, Prefix,
+    Protocol, Refusal, Rejection, Rib, Route, Rpc, Rule, RuleBook, RuleNumber, Settings, Sg, Sn,
+    SourceFilter, SyncSn, Timers, Transmit, Treatment, Update,
 };
 pub use hpim::{Identity, NeighborState, NeighborStatus, wire};
 pub use interface::Role;

@@ -99,7 +99,7 @@ pub fn play_events(bytes: &[u8]) {
 
 fn play_event(network: &mut Net, kind: u8, [a, b, c]: [u8; 3]) {
     let (router, port) = if kind & 0x20 == 0 { ("R1", "R1.down") } else { ("R2", "R2.up") };
-    let (group, stranger) =
+    let (group, outsider) =
         (Ipv4Addr::group(u32::from(a % 8)), network.topology().port("X").clone());
     let sources: Vec<_> = (0..4)
         .filter(|bit| c >> bit & 1 == 1)
@@ -135,14 +135,14 @@ fn play_event(network: &mut Net, kind: u8, [a, b, c]: [u8; 3]) {
                 interval,
             };
             network.send_membership(
-                stranger.id,
+                outsider.id,
                 Ipv4Addr::on_link(2, b % 4),
                 &membership::Message::Query(query),
             );
         }
         _ => {
             let ip = Envelope {
-                source: stranger.address(),
+                source: outsider.address(),
                 destination: network.topology().port(port).address(),
             };
             let message = forged(network, router, kind % 8, [a, b, c]);
@@ -153,9 +153,9 @@ fn play_event(network: &mut Net, kind: u8, [a, b, c]: [u8; 3]) {
             let payload = wire::encode_packet(&packet, ip, None);
             let Envelope { source, destination } = ip;
             network.transmit(
-                stranger.id,
+                outsider.id,
                 Transmit {
-                    interface: stranger.id.interface(),
+                    interface: outsider.id.interface(),
                     protocol: Protocol::Hpim,
                     source,
                     destination,
@@ -217,10 +217,10 @@ fn every_extension() -> Option<Offer<Ipv4Addr>> {
 
 /// A message with numbers near those that the router expects, so that it gets past the first checks.
 fn forged(network: &Net, router: &str, kind: u8, [a, b, c]: [u8; 3]) -> Message<Ipv4Addr> {
-    let stranger: Ipv4Addr = network.topology().port("X").address();
+    let outsider: Ipv4Addr = network.topology().port("X").address();
     let known = network
         .router(router)
-        .and_then(|router| router.neighbors().find(|(_, n)| n.address == stranger));
+        .and_then(|router| router.neighbors().find(|(_, n)| n.address == outsider));
     let (boot_time, mine, neighbor_boot_time, theirs) = known
         .map_or((BootTime(1), Sn(1), BootTime(0), Sn(0)), |(_, n)| {
             (n.boot_time, n.snapshot_sn.max(Sn(1)), n.my_boot_time, n.my_snapshot_sn)

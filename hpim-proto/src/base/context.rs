@@ -1,12 +1,9 @@
 //! What an interface's state machines see of the router.
 
 use super::{
-    Address, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Notice, Outputs,
-    Protocol, Rejection, Settings, Transmit,
+    Address, Change, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Notice,
+    Protocol, Queues, Rejection, Settings, Transmit, Update,
 };
-
-/// A caller that never polls for notices loses those past this many.
-const MOST_NOTICES: usize = 1024;
 
 pub(crate) struct Context<'a, A> {
     pub now: Instant,
@@ -14,7 +11,7 @@ pub(crate) struct Context<'a, A> {
     pub interface: &'a InterfaceSettings<A>,
     pub options: &'a InterfaceOptions<A>,
     pub settings: &'a Settings,
-    pub out: &'a mut Outputs<A>,
+    pub out: &'a mut Queues<A>,
 }
 
 impl<A: Address> Context<'_, A> {
@@ -24,23 +21,19 @@ impl<A: Address> Context<'_, A> {
 
     pub fn transmit(&mut self, protocol: Protocol, destination: A, payload: Vec<u8>) {
         let (interface, source) = (self.id, self.address());
-        self.out.transmits.push_back(Transmit {
-            interface,
-            protocol,
-            source,
-            destination,
-            payload,
-        });
+        self.out.transmit(Transmit { interface, protocol, source, destination, payload });
     }
 
     pub fn report(&mut self, event: Event<A>) {
-        self.out.events.push_back(event);
+        self.out.tell(Update::Event(event));
     }
 
     pub fn notify(&mut self, notice: Notice<A>) {
-        if self.out.notices.len() < MOST_NOTICES {
-            self.out.notices.push_back((self.id, notice));
-        }
+        self.out.tell(Update::Notice(self.id, notice));
+    }
+
+    pub fn record(&mut self, change: Change<A>) {
+        self.out.tell(Update::Change(change));
     }
 
     pub fn reject(&mut self, sender: A, rejection: Rejection) {

@@ -2,6 +2,7 @@
 //! else of this crate.
 
 mod address;
+mod backlog;
 mod change;
 mod context;
 pub mod fields;
@@ -11,7 +12,11 @@ mod key;
 mod membership_notice;
 mod membership_options;
 mod output;
+mod prefix_index;
+mod queues;
+mod rota;
 mod route;
+mod rule_book;
 mod rules;
 mod sequence;
 mod settings;
@@ -19,20 +24,25 @@ mod time;
 mod timers;
 
 pub use address::{Address, Family, Prefix, Sg};
+pub(crate) use backlog::{Sweep, TreeBacklog, WishBacklog};
 pub use change::{Change, Detour};
 pub(crate) use context::Context;
 pub use fields::Envelope;
 pub use filter::{Join, SourceFilter};
-pub use interface_id::{InterfaceId, Interfaces};
+pub use interface_id::{InterfaceId, InterfaceSet, Interfaces};
 pub(crate) use key::verify_mac;
 pub use key::{Algorithm, Key, KeyId};
 pub use membership_notice::MembershipNotice;
 pub use membership_options::{IGMPV1_RESPONSE, MembershipOptions, Version};
-pub(crate) use output::Outputs;
-pub use output::{Departure, Event, Forwarding, Notice, Protocol, Refusal, Rejection, Transmit};
+pub use output::{
+    Departure, Event, Forwarding, Notice, Protocol, Refusal, Rejection, Transmit, Update,
+};
+pub(crate) use prefix_index::PrefixIndex;
+pub(crate) use queues::Queues;
+pub(crate) use rota::Rota;
 pub(crate) use route::LastRoute;
 pub use route::{Metric, NextHop, Preference, Rib, Route, Rpc};
-pub(crate) use rules::surely_deny;
+pub use rule_book::RuleBook;
 pub use rules::{Action, BitRate, MatchingRules, Monitor, Rule, RuleNumber, Treatment};
 pub use sequence::{BootTime, Sn, SyncSn};
 pub(crate) use settings::covers;

@@ -1,11 +1,6 @@
 //! What the protocol hands back to its caller.
 
-use std::collections::{BTreeSet, VecDeque};
-use std::ops::Bound;
-
-use super::{
-    Address, BootTime, Change, InterfaceId, Interfaces, MembershipNotice, Rpc, Sg, SourceFilter,
-};
+use super::{BootTime, Change, InterfaceId, Interfaces, MembershipNotice, Rpc, Sg};
 
 /// What a control message is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -58,6 +53,18 @@ pub enum Refusal {
     Boundary,
     /// The source is not among the root interface's allowed ones.
     SourceNotAllowed,
+}
+
+/// What a router has for its caller, besides messages to send. They come in the order of their causes.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Update<A> {
+    /// Something to carry out.
+    Event(Event<A>),
+    /// Something to tell the operator, with the interface that it is about.
+    Notice(InterfaceId, Notice<A>),
+    /// Something for the operator's record.
+    Change(Change<A>),
 }
 
 /// What the caller must carry out or may want to log.
@@ -170,72 +177,5 @@ impl Rejection {
     /// The name in snake case, as counters and metrics have it.
     pub fn name(self) -> &'static str {
         self.into()
-    }
-}
-
-/// Collects what the state machines produce while they handle an input.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Outputs<A> {
-    pub transmits: VecDeque<Transmit<A>>,
-    pub events: VecDeque<Event<A>>,
-    pub notices: VecDeque<(InterfaceId, Notice<A>)>,
-    /// Trees to derive again. They go before those in `bulk`, so a join overtakes a mass change.
-    pub touched: BTreeSet<Sg<A>>,
-    pub bulk: BTreeSet<Sg<A>>,
-    /// `bulk` is worked off in a circle, so that refilling it starves no tree.
-    bulk_cursor: Option<Sg<A>>,
-    /// Groups whose members changed.
-    pub touched_groups: BTreeSet<A>,
-    /// Something changed that every tree depends on.
-    pub touched_all: bool,
-    /// While all trees are being put into `bulk`, the last one that was.
-    pub queued_up_to: Option<Sg<A>>,
-    pub changes: VecDeque<Change<A>>,
-    /// A neighbor has changed its way to a border router.
-    pub touched_borders: bool,
-    /// Groups of which a neighbor wants something else.
-    pub touched_wishes: BTreeSet<A>,
-    /// A neighbor wants less, so a wish that a limit turned away may fit now.
-    pub wishes_shrank: bool,
-    /// What neighbors wanted that have gone, restarted or turned elsewhere.
-    pub abandoned_wishes: Vec<(A, SourceFilter<A>)>,
-}
-
-/// A caller that never polls for changes loses those past this many.
-const MOST_CHANGES: usize = 1024;
-
-impl<A: Address> Outputs<A> {
-    pub fn note(&mut self, change: Change<A>) {
-        if self.changes.len() < MOST_CHANGES {
-            self.changes.push_back(change);
-        }
-    }
-
-    pub fn new() -> Self {
-        Self {
-            transmits: VecDeque::new(),
-            events: VecDeque::new(),
-            notices: VecDeque::new(),
-            touched: BTreeSet::new(),
-            bulk: BTreeSet::new(),
-            bulk_cursor: None,
-            touched_groups: BTreeSet::new(),
-            touched_all: false,
-            queued_up_to: None,
-            changes: VecDeque::new(),
-            touched_borders: false,
-            touched_wishes: BTreeSet::new(),
-            wishes_shrank: false,
-            abandoned_wishes: Vec::new(),
-        }
-    }
-
-    pub fn take_bulk(&mut self, most: usize) -> Vec<Sg<A>> {
-        let onward = self.bulk_cursor.map_or(Bound::Unbounded, Bound::Excluded);
-        let mut taken: Vec<_> =
-            self.bulk.extract_if((onward, Bound::Unbounded), |_| true).take(most).collect();
-        taken.extend(self.bulk.extract_if(.., |_| true).take(most - taken.len()));
-        self.bulk_cursor = taken.last().copied().filter(|_| !self.bulk.is_empty());
-        taken
     }
 }

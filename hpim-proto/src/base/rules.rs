@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use smallvec::SmallVec;
 
-use super::{Address, InterfaceId, Prefix, Sg, covers};
+use super::{Address, InterfaceId, InterfaceSet, Prefix, covers};
 
 /// Whether a flow may leave by an interface.
 #[derive(
@@ -48,8 +48,14 @@ pub struct Rule<A> {
     /// The flows' groups.
     pub groups: Option<Vec<Prefix<A>>>,
     /// The flows' inputs.
-    pub from: Option<BTreeSet<InterfaceId>>,
+    pub inputs: Option<InterfaceSet>,
     /// The outputs for which `action` holds.
+    pub outputs: Option<InterfaceSet>,
+    /// Stands for `inputs`, where that is not set.
+    #[deprecated = "use `inputs`"]
+    pub from: Option<BTreeSet<InterfaceId>>,
+    /// Stands for `outputs`, where that is not set.
+    #[deprecated = "use `outputs`"]
     pub to: Option<BTreeSet<InterfaceId>>,
     /// Whether the flows may leave by those.
     pub action: Option<Action>,
@@ -62,9 +68,38 @@ pub struct Rule<A> {
 }
 
 impl<A> Default for Rule<A> {
+    #[allow(deprecated, reason = "every field needs a value")]
     fn default() -> Self {
-        let (sources, groups, from, to, action, set_ttl, max_rate, monitor) = Default::default();
-        Self { sources, groups, from, to, action, set_ttl, max_rate, monitor }
+        let (sources, groups, inputs, outputs, from, to) = Default::default();
+        let (action, set_ttl, max_rate, monitor) = Default::default();
+        Self { sources, groups, inputs, outputs, from, to, action, set_ttl, max_rate, monitor }
+    }
+}
+
+/// A source or an input that is not known may be any.
+impl<A: Address> Rule<A> {
+    pub(super) fn may_match(
+        &self,
+        (source, group): (Option<A>, A),
+        input: Option<InterfaceId>,
+    ) -> bool {
+        is_within(self.groups.as_deref(), group)
+            && match source {
+                Some(source) => is_within(self.sources.as_deref(), source),
+                None => !self.sources.as_ref().is_some_and(Vec::is_empty),
+            }
+            && input.is_none_or(|input| is_among(self.inputs.as_ref(), input))
+    }
+
+    pub(super) fn has_output(&self, output: InterfaceId) -> bool {
+        is_among(self.outputs.as_ref(), output)
+    }
+
+    #[allow(deprecated, reason = "this keeps them working")]
+    pub(super) fn without_older_fields(mut self) -> Self {
+        self.inputs = self.inputs.or(self.from.take().map(InterfaceSet::from_iter));
+        self.outputs = self.outputs.or(self.to.take().map(InterfaceSet::from_iter));
+        self
     }
 }
 
@@ -83,26 +118,17 @@ pub struct Treatment {
 }
 
 /// The rules that match one flow, in order. For each key, the first that has it decides.
-pub struct MatchingRules<'a, A>(SmallVec<[(RuleNumber, &'a Rule<A>); 4]>);
+pub struct MatchingRules<'a, A>(pub(super) SmallVec<[(RuleNumber, &'a Rule<A>); 4]>);
 
-fn is_among(ids: Option<&BTreeSet<InterfaceId>>, id: InterfaceId) -> bool {
-    ids.is_none_or(|ids| ids.contains(&id))
+fn is_among(ids: Option<&InterfaceSet>, id: InterfaceId) -> bool {
+    ids.is_none_or(|ids| ids.contains(id))
 }
 
 fn is_within<A: Address>(prefixes: Option<&[Prefix<A>]>, address: A) -> bool {
     prefixes.is_none_or(|prefixes| covers(prefixes, address))
 }
 
-impl<'a, A: Address> MatchingRules<'a, A> {
-    pub(crate) fn new(rules: &'a [Rule<A>], sg: Sg<A>, input: Option<InterfaceId>) -> Self {
-        let matches = |(_, rule): &(RuleNumber, &Rule<A>)| {
-            is_within(rule.groups.as_deref(), sg.group)
-                && is_within(rule.sources.as_deref(), sg.source)
-                && input.is_some_and(|input| is_among(rule.from.as_ref(), input))
-        };
-        Self((1..).map(RuleNumber).zip(rules).filter(matches).collect())
-    }
-
+impl<A: Address> MatchingRules<'_, A> {
     fn first<T>(&self, key: impl Fn(&Rule<A>) -> Option<T>) -> Option<(RuleNumber, T)> {
         self.0.iter().find_map(|&(number, rule)| Some((number, key(rule)?)))
     }
@@ -114,12 +140,12 @@ impl<'a, A: Address> MatchingRules<'a, A> {
 
     /// The rule that keeps the flow from leaving by `output`.
     pub fn denial_to(&self, output: InterfaceId) -> Option<RuleNumber> {
-        self.first_denial(|rule| is_among(rule.to.as_ref(), output))
+        self.first_denial(|rule| rule.has_output(output))
     }
 
     /// The rule that keeps the flow from leaving at all.
     pub fn denial(&self) -> Option<RuleNumber> {
-        self.first_denial(|rule| rule.to.is_none() || rule.action == Some(Action::Allow))
+        self.first_denial(|rule| rule.outputs.is_none() || rule.action == Some(Action::Allow))
     }
 
     /// The flow's TTL, with the rule that sets it.
@@ -140,24 +166,4 @@ impl<'a, A: Address> MatchingRules<'a, A> {
             monitor: self.first(|rule| rule.monitor).map(|(_, monitor)| monitor),
         }
     }
-}
-
-/// Whether the rules keep a group from `output`, whatever its source or its input, where that is
-/// not known.
-pub(crate) fn surely_deny<A: Address>(
-    rules: &[Rule<A>],
-    (source, group): (Option<A>, A),
-    input: Option<InterfaceId>,
-    output: InterfaceId,
-) -> bool {
-    let decides = |rule: &&Rule<A>| {
-        let may_match = is_within(rule.groups.as_deref(), group)
-            && source.is_none_or(|source| is_within(rule.sources.as_deref(), source))
-            && input.is_none_or(|input| is_among(rule.from.as_ref(), input))
-            && is_among(rule.to.as_ref(), output);
-        let is_sure = (source.is_some() || rule.sources.is_none())
-            && (input.is_some() || rule.from.is_none());
-        may_match && rule.action.is_some_and(|action| is_sure || action == Action::Allow)
-    };
-    rules.iter().find(decides).is_some_and(|rule| rule.action == Some(Action::Deny))
 }

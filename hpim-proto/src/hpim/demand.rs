@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::backoff::Backoff;
 use super::wire::{BorderId, DemandEntry, Way};
-use crate::base::{Address, Instant, Limits, Outputs, Rejection, Sn, SourceFilter};
+use crate::base::{Address, Instant, Limits, Queues, Rejection, Sn, SourceFilter};
 
 /// The border routers that a router serves.
 pub const MOST_BORDERS: usize = 16;
@@ -78,10 +78,12 @@ impl<A: Address> DemandChannel<A> {
     }
 
     /// Ends what the neighbor has said, because it has gone or begins anew.
-    pub fn abandon(self, out: &mut Outputs<A>) {
-        out.touched_borders |= !self.their_ways.is_empty();
+    pub fn abandon(self, out: &mut Queues<A>) {
+        if !self.their_ways.is_empty() {
+            out.wishes.add_borders();
+        }
         let wishes = self.their_wishes.into_iter();
-        out.abandoned_wishes.extend(wishes.map(|((group, _), filter)| (group, filter)));
+        wishes.for_each(|((group, _), filter)| out.wishes.abandon(group, filter));
     }
 
     pub fn their_ways(&self) -> impl Iterator<Item = (BorderId, Way)> {
@@ -170,7 +172,7 @@ impl<A: Address> DemandChannel<A> {
         &mut self,
         (sn, entries): (Sn, Vec<DemandEntry<A>>),
         limits: &Limits,
-        out: &mut Outputs<A>,
+        out: &mut Queues<A>,
     ) -> Option<Result<(), Rejection>> {
         if sn.0 != self.received.0.wrapping_add(1) {
             return (sn == self.received).then_some(Ok(()));
@@ -181,10 +183,12 @@ impl<A: Address> DemandChannel<A> {
             outcome = outcome.and(match entry {
                 DemandEntry::Border(border, way) => self.store_way(border, way, out),
                 DemandEntry::Wish(border, group, filter) => {
-                    out.touched_wishes.insert(group);
+                    out.wishes.add_group(group);
                     let before = self.their_wishes.len() + self.their_sources;
                     let stored = self.store_wish((group, border), filter, limits);
-                    out.wishes_shrank |= self.their_wishes.len() + self.their_sources < before;
+                    if self.their_wishes.len() + self.their_sources < before {
+                        out.wishes.note_shrinking();
+                    }
                     stored
                 }
             });
@@ -196,14 +200,14 @@ impl<A: Address> DemandChannel<A> {
         &mut self,
         border: BorderId,
         way: Way,
-        out: &mut Outputs<A>,
+        out: &mut Queues<A>,
     ) -> Result<(), Rejection> {
-        out.touched_borders = true;
+        out.wishes.add_borders();
         if self.their_ways.remove(&border) == Some(Way::Follows) && way != Way::Follows {
             for ((group, _), filter) in self.their_wishes.extract_if(.., |key, _| key.1 == border) {
                 self.their_sources -= filter.sources.len();
-                out.abandoned_wishes.push((group, filter));
-                out.wishes_shrank = true;
+                out.wishes.abandon(group, filter);
+                out.wishes.note_shrinking();
             }
         }
         // A Demand may name new border routers before those that they replace.

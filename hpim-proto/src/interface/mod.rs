@@ -1,13 +1,19 @@
 //! One interface of the router, in one address family.
 
+mod lifecycle;
+mod protocols;
+mod schedule;
 mod summarize;
 mod summary;
+mod table;
 
 use std::collections::BTreeSet;
 
+pub(crate) use protocols::Call;
 pub(crate) use summarize::{Subject, summarize};
 pub use summary::Role;
 pub(crate) use summary::{Announcement, Offer, Presence, Stance, Summary};
+pub(crate) use table::InterfaceTable;
 
 use crate::base::{Address, InterfaceOptions, InterfaceSettings, Join, Sg, SourceFilter, covers};
 use crate::hpim::{DemandChannel, Identity, Link, Neighbor};
@@ -20,9 +26,9 @@ pub(crate) struct Interface<A: Address> {
     /// HPIM-DM, if it runs here.
     pub link: Option<Link<A>>,
     /// How many neighbors it had when it lost its carrier.
-    pub former_peers: usize,
+    former_peers: usize,
     /// What the neighbors knew the router by when HPIM-DM last stopped here.
-    pub former_identity: Option<Identity<A>>,
+    former_identity: Option<Identity<A>>,
     /// IGMP or MLD, if it runs here.
     pub membership: Option<Membership<A>>,
     /// Their host side, if the router joins groups here.
@@ -84,17 +90,32 @@ impl<A: Address> Interface<A> {
         self.link.iter().flat_map(Link::demand_channels)
     }
 
-    /// The lowest group from `first` on that anybody wants here, or that the router has asked for.
-    pub fn group_from(&self, first: A) -> Option<A> {
-        let joins = [&self.settings.static_groups, &self.listeners, &self.options.join_groups];
-        let start = Join { group: first, source: None };
-        let joined = joins.map(|joins| joins.range(start..).next().map(|join| join.group));
-        let reported = [
-            self.membership.as_ref().and_then(|membership| membership.group_from(first)),
-            self.host.as_ref().and_then(|host| host.group_from(first)),
-        ];
+    /// Whether a host, a static group or a program on the router wants some source of the group.
+    fn has_group(&self, group: A) -> bool {
+        let joins = [&self.settings.static_groups, &self.listeners];
+        self.membership.as_ref().is_some_and(|membership| membership.has_group(group))
+            || joins.into_iter().any(|joins| first_group(joins, group) == Some(group))
+    }
+
+    /// The lowest group from `first` on that the router has asked for here, or has been asked for.
+    fn asked_group_from(&self, first: A) -> Option<A> {
+        let reported = self.host.as_ref().and_then(|host| host.group_from(first));
+        let own = [reported, first_group(&self.options.join_groups, first)];
         let demanded = self.demand_channels().map(|(_, channel)| channel.group_from(first));
-        demanded.chain(joined).chain(reported).flatten().min()
+        demanded.chain(own).flatten().min()
+    }
+
+    /// Whether it can matter to a tree that has no member here, and no packet. A link with a
+    /// boundary does even without a neighbor: the Sync to its first one must leave trees out.
+    fn concerns_all_trees(&self) -> bool {
+        let has_boundary =
+            !self.settings.boundary.is_empty() || self.options.allowed_groups.is_some();
+        self.host.is_some()
+            || !self.options.static_ranges.is_empty()
+            || self
+                .link
+                .as_ref()
+                .is_some_and(|link| has_boundary || link.routers().next().is_some())
     }
 
     /// Whether the data is wanted here for a reason that this neighbor cannot know.
@@ -125,4 +146,8 @@ impl<A: Address> Interface<A> {
 
 fn is_joined<A: Address>(joins: &BTreeSet<Join<A>>, sg: Sg<A>) -> bool {
     [None, Some(sg.source)].iter().any(|&source| joins.contains(&Join { group: sg.group, source }))
+}
+
+fn first_group<A: Address>(joins: &BTreeSet<Join<A>>, from: A) -> Option<A> {
+    joins.range(Join { group: from, source: None }..).next().map(|join| join.group)
 }

@@ -36,8 +36,8 @@ const SOURCES_PER_GROUP: usize = 4096;
 /// records cannot cause a long pass each.
 const ENTRIES_PER_MILLISECOND: usize = 128;
 /// One call reviews groups until they have had so many entries. Each counts some more for itself.
-const ENTRIES_PER_CALL: usize = 4096;
-const ENTRIES_PER_REVIEW: usize = 16;
+pub(crate) const ENTRIES_PER_CALL: usize = 4096;
+pub(crate) const ENTRIES_PER_REVIEW: usize = 16;
 /// A link that is down for longer forgets its members.
 const LONGEST_OUTAGE: Duration = Duration::from_secs(600);
 /// By this long after an outage, two queries have passed a port that spanning tree had blocked.
@@ -151,6 +151,17 @@ impl<A: Address> Membership<A> {
         self.has_reported_since(sg, Instant::START)
     }
 
+    /// Whether the group had a member when it was last reviewed. Each change of that touches it.
+    pub fn has_group(&self, group: A) -> bool {
+        self.groups.get(&group).is_some_and(|known| known.since.is_some())
+    }
+
+    /// Forgets every member.
+    pub fn clear(&mut self, cx: &mut Context<'_, A>) {
+        std::mem::take(&mut self.groups).into_keys().for_each(|it| cx.out.touch_group(it, cx.id));
+        (self.alarms, self.source_count, self.host_entries) = (Alarms::new(), 0, 0);
+    }
+
     pub fn filter(&self, group: A) -> SourceFilter<A> {
         match self.groups.get(&group).and_then(|known| known.status(group)) {
             Some(GroupStatus { mode, sources, .. }) => SourceFilter {
@@ -163,10 +174,6 @@ impl<A: Address> Membership<A> {
 
     pub fn origin(&self, group: A) -> Option<GroupOrigin<A>> {
         self.groups.get(&group)?.origin()
-    }
-
-    pub fn group_from(&self, first: A) -> Option<A> {
-        self.groups.range(first..).next().map(|(&group, _)| group)
     }
 
     /// Whether a router that began to listen at `since` has heard that `sg` is wanted.
@@ -313,17 +320,17 @@ impl<A: Address> Membership<A> {
             entries = group.source_count() + group.host_entries();
             let rest = Duration::from_millis((entries / ENTRIES_PER_MILLISECOND) as u64);
             group.rests_until = cx.now + rest;
-            if group.review(cx, link, address) {
-                cx.out.touched_groups.insert(address);
+            if group.review(cx, link, address) || group.is_wanted() != group.since.is_some() {
+                cx.out.touch_group(address, cx.id);
             }
             if !group.is_wanted() {
                 if group.since.take().is_some() {
-                    cx.out.note(Change::Left(cx.id, address));
+                    cx.record(Change::Left(cx.id, address));
                 }
             } else if group.since.is_none() {
                 group.since = Some(cx.now);
                 let (interface, host) = (cx.id, group.reporter);
-                cx.out.note(Change::Joined { interface, group: address, host });
+                cx.record(Change::Joined { interface, group: address, host });
             }
             group.deadline(link)
         });
@@ -366,7 +373,8 @@ impl<A: Address> Membership<A> {
         }
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>) {
+    /// Returns how many entries it took a pass over.
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_, A>) -> usize {
         let Carrier::Lost { mut forget } = self.carrier else {
             self.querier.handle_timeout(cx);
             let mut entries = 0;
@@ -375,16 +383,16 @@ impl<A: Address> Membership<A> {
             {
                 entries += ENTRIES_PER_REVIEW + self.review(cx, address);
             }
-            return;
+            return entries;
         };
         if forget.take_if(|forget| *forget <= cx.now).is_some() {
-            (self.groups, self.alarms) = (BTreeMap::new(), Alarms::new());
-            (self.source_count, self.host_entries) = (0, 0);
+            self.clear(cx);
         }
         if !self.groups.is_empty() {
             forget.get_or_insert(cx.now + LONGEST_OUTAGE);
         }
         self.carrier = Carrier::Lost { forget };
+        0
     }
 }
 

@@ -1,59 +1,50 @@
-//! Changes to a router's interfaces and settings.
+//! What the operator and the system tell a router: settings, interfaces, and its past before a restart.
 
 use std::collections::BTreeSet;
 
-use super::Router;
+use super::environment::Environment;
+use super::{NEIGHBORS_RETURN, Router};
 use crate::base::{
-    Address, BootTime, Context, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings,
-    Join, Prefix, Rpc, Rule, Settings, Sn,
+    Address, BootTime, Forwarding, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Join,
+    RuleBook, Settings, Sg, Sn, SourceFilter, Treatment,
 };
-use crate::hpim::{Claim, Identity, Link};
+use crate::hpim::Identity;
 use crate::interface::Interface;
 use crate::membership::{Host, Membership};
 
 impl<A: Address> Router<A> {
     /// Changes the timers and limits. What is over a lowered limit stays until it ends.
     pub fn set_settings(&mut self, now: Instant, settings: Settings) {
-        let old = std::mem::replace(&mut self.settings, settings);
+        let old = std::mem::replace(&mut self.env.settings, settings);
+        let Settings { timers, limits } = &self.env.settings;
         // What a limit has turned away speaks up again when it is asked.
-        let new_limits = old.limits != self.settings.limits;
-        if new_limits {
-            self.note_room();
+        let has_new_limits = old.limits != *limits;
+        let says_hello = has_new_limits || old.timers.hello != timers.hello;
+        let queries = has_new_limits || old.timers.query_interval != timers.query_interval;
+        if has_new_limits {
+            self.forest.note_room();
         }
         for id in self.interface_ids() {
-            if new_limits || old.timers.hello != self.settings.timers.hello {
-                self.with_link(now, id, |link, cx, _| link.send_hello(cx));
-            }
-            if new_limits || old.timers.query_interval != self.settings.timers.query_interval {
-                self.with_membership(now, id, |membership, cx| membership.reconfigure(cx));
-            }
+            self.env.with_interface(now, id, |interface, call| {
+                says_hello.then(|| interface.with_link(call, |link, cx| link.send_hello(cx)));
+                queries.then(|| interface.with_membership(call, Membership::reconfigure));
+            });
         }
     }
 
     /// Replaces the rules.
-    pub fn set_rules(&mut self, rules: Vec<Rule<A>>) {
-        self.out.touched_all |= rules != self.rules;
-        self.rules = rules;
+    pub fn set_rule_book(&mut self, rules: RuleBook<A>) {
+        if rules != self.env.rules {
+            self.env.rules = rules;
+            self.env.out.touch_all();
+        }
     }
 
     /// Adds an interface or changes one, keeping all the state that stays true.
     ///
     /// `boot_time` is called if HPIM-DM starts. It must give a value that is stored, and higher
     /// than any this interface has used.
-    pub fn set_interface(
-        &mut self,
-        now: Instant,
-        id: InterfaceId,
-        settings: InterfaceSettings<A>,
-        boot_time: impl FnOnce() -> BootTime,
-    ) {
-        let known = self.interfaces.get(&id).or(self.suspended.get(&id));
-        let options = known.map(|interface| interface.options.clone()).unwrap_or_default();
-        self.set_interface_with_options(now, id, settings, options, boot_time);
-    }
-
-    /// Like [`Self::set_interface`], which leaves the options as they are.
-    pub fn set_interface_with_options(
+    pub fn configure_interface(
         &mut self,
         now: Instant,
         id: InterfaceId,
@@ -63,141 +54,112 @@ impl<A: Address> Router<A> {
     ) {
         settings.hpim &= !options.upstream;
         settings.membership &= !options.upstream;
-        let is_same = |known: &Interface<A>| known.settings == settings && known.options == options;
-        if self.interfaces.get(&id).is_some_and(is_same) {
+        let env = &mut self.env;
+        if env.interfaces.get(id).is_some_and(|it| it.settings == settings && it.options == options)
+        {
             return;
         }
-        self.out.touched_all = true;
-        let suspended = self.suspended.remove(&id);
-        let resumed = suspended.is_some();
-        let interface = self.interfaces.entry(id).or_insert_with(|| {
-            suspended.unwrap_or_else(|| Interface::new(settings.clone(), options.clone()))
-        });
-        let old = std::mem::replace(&mut interface.settings, settings);
-        let old_options = std::mem::replace(&mut interface.options, options);
-        let (new, options) = (&interface.settings, &interface.options);
-        let readdressed = old.address != new.address;
-
-        let (settings, out) = (&self.settings, &mut self.out);
-        let mut cx = Context { now, id, interface: &old, options, settings, out };
-        if let Some(link) = interface.link.take_if(|_| readdressed || !new.hpim) {
-            interface.former_identity = Some(link.identity(cx.address()));
-            link.stop(&mut cx);
-        }
-        cx.interface = new;
-        if let Some(link) = &mut interface.link {
-            link.start_probing(&cx);
-            if options.extensions
-                && (&old.subnets, old.membership) != (&new.subnets, new.membership)
-            {
-                link.send_hello(&mut cx);
-            }
-        } else if new.hpim && new.address.is_some() {
-            let link = interface.link.insert(Link::start(&mut cx, boot_time(), resumed));
-            if let Some(former) = interface.former_identity.take() {
-                link.replace(&cx, former);
-            }
-            link.expect_neighbors(&mut cx, std::mem::take(&mut interface.former_peers));
-        }
-        let joins_groups = options.upstream || !options.join_groups.is_empty();
-        if let Some(host) = interface.host.take_if(|_| !joins_groups) {
-            host.stop(&mut cx);
-        } else if joins_groups {
-            let host = interface.host.get_or_insert_with(Host::new);
-            if resumed
-                || readdressed
-                || old_options.membership.version != options.membership.version
-            {
-                host.announce(now);
-            }
-        }
-        match &mut interface.membership {
-            membership if !new.membership => *membership = None,
-            Some(membership) if resumed => membership.resume(&mut cx),
-            Some(membership) if readdressed => membership.restart_election(&mut cx),
-            Some(membership) if old_options.membership != options.membership => {
-                membership.reconfigure(&mut cx)
-            }
-            Some(_) => {}
-            membership => *membership = Some(Membership::start(&mut cx)),
-        }
+        let new = || (Interface::new(settings.clone(), options.clone()), false);
+        let (mut interface, was_suspended) = env.interfaces.remove(id).unwrap_or_else(new);
+        interface.configure(&mut env.call(now, id), (settings, options), was_suspended, boot_time);
+        env.interfaces.insert(id, interface);
+        env.out.touch_all();
     }
 
-    /// What the neighbors know the router by, if HPIM-DM runs on the interface. It is to be stored for
-    /// [`Self::replace_identity`].
-    pub fn identity(&self, id: InterfaceId) -> Option<Identity<A>> {
-        let interface = self.interfaces.get(&id)?;
-        Some(interface.link.as_ref()?.identity(interface.settings.address?))
-    }
-
-    /// Says goodbye from the address that an interface had before a restart, unless it still has it.
-    pub fn replace_identity(&mut self, now: Instant, id: InterfaceId, former: Identity<A>) {
-        self.with_link(now, id, |link, cx, _| link.replace(cx, former));
+    pub(crate) fn known_options(&self, id: InterfaceId) -> Option<&InterfaceOptions<A>> {
+        Some(&self.env.interfaces.get_any(id)?.options)
     }
 
     /// Takes an interface out of all trees because it has lost its carrier. Its hosts may not have
-    /// noticed, so their memberships stay for [`Self::set_interface`] to take up again.
+    /// noticed, so their memberships stay for [`Self::configure_interface`] to take up again.
     pub fn suspend_interface(&mut self, now: Instant, id: InterfaceId) {
-        let Some(mut interface) = self.interfaces.remove(&id) else { return };
-        self.out.touched_all = true;
-        interface.former_peers = interface.former_peers.max(interface.peers().count());
-        if let Some(link) = interface.link.take() {
-            interface.former_identity = interface.settings.address.map(|own| link.identity(own));
-            let Interface { settings: interface, options, .. } = &interface;
-            let (settings, out) = (&self.settings, &mut self.out);
-            link.stop(&mut Context { now, id, interface, options, settings, out });
+        let Some((mut interface, was_suspended)) = self.env.interfaces.remove(id) else { return };
+        if !was_suspended {
+            interface.suspend(&mut self.env.call(now, id));
+            self.env.out.touch_all();
         }
-        if let Some(membership) = &mut interface.membership {
-            membership.suspend();
-        }
-        self.suspended.insert(id, interface);
+        self.env.interfaces.insert_suspended(id, interface);
     }
 
     /// Removes an interface, after a goodbye on it.
     pub fn remove_interface(&mut self, now: Instant, id: InterfaceId) {
-        self.stop_before_goodbye(id);
-        self.with_host(now, id, |host, cx| std::mem::replace(host, Host::new()).stop(cx));
-        self.suspend_interface(now, id);
-        self.out.touched_all |= self.suspended.remove(&id).is_some();
-    }
-
-    /// The forwarding plane outlasts a goodbye by a moment, which spares the next forwarder a gap.
-    /// But where that one may have the flow from this very link, the two would make a loop.
-    fn stop_before_goodbye(&mut self, id: InterfaceId) {
-        let Some(interface) = self.interfaces.get(&id).filter(|it| it.peers().count() > 1) else {
-            return;
-        };
-        for (sg, tree) in self.forest.of_sources(Prefix::ALL) {
-            let Some(flow) = tree.installed.as_mut().filter(|it| it.outputs.contains(&id)) else {
-                continue;
-            };
-            let claims = || interface.peers().filter_map(|(_, peer)| peer.claims.get(sg));
-            let of_child = flow.advertised.map(Rpc::successor);
-            if claims().filter_map(Claim::rpc).min() > of_child
-                && claims().any(Claim::is_interested)
-            {
-                flow.outputs.retain(|output| *output != id);
-                self.out.events.push_back(Event::Flow(sg, Some(flow.clone())));
-            }
+        self.forest.stop_before_goodbye(&mut self.env, id);
+        let Some((mut interface, was_suspended)) = self.env.interfaces.remove(id) else { return };
+        let call = &mut self.env.call(now, id);
+        if !was_suspended {
+            interface.with_host(call, |host, cx| std::mem::replace(host, Host::new()).stop(cx));
+            interface.suspend(call);
         }
+        interface.discard(call);
+        self.env.out.touch_all();
     }
 
     /// Says what programs on the router itself have joined on an interface.
     pub fn set_listeners(&mut self, id: InterfaceId, listeners: BTreeSet<Join<A>>) {
-        if let Some(interface) = self.interfaces.get_mut(&id) {
-            let changed = interface.listeners.symmetric_difference(&listeners);
-            self.out.touched_groups.extend(changed.map(|join| join.group));
-            interface.listeners = listeners;
+        let Environment { interfaces, out, .. } = &mut self.env;
+        if interfaces.get(id).is_some_and(|interface| interface.listeners != listeners) {
+            let changed = interfaces.change(id, |it| it.set_listeners(listeners));
+            changed.into_iter().flatten().for_each(|group| out.touch_group(group, id));
         }
+    }
+
+    /// Adopts a flow from before a restart. It goes on as it was until neighbors and members have
+    /// had time to speak again.
+    pub fn adopt_flow(
+        &mut self,
+        now: Instant,
+        sg: Sg<A>,
+        forwarding: Forwarding,
+        treatment: Treatment,
+    ) {
+        let (timers, table) = (&self.env.settings.timers, &self.env.interfaces);
+        let until = now + timers.query_response() + NEIGHBORS_RETURN;
+        let outputs = Vec::from_iter(forwarding.outputs.iter().map(|&id| {
+            let with_hosts = table.get(id).filter(|interface| interface.membership.is_some());
+            let recovered = with_hosts.map(|it| now + it.options.membership.recovery(timers));
+            (id, recovered.map_or(until, |recovered| recovered.max(until)))
+        }));
+        let input = forwarding.input.and_then(|id| table.get(id));
+        if input.is_some_and(|it| it.options.upstream || !it.settings.is_attached_to(sg.source))
+            && let Some(until) = outputs.iter().map(|&(_, until)| until).max()
+        {
+            self.demand.linger(&mut self.env, sg.group, &SourceFilter::include([sg.source]), until);
+        }
+        if self.forest.len() == 0 {
+            for id in self.interface_ids() {
+                self.env.with_link(now, id, |link, cx| link.expect_neighbors(cx, usize::MAX));
+            }
+        }
+        self.forest.adopt(sg, (forwarding, treatment), outputs, until);
+        self.env.out.trees.add_bulk([sg]);
+    }
+
+    /// Says how many neighbors an interface had before a restart, as [`Self::neighbors_to_await`]
+    /// gave it. Their controllers may be away too, so what they were sent goes on `until` then.
+    pub fn await_neighbors(&mut self, id: InterfaceId, count: usize, until: Instant) {
+        if let Some(link) = self.env.interfaces.link_mut(id) {
+            link.await_neighbors(count, until);
+        }
+    }
+
+    /// Says goodbye from the address that an interface had before a restart, unless it still has it.
+    pub fn replace_identity(&mut self, now: Instant, id: InterfaceId, former: Identity<A>) {
+        self.env.with_link(now, id, |link, cx| link.replace(cx, former));
+    }
+
+    /// Has an interface go on above the BootTime that a neighbor has `stored` for it, as
+    /// [`Notice::OwnBootTimeBehind`](crate::Notice::OwnBootTimeBehind) tells. Forwarding goes on.
+    pub fn raise_boot_time(&mut self, now: Instant, id: InterfaceId, stored: BootTime) {
+        self.with_link(now, id, |link, cx, trees| link.raise_boot_time(cx, stored, trees));
+    }
+
+    /// Has a neighbor and this router tell each other everything again. Forwarding goes on meanwhile.
+    pub fn resynchronize(&mut self, now: Instant, id: InterfaceId, neighbor: A) {
+        self.with_link(now, id, |link, cx, trees| link.resync(cx, neighbor, trees));
     }
 
     /// Moves an interface's SN forward, as years of traffic would. For tests of SN overflow.
     pub fn skip_to_sn(&mut self, now: Instant, id: InterfaceId, sn: Sn) {
-        self.with_link(now, id, |link, _, _| link.skip_to(sn));
-    }
-
-    /// The interfaces that are not suspended, in ascending order.
-    pub fn interface_ids(&self) -> Vec<InterfaceId> {
-        self.interfaces.keys().copied().collect()
+        self.env.with_link(now, id, |link, _| link.skip_to(sn));
     }
 }

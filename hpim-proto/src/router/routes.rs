@@ -1,32 +1,30 @@
 //! What the unicast route says of the ways by which a flow could come in.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use smallvec::SmallVec;
 
-use crate::base::{
-    Address, InterfaceId, MatchingRules, NextHop, Rib, Route, Rpc, Rule, Sg, covers,
-};
-use crate::interface::Interface;
+use crate::base::{Address, InterfaceId, NextHop, Rib, Route, Rpc, RuleBook, Sg, covers};
+use crate::interface::{Interface, InterfaceTable};
 use crate::tree::{Root, Way};
 
 pub type Roots<A> = SmallVec<[Root<A>; 2]>;
 
 #[derive(Clone, Copy)]
 pub struct Routes<'a, A: Address> {
-    pub interfaces: &'a BTreeMap<InterfaceId, Interface<A>>,
+    pub interfaces: &'a InterfaceTable<A>,
     pub rib: &'a dyn Rib<A>,
-    pub rules: &'a [Rule<A>],
+    pub rules: &'a RuleBook<A>,
 }
 
 impl<'a, A: Address> Routes<'a, A> {
     /// The upstream interfaces by which a flow could come and be forwarded.
     pub fn providers(self, sg: Sg<A>) -> impl Iterator<Item = InterfaceId> {
         let accepting =
-            self.interfaces.iter().filter(move |(_, i)| i.options.upstream && i.accepts(sg));
-        let ids = accepting.map(|(&id, _)| id);
-        ids.filter(move |&id| MatchingRules::new(self.rules, sg, Some(id)).denial().is_none())
+            self.interfaces.prominent().filter(move |(_, i)| i.options.upstream && i.accepts(sg));
+        let ids = accepting.map(|(id, _)| id);
+        ids.filter(move |&id| self.rules.matching(sg, Some(id)).denial().is_none())
     }
 
     /// The next hops that count. A route to a provider that the flow may not come from yields to
@@ -37,7 +35,7 @@ impl<'a, A: Address> Routes<'a, A> {
         route: &Route<A>,
     ) -> impl Iterator<Item = (&NextHop<A>, &'a Interface<A>)> {
         route.next_hops.iter().filter_map(move |hop| {
-            let interface = self.interfaces.get(&hop.interface())?;
+            let interface = self.interfaces.get(hop.interface())?;
             let yields = interface.options.upstream
                 && self.providers(sg).next().is_some()
                 && !self.providers(sg).any(|id| id == hop.interface());
@@ -47,16 +45,17 @@ impl<'a, A: Address> Routes<'a, A> {
 
     /// The interfaces that have the source as their own address.
     pub fn by_owner(self, source: A) -> Roots<A> {
-        let owners = self.interfaces.iter().filter(|(_, i)| i.settings.owns(source));
-        owners.map(|(&id, _)| originating(id, Way::Source)).collect()
+        let owners = self.interfaces.attached_to(source).filter(|(_, i)| i.settings.owns(source));
+        let ids = BTreeSet::from_iter(owners.map(|(id, _)| id));
+        ids.into_iter().map(|id| originating(id, Way::Source)).collect()
     }
 
     /// For a source without a route. If no provider will do, one that does not gives the reason.
     pub fn by_provider(self, sg: Sg<A>) -> Roots<A> {
         let root = |id| originating(id, Way::Originated);
         let roots = Roots::from_iter(self.providers(sg).map(root));
-        let all = self.interfaces.iter().filter(|(_, i)| i.options.upstream);
-        if roots.is_empty() { all.map(|(&id, _)| root(id)).collect() } else { roots }
+        let all = self.interfaces.prominent().filter(|(_, i)| i.options.upstream);
+        if roots.is_empty() { all.map(|(id, _)| root(id)).collect() } else { roots }
     }
 
     /// Among equal-cost next hops a neighbor comes first, and then the highest address.
@@ -72,7 +71,7 @@ impl<'a, A: Address> Routes<'a, A> {
         // Of several next hops on one link, the first that offers the tree stands for it.
         let offers = |root: &Root<A>| {
             let Way::Routed(Some(hop)) = root.way else { return false };
-            let peer = self.interfaces.get(&root.interface).and_then(|it| it.peer(hop));
+            let peer = self.interfaces.get(root.interface).and_then(|it| it.peer(hop));
             peer.and_then(|peer| peer.claims.get(sg)?.rpc()).is_some()
         };
         let mut roots = Roots::new();

@@ -74,7 +74,7 @@ pub fn derive<A: Address>(
     }
     memory.expire(survey, installed);
     let input = memory.find_input(survey, installed);
-    let rules = MatchingRules::new(survey.rules, survey.sg, input.interface());
+    let rules = survey.rules.matching(survey.sg, input.interface());
     let state = match (input.is_active, survey.links.iter().any(|link| link.best().is_some())) {
         (true, _) => TreeState::Active,
         (false, true) => TreeState::Unsure,

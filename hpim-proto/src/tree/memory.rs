@@ -101,6 +101,12 @@ impl<A: Address> Memory<A> {
         self.handovers.iter().map(|&(id, _)| id)
     }
 
+    /// Every interface of which anything is remembered.
+    pub fn interfaces(&self) -> impl Iterator<Item = InterfaceId> {
+        let restored = self.restored.iter().flat_map(|it| &it.outputs).map(|&(id, _)| id);
+        self.lost_links().chain(restored).chain(self.watch.arrivals.iter().copied())
+    }
+
     pub fn note_route_change(&mut self) {
         self.lift.end_hold_down();
     }

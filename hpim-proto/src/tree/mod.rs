@@ -17,5 +17,6 @@ mod watch;
 pub use branch::{Assert, Branch};
 pub use derive::TreeState;
 pub(crate) use derive::{Outcome, derive};
+pub(crate) use feed::Input;
 pub(crate) use memory::Memory;
 pub(crate) use survey::{Root, Survey, Way};

@@ -3,7 +3,7 @@
 use super::memory::Memory;
 use super::periods::PATIENCE;
 use super::survey::{Root, Survey, Way};
-use crate::base::{Address, Detour, InterfaceId, MatchingRules, Rpc};
+use crate::base::{Address, Detour, InterfaceId, Rpc};
 use crate::interface::{Presence, Summary};
 
 /// Where the flow came from when the tree was last ACTIVE.
@@ -158,7 +158,7 @@ impl<A: Address> Chooser<'_, A> {
     fn admits(&self, id: InterfaceId) -> bool {
         let Survey { sg, rules, .. } = self.survey;
         self.survey.link(id).is_some_and(|link| link.refusal.is_none())
-            && MatchingRules::new(rules, *sg, Some(id)).denial().is_none()
+            && rules.matching(*sg, Some(id)).denial().is_none()
     }
 
     fn feeds(&self, root: Root<A>) -> bool {

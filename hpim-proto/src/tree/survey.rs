@@ -2,16 +2,16 @@
 
 use smallvec::SmallVec;
 
-use crate::base::{Address, Instant, InterfaceId, Rib, Rpc, Rule, Sg, Timers};
+use crate::base::{Address, Instant, InterfaceId, Rib, Rpc, RuleBook, Sg, Timers};
 use crate::interface::Summary;
 
 pub struct Survey<'a, A> {
     pub sg: Sg<A>,
     pub now: Instant,
     pub timers: &'a Timers,
-    pub rules: &'a [Rule<A>],
+    pub rules: &'a RuleBook<A>,
     pub rib: &'a dyn Rib<A>,
-    /// In the order of their ids.
+    /// Those that matter to the tree, in the order of their ids.
     pub links: SmallVec<[Summary<A>; 4]>,
     /// The inputs that the route names, the preferred one first.
     pub routed: SmallVec<[Root<A>; 2]>,

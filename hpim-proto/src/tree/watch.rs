@@ -10,7 +10,7 @@ use crate::base::{Forwarding, Instant, InterfaceId, Interfaces, earliest};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Watch {
     /// Where packets have been reported since the last derivation.
-    arrivals: Interfaces,
+    pub arrivals: Interfaces,
     /// The interfaces on which a decision waits for a packet, or for the lack of one.
     watched: Interfaces,
     next_look: Option<Instant>,

@@ -15,7 +15,7 @@ pub use data::{Tally, Trace};
 use hpim_proto::wire::{Hop, PathId};
 use hpim_proto::{
     Address, Arrival, Instant, InterfaceOptions, InterfaceSettings, NextHop, Notice, Prefix,
-    Rejection, Route, Router, Rule, Settings, Sg, Sn, TreeStatus,
+    Rejection, Route, Router, Rule, RuleBook, Settings, Sg, Sn, TreeStatus,
 };
 pub(crate) use medium::LATENCY;
 pub use medium::{Faults, Frame, Sent};
@@ -178,14 +178,14 @@ impl<A: Address> Network<A> {
         let topology = self.topology.clone();
         self.act(name, |node, now| {
             (node.router, node.has_plane) = (Some(Router::new(node.settings.clone())), true);
-            node.router.iter_mut().for_each(|router| router.set_rules(node.rules.clone()));
+            node.router.iter_mut().for_each(|router| router.set_rule_book(node.rules.clone()));
             topology.ports_of(name).for_each(|port| node.set_port(now, port.id, port.up));
             let Some(router) = &mut node.router else { return };
             for (&id, &count) in &node.plane.neighbors {
                 router.await_neighbors(id, count, now + RESTART_GRACE);
             }
             for (sg, forwarding, wrong_input) in node.plane.take_over(now) {
-                router.restore(now, sg, forwarding);
+                router.adopt_flow(now, sg, forwarding, Default::default());
                 wrong_input
                     .into_iter()
                     .for_each(|id| _ = router.handle_data(now, id, sg, Arrival::Forwardable));
@@ -221,8 +221,9 @@ impl<A: Address> Network<A> {
     }
 
     pub fn set_rules(&mut self, name: &str, rules: Vec<Rule<A>>) {
+        let rules = RuleBook::from_iter(rules);
         self.act(name, |node, _| {
-            node.router.iter_mut().for_each(|router| router.set_rules(rules.clone()));
+            node.router.iter_mut().for_each(|router| router.set_rule_book(rules.clone()));
             node.rules = rules;
         });
     }

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use hpim_proto::wire::{Hop, HopReport};
 use hpim_proto::{
     Address, BootTime, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings,
-    Interfaces, NextHop, Notice, Prefix, Rejection, Rib, Route, Router, Rule, Settings, Sg,
-    Transmit,
+    Interfaces, NextHop, Notice, Prefix, Rejection, Rib, Route, Router, RuleBook, Settings, Sg,
+    Transmit, Update,
 };
 
 use super::plane::Plane;
@@ -49,7 +49,7 @@ pub struct Node<A: Address> {
     pub interfaces: BTreeMap<PortId, InterfaceSettings<A>>,
     /// A port that is missing here has the defaults.
     pub options: BTreeMap<PortId, InterfaceOptions<A>>,
-    pub rules: Vec<Rule<A>>,
+    pub rules: RuleBook<A>,
     pub routes: Routes<A>,
     pub plane: Plane<A>,
     /// Whether a forwarding plane runs. It outlives a controller that is killed.
@@ -71,7 +71,7 @@ impl<A: Address> Node<A> {
             router: None,
             settings: Settings::default(),
             interfaces: BTreeMap::new(),
-            rules: Vec::new(),
+            rules: RuleBook::default(),
             routes: Routes {
                 best: BTreeMap::new(),
                 backups: BTreeMap::new(),
@@ -102,7 +102,7 @@ impl<A: Address> Node<A> {
         }
         let (settings, options) =
             (self.interfaces[&port].clone(), self.options.get(&port).cloned());
-        router.set_interface_with_options(
+        router.configure_interface(
             now,
             port.interface(),
             settings,
@@ -134,7 +134,12 @@ impl<A: Address> Node<A> {
                 break;
             }
         }
-        while let Some(event) = router.poll_event() {
+        while let Some(update) = router.poll_update() {
+            if let Update::Notice(_, notice) = update {
+                self.notices.push(notice);
+            }
+            // Changes are dropped. As history, they would keep equal states apart in the model checks.
+            let Update::Event(event) = update else { continue };
             *revision += u64::from(matches!(event, Event::Flow(..)));
             if let Event::NeighborSynced(id, _) | Event::NeighborLost(id, ..) = event {
                 self.plane.neighbors.insert(id, router.neighbors_to_await(id));
@@ -148,9 +153,6 @@ impl<A: Address> Node<A> {
             }
         }
         self.deadline = self.deadline.into_iter().chain(self.plane.next_silence()).min();
-        // As history, they would keep equal states apart in the model checks.
-        while router.poll_change().is_some() {}
-        self.notices.extend(std::iter::from_fn(|| router.poll_notice()).map(|(_, notice)| notice));
         std::iter::from_fn(|| router.poll_transmit()).collect()
     }
 }

@@ -27,18 +27,18 @@ struct Entry {
     wrong_input: Option<InterfaceId>,
     strays_left: u8,
     /// For the input, and for the other interfaces.
-    pulses: [Pulse; 2],
+    readings: [Readings; 2],
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-struct Pulse {
+struct Readings {
     /// When the counters last showed a packet, and how long after the one before.
     last: Option<Instant>,
     gap: Option<Duration>,
     traffic: Option<Traffic>,
 }
 
-impl Pulse {
+impl Readings {
     fn silent_at(self) -> Option<Instant> {
         let last = self.last.filter(|_| self.traffic != Some(Traffic::Silent))?;
         Some(last + SILENCE.max(3 * self.gap?) + READING)
@@ -57,9 +57,10 @@ impl<A: Address> Plane<A> {
     /// The flows as a new controller finds them, each with its last wrong input.
     pub fn take_over(&mut self, now: Instant) -> Vec<(Sg<A>, Forwarding, Option<InterfaceId>)> {
         let stored = |(&sg, entry): (&Sg<A>, &mut Entry)| {
-            for (is_elsewhere, pulse) in [false, true].into_iter().zip(&mut entry.pulses) {
-                *pulse = Pulse { last: pulse.last.map(|_| now), gap: Some(READING), traffic: None };
-                self.silences.extend(pulse.silent_at().map(|at| (at, sg, is_elsewhere)));
+            for (is_elsewhere, reading) in [false, true].into_iter().zip(&mut entry.readings) {
+                *reading =
+                    Readings { last: reading.last.map(|_| now), gap: Some(READING), traffic: None };
+                self.silences.extend(reading.silent_at().map(|at| (at, sg, is_elsewhere)));
             }
             (
                 sg,
@@ -71,11 +72,11 @@ impl<A: Address> Plane<A> {
     }
 
     pub fn install(&mut self, sg: Sg<A>, forwarding: Option<Forwarding>) {
-        let pulses = self.flows.remove(&sg).map(|old| old.pulses).unwrap_or_default();
+        let readings = self.flows.remove(&sg).map(|old| old.readings).unwrap_or_default();
         let Some(forwarding) = forwarding else { return };
         let is_watched = forwarding.awaits_data;
         let entry =
-            Entry { forwarding, is_watched, wrong_input: None, strays_left: STRAYS, pulses };
+            Entry { forwarding, is_watched, wrong_input: None, strays_left: STRAYS, readings };
         self.flows.insert(sg, entry);
     }
 
@@ -96,14 +97,14 @@ impl<A: Address> Plane<A> {
     pub fn count(&mut self, now: Instant, sg: Sg<A>, id: InterfaceId) -> bool {
         let Some(entry) = self.flows.get_mut(&sg) else { return false };
         let is_elsewhere = entry.forwarding.input != Some(id);
-        let old = entry.pulses[usize::from(is_elsewhere)];
+        let old = entry.readings[usize::from(is_elsewhere)];
         let gap = old.last.map(|last| now - last);
         if gap.is_some_and(|gap| gap < READING) {
             return false;
         }
         let traffic = gap.is_some_and(|gap| gap <= SILENCE).then_some(Traffic::Running);
-        let new = Pulse { last: Some(now), gap, traffic };
-        entry.pulses[usize::from(is_elsewhere)] = new;
+        let new = Readings { last: Some(now), gap, traffic };
+        entry.readings[usize::from(is_elsewhere)] = new;
         old.silent_at()
             .into_iter()
             .for_each(|at| _ = self.silences.remove(&(at, sg, is_elsewhere)));
@@ -120,9 +121,10 @@ impl<A: Address> Plane<A> {
         while self.next_silence().is_some_and(|at| at <= now)
             && let Some((at, sg, is_elsewhere)) = self.silences.pop_first()
         {
-            let pulse = self.flows.get_mut(&sg).map(|it| &mut it.pulses[usize::from(is_elsewhere)]);
-            if let Some(pulse) = pulse.filter(|pulse| pulse.silent_at() == Some(at)) {
-                pulse.traffic = Some(Traffic::Silent);
+            let reading =
+                self.flows.get_mut(&sg).map(|it| &mut it.readings[usize::from(is_elsewhere)]);
+            if let Some(reading) = reading.filter(|reading| reading.silent_at() == Some(at)) {
+                reading.traffic = Some(Traffic::Silent);
                 silent.push((
                     sg,
                     if is_elsewhere { Traffic::SilentElsewhere } else { Traffic::Silent },

@@ -137,7 +137,13 @@ fn hundreds_of_hellos_are_spread_over_several_calls<A: Address>() {
     for link in 1..=250 {
         let mut settings = InterfaceSettings::new(A::on_link(link, 1), A::PREFIX_LENGTH);
         settings.membership = false;
-        router.set_interface(Instant::START, InterfaceId(link.into()), settings, || BootTime(1));
+        router.configure_interface(
+            Instant::START,
+            InterfaceId(link.into()),
+            settings,
+            Default::default(),
+            || BootTime(1),
+        );
     }
     let mut call = |now| {
         router.advance(now, &NoRoutes);

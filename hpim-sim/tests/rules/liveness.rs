@@ -225,8 +225,10 @@ fn a_neighbor_is_kept_until_three_periods_after_its_last_sign_of_life<A: Address
             }
         }
         router.advance(now, &NoRoutes);
-        while let Some((_, notice)) = router.poll_notice() {
-            lost.push((notice, now - start));
+        while let Some(update) = router.poll_update() {
+            if let hpim_proto::Update::Notice(_, notice) = update {
+                lost.push((notice, now - start));
+            }
         }
         while let Some(sent) = router.poll_transmit() {
             let ip = Envelope { source: sent.source, destination: sent.destination };

@@ -3,6 +3,7 @@
 
 mod demand;
 mod hello;
+mod packets;
 mod probing;
 mod receive;
 mod renumbering;
@@ -23,7 +24,9 @@ use super::sync::{Exchange, Trees};
 use crate::base::{
     Address, BootTime, Context, Departure, Event, Instant, Notice, Protocol, Sg, Sn, earliest,
 };
-use crate::hpim::wire::{self, Body, Envelope, Message, Options, Packet, PathId, PathMessage};
+use crate::hpim::wire::{
+    self, Body, Envelope, Extensions, Message, Options, Packet, PathId, PathMessage,
+};
 
 /// Routers that are on the link answer a first Hello within this time.
 const NEIGHBORS_APPEAR: Duration = Duration::from_millis(250);
@@ -105,7 +108,9 @@ impl<A: Address> Link<A> {
         let grace = cx.now + LONGEST_JOINING;
         let until = if self.peers().count() >= count { until.min(grace) } else { until };
         self.awaited = (cx.now < until).then_some((count, until));
-        cx.out.touched_all |= self.awaited.is_none();
+        if self.awaited.is_none() {
+            cx.out.touch_all();
+        }
     }
 
     /// Whether the link has just started, and has other routers that may not know of us yet.
@@ -146,7 +151,9 @@ impl<A: Address> Link<A> {
             self.synced_by.max(are_missing.then_some(appeared_by))
         };
         let until = until.filter(|&until| cx.now < until);
-        cx.out.touched_all |= self.joining_until.is_some() && until.is_none();
+        if self.joining_until.is_some() && until.is_none() {
+            cx.out.touch_all();
+        }
         self.joining_until = until;
     }
 
@@ -171,6 +178,12 @@ impl<A: Address> Link<A> {
 
     pub fn neighbor(&self, address: A) -> Option<&Neighbor<A>> {
         self.neighbors.get(&address)
+    }
+
+    /// Those that a neighbor lists.
+    pub fn extensions_of(&self, address: A) -> Extensions {
+        let offer = self.neighbor(address).and_then(|neighbor| neighbor.offer.as_ref());
+        offer.map(|offer| offer.extensions).unwrap_or_default()
     }
 
     /// The neighbors that have yet to acknowledge what there is to say about the tree.
@@ -302,7 +315,7 @@ impl<A: Address> Link<A> {
         }
         let (mut lost, mut repeat) = (Vec::new(), Vec::new());
         for (&address, neighbor) in &mut self.neighbors {
-            cx.out.bulk.extend(neighbor.claims.expire_carried(now));
+            cx.out.trees.add_bulk(neighbor.claims.expire_carried(now));
             neighbor.review_hold(now);
             if neighbor.expires() <= now {
                 let synced = neighbor.exchange.is_finished();
@@ -377,7 +390,9 @@ impl<A: Address> Link<A> {
         self.outbox.remove(address);
         self.review_bundling();
         // An offer counts for trees even before the first Sync.
-        cx.out.touched_all |= neighbor.session.is_some() || neighbor.offer.is_some();
+        if neighbor.session.is_some() || neighbor.offer.is_some() {
+            cx.out.touch_all();
+        }
         if neighbor.session.is_some() {
             cx.report(Event::NeighborLost(cx.id, address, why));
             if why != Departure::Goodbye {

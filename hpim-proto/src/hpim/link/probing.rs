@@ -101,7 +101,7 @@ impl<A: Address> Link<A> {
                 {
                     neighbor.prober.iter_mut().for_each(Prober::abandon_round);
                     self.last_silent_loss = Some(now);
-                    cx.out.touched_all = true;
+                    cx.out.touch_all();
                 }
                 Some(Verdict::GiveUp) => lost.push((address, neighbor.boot_time)),
                 Some(Verdict::Wait) | None => {}

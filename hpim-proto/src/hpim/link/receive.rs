@@ -9,7 +9,7 @@ use crate::base::{
     Address, BootTime, Context, Departure, Event, Notice, Prefix, Rejection, Sg, SyncSn,
 };
 use crate::hpim::sync::Step;
-use crate::hpim::wire::{AnyStatement, Body, Message, Offer, Options, Sync};
+use crate::hpim::wire::{AnyStatement, Body, Message, Offer, Options, PathId, PathMessage, Sync};
 use crate::hpim::{Session, Trees};
 
 /// What a message means for the rest of the router.
@@ -18,6 +18,7 @@ pub enum News<A> {
     Neighbor,
     Statement(Sg<A>, AnyStatement),
     Acknowledged(Sg<A>),
+    Path(PathId, PathMessage<A>),
 }
 
 impl<A: Address> Link<A> {
@@ -131,11 +132,12 @@ impl<A: Address> Link<A> {
             // Trees whose source is on this link heed other subnets even before the Sync.
             let subnets =
                 |offer: &Offer<A>| HashSet::<Prefix<A>>::from_iter(offer.subnets.iter().copied());
-            cx.out.touched_all |=
-                offer.as_ref().map(subnets) != own_offer(cx).as_ref().map(subnets);
+            if offer.as_ref().map(subnets) != own_offer(cx).as_ref().map(subnets) {
+                cx.out.touch_all();
+            }
             neighbor.offer = offer;
             if neighbor.exchange.is_finished() {
-                cx.out.touched_all = true;
+                cx.out.touch_all();
                 self.start_probing(cx);
             }
             self.review_bundling();
@@ -193,8 +195,8 @@ impl<A: Address> Link<A> {
                 let hold_time = sync.options.hold_time.unwrap_or(cx.settings.timers.hold_time());
                 neighbor.hold_for(cx.now, hold_time);
                 neighbor.session = Some(Session(self.boot_time, neighbor.exchange.my_snapshot_sn));
-                cx.out.bulk.extend(neighbor.claims.finish_sync(cx.now));
-                cx.out.touched_all = true;
+                cx.out.trees.add_bulk(neighbor.claims.finish_sync(cx.now));
+                cx.out.touch_all();
                 cx.report(Event::NeighborSynced(cx.id, from));
             }
         }

@@ -48,6 +48,6 @@ impl<A: Address> Link<A> {
         let payload =
             wire::encode(&goodbye, Envelope { source, destination }, cx.interface.keys.first());
         let (interface, protocol) = (cx.id, Protocol::Hpim);
-        cx.out.transmits.push_back(Transmit { interface, protocol, source, destination, payload });
+        cx.out.transmit(Transmit { interface, protocol, source, destination, payload });
     }
 }

@@ -109,7 +109,7 @@ impl<A: Address> Link<A> {
     ) -> Vec<News<A>> {
         let Some(neighbor) = self.neighbors.get_mut(&from).filter(|n| n.boot_time == boot_time)
         else {
-            return self.handle_stranger(cx, (from, boot_time), entries, trees);
+            return self.handle_unsynchronized(cx, (from, boot_time), entries, trees);
         };
         let (mut news, mut ack) = (Vec::new(), empty_ack(neighbor));
         for &entry @ (sg, sn, statement) in entries {
@@ -118,7 +118,7 @@ impl<A: Address> Link<A> {
                     && neighbor.withheld.len() < cx.settings.limits.flows
                 {
                     neighbor.withheld.insert(sg, sn);
-                    cx.out.touched.insert(sg);
+                    cx.out.trees.add_urgent(sg);
                 } else {
                     ack.add(sn);
                 }
@@ -133,7 +133,7 @@ impl<A: Address> Link<A> {
     }
 
     /// Any statement from an unknown router, or with a new BootTime, only starts a synchronization.
-    fn handle_stranger(
+    fn handle_unsynchronized(
         &mut self,
         cx: &mut Context<'_, A>,
         (from, boot_time): (A, BootTime),

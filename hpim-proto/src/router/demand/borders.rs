@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use crate::base::{Address, InterfaceId};
 use crate::hpim::MOST_BORDERS;
 use crate::hpim::wire::{BorderId, Hops, Way};
-use crate::interface::Interface;
+use crate::interface::InterfaceTable;
 
 /// In a ring, the hops to a border router that has gone count up until they pass this.
 const MOST_HOPS: Hops = Hops(32);
@@ -26,10 +26,10 @@ pub type Borders<A> = BTreeMap<BorderId, Border<A>>;
 pub fn choose<A: Address>(
     own: Option<BorderId>,
     old: &Borders<A>,
-    interfaces: &BTreeMap<InterfaceId, Interface<A>>,
+    interfaces: &InterfaceTable<A>,
 ) -> Borders<A> {
     let mut borders = Borders::new();
-    for (&id, interface) in interfaces {
+    for (id, interface) in interfaces.prominent() {
         for (neighbor, channel) in interface.demand_channels() {
             for (border, way) in channel.their_ways() {
                 let Way::Offers(hops) = way else { continue };
@@ -52,18 +52,14 @@ pub fn choose<A: Address>(
 }
 
 /// Tells every neighbor what it has yet to hear of `borders`.
-pub fn announce<A: Address>(
-    borders: &Borders<A>,
-    interfaces: &mut BTreeMap<InterfaceId, Interface<A>>,
-) {
-    for (&id, interface) in interfaces {
-        for (neighbor, channel) in interface.link.iter_mut().flat_map(|it| it.demand_channels_mut())
-        {
+pub fn announce<A: Address>(borders: &Borders<A>, interfaces: &mut InterfaceTable<A>) {
+    interfaces.for_each_link(|id, link| {
+        for (neighbor, channel) in link.demand_channels_mut() {
             let way = |border: &Border<A>| match border.next == Some((id, neighbor)) {
                 true => Way::Follows,
                 false => Way::Offers(Hops(border.hops.0 + 1)),
             };
             channel.post_ways(&borders.iter().map(|(&id, border)| (id, way(border))).collect());
         }
-    }
+    });
 }

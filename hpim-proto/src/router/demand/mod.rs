@@ -16,16 +16,14 @@ use borders::Borders;
 use lingering::Lingering;
 use wishes::Wishes;
 
-use super::routes::Routes;
-use super::{NEIGHBORS_RETURN, Router};
-use crate::base::{Address, Event, Instant, InterfaceId, Prefix, Rejection, Rib, Sg, SourceFilter};
+use super::NEIGHBORS_RETURN;
+use super::environment::Environment;
+use crate::base::{Address, Event, Instant, InterfaceId, Prefix, Rejection, Rib, SourceFilter};
 use crate::hpim::wire::{BorderId, Hops};
 
-/// A group takes time for each interface.
+/// A group takes time for each interface that has a neighbor or a provider.
 const WISHES_PER_CALL: usize = 4096;
 const GROUPS_PER_CALL: usize = 256;
-/// With more groups waiting, their list is dropped, and all groups are looked at instead.
-const MOST_TOUCHED: usize = 1 << 17;
 const SPARE_SOURCES: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -66,138 +64,145 @@ impl<A: Address> Demand<A> {
         self.is_review_due |= self.routed_sources.range(sources.addresses()).next().is_some();
     }
 
+    pub fn is_reviewing(&self) -> bool {
+        self.is_review_due || self.review_from.is_some()
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         self.lingering.deadline()
     }
-}
 
-impl<A: Address> Router<A> {
-    /// For each border router, how far off it is and which neighbor is next, unless it is this router.
     pub fn borders(&self) -> impl Iterator<Item = (Hops, Option<(InterfaceId, A)>)> {
-        self.demand.borders.values().map(|border| (border.hops, border.next))
+        self.borders.values().map(|border| (border.hops, border.next))
     }
 
-    pub(super) fn has_wishes_to_derive(&self) -> bool {
-        let (out, demand) = (&self.out, &self.demand);
-        out.touched_borders
-            || demand.is_review_due
-            || demand.review_from.is_some()
-            || !(out.touched_wishes.is_empty() && out.abandoned_wishes.is_empty())
+    /// Goes on asking for something `until` then, so that those who want it can speak again.
+    pub fn linger(
+        &mut self,
+        env: &mut Environment<A>,
+        group: A,
+        wish: &SourceFilter<A>,
+        until: Instant,
+    ) {
+        self.lingering.add(group, wish, until, env.settings.limits.groups_per_interface);
+        env.out.wishes.add_group(group);
     }
 
-    /// Keeps a flow from before a restart joined, until those who want it have spoken again.
-    pub(super) fn restore_wish(&mut self, sg: Sg<A>, until: Instant) {
-        let most = self.settings.limits.groups_per_interface;
-        self.demand.lingering.add(sg.group, &SourceFilter::include([sg.source]), until, most);
-        self.out.touched_wishes.insert(sg.group);
-    }
-
-    /// Must come before the trees take `touched_all` and `touched_groups` for themselves.
-    pub(super) fn derive_wishes(&mut self, now: Instant, rib: &dyn Rib<A>) {
-        if std::mem::take(&mut self.out.touched_borders) || self.out.touched_all {
-            self.review_borders(now);
+    /// Works out some of the wishes that are due, and passes them on.
+    pub fn advance(&mut self, env: &mut Environment<A>, now: Instant, rib: &dyn Rib<A>) {
+        if env.out.wishes.take_borders() {
+            self.review_borders(env, now);
         }
-        let (until, most) =
-            (now + self.time_to_linger(), self.settings.limits.groups_per_interface);
-        for (group, wish) in std::mem::take(&mut self.out.abandoned_wishes) {
-            self.demand.lingering.add(group, &wish, until, most);
-            self.out.touched_wishes.insert(group);
+        let mut until = None;
+        for (group, wish) in env.out.wishes.take_abandoned() {
+            let until = *until.get_or_insert_with(|| now + time_to_linger(env));
+            self.linger(env, group, &wish, until);
         }
-        let allowance = (WISHES_PER_CALL / self.interfaces.len().max(1)).clamp(1, GROUPS_PER_CALL);
-        let expired = std::iter::from_fn(|| self.demand.lingering.expire(now));
-        self.out.touched_wishes.extend(expired.take(allowance));
-        if !self.demand.is_in_use() {
-            (self.demand.is_review_due, self.demand.review_from) = (false, None);
-            return self.out.touched_wishes.clear();
+        let allowance = WISHES_PER_CALL / env.interfaces.prominent_count().max(1);
+        let allowance = allowance.clamp(1, GROUPS_PER_CALL);
+        let expired = std::iter::from_fn(|| self.lingering.expire(now));
+        expired.take(allowance).for_each(|group| env.out.wishes.add_group(group));
+        if !self.is_in_use() {
+            (self.is_review_due, self.review_from) = (false, None);
+            return env.out.wishes.drop_groups();
         }
-        self.out.touched_wishes.extend(&self.out.touched_groups);
-        if self.out.touched_wishes.len() > MOST_TOUCHED {
-            self.out.touched_wishes.clear();
-            self.demand.is_review_due = true;
-        }
+        self.is_review_due |= env.out.wishes.take_all_groups();
         for _ in 0..allowance {
-            let Some(group) = self.out.touched_wishes.pop_first() else { break };
-            self.derive_wish(now, group, rib);
+            let Some(group) = env.out.wishes.pop_group() else { break };
+            self.derive_wish(env, now, group, rib);
         }
-        self.review_groups(now, allowance, rib);
+        self.review_groups(env, now, allowance, rib);
     }
 
     /// Goes on with looking at all groups again, or begins that if it is due.
-    fn review_groups(&mut self, now: Instant, allowance: usize, rib: &dyn Rib<A>) {
-        let demand = &mut self.demand;
-        if demand.review_from.is_none() {
-            let has_grown = demand.routed_sources.len() > demand.most_routed_sources;
-            if !(std::mem::take(&mut demand.is_review_due) || has_grown) {
+    fn review_groups(
+        &mut self,
+        env: &mut Environment<A>,
+        now: Instant,
+        allowance: usize,
+        rib: &dyn Rib<A>,
+    ) {
+        if self.review_from.is_none() {
+            let has_grown = self.routed_sources.len() > self.most_routed_sources;
+            if !(std::mem::take(&mut self.is_review_due) || has_grown) {
                 return;
             }
-            (demand.review_from, demand.routed_sources) = (Some(A::UNSPECIFIED), BTreeSet::new());
+            (self.review_from, self.routed_sources) = (Some(A::UNSPECIFIED), BTreeSet::new());
         }
         for _ in 0..allowance {
-            let next = self.demand.review_from.take().and_then(|first| self.group_from(first));
-            let Some(group) = next else { break };
-            self.demand.review_from = (group < A::MAX).then(|| A::from_u128(group.to_u128() + 1));
-            self.derive_wish(now, group, rib);
+            let Some(first) = self.review_from.take() else { break };
+            let next = [env.interfaces.group_from(first), self.lingering.group_from(first)];
+            let Some(group) = next.into_iter().flatten().min() else { break };
+            self.review_from = (group < A::MAX).then(|| A::from_u128(group.to_u128() + 1));
+            self.derive_wish(env, now, group, rib);
         }
-        self.demand.most_routed_sources = 2 * self.demand.routed_sources.len() + SPARE_SOURCES;
+        self.most_routed_sources = 2 * self.routed_sources.len() + SPARE_SOURCES;
     }
 
-    /// As long as a neighbor that has restarted takes to hear from its hosts, if its timers are ours.
-    fn time_to_linger(&self) -> Duration {
-        let set = self.interfaces.values().filter_map(|i| i.options.membership.query_response);
-        set.max().unwrap_or(self.settings.timers.query_response()) + NEIGHBORS_RETURN
-    }
-
-    fn review_borders(&mut self, now: Instant) {
-        let all = || self.interfaces.values().chain(self.suspended.values());
+    fn review_borders(&mut self, env: &mut Environment<A>, now: Instant) {
+        let all = || env.interfaces.running_and_suspended();
         let new_id = || {
             let mut hasher = DefaultHasher::new();
             all().for_each(|interface| (now, &interface.settings.subnets).hash(&mut hasher));
             BorderId(hasher.finish())
         };
-        let demand = &mut self.demand;
-        demand.own = all().any(|i| i.options.upstream).then(|| demand.own.unwrap_or_else(new_id));
-        demand.has_hosts = all().any(|interface| interface.host.is_some());
-        let chosen = borders::choose(demand.own, &demand.borders, &self.interfaces);
-        demand.is_review_due |= self.out.touched_all || chosen != demand.borders;
-        demand.borders = chosen;
-        borders::announce(&demand.borders, &mut self.interfaces);
+        self.own = all().any(|i| i.options.upstream).then(|| self.own.unwrap_or_else(new_id));
+        self.has_hosts = all().any(|interface| interface.host.is_some());
+        let chosen = borders::choose(self.own, &self.borders, &env.interfaces);
+        self.is_review_due |= chosen != self.borders;
+        self.borders = chosen;
+        borders::announce(&self.borders, &mut env.interfaces);
     }
 
-    fn group_from(&self, first: A) -> Option<A> {
-        let of_interfaces = self.interfaces.values().filter_map(|i| i.group_from(first));
-        of_interfaces.chain(self.demand.lingering.group_from(first)).min()
-    }
-
-    fn derive_wish(&mut self, now: Instant, group: A, rib: &dyn Rib<A>) {
-        let inputs = Routes { interfaces: &self.interfaces, rib, rules: &self.rules };
-        let wishes = Wishes { group, lingering: self.demand.lingering.get(group), inputs: &inputs };
+    fn derive_wish(&mut self, env: &mut Environment<A>, now: Instant, group: A, rib: &dyn Rib<A>) {
+        let inputs = env.routes(rib);
+        let wishes = Wishes { group, lingering: self.lingering.get(group), inputs: &inputs };
         let (mut asked, mut joined) = (Vec::new(), Vec::new());
-        for (&border, way) in &self.demand.borders {
+        for (&border, way) in &self.borders {
             match way.next {
                 Some(next) => asked.push((border, next, wishes.for_border(border))),
-                None => self.demand.routed_sources.extend(wishes.named_sources(border)),
+                None => self.routed_sources.extend(wishes.named_sources(border)),
             }
         }
-        for (&id, interface) in self.interfaces.iter().filter(|(_, i)| i.host.is_some()) {
-            let own = self.demand.own.filter(|_| interface.options.upstream);
+        for (id, interface) in env.interfaces.prominent().filter(|(_, i)| i.host.is_some()) {
+            let own = self.own.filter(|_| interface.options.upstream);
             let mut wish = own.map(|own| wishes.for_provider(id, own)).unwrap_or_default();
             wish.merge(&SourceFilter::of_joins(&interface.options.join_groups, group));
             joined.push((id, wish));
         }
         for (id, wish) in joined {
-            self.with_host(now, id, |host, cx| host.set(cx, group, wish));
+            env.with_interface(now, id, |it, call| {
+                it.with_host(call, |host, cx| host.set(cx, group, wish))
+            });
         }
-        for (border, (id, neighbor), mut wish) in asked {
-            let Some(interface) = self.interfaces.get_mut(&id) else { continue };
-            let is_source_specific = interface.options.is_source_specific(group);
-            let mut channels = interface.link.iter_mut().flat_map(|it| it.demand_channels_mut());
-            let Some((_, channel)) = channels.find(|&(address, _)| address == neighbor) else {
-                continue;
-            };
-            if !wishes::shorten(&mut wish, channel.told_wish(border, group), is_source_specific) {
-                self.out.events.push_back(Event::Rejected(id, group, Rejection::SourceLimit));
-            }
-            channel.post_wish(border, group, wish);
+        for (border, next, wish) in asked {
+            ask(env, next, (border, group), wish);
         }
     }
+}
+
+/// Tells a neighbor what is wanted of a border router.
+fn ask<A: Address>(
+    env: &mut Environment<A>,
+    (id, neighbor): (InterfaceId, A),
+    (border, group): (BorderId, A),
+    mut wish: SourceFilter<A>,
+) {
+    let is_source_specific =
+        env.interfaces.get(id).is_some_and(|it| it.options.is_source_specific(group));
+    let Some(link) = env.interfaces.link_mut(id) else { return };
+    let Some((_, channel)) = link.demand_channels_mut().find(|&(it, _)| it == neighbor) else {
+        return;
+    };
+    let fits = wishes::shorten(&mut wish, channel.told_wish(border, group), is_source_specific);
+    channel.post_wish(border, group, wish);
+    if !fits {
+        env.report(Event::Rejected(id, group, Rejection::SourceLimit));
+    }
+}
+
+/// As long as a neighbor that has restarted takes to hear from its hosts, if its timers are ours.
+fn time_to_linger<A: Address>(env: &Environment<A>) -> Duration {
+    let set = env.interfaces.running().filter_map(|(_, it)| it.options.membership.query_response);
+    set.max().unwrap_or(env.settings.timers.query_response()) + NEIGHBORS_RETURN
 }

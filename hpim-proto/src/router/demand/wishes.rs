@@ -1,6 +1,6 @@
 //! What a router asks for of one group, worked out from all that it has heard.
 
-use crate::base::{Address, InterfaceId, Sg, SourceFilter, surely_deny};
+use crate::base::{Address, InterfaceId, Sg, SourceFilter};
 use crate::hpim::wire::{BorderId, MOST_SOURCES};
 use crate::interface::Interface;
 use crate::router::routes::Routes;
@@ -24,12 +24,13 @@ impl<A: Address> Wishes<'_, A> {
     pub fn for_provider(&self, id: InterfaceId, own: BorderId) -> SourceFilter<A> {
         let is_open =
             |i: &&Interface<A>| i.admits(self.group) && !i.settings.allowed_sources.is_empty();
-        if self.inputs.interfaces.get(&id).filter(is_open).is_none() {
+        if self.inputs.interfaces.get(id).filter(is_open).is_none() {
             return SourceFilter::default();
         }
         let (mut wish, of_neighbors) = (self.of_members(Some(id)), self.of_neighbors(own));
         // The data follows the unicast routes, and so may leave by another link than the wish came by.
-        for (&output, interface) in self.inputs.interfaces.iter().filter(|(_, i)| i.has_peers()) {
+        for (output, interface) in self.inputs.interfaces.prominent().filter(|(_, i)| i.has_peers())
+        {
             wish.merge(&self.let_out(of_neighbors.clone(), Some(id), (output, interface)));
         }
         if !wish.excludes {
@@ -40,15 +41,18 @@ impl<A: Address> Wishes<'_, A> {
 
     /// Every source that anybody has named.
     pub fn named_sources(&self, own: BorderId) -> Vec<A> {
-        let of_members =
-            self.inputs.interfaces.values().map(|interface| interface.wish(self.group));
+        let of_members = self
+            .inputs
+            .interfaces
+            .with_members(self.group)
+            .map(|(_, interface)| interface.wish(self.group));
         let all = of_members.chain([self.lingering.clone(), self.of_neighbors(own)]);
         all.filter(|wish| !wish.excludes).flat_map(|wish| wish.sources).collect()
     }
 
     fn of_members(&self, input: Option<InterfaceId>) -> SourceFilter<A> {
         let mut wish = self.lingering.clone();
-        for (&id, interface) in self.inputs.interfaces {
+        for (id, interface) in self.inputs.interfaces.with_members(self.group) {
             wish.merge(&self.let_out(interface.wish(self.group), input, (id, interface)));
         }
         wish
@@ -56,7 +60,9 @@ impl<A: Address> Wishes<'_, A> {
 
     fn of_neighbors(&self, border: BorderId) -> SourceFilter<A> {
         let mut wish = SourceFilter::default();
-        for (_, channel) in self.inputs.interfaces.values().flat_map(Interface::demand_channels) {
+        for (_, channel) in
+            self.inputs.interfaces.prominent().flat_map(|(_, it)| it.demand_channels())
+        {
             if let Some(theirs) = channel.their_wish(border, self.group) {
                 wish.merge(theirs);
             }
@@ -72,7 +78,7 @@ impl<A: Address> Wishes<'_, A> {
         (output, interface): (InterfaceId, &Interface<A>),
     ) -> SourceFilter<A> {
         let is_denied =
-            |source| surely_deny(self.inputs.rules, (source, self.group), input, output);
+            |source| self.inputs.rules.surely_denies((source, self.group), input, output);
         if wish.is_empty()
             || interface.options.upstream
             || !interface.admits(self.group)

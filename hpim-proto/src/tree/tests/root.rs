@@ -31,7 +31,7 @@ fn choose(
         sg: Sg { source: neighbor(100), group: Ipv4Addr::new(239, 1, 1, 1) },
         now: at(0),
         timers: &Timers::default(),
-        rules: &[],
+        rules: &Default::default(),
         rib: &NoBackups,
         links: [link(1, &offers(1, metrics[0])), link(2, &offers(2, metrics[1])), hosts]
             .into_iter()

@@ -51,7 +51,7 @@ fn a_report_counts_before_the_carrier_is_known<A: Address>() {
     assert_eq!(sent.filter(|sent| sent.protocol == hpim_proto::Protocol::Membership).count(), 0);
     let mut settings = hpim_proto::InterfaceSettings::new(port.address(), A::PREFIX_LENGTH);
     settings.hpim = false;
-    router.set_interface(now + secs(5), id, settings, || unreachable!());
+    router.configure_interface(now + secs(5), id, settings, Default::default(), || unreachable!());
     assert_eq!(router.groups_after(id, None).count(), 1);
 }
 

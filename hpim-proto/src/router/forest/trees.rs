@@ -1,15 +1,11 @@
 //! All the trees of a router, with their indexes and their limit.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
+use std::ops::{Bound, RangeInclusive};
 
 use super::damping::Damping;
 use super::said::Said;
-use crate::base::{
-    Address, Alarms, Forwarding, Instant, InterfaceId, InterfaceSettings, Prefix, Sg, Treatment,
-};
-use crate::hpim::Trees;
-use crate::hpim::wire::{self, SyncEntry};
+use crate::base::{Address, Alarms, Forwarding, Instant, InterfaceId, Sg, Treatment};
 use crate::tree::{Memory, TreeState};
 
 /// One part in this many of the limit is kept for interfaces that have few trees.
@@ -57,15 +53,15 @@ impl<A: Address> Tree<A> {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Forest<A> {
+pub struct TreeTable<A> {
     trees: BTreeMap<Sg<A>, Box<Tree<A>>>,
     /// Group, then source.
     by_group: BTreeSet<(A, A)>,
     charges: BTreeMap<InterfaceId, usize>,
-    pub alarms: Alarms<Sg<A>>,
+    alarms: Alarms<Sg<A>>,
 }
 
-impl<A: Address> Forest<A> {
+impl<A: Address> TreeTable<A> {
     pub fn new() -> Self {
         Self {
             trees: BTreeMap::new(),
@@ -122,40 +118,23 @@ impl<A: Address> Forest<A> {
         pairs.map(|&(group, source)| Sg { source, group })
     }
 
-    pub fn of_sources(
+    pub fn next_alarm(&self) -> Option<Instant> {
+        self.alarms.next()
+    }
+
+    pub fn pop_due(&mut self, now: Instant) -> Option<Sg<A>> {
+        self.alarms.pop_due(now)
+    }
+
+    pub fn range_mut(
         &mut self,
-        sources: Prefix<A>,
+        range: RangeInclusive<Sg<A>>,
     ) -> impl Iterator<Item = (Sg<A>, &mut Tree<A>)> {
-        self.trees.range_mut(sources.trees()).map(|(&sg, tree)| (sg, tree.as_mut()))
+        self.trees.range_mut(range).map(|(&sg, tree)| (sg, tree.as_mut()))
     }
 
     pub fn after(&self, last: Option<Sg<A>>) -> impl Iterator<Item = (Sg<A>, &Tree<A>)> {
         let start = last.map_or(Bound::Unbounded, Bound::Excluded);
         self.trees.range((start, Bound::Unbounded)).map(|(&sg, tree)| (sg, tree.as_ref()))
-    }
-}
-
-/// The trees as one interface's link sees them.
-pub struct ForestOn<'a, A> {
-    pub forest: &'a Forest<A>,
-    pub id: InterfaceId,
-    pub interface: &'a InterfaceSettings<A>,
-}
-
-impl<A: Address> Trees<A> for ForestOn<'_, A> {
-    fn fragment(&self, after: Option<Sg<A>>, most: usize) -> Vec<SyncEntry<A>> {
-        let upstream =
-            |(sg, tree): (Sg<A>, &Tree<A>)| Some((sg, tree.said.announcement_on(self.id)?.rpc));
-        self.forest.after(after).filter_map(upstream).take(most).collect()
-    }
-
-    fn entries_per_sync(&self) -> (usize, usize) {
-        let InterfaceSettings { mtu, keys, .. } = self.interface;
-        let entries = |mtu| wire::entries_per_sync::<A>(mtu, keys.first());
-        (entries(*mtu), entries(A::FAMILY.smallest_mtu().min(*mtu)))
-    }
-
-    fn contains(&self, sg: Sg<A>) -> bool {
-        self.forest.get(sg).is_some()
     }
 }

@@ -1,0 +1,117 @@
+//! Starting, changing and stopping the protocols of one interface.
+
+use std::collections::BTreeSet;
+
+use super::{Call, Interface};
+use crate::base::{Address, BootTime, InterfaceOptions, InterfaceSettings, Join};
+use crate::hpim::Link;
+use crate::membership::{Host, Membership};
+
+/// What an interface had before a change.
+struct Before<A> {
+    settings: InterfaceSettings<A>,
+    options: InterfaceOptions<A>,
+    was_suspended: bool,
+}
+
+impl<A: Address> Interface<A> {
+    /// Keeps all the state that stays true. `boot_time` is called if HPIM-DM starts.
+    pub fn configure(
+        &mut self,
+        call: &mut Call<'_, A>,
+        (settings, options): (InterfaceSettings<A>, InterfaceOptions<A>),
+        was_suspended: bool,
+        boot_time: impl FnOnce() -> BootTime,
+    ) {
+        let old = Before {
+            settings: std::mem::replace(&mut self.settings, settings),
+            options: std::mem::replace(&mut self.options, options),
+            was_suspended,
+        };
+        call.touch_groups(old.settings.static_groups.iter().chain(&self.settings.static_groups));
+        self.configure_link(call, &old, boot_time);
+        self.configure_host(call, &old);
+        self.configure_membership(call, &old);
+    }
+
+    fn configure_link(
+        &mut self,
+        call: &mut Call<'_, A>,
+        old: &Before<A>,
+        boot_time: impl FnOnce() -> BootTime,
+    ) {
+        let (new, options) = (&self.settings, &self.options);
+        // The goodbye must come from the address that the neighbors know.
+        let mut cx = call.context(&old.settings, options);
+        if let Some(link) = self.link.take_if(|_| old.settings.address != new.address || !new.hpim)
+        {
+            self.former_identity = Some(link.identity(cx.address()));
+            link.stop(&mut cx);
+        }
+        cx.interface = new;
+        if let Some(link) = &mut self.link {
+            link.start_probing(&cx);
+            let offered = (&old.settings.subnets, old.settings.membership);
+            if options.extensions && offered != (&new.subnets, new.membership) {
+                link.send_hello(&mut cx);
+            }
+        } else if new.hpim && new.address.is_some() {
+            let link = self.link.insert(Link::start(&mut cx, boot_time(), old.was_suspended));
+            if let Some(former) = self.former_identity.take() {
+                link.replace(&cx, former);
+            }
+            link.expect_neighbors(&mut cx, std::mem::take(&mut self.former_peers));
+        }
+    }
+
+    fn configure_host(&mut self, call: &mut Call<'_, A>, old: &Before<A>) {
+        let (new, options) = (&self.settings, &self.options);
+        let joins_groups = options.upstream || !options.join_groups.is_empty();
+        if let Some(host) = self.host.take_if(|_| !joins_groups) {
+            host.stop(&mut call.context(new, options));
+        } else if joins_groups {
+            let host = self.host.get_or_insert_with(Host::new);
+            if old.was_suspended
+                || old.settings.address != new.address
+                || old.options.membership.version != options.membership.version
+            {
+                host.announce(call.now);
+            }
+        }
+    }
+
+    fn configure_membership(&mut self, call: &mut Call<'_, A>, old: &Before<A>) {
+        let (new, options) = (&self.settings, &self.options);
+        let cx = &mut call.context(new, options);
+        match &mut self.membership {
+            slot if !new.membership => slot.take().into_iter().for_each(|mut it| it.clear(cx)),
+            Some(membership) if old.was_suspended => membership.resume(cx),
+            Some(it) if old.settings.address != new.address => it.restart_election(cx),
+            Some(it) if old.options.membership != options.membership => it.reconfigure(cx),
+            Some(_) => {}
+            slot => *slot = Some(Membership::start(cx)),
+        }
+    }
+
+    /// Gives the groups that have changed.
+    pub fn set_listeners(&mut self, listeners: BTreeSet<Join<A>>) -> Vec<A> {
+        let old = std::mem::replace(&mut self.listeners, listeners);
+        old.symmetric_difference(&self.listeners).map(|join| join.group).collect()
+    }
+
+    /// The carrier is lost. The hosts may not have noticed, so their memberships stay.
+    pub fn suspend(&mut self, call: &mut Call<'_, A>) {
+        self.former_peers = self.former_peers.max(self.peers().count());
+        if let Some(link) = self.link.take() {
+            self.former_identity = self.settings.address.map(|own| link.identity(own));
+            link.stop(&mut call.context(&self.settings, &self.options));
+        }
+        self.membership.iter_mut().for_each(Membership::suspend);
+    }
+
+    /// Forgets all members of a suspended interface that goes for good.
+    pub fn discard(mut self, call: &mut Call<'_, A>) {
+        call.touch_groups(self.settings.static_groups.iter().chain(&self.listeners));
+        self.with_membership(call, Membership::clear);
+    }
+}
