@@ -15,7 +15,17 @@ struct Oracle<'a> {
 
 /// The trace of a packet from `source` once the network has settled.
 pub fn expected(topology: &Topology, metrics: Metrics, source: &Port, members: &[&Port]) -> Trace {
-    let oracle = Oracle { topology, paths: topology.paths_to(&source.link, metrics) };
+    expected_by(topology, topology.paths_to(&source.link, metrics), source, members)
+}
+
+/// The same, for routers that take these paths.
+pub fn expected_by(
+    topology: &Topology,
+    paths: BTreeMap<String, Path>,
+    source: &Port,
+    members: &[&Port],
+) -> Trace {
+    let oracle = Oracle { topology, paths };
     let mut trace = Trace::default();
     trace.links.insert(source.link.clone(), 1);
     for member in members.iter().filter(|member| member.id != source.id) {

@@ -1,5 +1,6 @@
 //! One seeded run: a random network is abused, left to settle, and held against the oracle.
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use fastrand::Rng;
 use hpim_proto::wire::Body;
 use hpim_proto::{Address, Protocol, Rpc, Sn};
 
-use crate::{Faults, Metrics, Network, Numbering, Path, Port, Topology, oracle};
+use crate::{Faults, Metrics, Network, Numbering, Path, Port, PortId, Topology, oracle};
 
 const SOURCE_ACTIVE: Duration = Duration::from_secs(30);
 const QUERY_INTERVAL: Duration = Duration::from_secs(20);
@@ -69,7 +70,11 @@ impl<A: Address> Run<A> {
         let remembers =
             |name: &String| self.network.router(name).is_some_and(|r| r.tree_count() > 0);
         match self.network.router_names().into_iter().find(remembers) {
-            Some(name) => Err(format!("{name} outlives the sources in {}", self.description)),
+            Some(name) => {
+                let first = self.network.router(&name).and_then(|it| it.trees_after(None).next());
+                let tree = first.and_then(|sg| self.network.tree(&name, sg));
+                Err(format!("{name} outlives the sources with {tree:?}, in {}", self.description))
+            }
             None => Ok(()),
         }
     }
@@ -159,6 +164,20 @@ impl<A: Address> Run<A> {
         }
     }
 
+    /// The shortest paths. Where several are equal, a router may keep the one that it has.
+    fn paths_in_use(&self, source: &str, group: A) -> BTreeMap<String, Path> {
+        let (network, topology) = (&self.network, self.network.topology());
+        let mut paths = topology.paths_to(&topology.port(source).link, network.metrics);
+        for (router, Path { next_hops, .. }) in &mut paths {
+            let root = network.tree(router, network.sg(source, group)).and_then(|tree| tree.root);
+            let is_root = |(own, _): &(PortId, _)| Some(own.interface()) == root;
+            if next_hops.iter().any(is_root) {
+                next_hops.retain(is_root);
+            }
+        }
+        paths
+    }
+
     fn check_delivery(&mut self) -> Result<(), String> {
         let quiet_from = self.network.log.len();
         self.stream(2 * DATA_PERIOD);
@@ -166,8 +185,8 @@ impl<A: Address> Run<A> {
         for (source, group) in FLOWS.map(|(source, group)| (source, A::group(group))) {
             let members: Vec<_> =
                 topology.hosts().filter(|h| self.network.is_member(h.id, group)).collect();
-            let expected =
-                oracle::expected(&topology, self.network.metrics, topology.port(source), &members);
+            let paths = self.paths_in_use(source, group);
+            let expected = oracle::expected_by(&topology, paths, topology.port(source), &members);
             let actual = self.network.send(source, group);
             if actual != expected {
                 let network = &self.description;

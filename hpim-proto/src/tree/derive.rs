@@ -103,8 +103,9 @@ pub fn derive<A: Address>(
     let ripe_at = memory.unfed_since.map(|since| since + GRACE).filter(|&at| survey.now < at);
     outcome.pending.is_premature &= installed.is_none() && ripe_at.is_some();
     let ripe_at = ripe_at.filter(|_| outcome.pending.is_premature);
-    outcome.pending.may_return =
-        memory.past.is_some() && survey.links.iter().any(|it| it.has_extensions);
+    outcome.pending.may_return = memory.past.is_some()
+        && !memory.is_overdue(survey.now)
+        && survey.links.iter().any(|it| it.has_extensions);
     memory.was_interested = outcome.is_interested;
     outcome.pending.deadline =
         earliest([outcome.pending.deadline, ripe_at, memory.deadline(survey.now)]);

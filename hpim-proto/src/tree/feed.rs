@@ -63,7 +63,9 @@ impl<A: Address> Memory<A> {
                 self.end_stand_in();
             }
         }
-        if self.watch.has_fallen_silent && input.parent.is_none() {
+        if self.watch.has_fallen_silent
+            && input.parent.is_none_or(|it| Some(it.rpc) >= self.stand_in())
+        {
             self.doubt_stand_in();
         }
         let is_fed = choice.is_fed && (input.is_active || self.stand_in().is_some());

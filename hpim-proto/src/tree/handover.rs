@@ -76,7 +76,7 @@ pub struct Feed {
     /// One has just done so.
     pub has_fresh_data: bool,
     pub is_running: bool,
-    /// A new flow does not wait for a link to be joined: that would lose its first packets.
+    /// A new flow whose packets are here does not wait for a link to be joined: that would lose them.
     pub is_installed: bool,
 }
 
@@ -308,7 +308,7 @@ impl<A: Address> Contest<'_, A> {
     }
 
     fn is_joining(&self) -> bool {
-        self.link.routers.are_joining && self.feed.is_installed
+        self.link.routers.are_joining && (self.feed.is_installed || !self.feed.has_data)
     }
 
     fn patience(&self) -> Duration {

@@ -131,6 +131,11 @@ impl<A: Address> Memory<A> {
         self.data_until.is_some() || self.restored.is_some()
     }
 
+    /// Whether the router has gone without a sure input for longer than news takes.
+    pub(super) fn is_overdue(&self, now: Instant) -> bool {
+        self.unfed_since.is_some_and(|since| since + PATIENCE <= now)
+    }
+
     pub(super) fn originates(&self) -> bool {
         self.source_active_until.is_some()
     }
@@ -167,7 +172,7 @@ impl<A: Address> Memory<A> {
         }
         self.restored.take_if(|it| it.advertised.is_none() && it.outputs.is_empty());
         let is_active = installed.is_some_and(|flow| flow.advertised.is_some());
-        if !is_active && self.unfed_since.is_some_and(|since| since + PATIENCE <= now) {
+        if !is_active && self.is_overdue(now) {
             self.past = None;
         }
     }

@@ -44,10 +44,11 @@ impl<A: Address> Chooser<'_, A> {
         let (watch, is_interested) = (&self.memory.watch, self.memory.was_interested);
         let fed = |root, candidate| Choice { is_fed: true, candidate, ..Choice::unfed(Some(root)) };
         let current = self.current();
+        let is_missed = is_interested || self.memory.stand_in() >= Some(Rpc::IN_DOUBT);
         // After a restart the offers come in any order, so the old input stays until all are in.
         if let Some(root) = current.filter(|&root| self.is_restored(root))
             && self.link(root).is_some_and(|Summary { routers, .. }| {
-                routers.are_joining || (routers.are_missing && (watch.is_running || !is_interested))
+                routers.are_joining || (routers.are_missing && (watch.is_running || !is_missed))
             })
             && !root.is_originator()
         {
@@ -61,17 +62,22 @@ impl<A: Address> Chooser<'_, A> {
         let is_routed = working.is_some_and(|root| self.survey.routed.contains(&root));
         let is_eligible = |root| !is_routed || Some(root) == working || !self.may_be_below(root);
         match (ranked.map(|(_, it)| it).find(|&it| self.feeds(it) && is_eligible(it)), working) {
-            (Some(better), Some(root))
-                if better != root
-                    && (is_interested || !self.is_nearer(better))
-                    && watch.is_running
-                    && !watch.has_arrived(better.interface) =>
-            {
+            (Some(better), Some(root)) if better != root && self.awaits_proof(better) => {
                 fed(root, Some(better.interface))
             }
             (Some(root), _) | (None, Some(root)) => fed(root, None),
             (None, None) => self.seek(current),
         }
+    }
+
+    /// Whether a working input must stay until the flow has been seen on a better one.
+    fn awaits_proof(&self, better: Root<A>) -> bool {
+        let Memory { watch, detour, was_interested, .. } = self.memory;
+        // A neighbor that has yet to hear of our detour may be offering us our own packets.
+        let may_be_ours = detour.is_some() && self.survey.links.iter().any(|it| it.told.is_pending);
+        (*was_interested || !self.is_nearer(better))
+            && (watch.is_running || (watch.has_data && detour.is_some()))
+            && (may_be_ours || !watch.has_arrived(better.interface))
     }
 
     /// No input is sure. The route's stays, until the packets or the lack of them speak for another.
@@ -91,7 +97,7 @@ impl<A: Address> Chooser<'_, A> {
             return choice;
         }
         let spares = self.spares(home);
-        let is_overdue = unfed_since.is_some_and(|since| since + PATIENCE <= *now);
+        let is_overdue = self.memory.is_overdue(*now);
         let has_data = watch.has_data && unfed_since.is_some();
         let delivers = |root: &&Root<A>| {
             watch.has_arrived(root.interface) && (watch.misses_input() || home.is_none())

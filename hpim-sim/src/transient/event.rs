@@ -174,9 +174,11 @@ impl<A: Address> Run<A> {
             script.then(Network::reroute);
         }
         let next_hello = Duration::from_millis(25) * (1 + self.case.hardships.lost_hellos as u32);
+        // The neighbors synchronize first, which takes two round trips of the link more than news.
+        let synchronizing = 4 * (self.slowest_link() - crate::network::LATENCY);
         Budget {
             round_trips: 2,
-            outage: down + blocked + next_hello + SETTLING,
+            outage: down + blocked + next_hello + synchronizing + SETTLING,
             doubled: 2 * HANDOVER,
         }
     }

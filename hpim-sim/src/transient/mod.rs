@@ -119,6 +119,7 @@ impl<A: Address> Run<A> {
         // News of a handover takes longer on slow links, and the overlap with it.
         let is_slow = !self.case.hardships.delays.is_empty();
         let may_double = budget.doubled
+            + self.extra(&budget, Duration::ZERO)
             + if is_slow { 2 * budget.round_trips * round_trip } else { Duration::ZERO };
         // A member that had no stream before, or has no path now, has nothing to lose.
         let mut tally = std::mem::take(&mut self.tally);
@@ -138,7 +139,7 @@ impl<A: Address> Run<A> {
         }
     }
 
-    /// What the network adds to the loss of any event that changes a tree.
+    /// What the network adds to the cost of any event that changes a tree.
     fn extra(&self, budget: &Budget, round_trip: Duration) -> Duration {
         // Against their routes, a row of routers turns round one at a time.
         let turning = u32::from(self.case.hardships.stale_routes) * round_trip;
