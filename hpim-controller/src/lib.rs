@@ -7,16 +7,18 @@
 pub mod cli;
 pub mod config;
 pub mod control;
+mod convert;
 mod daemon;
-mod dataplane;
+
 mod interfaces;
 mod kernel;
 mod monitor;
 mod report;
 mod routing;
 mod runtime;
-mod slow_path;
+
 #[cfg(test)]
+#[path = "../../hpim-linux/src/testing.rs"]
 mod testing;
-mod text;
+
 mod turn;

@@ -1,6 +1,7 @@
 //! What the daemon lends to a component for one turn of the loop.
 
-use crate::dataplane::DataPlane;
+use hpim_dataplane::DataPlane;
+
 use crate::kernel::KernelMirror;
 use crate::monitor::{DropLog, Journal};
 use crate::runtime::{Clock, Poller};

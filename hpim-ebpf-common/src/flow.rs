@@ -52,7 +52,8 @@ pub struct FlowEntry {
     pub watched: u8,
     /// The [`Detour`] of the last packet, or zero.
     pub detour: u8,
-    /// Whether HPIM-DM advertised the RPC below. Only the next controller reads it and the RPC.
+    /// Whether the control plane has stored a word of its own, which the programs do not read.
+    /// `preference` is its high half and `metric` its low one, since HPIM-DM keeps its RPC there.
     pub advertised: u8,
     /// Rises when the flow loses its last output, and when it gains a first. So it is odd while the
     /// router does not ask for the data, and a gap across a change of it is no loss.

@@ -26,6 +26,8 @@ const KERNELS: [&str; 2] = ["6.1", "6.12"];
 
 fn prepare_tests() -> Result<()> {
     setup::build()?;
+    // A namespace test runs it, and cargo builds examples only along with all tests.
+    cargo(&format!("build {PACKAGES} --locked --example static_routes")).run()?;
     apt::install(&["ethtool", "iproute2", "nftables", "tshark"], "for the namespace tests")?;
     apt::unpack("frr", &tools(), "for the test with real OSPF")?;
     apt::unpack("prometheus", &tools(), "to check the metrics with promtool")
@@ -101,7 +103,8 @@ pub fn test_on_kernel(machine: Machine, only_devices: bool, names: &[String]) ->
     apt::install(&["wireguard-tools"], "for the test of WireGuard")?;
     let mut programs = test_programs(&format!("{PACKAGES} {DEVICE_TESTS}"))?;
     if !only_devices {
-        programs.extend(test_programs("--package hpim-controller --lib")?);
+        let libraries = "--package hpim-controller --package hpim-dataplane --package hpim-linux";
+        programs.extend(test_programs(&format!("{libraries} --lib"))?);
         programs.extend(test_programs(&format!("{PACKAGES} --test namespaces"))?);
     }
     run_emulated(machine, &programs, names, &[&NOT_EMULATED[..], &TOO_FAST_TO_EMULATE].concat())
@@ -181,7 +184,7 @@ pub fn lint() -> Result<()> {
             format!("deny --frozen --workspace --manifest-path {manifest} --config deny.toml");
         cargo(&deny).args(["check", "licenses"]).run()?;
     }
-    for name in ["hpim-controller", "hpim-proto"] {
+    for name in ["hpim-controller", "hpim-dataplane", "hpim-linux", "hpim-proto"] {
         imports::ensure_no_rings(&workspace().join(name).join("src"))?;
     }
     // `--all-targets` leaves out the tests that have commands of their own, even beside `--test *`.

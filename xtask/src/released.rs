@@ -72,10 +72,12 @@ fn build(release: Release, source: &Path) -> Result<()> {
     fs::create_dir_all(&scratch)?;
     let today = target_dir().join("release");
     Command::new("cp").args(["-a", "--reflink=auto"]).arg(today).arg(&scratch).run()?;
-    for words in [
-        "clean --quiet --release -p hpim-controller -p hpim-proto -p hpim-ebpf-common",
-        "build --release --locked --package hpim-controller",
-    ] {
+    let crates =
+        ["hpim-controller", "hpim-dataplane", "hpim-ebpf-common", "hpim-linux", "hpim-proto"];
+    let released = crates.into_iter().filter(|name| source.join(name).exists());
+    let clean =
+        released.fold("clean --quiet --release".into(), |all: String, name| all + " -p " + name);
+    for words in [&clean, "build --release --locked --package hpim-controller"] {
         cargo(words).current_dir(source).env("CARGO_TARGET_DIR", &scratch).run()?;
     }
     fs::rename(scratch.join("release/hpim"), &binary)?;

@@ -16,16 +16,15 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use hpim_linux::printable;
 use serde::Serialize;
 use tracing::level_filters::LevelFilter;
 
 use crate::config::{self, Config, ConfigOrigin, InterfaceName, Secrets};
 use crate::control::{self, Answer, Filter, List, Request, client};
 use crate::daemon;
-use crate::dataplane::DataPlane;
 use crate::kernel::process;
 use crate::runtime::{exit_on_panic, log};
-use crate::text::printable;
 
 /// A multicast router that runs HPIM-DM, IGMP and MLD, and forwards with XDP and TC
 #[derive(Parser)]
@@ -288,7 +287,7 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
         }
         Command::Unload => {
             process::check_privileges()?;
-            let outcome = if DataPlane::unload(&places.pin_dir)? {
+            let outcome = if hpim_dataplane::unload(&places.pin_dir)? {
                 "unloaded the forwarding plane"
             } else {
                 "nothing is loaded"

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
 use anyhow::Result;
+use hpim_linux::printable;
 use serde::Serialize;
 
 use super::numbers::{duration, scaled};
@@ -12,7 +13,6 @@ use crate::control::{
     Answer, DropRow, EventRow, Explanation, Finding, FlowRow, GroupRow, InterfaceRow, NeighborRow,
     TreeRow,
 };
-use crate::text::printable;
 
 pub fn render(answer: Answer, json: bool) -> Result<String> {
     fn list<T: Serialize>(

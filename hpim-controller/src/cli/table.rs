@@ -1,6 +1,6 @@
 //! Aligned columns.
 
-use crate::text::printable;
+use hpim_linux::printable;
 
 /// A heading that starts with `>` aligns its column to the right.
 pub fn table<const N: usize>(

@@ -15,6 +15,7 @@ use std::time::Duration;
 
 pub use addresses::{AllowedSource, GroupPrefix, JoinedGroup, SourcePrefix, StaticGroup};
 pub use finder::{SectionFinder, SectionIndex};
+pub use hpim_dataplane::Datapath;
 use hpim_proto::membership::MembershipOptions;
 use hpim_proto::wire::{Algorithm, Key};
 use hpim_proto::{Address, Prefix};
@@ -22,7 +23,7 @@ pub use load::{ConfigOrigin, Secrets, read_text};
 pub use rule::RuleSection;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
-pub use values::{ControlAddresses, Datapath, InterfaceName, Rate};
+pub use values::{ControlAddresses, InterfaceName, Rate};
 use values::{Flag, Number, Period, Word};
 pub use warnings::warnings;
 

@@ -159,25 +159,6 @@ impl<T: Display> Display for Word<T> {
     }
 }
 
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    strum::Display,
-    strum::EnumString,
-    strum::VariantNames,
-)]
-#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
-pub enum Datapath {
-    #[default]
-    Auto,
-    Xdp,
-    Tc,
-}
-
 /// The size of an alternative name, with its final zero.
 const ALTIFNAMSIZ: usize = 128;
 

@@ -3,7 +3,6 @@
 //! Nothing in a turn may wait for a disk, a lock, the verifier or a netlink dump. Such work goes to
 //! a [`Worker`], and long work is done a part in each turn.
 
-mod lease;
 mod paths;
 mod queries;
 mod reload;
@@ -13,9 +12,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use hpim_proto::Arrival;
-use lease::Lease;
+
+use hpim_dataplane::{DataPlane, Options, Outcome, Report, Starting};
+use hpim_linux::printable;
 use paths::PathWalks;
 use queries::Followers;
 use reload::Reloader;
@@ -27,20 +28,16 @@ use tracing::{info, warn};
 use crate::config::{self, Config, ConfigOrigin};
 use crate::control::query::Query;
 use crate::control::server::Server;
-use crate::dataplane::{DataPlane, LastBootTime, Outcome, Report, Trend};
 use crate::interfaces::InterfaceTable;
-use crate::kernel::{BootTimes, Change, KernelMirror, process};
-use crate::monitor::{
-    DeviceDrops, DropCause, DropLog, Happening, Journal, Pulses, Sweep, TurnTimes,
-};
+use crate::kernel::{BootTimes, KernelChange, KernelMirror, process};
+use crate::monitor::{DeviceDrops, DropCause, DropLog, Happening, Journal, Sweep, TurnTimes};
 use crate::report::{self, View};
 use crate::routing::Routing;
 use crate::runtime::{Clock, Pace, Poller, Token, Worker};
-use crate::slow_path::SlowPath;
-use crate::text::printable;
+
+use crate::convert::ToProto;
 use crate::turn::Turn;
 
-const REPORTS_PER_TURN: usize = 256;
 const CATCHING_UP: Duration = Duration::from_millis(1);
 const QUEUED_QUERIES: usize = 16;
 /// The start-up must leave sockets and reports unread, so it cannot wait on the descriptor that
@@ -65,11 +62,8 @@ struct Daemon {
     kernel: KernelMirror,
     interfaces: InterfaceTable,
     dataplane: DataPlane,
-    lease: Lease,
     routing: Routing,
-    slow_path: SlowPath,
     sweep: Sweep,
-    pulses: Pulses,
     drop_log: DropLog,
     journal: Journal,
     followers: Followers,
@@ -142,7 +136,7 @@ impl Daemon {
         let named = kernel.devices().iter().filter_map(|(&id, device)| {
             finder.find(&device.name, &device.alternative_names).map(|_| (id, device.name.as_str()))
         });
-        DataPlane::ensure_free(named, paths.pin_dir)?;
+        hpim_dataplane::ensure_free(named, paths.pin_dir)?;
 
         let (asker, queries) = mpsc::channel(QUEUED_QUERIES);
         let server = {
@@ -151,23 +145,31 @@ impl Daemon {
         };
         let mut settings = ServerSettings::new(runtime, paths.socket, asker, turn_times);
         settings.commit(&config, settings.prepare(&config)?)?;
-        let last_boot_time = LastBootTime::left_in(paths.pin_dir);
+        let last_boot_time = hpim_dataplane::saved_generation(paths.pin_dir).map(ToProto::to_proto);
         let boot_times = BootTimes::open(paths.state_dir, last_boot_time, poller.waker())?;
+        let chores = Worker::spawn("chores", poller.waker())?;
+        let reloader = Reloader::new(origin, settings, poller.waker())?;
+        let routing = Routing::new(&config, boot_times, &poller.waker())?;
+        let device_drops = DeviceDrops::new(poller.waker())?;
+
+        let mut options = Options::new(paths.pin_dir);
+        options.flow_capacity = config.limits.flow_capacity();
+        options.restart_grace = config.timers.restart_grace.0;
+        let (interfaces, dataplane) =
+            InterfaceTable::start(&config, &kernel, Starting::open(&options)?)?;
         let daemon = Self {
-            chores: Worker::spawn("chores", poller.waker())?,
-            reloader: Reloader::new(origin, settings, poller.waker())?,
-            interfaces: InterfaceTable::default(),
-            routing: Routing::new(&config, boot_times, &poller.waker())?,
-            slow_path: SlowPath::new()?,
+            chores,
+            reloader,
+            interfaces,
+            routing,
             sweep: Sweep::new(clock.now(), config.timers.sweep_period()),
-            pulses: Pulses::due_at(clock.now()),
+
             drop_log: DropLog::default(),
             journal: Journal::default(),
             followers: Followers::default(),
             paths: PathWalks::default(),
-            device_drops: DeviceDrops::new(poller.waker())?,
-            lease: Lease::due_at(clock.now()),
-            dataplane: DataPlane::open(config.limits.flow_capacity(), paths.pin_dir)?,
+            device_drops,
+            dataplane,
             config: Arc::new(config),
             clock,
             poller,
@@ -178,34 +180,17 @@ impl Daemon {
         Ok((daemon, server))
     }
 
-    /// Starts every interface and takes over the last run's flows. No socket is read until then.
+    /// Starts the protocols on every interface, and gives them the last run's flows. No socket is read until then.
     fn start(&mut self) -> Result<()> {
+        self.clock.tick();
         self.poller.watch(&self.dataplane, Token::DataPlane)?;
-        self.renew_lease();
-        // The last run's maps may be smaller than this configuration needs.
-        let mut is_growing = self.dataplane.request_growth(self.config.limits.flow_capacity());
-        while is_growing {
-            self.poller.wait_for_other_threads(Instant::now() + START_UP_POLL);
-            for outcome in self.poll_dataplane() {
-                if let Outcome::Grown(result) = outcome {
-                    result.context(reload::GROWTH_FAILED)?;
-                    is_growing = false;
-                }
-            }
-        }
-        self.interfaces.handle_config_change();
         self.wait_for_interfaces();
-        // No flow may change while programs of the last run are still attached.
-        for outcome in self.dataplane.finish_requests() {
-            self.handle_outcome(outcome);
-        }
-        self.dataplane.finish_upgrade()?;
         self.interfaces.start_protocols();
         self.wait_for_interfaces();
         let grace = self.config.timers.restart_grace.0;
         self.routing.await_neighbors(turn!(self), grace);
-        let renew = |dataplane: &_| self.lease.renew_if_due(Instant::now(), dataplane, grace);
-        self.routing.restore(turn!(self), renew);
+
+        self.routing.restore(turn!(self));
         for row in report::interface_rows(&self.view()).iter().filter(|row| row.index.is_none()) {
             info!("{}: waiting for it to appear", printable(&row.name));
         }
@@ -228,20 +213,12 @@ impl Daemon {
             if !self.interfaces.has_work() {
                 self.poller.wait_for_other_threads(Instant::now() + START_UP_POLL);
             }
-            for outcome in self.poll_dataplane() {
-                self.handle_outcome(outcome);
-            }
+            self.clock.tick();
+            self.poller.clear_wakeup();
+            self.maintain_dataplane();
+            self.handle_outcomes();
             self.advance_interfaces();
         }
-    }
-
-    /// The part of a turn that the start-up needs while it waits.
-    fn poll_dataplane(&mut self) -> Vec<Outcome> {
-        self.clock.tick();
-        self.poller.clear_wakeup();
-        self.renew_lease();
-        self.maintain_dataplane();
-        self.dataplane.take_outcomes()
     }
 
     fn turn(&mut self, readable: &[Token]) -> Result<()> {
@@ -260,9 +237,7 @@ impl Daemon {
         self.routing.advance(turn!(self));
         self.maintain_dataplane();
         self.release_held_packets();
-        for outcome in self.dataplane.take_outcomes() {
-            self.handle_outcome(outcome);
-        }
+        self.handle_outcomes();
         if self.interfaces.is_configured() {
             self.reloader.confirm();
         }
@@ -280,13 +255,13 @@ impl Daemon {
     /// come faster than turns do, so that would never happen if each turn released only once.
     fn release_held_packets(&mut self) {
         let end = Instant::now() + CATCHING_UP;
-        while self.slow_path.release(turn!(self)) && Instant::now() < end {
+        while self.dataplane.release_held(self.clock.now()) && Instant::now() < end {
             self.read_reports();
         }
     }
 
     fn read_reports(&mut self) {
-        for report in self.dataplane.read_reports(REPORTS_PER_TURN) {
+        for report in self.dataplane.read_reports(self.clock.now()) {
             self.handle_report(report);
         }
     }
@@ -295,17 +270,14 @@ impl Daemon {
         let now = self.clock.now();
         let deadlines = [
             self.routing.deadline(self.clock),
-            self.dataplane.deadline(now),
-            self.slow_path.deadline(),
             self.interfaces.has_work().then_some(now),
             Some(self.sweep.deadline()),
-            Some(self.pulses.deadline()),
             self.paths.deadline(),
         ];
-        deadlines.into_iter().flatten().fold(self.lease.deadline(), Instant::min)
+        deadlines.into_iter().flatten().fold(self.dataplane.deadline(now), Instant::min)
     }
 
-    fn handle_kernel_change(&mut self, change: Change) {
+    fn handle_kernel_change(&mut self, change: KernelChange) {
         if change.devices {
             self.interfaces.handle_device_change();
         }
@@ -317,7 +289,7 @@ impl Daemon {
         self.kernel.follow_table(config.route_table.0);
         self.interfaces.handle_config_change();
         self.sweep.set_period(self.clock.now(), config.timers.sweep_period());
-        self.lease = Lease::due_at(self.clock.now());
+        self.dataplane.set_restart_grace(self.clock.now(), config.timers.restart_grace.0);
         self.config = Arc::new(config);
         self.warn_of_config();
     }
@@ -332,60 +304,74 @@ impl Daemon {
     }
 
     fn handle_report(&mut self, report: Report) {
+        let (clock, routing) = (self.clock, &mut self.routing);
         match report {
-            Report::Held(packet, place) => {
-                let how = SlowPath::arrival(&packet, &self.dataplane);
-                let admitted = self.routing.handle_data(self.clock, packet.input, packet.sg, how);
-                self.slow_path.hold(self.clock.now(), packet, place, admitted);
-            }
-            Report::Seen(sg, input) => {
-                self.routing.handle_data(self.clock, input, sg, Arrival::Forwardable);
-            }
-            Report::Stray(sg, input, ttl) => {
-                let how = SlowPath::arrival_with(ttl, input, &self.dataplane);
-                self.routing.handle_data(self.clock, input, sg, how);
-            }
-            Report::TooBig(packet, output) => self.slow_path.too_big(turn!(self), packet, output),
-            Report::ListenersChanged => self.routing.handle_listener_change(),
-            Report::Traced(sg, input, mut fate, is_forwarded) => {
-                if let Some(flow) = self.dataplane.flow(sg).filter(|_| is_forwarded) {
-                    let names = Vec::from_iter(flow.outputs.iter().map(|&id| self.kernel.name(id)));
-                    fate += &format!(" ({})", printable(&names.join(", ")));
+            Report::Held { flow, input, arrival, ticket, .. } => {
+                let has_room = routing.handle_data(
+                    clock,
+                    input.to_proto(),
+                    flow.to_proto(),
+                    arrival.to_proto(),
+                );
+                if !has_room {
+                    self.dataplane.decline(clock.now(), ticket);
                 }
-                info!("trace {sg} on {}: {fate}", self.kernel.log_name(input));
-                self.journal.add(Happening::Traced(input, sg, fate));
             }
+            Report::Seen { flow, input, .. } => {
+                routing.handle_data(clock, input.to_proto(), flow.to_proto(), Arrival::Forwardable);
+            }
+            Report::WrongInput { flow, input, arrival, .. } => {
+                routing.handle_data(clock, input.to_proto(), flow.to_proto(), arrival.to_proto());
+            }
+            Report::Traffic { flow, traffic, .. } if let Some(traffic) = traffic.to_proto() => {
+                routing.handle_traffic(clock, flow.to_proto(), traffic);
+            }
+            Report::PathChanged { flow, .. } if let Some(status) = self.dataplane.flow(flow) => {
+                let (input, why) = (status.input, report::path_reason(&self.view(), status.path));
+                self.journal.add(Happening::Path(
+                    input.map(ToProto::to_proto),
+                    flow.to_proto(),
+                    why,
+                ));
+            }
+            Report::Dropped { flow, interface, cause, .. } => {
+                let (id, name) = (interface.to_proto(), self.kernel.log_name(interface.to_proto()));
+                self.drop_log.lost_on_slow_path(clock.now(), (id, name), flow, cause);
+            }
+            Report::ListenersChanged => routing.handle_listener_change(),
+            Report::Traced { flow, input, mut fate, is_forwarded, .. } => {
+                if let Some(status) = self.dataplane.flow(flow).filter(|_| is_forwarded) {
+                    let names =
+                        status.outputs().map(|it| self.kernel.name(it.interface().to_proto()));
+                    fate += &format!(" ({})", printable(&Vec::from_iter(names).join(", ")));
+                }
+                info!("trace {flow} on {}: {fate}", self.kernel.log_name(input.to_proto()));
+                self.journal.add(Happening::Traced(input.to_proto(), flow.to_proto(), fate));
+            }
+            _ => {}
         }
     }
 
-    fn handle_outcome(&mut self, outcome: Outcome) {
-        match outcome {
-            Outcome::Link(id, result) => self.interfaces.handle_attachment(id, result),
-            Outcome::Grown(result) => self.reloader.handle_growth(result),
+    fn handle_outcomes(&mut self) {
+        for outcome in self.dataplane.take_outcomes() {
+            match outcome {
+                Outcome::Interface(index, result) => {
+                    self.interfaces.handle_attachment(index.to_proto(), result)
+                }
+                Outcome::Grown(result) => self.reloader.handle_growth(result),
+                _ => {}
+            }
         }
     }
 
     fn run_timers(&mut self) {
-        self.renew_lease();
+        self.dataplane.renew_lease(self.clock.now());
         let note_data =
             |input, sg, how| self.routing.handle_counted_data(self.clock, input, sg, how);
         if self.sweep.advance(self.clock.now(), &mut self.dataplane, note_data) {
             self.chores.run(process::return_free_memory);
         }
-        for (sg, trend) in self.pulses.advance(self.clock.now(), &mut self.dataplane) {
-            if let Trend::Traffic(traffic) = trend {
-                self.routing.handle_traffic(self.clock, sg, traffic);
-            } else if let Some(flow) = self.dataplane.flow(sg) {
-                let why = report::path_reason(&self.view(), flow.path);
-                self.journal.add(Happening::Path(flow.input, sg, why));
-            }
-        }
         queries::end_deserted_trace(self);
-    }
-
-    fn renew_lease(&mut self) {
-        let grace = self.config.timers.restart_grace.0;
-        self.lease.renew_if_due(self.clock.now(), &self.dataplane, grace);
     }
 
     fn maintain_dataplane(&mut self) {
@@ -411,9 +397,13 @@ impl Daemon {
     }
 
     fn hand_over(mut self) -> Result<()> {
-        self.slow_path.release_all(turn!(self));
+        for report in self.dataplane.hand_over() {
+            if let Report::Dropped { flow, interface, cause, .. } = report {
+                let (id, name) = (interface.to_proto(), self.kernel.log_name(interface.to_proto()));
+                self.drop_log.lost_on_slow_path(self.clock.now(), (id, name), flow, cause);
+            }
+        }
         let grace = self.config.timers.restart_grace;
-        self.dataplane.keep_alive(grace.0);
         info!(
             "exiting; pinned forwarding goes on for {grace}, or until the next `hpim run` takes it over"
         );

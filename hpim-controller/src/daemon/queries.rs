@@ -3,17 +3,18 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use hpim_dataplane::{Capture, Output, TRACE_BUDGET};
 use hpim_proto::{Address, Router, Sg};
 
 use super::Daemon;
-use super::lease::Lease;
+
 use crate::control::query::{Cursor, Page, Query};
 use crate::control::{Answer, Filter, Hex, List, Request};
-use crate::dataplane::TRACE_BUDGET;
+use crate::convert::ToProto;
 use crate::kernel::KernelMirror;
 use crate::monitor::EventNumber;
+use crate::report;
 use crate::routing::each_family;
-use crate::{report, slow_path};
 
 /// A client that follows a trace asks far more often than this.
 const DESERTED_AFTER: Duration = Duration::from_secs(1);
@@ -129,10 +130,12 @@ fn resynchronize<A: Address>(
 }
 
 fn set_trace(daemon: &mut Daemon, filter: Option<TraceFilter>) {
-    daemon.dataplane.set_trace(filter);
-    // The trace's budget comes with a heartbeat.
-    daemon.lease = Lease::due_at(daemon.clock.now());
-    daemon.renew_lease();
+    match filter {
+        Some(Sg { source, group }) => {
+            daemon.dataplane.start_trace(daemon.clock.now(), source, group)
+        }
+        None => daemon.dataplane.stop_trace(daemon.clock.now()),
+    }
 }
 
 fn follow_trace(daemon: &mut Daemon, filter: TraceFilter, last: Option<EventNumber>) -> Page {
@@ -165,20 +168,21 @@ fn capture(daemon: &mut Daemon, filter: &Filter, cursor: Option<Cursor>) -> Page
         Some(_) => return (Answer::Error("another capture has taken over".into()), None),
         None => {
             *number += 1;
-            daemon.dataplane.tap().start(Sg { source: filter.source, group: filter.group });
+            daemon.dataplane.start_capture(filter.source, filter.group);
         }
     }
-    let (captured, missed) = daemon.dataplane.tap().read();
+    let Capture { packets: captured, missed, .. } = daemon.dataplane.read_capture();
     let mut packets = Vec::new();
-    for (time, packet) in captured {
+    for packet in captured {
         let is_wanted = filter.interface.is_none() || {
-            let outputs = daemon.dataplane.flow(packet.sg).map_or(&[][..], |flow| flow.outputs);
-            let ids = outputs.iter().chain([&packet.input]);
-            ids.map(|&id| daemon.kernel.name(id)).any(|name| Some(name) == filter.interface)
+            let outputs =
+                daemon.dataplane.flow(packet.flow).into_iter().flat_map(|it| it.outputs());
+            let mut indexes = outputs.map(Output::interface).chain([packet.input]);
+            indexes.any(|index| Some(daemon.kernel.name(index.to_proto())) == filter.interface)
         };
         if is_wanted {
-            let datagrams = slow_path::finish_offloads(packet.bytes, packet.segment_size);
-            packets.extend(datagrams.into_iter().map(|bytes| (time, Hex(bytes))));
+            let time = packet.time;
+            packets.extend(packet.into_datagrams().into_iter().map(|bytes| (time, Hex(bytes))));
         }
     }
     (Answer::Packets { packets, missed }, Some(Cursor::Capture(daemon.followers.last_capture)))

@@ -8,17 +8,17 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
 
 use anyhow::{Context, Result};
+use hpim_dataplane::DataPlane;
+use hpim_linux::printable;
 use tracing::{info, warn};
 
 use super::servers::{ServerChange, ServerSettings};
 use crate::config::{Config, ConfigOrigin};
 use crate::control::Answer;
 use crate::control::query::Reply;
-use crate::dataplane::DataPlane;
 use crate::runtime::Worker;
-use crate::text::printable;
 
-pub const GROWTH_FAILED: &str = "cannot raise limits.flows";
+const GROWTH_FAILED: &str = "cannot raise limits.flows";
 
 /// What the worker has finished.
 enum Progress {

@@ -1,8 +1,6 @@
 //! Which devices the router runs on, and how: a pure plan, and the table that applies it.
 
-mod datapath;
 mod plan;
-mod stack;
 mod status;
 mod table;
 #[cfg(test)]

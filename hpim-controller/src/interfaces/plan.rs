@@ -1,16 +1,17 @@
 //! What each interface should be, from the configuration and the devices alone.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+use std::num::NonZeroU8;
 
-use hpim_ebpf_common::MAX_INTERFACES;
+use hpim_dataplane::{
+    DeviceStack, InterfaceOptions, InterfacePlan, InterfaceSetup, IpVersion, MAX_INTERFACES,
+};
+use hpim_linux::netlink::{Device, DeviceAddress, Devices};
 use hpim_proto::{Address, InterfaceId};
 
-use super::datapath::{Candidate, DatapathChoice};
-use super::stack::DeviceStack;
 use crate::config::{Config, InterfaceSection, SectionIndex};
-use crate::dataplane::LinkSetup;
-use crate::kernel::netlink::{Device, DeviceAddress, Devices, Framing};
+use crate::convert::ToProto;
 
 pub type Plan = BTreeMap<InterfaceId, PlannedInterface>;
 
@@ -19,13 +20,20 @@ pub type Plan = BTreeMap<InterfaceId, PlannedInterface>;
 pub struct PlannedInterface {
     pub device: Device,
     pub section: SectionIndex,
-    pub datapath: DatapathChoice,
-    /// What the forwarding plane is to be told, or why the device cannot be used.
-    pub setup: Result<LinkSetup, String>,
+    pub forwarding: InterfacePlan,
+    /// Why the device cannot be used, if it cannot.
+    pub error: Option<String>,
     /// The sources of control messages, at most one of each family.
     pub addresses: Vec<IpAddr>,
     /// A configured source that the router does not have.
     pub missing_address: Option<IpAddr>,
+}
+
+impl PlannedInterface {
+    /// What the forwarding plane is to be told. None if the device cannot be used.
+    pub fn setup(&self) -> Option<&InterfaceSetup> {
+        self.forwarding.setup.as_ref()
+    }
 }
 
 /// Interfaces that are `in_use` keep their places under the limit. `failure` tells why attaching
@@ -37,68 +45,53 @@ pub fn plan(
     failure: impl Fn(InterfaceId) -> Option<String>,
 ) -> Plan {
     let (stack, finder) = (DeviceStack::of(devices), config.section_finder());
-    let wanted_for = |device: &Device| {
-        Some(config.section(finder.find(&device.name, &device.alternative_names)?)?.datapath.0)
-    };
-    let (old, new): (Vec<_>, Vec<_>) = devices.iter().partition(|&(&id, _)| in_use(id));
-    let (mut plan, mut usable, lent) = (Plan::new(), 0, LentAddresses::of(devices));
-    for (&id, device) in old.into_iter().chain(new) {
-        let Some(index) = finder.find(&device.name, &device.alternative_names) else { continue };
-        let Some(section) = config.section(index) else { continue };
-        let unsuitable = why_unsuitable(device);
-        if unsuitable.is_some() && section.name.is_pattern() {
-            continue;
+    let (old, new): (Vec<_>, Vec<_>) =
+        devices.iter().partition(|(index, _)| in_use(index.to_proto()));
+    let (mut options, mut named, mut usable) = (BTreeMap::new(), Vec::new(), 0);
+    for (&index, device) in old.into_iter().chain(new) {
+        let Some(number) = finder.find(&device.name, &device.alternative_names) else { continue };
+        let Some(section) = config.section(number) else { continue };
+        let unsuitable = stack.why_unsuitable(index);
+        let error =
+            unsuitable.map(String::from).or_else(|| failure(index.to_proto())).or_else(|| {
+                (usable >= MAX_INTERFACES)
+                    .then(|| format!("the limit of {MAX_INTERFACES} interfaces is reached"))
+            });
+        usable += u32::from(error.is_none());
+        options.insert(index, forwarding_options(section, error.is_none()));
+        if unsuitable.is_none() || !section.name.is_pattern() {
+            named.push((index, device, number, section, error));
         }
-        let candidate = Candidate::new((id, device), &stack, wanted_for);
-        let datapath = candidate.choose();
-        let setup = match unsuitable.map(String::from).or_else(|| failure(id)) {
-            Some(why) => Err(why),
-            None if usable >= MAX_INTERFACES => {
-                Err(format!("the limit of {MAX_INTERFACES} interfaces is reached"))
-            }
-            None => {
-                usable += 1;
-                Ok(link_setup(section, device, &candidate, &datapath, stack.is_shared(id)))
-            }
-        };
+    }
+    let (mut forwarding, lent) = (stack.plan(&options), LentAddresses::of(devices));
+    let planned = named.into_iter().filter_map(|(index, device, number, section, error)| {
         let (present, missing): (Vec<_>, Vec<_>) = configured_addresses(section)
             .partition(|&address| can_send_from(address, device, devices));
         let addresses = [
-            control_address::<Ipv4Addr>(&present, device).or(lent.for_section(section)),
-            control_address::<Ipv6Addr>(&present, device),
+            control_address(IpVersion::V4, &present, device).or(lent.for_section(section)),
+            control_address(IpVersion::V6, &present, device),
         ];
         let planned = PlannedInterface {
             device: device.clone(),
-            section: index,
-            datapath,
-            setup,
+            section: number,
+            forwarding: forwarding.remove(&index)?,
+            error,
             addresses: addresses.into_iter().flatten().collect(),
             missing_address: missing.first().copied(),
         };
-        plan.insert(id, planned);
-    }
-    share_attachments(&mut plan);
-    plan
+        Some((index.to_proto(), planned))
+    });
+    planned.collect()
 }
 
-/// A trunk needs the program, or the merging of datagrams, if any of its interfaces does.
-fn share_attachments(plan: &mut Plan) {
-    let setups = plan.values_mut().filter_map(|planned| planned.setup.as_mut().ok());
-    let mut devices = Vec::from_iter(setups.map(|setup| &mut setup.device));
-    let attached = BTreeSet::from_iter(devices.iter().filter(|d| d.attach).map(|device| device.id));
-    let merging = BTreeSet::from_iter(devices.iter().filter(|d| d.merge).map(|device| device.id));
-    for device in &mut devices {
-        (device.attach, device.merge) =
-            (attached.contains(&device.id), merging.contains(&device.id));
-    }
-}
-
-fn why_unsuitable(device: &Device) -> Option<&'static str> {
-    match device.framing {
-        Framing::Unsupported => Some("hpim cannot forward on this kind of device"),
-        _ if device.is_port => Some("it is a port of a bridge or bond; name that instead"),
-        _ => None,
-    }
+fn forwarding_options(section: &InterfaceSection, enabled: bool) -> InterfaceOptions {
+    let mut options = InterfaceOptions::default();
+    options.enabled = enabled;
+    options.datapath = section.datapath.0;
+    options.ttl_threshold = section.ttl_threshold.0 as u8;
+    options.set_ttl = section.set_ttl.and_then(|ttl| NonZeroU8::new(ttl.0 as u8));
+    options.batch = section.batch.0;
+    options
 }
 
 fn configured_addresses(section: &InterfaceSection) -> impl Iterator<Item = IpAddr> {
@@ -115,9 +108,9 @@ fn can_send_from(address: IpAddr, device: &Device, devices: &Devices) -> bool {
     has_it(device) || (address.is_ipv4() && devices.values().any(has_it))
 }
 
-fn control_address<A: Address>(configured: &[IpAddr], device: &Device) -> Option<IpAddr> {
-    let configured = configured.iter().copied().find_map(A::from_ip);
-    configured.or_else(|| device.control_address::<A>()).map(Into::into)
+fn control_address(version: IpVersion, configured: &[IpAddr], device: &Device) -> Option<IpAddr> {
+    let configured = configured.iter().copied().find(|&address| IpVersion::of(address) == version);
+    configured.or_else(|| device.control_address(version))
 }
 
 /// The IPv4 addresses that an interface without any can borrow. Going by the devices' order puts
@@ -142,28 +135,5 @@ impl LentAddresses {
     /// A host's report counts whatever its source, but a router must not speak as another link's.
     fn for_section(&self, section: &InterfaceSection) -> Option<IpAddr> {
         self.routers_own.or(self.any.filter(|_| section.upstream.0))
-    }
-}
-
-fn link_setup(
-    section: &InterfaceSection,
-    device: &Device,
-    candidate: &Candidate<'_>,
-    datapath: &DatapathChoice,
-    shared: bool,
-) -> LinkSetup {
-    LinkSetup {
-        mac: if let Framing::Ethernet(mac) = device.framing { Some(mac) } else { None },
-        mtu: device.mtu,
-        ttl_threshold: section.ttl_threshold.0 as u8,
-        set_ttl: section.set_ttl.map(|ttl| ttl.0 as u8),
-        xdp_input: datapath.input,
-        xdp_output: datapath.output_obstacle.is_none(),
-        check_offload: datapath.check_offload,
-        shared,
-        makes_batches: section.batch.0 && candidate.merges_datagrams(),
-        takes_batches: candidate.segments_batches(),
-        vlan: candidate.vlan(),
-        device: candidate.device_setup(section.batch.0),
     }
 }

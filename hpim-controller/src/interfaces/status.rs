@@ -2,10 +2,9 @@
 
 use std::net::IpAddr;
 
+use hpim_dataplane::DatapathChoice;
+use hpim_linux::printable;
 use tracing::{info, warn};
-
-use super::datapath::DatapathChoice;
-use crate::text::printable;
 
 #[derive(Clone, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]

@@ -8,17 +8,18 @@ use std::task::{Poll, ready};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use hpim_dataplane::{DataPlane, DeviceStack, InterfaceSetup, Started, Starting};
+use hpim_linux::netlink::Device;
+use hpim_linux::printable;
 use hpim_proto::InterfaceId;
 use tracing::info;
 
-use super::datapath::may_drop_large_frames;
 use super::plan::{Plan, PlannedInterface, plan};
 use super::status::{InterfaceState, InterfaceStatus};
 use crate::config::{Config, InterfaceSection};
-use crate::dataplane::{DataPlane, LinkSetup};
-use crate::kernel::netlink::Device;
+use crate::convert::{ToPlane, ToProto};
+use crate::kernel::KernelMirror;
 use crate::routing::{InterfaceSpec, Routing};
-use crate::text::printable;
 use crate::turn::Turn;
 
 /// After so long, the remaining interfaces are left for the next turn.
@@ -58,13 +59,41 @@ pub struct InterfaceTable {
 }
 
 impl InterfaceTable {
+    /// Starts the forwarding plane on the first plan, which blocks. Sockets and protocols follow in
+    /// [`Self::advance`].
+    pub fn start(
+        config: &Config,
+        kernel: &KernelMirror,
+        starting: Starting,
+    ) -> Result<(Self, DataPlane)> {
+        let inherited = BTreeSet::from_iter(starting.inherited_interfaces());
+        let first =
+            plan(config, kernel.devices(), |id| inherited.contains(&id.to_plane()), |_| None);
+        let setups = first.iter().filter_map(|(id, it)| Some((id.to_plane(), it.setup()?.clone())));
+        let Started { plane, failures, .. } = starting.start(setups.collect())?;
+
+        let mut table = Self::default();
+        table.handle_config_change();
+        for (index, error) in failures {
+            let device = kernel.device(index.to_proto()).cloned();
+            table
+                .failures
+                .extend(device.map(|device| (index.to_proto(), (device, format!("{error:#}")))));
+        }
+        // The identities that the last run saved for these must go too.
+        let dropped =
+            inherited.into_iter().filter(|&index| plane.interfaces().setup(index).is_none());
+        table.stops.extend(dropped.map(|index| (index.to_proto(), Stop::Remove)));
+        Ok((table, plane))
+    }
+
     pub fn handle_config_change(&mut self) {
         (self.plan_is_stale, self.config_is_new) = (true, true);
         self.failures.clear();
     }
 
-    /// Until this is called, interfaces are attached and their sockets opened, but nothing is sent.
-    /// Attaching to many takes seconds, and a neighbor that had our Hello would get no answer meanwhile.
+    /// Until this is called, interfaces get their sockets, but nothing is sent. Opening many takes
+    /// a while, and a neighbor that had our Hello would get no answer meanwhile.
     pub fn start_protocols(&mut self) {
         (self.protocols_may_run, self.plan_is_stale, self.config_is_new) = (true, true, true);
     }
@@ -111,10 +140,7 @@ impl InterfaceTable {
             self.replan(turn, config);
             routing.set_rules(config, self.plan.iter().map(|(&id, planned)| (id, &planned.device)));
             // No plan names a trunk without VLANs, yet its program could make it drop large frames.
-            let devices = turn.kernel.devices().iter();
-            for (&id, _) in devices.filter(|(_, device)| may_drop_large_frames(device)) {
-                turn.dataplane.request_release(id);
-            }
+            turn.dataplane.release_idle_trunks(&DeviceStack::of(turn.kernel.devices()));
         }
         self.due.extend(routing.collect(turn.poller));
         let began = Instant::now();
@@ -141,20 +167,18 @@ impl InterfaceTable {
 
     /// Makes a new plan, and queues the interfaces on which it differs from the old one.
     fn replan(&mut self, turn: &Turn<'_>, config: &Config) {
-        let (devices, attached) =
-            (turn.kernel.devices(), BTreeSet::from_iter(turn.dataplane.links().ids()));
-        self.failures.retain(|id, (device, _)| devices.get(id) == Some(device));
+        let (devices, attached) = (turn.kernel.devices(), turn.dataplane.interfaces().indexes());
+        let attached = BTreeSet::from_iter(attached.into_iter().map(ToProto::to_proto));
+        self.failures.retain(|id, (device, _)| turn.kernel.device(*id) == Some(device));
         let is_usable =
-            |plan: &Plan, id| plan.get(&id).is_some_and(|planned| planned.setup.is_ok());
+            |plan: &Plan, id| plan.get(&id).is_some_and(|planned| planned.setup().is_some());
         let in_use = |id| is_usable(&self.plan, id) || attached.contains(&id);
         let failure = |id| self.failures.get(&id).map(|(_, why)| why.clone());
         let new_plan = plan(config, devices, in_use, failure);
 
         let config_is_new = std::mem::take(&mut self.config_is_new);
-        let mut ids = BTreeSet::from_iter(self.plan.keys().chain(new_plan.keys()).copied());
+        let ids = BTreeSet::from_iter(self.plan.keys().chain(new_plan.keys()).copied());
         if config_is_new {
-            // An earlier controller may have left programs on devices that no plan names.
-            ids.extend(&attached);
             self.unconfigured.extend(&ids);
         }
         for id in ids {
@@ -182,7 +206,7 @@ impl InterfaceTable {
     fn has_failed_to_start(&self, id: InterfaceId) -> bool {
         let state = self.statuses.get(&id).map(|status| &status.state);
         matches!(state, Some(InterfaceState::Error(_)))
-            && self.plan.get(&id).is_some_and(|planned| planned.setup.is_ok())
+            && self.plan.get(&id).is_some_and(|planned| planned.setup().is_some())
     }
 
     fn stop(&mut self, turn: &mut Turn<'_>, routing: &mut Routing, id: InterfaceId, stop: Stop) {
@@ -194,7 +218,7 @@ impl InterfaceTable {
             Stop::Remove => {
                 routing.remove_interface(turn, id);
                 // At once, since a new interface may need this one's place in the maps.
-                self.request_link(turn.dataplane, id, None);
+                self.request_setup(turn.dataplane, id, None);
             }
         }
     }
@@ -207,17 +231,18 @@ impl InterfaceTable {
         routing: &mut Routing,
         id: InterfaceId,
     ) -> Poll<()> {
-        let setup = self.plan.get(&id).and_then(|planned| planned.setup.clone().ok());
+        let setup = self.plan.get(&id).and_then(|planned| planned.setup().cloned());
         let is_usable = setup.is_some();
         if is_usable && self.failures.contains_key(&id) {
             // The next plan takes the failure into account.
             return Poll::Pending;
         }
-        let is_first_attachment = is_usable && turn.dataplane.links().setup(id).is_none();
+        let is_first_attachment =
+            is_usable && turn.dataplane.interfaces().setup(id.to_plane()).is_none();
         if is_first_attachment && !self.attaching.contains(&id) && !self.has_room_to_attach() {
             self.awaiting_room.insert(id);
         } else {
-            self.request_link(turn.dataplane, id, setup);
+            self.request_setup(turn.dataplane, id, setup);
         }
         if is_first_attachment {
             self.set_state(turn.dataplane, id, InterfaceState::Waiting);
@@ -236,9 +261,9 @@ impl InterfaceTable {
             }
             return Poll::Ready(());
         };
-        let state = match (&planned.setup, config.section(planned.section)) {
-            (Err(why), _) => InterfaceState::Error(why.clone()),
-            (Ok(_), Some(section)) if planned.device.running => {
+        let state = match (&planned.error, config.section(planned.section)) {
+            (Some(why), _) => InterfaceState::Error(why.clone()),
+            (None, Some(section)) if planned.device.running => {
                 let PlannedInterface { device, addresses, .. } = planned;
                 let spec = InterfaceSpec { section, config, device, addresses };
                 if !self.protocols_may_run {
@@ -253,7 +278,7 @@ impl InterfaceTable {
                     }
                 }
             }
-            (Ok(_), _) => InterfaceState::Down,
+            (None, _) => InterfaceState::Down,
         };
         // Until the worker has finished, it is not known on which datapath the interface receives.
         if !is_attaching || self.statuses.get(&id).is_none_or(|status| status.state != state) {
@@ -263,16 +288,16 @@ impl InterfaceTable {
     }
 
     /// Has the forwarding plane attach to an interface or change its setup, or with `None` detach.
-    fn request_link(
+    fn request_setup(
         &mut self,
         dataplane: &mut DataPlane,
         id: InterfaceId,
-        setup: Option<LinkSetup>,
+        setup: Option<InterfaceSetup>,
     ) {
-        if dataplane.links().setup(id) != setup.as_ref() {
+        if dataplane.interfaces().setup(id.to_plane()) != setup.as_ref() {
             self.attaching.insert(id);
         }
-        dataplane.request_link(id, setup);
+        dataplane.request_interface(id.to_plane(), setup);
     }
 
     /// Takes in how a change in the forwarding plane has ended.
@@ -287,20 +312,9 @@ impl InterfaceTable {
 
     fn set_state(&mut self, dataplane: &DataPlane, id: InterfaceId, state: InterfaceState) {
         let Some(planned) = self.plan.get(&id) else { return };
-        let mut status = status_of(planned, state);
-        status.receives_on_xdp = dataplane.links().receives_on_xdp(id);
-        let refusal =
-            dataplane.links().attachment(id).and_then(|attachment| attachment.refusal.as_ref());
-        if let Some(why) = refusal {
-            status.datapath.input_reason = format!("XDP could not be attached: {why}");
-        } else if status.datapath.input && !status.receives_on_xdp {
-            status.datapath.input_reason = "XDP is attached once the link is up".into();
-        }
-        let needs_program = planned.setup.as_ref().is_ok_and(|setup| setup.device.needs_program);
-        if needs_program && !dataplane.links().sends_on_xdp(id) {
-            let why = "its driver sends XDP frames only while it has a program";
-            status.datapath.output_obstacle.get_or_insert(why.into());
-        }
+        let (mut status, attached) = (status_of(planned, state), dataplane.interfaces());
+        status.receives_on_xdp = attached.receives_on_xdp(id.to_plane());
+        status.datapath = planned.forwarding.datapath_in_force(id.to_plane(), attached);
         status.log_change(self.statuses.get(&id));
         self.statuses.insert(id, status);
     }
@@ -310,7 +324,7 @@ fn status_of(planned: &PlannedInterface, state: InterfaceState) -> InterfaceStat
     InterfaceStatus {
         name: planned.device.name.clone(),
         state,
-        datapath: planned.datapath.clone(),
+        datapath: planned.forwarding.datapath.clone(),
         receives_on_xdp: false,
         addresses: planned.addresses.clone(),
         missing_address: planned.missing_address,

@@ -4,16 +4,19 @@ use std::collections::BTreeSet;
 use std::fmt::{self, Display};
 
 use anyhow::{Context, Result};
+use hpim_linux::InterfaceIndex;
+use hpim_linux::netlink::{self, Device, Devices, RouteIndex, RouteTable, Routes, Update};
+use hpim_linux::printable;
 use hpim_proto::InterfaceId;
 use ipnetwork::IpNetwork;
 use tokio::sync::{mpsc, watch};
 
-use super::netlink::{self, Device, Devices, RouteIndex, RouteTable, Routes, Update};
+use super::routes::KernelRib;
+use crate::convert::ToPlane;
 use crate::runtime::{Poller, Worker};
-use crate::text::printable;
 
 /// What an update has changed in the copy.
-pub struct Change {
+pub struct KernelChange {
     pub devices: bool,
     /// The destinations to which the route may be another now.
     pub routes_to: Vec<IpNetwork>,
@@ -57,12 +60,12 @@ impl KernelMirror {
 
     /// Takes in the next update, if one has come. Freeing what it replaces is left to `chores`:
     /// that may be large, and takes the allocator's lock of the thread that made it.
-    pub fn update(&mut self, poller: &Poller, chores: &Worker<()>) -> Result<Option<Change>> {
+    pub fn update(&mut self, poller: &Poller, chores: &Worker<()>) -> Result<Option<KernelChange>> {
         let Some(update) = poller.receive(&mut self.updates) else { return Ok(None) };
         self.apply(update, |old| chores.run(|| drop(old))).map(Some)
     }
 
-    fn apply(&mut self, update: Update, free: impl FnOnce(Box<dyn Send>)) -> Result<Change> {
+    fn apply(&mut self, update: Update, free: impl FnOnce(Box<dyn Send>)) -> Result<KernelChange> {
         let devices = matches!(update, Update::Devices(_));
         let routes_to = match update {
             Update::Devices(devices) => {
@@ -89,7 +92,7 @@ impl KernelMirror {
             }
             Update::Failed(error) => return Err(error),
         };
-        Ok(Change { devices, routes_to })
+        Ok(KernelChange { devices, routes_to })
     }
 
     pub fn devices(&self) -> &Devices {
@@ -97,11 +100,11 @@ impl KernelMirror {
     }
 
     pub fn device(&self, id: InterfaceId) -> Option<&Device> {
-        self.devices.get(&id)
+        self.devices.get(&id.to_plane())
     }
 
-    pub fn routes(&self) -> Routes<'_> {
-        Routes { table: &self.table, links: &self.devices }
+    pub fn routes(&self) -> KernelRib<'_> {
+        KernelRib(Routes { table: &self.table, links: &self.devices })
     }
 
     /// A device's name as it is, or its index if it has gone.
@@ -115,7 +118,7 @@ impl KernelMirror {
     }
 }
 
-fn running(devices: &Devices) -> BTreeSet<InterfaceId> {
+fn running(devices: &Devices) -> BTreeSet<InterfaceIndex> {
     devices.iter().filter(|(_, device)| device.running).map(|(&id, _)| id).collect()
 }
 

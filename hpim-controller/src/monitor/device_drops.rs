@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use std::io;
 use std::task::Waker;
 
+use hpim_linux::netlink::{qdiscs, transmit_drops};
 use hpim_proto::InterfaceId;
 
-use crate::kernel::netlink::{qdiscs, transmit_drops};
+use crate::convert::ToProto;
 use crate::runtime::Worker;
 
 type Totals = BTreeMap<InterfaceId, u64>;
@@ -100,5 +101,5 @@ fn read_totals() -> Totals {
     for qdisc in qdiscs().unwrap_or_default().iter().filter(|qdisc| qdisc.is_root) {
         *drops.entry(qdisc.interface).or_default() += u64::from(qdisc.drops);
     }
-    drops
+    drops.into_iter().map(|(index, count)| (index.to_proto(), count)).collect()
 }

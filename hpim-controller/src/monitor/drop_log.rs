@@ -5,6 +5,7 @@ use std::fmt::Display;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use hpim_dataplane::{SlowPathDrop, SourceGroup};
 use hpim_proto::{InterfaceId, Rejection};
 use tracing::warn;
 
@@ -86,6 +87,30 @@ impl DropLog {
         message: impl Display,
     ) {
         self.tally(now, id, cause).log(now, message);
+    }
+
+    pub fn lost_on_slow_path(
+        &mut self,
+        now: Instant,
+        (id, name): (InterfaceId, impl Display),
+        flow: SourceGroup,
+        why: SlowPathDrop,
+    ) {
+        let (cause, action, error) = match why {
+            SlowPathDrop::ReleaseFailed(error) => {
+                (DropCause::ReleaseFailed, "hand back a packet", error)
+            }
+            SlowPathDrop::FragmentFailed(error) => {
+                (DropCause::FragmentFailed, "send a fragment", error)
+            }
+            _ => return self.count(now, Some(id), DropCause::HeldTooLong),
+        };
+        self.failed(
+            now,
+            Some(id),
+            cause,
+            format_args!("{name}: cannot {action} of {flow}: {error}"),
+        );
     }
 
     pub fn rejected(

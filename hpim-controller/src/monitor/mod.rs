@@ -3,13 +3,11 @@
 mod device_drops;
 mod drop_log;
 mod journal;
-mod pulses;
 mod sweep;
 mod turn_times;
 
 pub use device_drops::DeviceDrops;
 pub use drop_log::{DropCause, DropLog};
 pub use journal::{Entry, EventNumber, Happening, Journal};
-pub use pulses::Pulses;
 pub use sweep::Sweep;
 pub use turn_times::TurnTimes;

@@ -3,15 +3,16 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use hpim_dataplane::{DataPlane, SweepCursor};
 use hpim_proto::{Arrival, InterfaceId, Sg};
 
-use crate::dataplane::DataPlane;
+use crate::convert::ToProto;
 
 pub struct Sweep {
     period: Duration,
     due: Instant,
     /// How far the running sweep has come, and when it began.
-    progress: Option<(u32, Instant)>,
+    progress: Option<(SweepCursor, Instant)>,
 }
 
 impl Sweep {
@@ -35,10 +36,11 @@ impl Sweep {
         if now < self.due {
             return false;
         }
-        let (position, began) = self.progress.unwrap_or((0, now));
+        let (position, began) = self.progress.unwrap_or((SweepCursor::default(), now));
         // No interface has the index 0, so it stands for a flow without an input.
-        let next = dataplane
-            .sweep(position, |sg, input, how| visit(input.unwrap_or(InterfaceId(0)), sg, how));
+        let next = dataplane.sweep(position, |sg, input, how| {
+            visit(input.map_or(InterfaceId(0), ToProto::to_proto), sg.to_proto(), how.to_proto())
+        });
         self.progress = next.map(|position| (position, began));
         if next.is_none() {
             self.due = began + self.period;

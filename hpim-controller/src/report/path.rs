@@ -2,31 +2,34 @@
 
 use std::net::IpAddr;
 
+use hpim_dataplane::FlowStatus;
 use hpim_proto::wire::{Hop, HopReport};
 use hpim_proto::{Address, InterfaceId, Sg};
 
 use super::view::View;
 use crate::control::{HopRow, StreamRow};
-use crate::dataplane::History;
+use crate::convert::{ToPlane, ToProto};
 use crate::kernel::process;
 
 /// `asked_on` leads to the router that asks.
 pub fn hop_report(view: &View<'_>, sg: Sg<IpAddr>, asked_on: Option<InterfaceId>) -> HopReport {
     let mut report = HopReport::default();
     report.router = process::host_name();
+    let (sg, asked_on) = (sg.to_plane(), asked_on.map(ToPlane::to_plane));
     let Some(flow) = view.dataplane.flow(sg) else { return report };
-    let (History { counters, activity, .. }, parts) = (&flow.history, view.dataplane.part_counts());
-    report.input = flow.input.map(|id| view.kernel.name(id)).unwrap_or_default();
+    let (FlowStatus { counters, activity, .. }, details) = (&flow, view.dataplane.flow_details());
+    report.input = flow.input.map(|index| view.kernel.name(index.to_proto())).unwrap_or_default();
     report.packets = counters.packets;
     report.packets_per_second = activity.packets_per_second.round() as u64;
     report.bits_per_second = activity.bits_per_second.round() as u64;
-    let on_the_way = flow.outputs.iter().filter(|&&id| asked_on.is_none_or(|asked| asked == id));
+    let on_the_way =
+        flow.outputs().filter(|it| asked_on.is_none_or(|asked| asked == it.interface()));
     let on_outputs: u64 =
-        on_the_way.filter_map(|&id| parts.drops(sg, id)).map(|it| it.packets).sum();
+        on_the_way.filter_map(|output| details.drops(sg, output)).map(|it| it.packets).sum();
     // RPF failures are copies from elsewhere, whose loss costs this path nothing.
     report.drops = counters.ttl_expired + counters.refused + on_outputs;
-    report.monitor = flow.monitor;
-    if let Some(health) = flow.monitor.map(|monitor| parts.health(sg, monitor)) {
+    report.monitor = flow.monitor.and_then(ToProto::to_proto);
+    if let Some(health) = flow.monitor.map(|monitor| details.health(sg, monitor)) {
         (report.lost, report.reordered, report.duplicated) =
             (health.lost, health.reordered, health.duplicated);
     }

@@ -5,14 +5,16 @@ use std::net::IpAddr;
 
 use hpim_proto::{Address, InterfaceId, Router};
 
+use hpim_dataplane::DropCount;
+
 use super::groups::page_of_groups;
 use super::trees::{page_of_flows, page_of_trees};
 use super::view::View;
 use crate::config::Config;
 use crate::control::query::{Cursor, Page};
 use crate::control::{Answer, DropRow, Filter, InterfaceRow, List, NeighborRow};
+use crate::convert::{ToPlane, ToProto};
 use crate::interfaces::{InterfaceState, InterfaceStatus};
-use crate::kernel::netlink::Features;
 use crate::routing::each_family;
 
 pub fn show(view: &View<'_>, list: List, filter: &Filter, cursor: Option<Cursor>) -> Page {
@@ -97,11 +99,10 @@ fn interface_row(
         }
         InterfaceState::Up => None,
     };
-    let links = view.dataplane.links();
-    let changed_nics = links.attachment(id).into_iter().flat_map(|found| &found.changed_nics);
-    let changes = |&(nic, features): &(InterfaceId, Features)| {
-        features.changes().map(move |change| format!("{}: {change}", view.kernel.name(nic)))
-    };
+    let (attached, index) = (view.dataplane.interfaces(), id.to_plane());
+    let changes = attached.changed_features(index);
+    let changes =
+        changes.map(|(nic, change)| format!("{}: {change}", view.kernel.name(nic.to_proto())));
     let [igmp_querier, mld_querier] =
         each_family!(view.routing.routers(), |router| router.querier(id).map(IpAddr::from));
     Some(InterfaceRow {
@@ -109,13 +110,15 @@ fn interface_row(
         index: Some(id.0),
         state: <&str>::from(&status.state).into(),
         state_reason: state_reason.map(Into::into),
-        datapath: links.setup(id).map(|_| if status.receives_on_xdp { "xdp" } else { "tc" }.into()),
+        datapath: attached
+            .setup(index)
+            .map(|_| if status.receives_on_xdp { "xdp" } else { "tc" }.into()),
         datapath_reason: status.datapath.reason(),
         xdp_output: status.datapath.output_obstacle.is_none(),
         xdp_output_reason: status.datapath.output_obstacle.clone(),
-        takes_batches: links.setup(id).is_some_and(|setup| setup.takes_batches),
-        device: links.setup(id).map(|setup| view.kernel.name(setup.device.id)),
-        changed_features: changed_nics.flat_map(changes).collect(),
+        takes_batches: attached.setup(index).is_some_and(|setup| setup.takes_batches()),
+        device: attached.setup(index).map(|setup| view.kernel.name(setup.device().to_proto())),
+        changed_features: changes.collect(),
         addresses: status.addresses.clone(),
         querier: igmp_querier.or(mld_querier),
         mld_querier,
@@ -138,14 +141,18 @@ fn drop_rows(view: &View<'_>) -> Vec<DropRow> {
         }
     };
     for &id in view.interfaces.statuses().keys() {
-        for (reason, meaning, packets) in view.dataplane.links().drops(id) {
-            add(Some(id), "data", reason, meaning, packets);
+        for DropCount { kind, reason, meaning, packets, .. } in
+            view.dataplane.interfaces().drops(id.to_plane())
+        {
+            add(Some(id), kind, reason, meaning, packets);
         }
         let meaning =
             "the device or its qdisc dropped it on the way out; this counts all its traffic";
         add(Some(id), "device", "device_queue", meaning, view.device_drops.count(id));
     }
-    for (id, (kind, reason, meaning), packets) in view.dataplane.discards().counts() {
+    for DropCount { interface, kind, reason, meaning, packets, .. } in view.dataplane.xdp_discards()
+    {
+        let id = interface.to_proto();
         if view.kernel.device(id).is_some() {
             add(Some(id), kind, reason, meaning, packets);
         }

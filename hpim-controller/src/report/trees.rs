@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
+use hpim_dataplane::{FlowDetails, FlowPath, FlowStatus, InterfaceIndex, Obstacle};
 use hpim_proto::{Address, Assert, Branch, Router, Sg, TreeState};
 
 use super::view::View;
 use crate::control::query::{Cursor, Page};
 use crate::control::{Answer, BranchRow, Filter, FlowRow, SentRow, StreamRow, TreeRow};
-use crate::dataplane::{FlowPath, History, Obstacle, PartCounts};
+use crate::convert::{ToPlane, ToProto};
 use crate::routing::each_family;
 
 /// A page ends after so many trees, whether or not the filter keeps them,
@@ -17,9 +18,9 @@ const TREES_PER_PAGE: usize = 256;
 const INTERFACES_PER_PAGE: usize = 4096;
 
 pub fn page_of_flows(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) -> Page {
-    let (mut rows, parts) = (Vec::new(), view.dataplane.part_counts());
+    let (mut rows, details) = (Vec::new(), view.dataplane.flow_details());
     let next = walk(view, filter, cursor, |sg| {
-        let Some(row) = flow_row(view, &parts, sg) else { return 0 };
+        let Some(row) = flow_row(view, &details, sg) else { return 0 };
         let interfaces = row.outputs.len();
         if filter.has_any_interface(row.input.iter().chain(&row.outputs)) {
             rows.push(row);
@@ -80,32 +81,32 @@ fn rounded(value: f64) -> f64 {
     (value * 1000.0).round() / 1000.0
 }
 
-pub fn flow_row(view: &View<'_>, parts: &PartCounts, sg: Sg<IpAddr>) -> Option<FlowRow> {
-    let flow = view.dataplane.flow(sg)?;
-    let History { counters, age, activity, .. } = flow.history;
-    let sent = BTreeMap::from_iter(flow.outputs.iter().map(|&id| {
-        let drops = parts.drops(sg, id).map_or(0, |drops| drops.packets);
+pub fn flow_row(view: &View<'_>, details: &FlowDetails, sg: Sg<IpAddr>) -> Option<FlowRow> {
+    let flow = view.dataplane.flow(sg.to_plane())?;
+    let FlowStatus { counters, age, activity, .. } = flow;
+    let sent = BTreeMap::from_iter(flow.outputs().map(|output| {
+        let drops = details.drops(sg.to_plane(), output).map_or(0, |drops| drops.packets);
         (
-            view.kernel.name(id),
-            SentRow { packets: flow.history.offered_to(id).saturating_sub(drops), drops },
+            view.kernel.name(output.interface().to_proto()),
+            SentRow { packets: flow.offered_to(output).saturating_sub(drops), drops },
         )
     }));
-    let stream = flow.monitor.map(|monitor| {
-        let health = parts.health(sg, monitor);
-        StreamRow {
-            kind: monitor.to_string(),
+    let stream = flow.monitor.and_then(|monitor| {
+        let health = details.health(sg.to_plane(), monitor);
+        Some(StreamRow {
+            kind: monitor.to_proto()?.to_string(),
             checked: Some(health.checked),
             lost: health.lost,
             reordered: health.reordered,
             duplicated: health.duplicated,
-        }
+        })
     });
     let [ipv4, ipv6] = each_family!(view.routing.routers(), |router| Sg::from_ip(sg)
         .and_then(|sg| router.tree_state(sg)));
     Some(FlowRow {
         source: sg.source,
         group: sg.group,
-        input: flow.input.map(|id| view.kernel.name(id)),
+        input: flow.input.map(|index| view.kernel.name(index.to_proto())),
         outputs: sent.keys().cloned().collect(),
         path: if flow.path == FlowPath::Xdp { "xdp" } else { "tc" }.into(),
         path_reason: path_reason(view, flow.path),
@@ -126,8 +127,10 @@ pub fn flow_row(view: &View<'_>, parts: &PartCounts, sg: Sg<IpAddr>) -> Option<F
 }
 
 pub fn path_reason(view: &View<'_>, path: FlowPath) -> Option<String> {
-    let name = |id| view.kernel.name(id);
-    let datapath = |id| view.interfaces.statuses().get(&id).map(|status| &status.datapath);
+    let name = |id: InterfaceIndex| view.kernel.name(id.to_proto());
+    let datapath = |id: InterfaceIndex| {
+        view.interfaces.statuses().get(&id.to_proto()).map(|status| &status.datapath)
+    };
     let because = |why: Option<&String>| why.map(|why| format!(": {why}")).unwrap_or_default();
     Some(match path {
         FlowPath::Xdp => return None,
@@ -145,6 +148,7 @@ pub fn path_reason(view: &View<'_>, path: FlowPath) -> Option<String> {
             format!("a program on this router receives it on {}", name(id))
         }
         FlowPath::Tc(Obstacle::NoOutputSet) => "XDP has no room yet for these outputs".into(),
+        _ => "XDP cannot serve it".into(),
     })
 }
 

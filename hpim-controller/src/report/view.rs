@@ -1,8 +1,9 @@
 //! The router's state, to be read only.
 
+use hpim_dataplane::DataPlane;
+
 use crate::config::Config;
 use crate::control::query::Query;
-use crate::dataplane::DataPlane;
 use crate::interfaces::InterfaceTable;
 use crate::kernel::KernelMirror;
 use crate::monitor::{DeviceDrops, DropLog, Journal};

@@ -6,9 +6,11 @@ use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use hpim_dataplane::FlowSpec;
+use hpim_linux::netlink::Device;
 use hpim_proto::{
-    Address, Arrival, Change, Event, Family, InterfaceId, Notice, Prefix, Protocol, Rejection,
-    Router, Rule, Settings, Sg, Traffic,
+    Address, Arrival, Change, Event, Family, Identity, InterfaceId, Notice, Prefix, Protocol,
+    Rejection, Router, Rule, Settings, Sg, Traffic,
 };
 use ipnetwork::IpNetwork;
 use tracing::{debug, info};
@@ -16,8 +18,7 @@ use tracing::{debug, info};
 use super::notices::NoticeLog;
 use super::settings::{InterfaceSpec, interface_settings};
 use super::sockets::SocketTable;
-use crate::dataplane::{DataPlane, Flow};
-use crate::kernel::netlink::Device;
+use crate::convert::{ToPlane, ToProto};
 use crate::kernel::{BootTimes, JoinsByInterface, LocalListeners};
 use crate::monitor::{DropCause, Happening};
 use crate::runtime::{Clock, Poller};
@@ -85,7 +86,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         let now = turn.clock.protocol_now();
         self.router.set_interface_with_options(now, id, settings, options, || boot_times.draw());
         if let Some(identity) = self.router.identity(id)
-            && let Some(former) = turn.dataplane.identities().replace(id, identity)
+            && let Some(former) = replace_identity(turn, id, identity)
         {
             self.router.replace_identity(now, id, former);
         }
@@ -117,7 +118,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         self.router.remove_interface(turn.clock.protocol_now(), id);
         self.flush(turn, boot_times);
         self.sockets.close_all(turn.poller, id);
-        turn.dataplane.identities().remove::<A>(id);
+        turn.dataplane.saved_state().remove_identity(id.to_plane(), A::FAMILY.to_plane());
     }
 
     pub fn say_goodbye(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
@@ -203,29 +204,25 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
 
     pub fn await_neighbors(&mut self, turn: &mut Turn<'_>, grace: Duration) {
         for id in self.router.interface_ids() {
-            let count = turn.dataplane.identities().neighbors::<A>(id);
+            let count =
+                turn.dataplane.saved_state().neighbor_count(id.to_plane(), A::FAMILY.to_plane());
             self.router.await_neighbors(id, count, turn.clock.protocol_now() + grace);
         }
     }
 
-    pub fn restore(&mut self, clock: Clock, sg: Sg<IpAddr>, flow: &Flow) {
+    pub fn restore(&mut self, clock: Clock, sg: Sg<IpAddr>, spec: &FlowSpec) {
         if let Some(sg) = Sg::from_ip(sg) {
-            let Flow { forwarding, treatment } = flow.clone();
+            let (forwarding, treatment) = spec.to_proto();
             self.router.restore_with_treatment(clock.protocol_now(), sg, forwarding, treatment);
         }
     }
 
     /// Derives all trees at once, however long that takes.
-    pub fn finish_restoring(
-        &mut self,
-        turn: &mut Turn<'_>,
-        boot_times: &mut BootTimes,
-        mut renew_lease: impl FnMut(&DataPlane),
-    ) {
+    pub fn finish_restoring(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
         self.set_listeners(self.listeners.read_now());
         while self.router.has_trees_to_derive() {
             self.advance(turn, boot_times);
-            renew_lease(turn.dataplane);
+            turn.dataplane.renew_lease(Instant::now());
         }
     }
 
@@ -248,7 +245,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         }
         let now = turn.clock.protocol_now();
         for (id, neighbor) in Vec::from_iter(self.router.overdue_neighbors(now)) {
-            if let Some(age) = turn.dataplane.signs_of_life().silence(id, neighbor.into()) {
+            if let Some(age) = turn.dataplane.neighbor_silence(id.to_plane(), neighbor.into()) {
                 self.router.handle_sign_of_life(now, id, neighbor, age);
             }
         }
@@ -275,7 +272,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         while let Some(event) = self.router.poll_event() {
             carry_out(turn, boot_times, &self.router, event);
         }
-        turn.dataplane.last_boot_time().set(boot_times.last());
+        turn.dataplane.saved_state().set_generation(boot_times.last().to_plane());
         while let Some(happening) = self.router.poll_change().and_then(happening) {
             turn.journal.add(happening);
         }
@@ -296,6 +293,20 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
     }
 }
 
+/// Stores the identity for the next run, and gives the one before.
+fn replace_identity<A: Address>(
+    turn: &mut Turn<'_>,
+    id: InterfaceId,
+    new: Identity<A>,
+) -> Option<Identity<A>> {
+    let new = hpim_dataplane::Identity {
+        address: new.address.into(),
+        generation: new.boot_time.to_plane(),
+    };
+    let old = turn.dataplane.saved_state().replace_identity(id.to_plane(), new)?;
+    Some(Identity { address: A::from_ip(old.address)?, boot_time: old.generation.to_proto() })
+}
+
 fn carry_out<A: Address>(
     turn: &mut Turn<'_>,
     boot_times: &mut BootTimes,
@@ -305,15 +316,15 @@ fn carry_out<A: Address>(
     let (now, kernel) = (turn.clock.now(), turn.kernel);
     let name = |id| kernel.log_name(id);
     if let Event::NeighborSynced(id, _) | Event::NeighborLost(id, ..) = event {
-        turn.dataplane.identities().set_neighbors::<A>(id, router.neighbors_to_await(id));
+        let count = router.neighbors_to_await(id);
+        turn.dataplane.saved_state().set_neighbor_count(id.to_plane(), A::FAMILY.to_plane(), count);
     }
     match event {
         Event::Flow(sg, forwarding) => {
             debug!("flow {sg}: {forwarding:?}");
-            let flow =
-                forwarding.map(|forwarding| Flow { forwarding, treatment: router.treatment(sg) });
+            let spec = forwarding.map(|forwarding| (forwarding, router.treatment(sg)).to_plane());
             // The write is tried again, and logged only if it keeps failing.
-            if turn.dataplane.set_flow(now, sg.to_ip(), flow).is_err() {
+            if turn.dataplane.set_flow(now, sg.to_ip().to_plane(), spec).is_err() {
                 turn.drop_log.count(now, None, DropCause::MapWriteFailed);
             }
         }

@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use family::FamilyRouter;
+use hpim_linux::netlink::Device;
 use hpim_proto::{Arrival, InterfaceId, NeighborState, Protocol, Router, Sg, Traffic};
 use ipnetwork::IpNetwork;
 use rules::RuleNames;
@@ -22,9 +23,8 @@ use settings::router_settings;
 use tracing::info;
 
 use crate::config::Config;
-use crate::dataplane::DataPlane;
+use crate::convert::ToProto;
 use crate::kernel::BootTimes;
-use crate::kernel::netlink::Device;
 use crate::runtime::{Clock, Poller, Token};
 use crate::turn::Turn;
 
@@ -168,27 +168,26 @@ impl Routing {
     }
 
     /// Adopts the flows of an earlier controller. This must come before any socket is read, so that
-    /// the first Sync with each neighbor already lists them. It may take seconds, and calls
-    /// `renew_lease` all along.
-    pub fn restore(&mut self, turn: &mut Turn<'_>, mut renew_lease: impl FnMut(&DataPlane)) {
+    /// the first Sync with each neighbor already lists them. It may take seconds.
+    pub fn restore(&mut self, turn: &mut Turn<'_>) {
         let mut count = 0;
-        for (sg, flow) in turn.dataplane.stored_flows() {
-            each_family!(&mut self.families, |family| family.restore(turn.clock, sg, &flow));
-            renew_lease(turn.dataplane);
+        for (flow, spec) in turn.dataplane.flows() {
+            each_family!(&mut self.families, |family| family.restore(
+                turn.clock,
+                flow.to_proto(),
+                &spec
+            ));
+            turn.dataplane.renew_lease(Instant::now());
             count += 1;
         }
-        for (sg, input) in turn.dataplane.stored_strays() {
-            self.handle_data(turn.clock, input, sg, Arrival::Forwardable);
+        for (flow, input) in turn.dataplane.wrong_inputs() {
+            self.handle_data(turn.clock, input.to_proto(), flow.to_proto(), Arrival::Forwardable);
         }
         if count > 0 {
             info!("took over {count} flows from the last run");
         }
         let boot_times = &mut self.boot_times;
-        each_family!(&mut self.families, |family| family.finish_restoring(
-            turn,
-            boot_times,
-            &mut renew_lease
-        ));
+        each_family!(&mut self.families, |family| family.finish_restoring(turn, boot_times));
         boot_times.end_turn();
     }
 

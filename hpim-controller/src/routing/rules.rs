@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use hpim_linux::netlink::Device;
 use hpim_proto::{Address, InterfaceId, Rule};
 
 use crate::config::{Config, GroupPrefix, InterfaceName, RuleSection, SourcePrefix};
-use crate::kernel::netlink::Device;
 
 /// An interface with its name and its alternative names.
 type Names = (InterfaceId, String, Vec<String>);

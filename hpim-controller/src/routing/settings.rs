@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use hpim_linux::netlink::{Device, DeviceAddress};
 use hpim_proto::membership::Version;
 use hpim_proto::{
     Address, Family, InterfaceOptions, InterfaceSettings, Limits, Prefix, Settings, Timers,
@@ -10,7 +11,6 @@ use hpim_proto::{
 use crate::config::{
     AllowedSource, Config, GroupPrefix, InterfaceSection, SourcePrefix, StaticGroup,
 };
-use crate::kernel::netlink::{Device, DeviceAddress};
 
 /// All that decides how the protocols run on one interface, in both families.
 #[derive(Clone, Copy)]

@@ -6,12 +6,10 @@ pub mod log;
 mod pace;
 mod panics;
 mod poller;
-mod wakeup;
 mod worker;
 
 pub use clock::Clock;
 pub use pace::Pace;
 pub use panics::exit_on_panic;
 pub use poller::{Poller, Token};
-pub use wakeup::Wakeup;
 pub use worker::Worker;

@@ -8,12 +8,11 @@ use std::os::fd::AsFd;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
+use hpim_linux::Wakeup;
 use hpim_proto::{Family, InterfaceId, Protocol};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use tokio::sync::mpsc;
-
-use super::wakeup::Wakeup;
 
 /// Descriptors served in one turn. The kernel takes turns among any more that are readable.
 const READABLE_PER_TURN: usize = 64;

@@ -63,7 +63,9 @@ fn the_lab_knows_every_reason_that_the_controller_counts_by_itself() {
         }
     }
     let mut found = BTreeSet::new();
-    collect(&workspace().join("hpim-controller/src"), &mut found);
+    for source in ["hpim-controller/src", "hpim-dataplane/src"] {
+        collect(&workspace().join(source), &mut found);
+    }
     assert_eq!(Vec::from_iter(found), CONTROLLER_DROP_REASONS);
 }
 

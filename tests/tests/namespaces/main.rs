@@ -73,6 +73,7 @@ mod routes;
 mod rules;
 mod shared_links;
 mod state_folder;
+mod static_routes;
 mod turns;
 mod unnumbered;
 mod why;

@@ -1,9 +1,9 @@
 //! One router of a path, and what it has counted between two queries.
 
+use hpim_linux::printable;
 use serde::Serialize;
 
 use crate::control::HopRow;
-use crate::text::printable;
 
 #[derive(Serialize)]
 pub struct Hop {

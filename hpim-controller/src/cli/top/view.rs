@@ -1,5 +1,6 @@
 //! Drawing. Only the lines on the screen are built, however many flows there are.
 
+use hpim_linux::printable;
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -9,7 +10,6 @@ use ratatui::widgets::{Block, Borders, RenderDirection, Row, Sparkline, Table};
 
 use super::model::{Flow, Model};
 use crate::cli::numbers::{duration, scaled};
-use crate::text::printable;
 
 pub fn draw(frame: &mut Frame<'_>, model: &mut Model) {
     if frame.area().height < 10 {

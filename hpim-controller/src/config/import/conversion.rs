@@ -3,12 +3,12 @@
 use std::fmt::{self, Display};
 
 use anyhow::Result;
+use hpim_linux::printable;
 
 use super::words::Word;
-use crate::text::printable;
 
 /// Twice what a router can use, since a file may also name those that it disables.
-const MOST_INTERFACES: usize = 2 * hpim_ebpf_common::MAX_INTERFACES as usize;
+const MOST_INTERFACES: usize = 2 * hpim_dataplane::MAX_INTERFACES as usize;
 
 /// Linux keeps this number for itself, and puts no route there.
 const EMPTY_TABLE: u8 = libc::RT_TABLE_COMPAT;

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use hpim_dataplane::{Activity, FlowDetails, FlowStatus};
 use hpim_proto::{Address, Refusal, Rib, Router, RuleNumber, Sg, TreeState, TreeStatus};
 
 use super::finding::{HOW_TO_ALLOW, NOW, RECENT, finding, how_to_admit, is_pruned, is_upstream};
 use crate::config::Rate;
 use crate::control::Finding;
-use crate::dataplane::{Activity, FlowStatus, PartCounts};
+use crate::convert::{ToPlane, ToProto};
 use crate::report::trees::path_reason;
 use crate::report::view::View;
 
@@ -16,7 +17,7 @@ pub fn about<A: Address>(
     router: &Router<A>,
     tree: &TreeStatus<A>,
     flow: Option<&FlowStatus<'_>>,
-    parts: &PartCounts,
+    details: &FlowDetails,
 ) -> Vec<Finding> {
     let Sg { source, group } = tree.sg;
     let mut findings = Vec::new();
@@ -50,8 +51,7 @@ pub fn about<A: Address>(
         add("denied", format!("rule {number} denies the flow"), Some(HOW_TO_ALLOW.into()));
         return findings;
     }
-    let (counters, activity) =
-        flow.map(|it| (it.history.counters, it.history.activity)).unwrap_or_default();
+    let (counters, activity) = flow.map(|it| (it.counters, it.activity)).unwrap_or_default();
     let Activity { idle, since_rpf_failure, since_ttl_expired, since_refused, .. } = activity;
     // A sender that is heard only now and then is judged by what it did last.
     let latest =
@@ -95,7 +95,7 @@ pub fn about<A: Address>(
         );
     }
     if let Some(health) =
-        flow.and_then(|flow| flow.monitor).map(|it| parts.health(tree.sg.to_ip(), it))
+        flow.and_then(|flow| flow.monitor).map(|it| details.health(tree.sg.to_ip().to_plane(), it))
         && let Some(since) = health.since_gap
     {
         let (lost, seconds) = (health.lost, since.as_secs());
@@ -119,7 +119,7 @@ pub fn about<A: Address>(
     if goes_on(since_rpf_failure) {
         let other = flow
             .and_then(|flow| flow.wrong_input)
-            .map_or("another interface".into(), |id| view.kernel.name(id));
+            .map_or("another interface".into(), |index| view.kernel.name(index.to_proto()));
         // Next to accepted packets, or on a pruned router, these are what a shared link brings.
         let advice = (!goes_on(idle) && !is_pruned(tree))
             .then(|| format!("point the route to {source} at {other}"));

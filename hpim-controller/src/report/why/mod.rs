@@ -14,6 +14,7 @@ use hpim_proto::{Address, Rejection, Router, Sg, TreeState};
 use super::show::interface_rows;
 use super::view::View;
 use crate::control::{Explanation, Finding};
+use crate::convert::ToPlane;
 use crate::monitor::DropCause;
 use crate::routing::each_family;
 
@@ -38,10 +39,10 @@ fn link_local() -> Finding {
 fn explain<A: Address>(view: &View<'_>, router: &Router<A>, ip: Sg<IpAddr>) -> Option<Explanation> {
     let sg = Sg::<A>::from_ip(ip)?;
     let tree = router.tree(view.clock.protocol_now(), sg, &view.kernel.routes());
-    let (flow, parts) = (view.dataplane.flow(ip), view.dataplane.part_counts());
+    let (flow, details) = (view.dataplane.flow(ip.to_plane()), view.dataplane.flow_details());
     let findings = if sg.is_routable() {
-        let input = input::about(view, router, &tree, flow.as_ref(), &parts);
-        let outputs = outputs::about(view, router, &tree, flow.as_ref(), &parts);
+        let input = input::about(view, router, &tree, flow.as_ref(), &details);
+        let outputs = outputs::about(view, router, &tree, flow.as_ref(), &details);
         let others =
             about_rejections(view, sg.group).chain(outputs).chain(about_idle_interfaces(view));
         input.into_iter().chain(others).collect()

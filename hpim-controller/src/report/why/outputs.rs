@@ -1,12 +1,13 @@
 //! What `hpim why` finds on the interfaces by which a flow could leave.
 
+use hpim_dataplane::{FlowDetails, FlowStatus, Output};
 use hpim_proto::{
     Address, Assert, Branch, InterfaceId, Role, Router, RuleNumber, Sg, TreeState, TreeStatus,
 };
 
 use super::finding::{HOW_TO_ALLOW, NOW, finding, how_to_admit, is_upstream};
 use crate::control::Finding;
-use crate::dataplane::{FlowStatus, PartCounts};
+use crate::convert::ToPlane;
 use crate::report::view::View;
 
 const HOST_CHECKS: &str = "if a host there gets nothing, check on it: that its socket has joined on that link's interface, that its firewall lets the group in, and that rp_filter finds a route back to the source";
@@ -16,16 +17,15 @@ pub fn about<A: Address>(
     router: &Router<A>,
     tree: &TreeStatus<A>,
     flow: Option<&FlowStatus<'_>>,
-    parts: &PartCounts,
+    details: &FlowDetails,
 ) -> Vec<Finding> {
-    let is_running =
-        flow.and_then(|flow| flow.history.activity.idle).is_some_and(|idle| idle < NOW);
+    let is_running = flow.and_then(|flow| flow.activity.idle).is_some_and(|idle| idle < NOW);
     let mut findings = Vec::new();
     for branch in &tree.branches {
         let (id, name) = (branch.interface, || Some(view.kernel.name(branch.interface)));
         findings.extend(about_branch(view, router, tree, branch));
-        let drops =
-            parts.drops(tree.sg.to_ip(), id).filter(|drops| branch.forwarding && drops.idle < NOW);
+        let drops = details.drops(tree.sg.to_ip().to_plane(), Output::Interface(id.to_plane()));
+        let drops = drops.filter(|drops| branch.forwarding && drops.idle < NOW);
         if let Some(drops) = drops {
             let mtu = view.kernel.device(id).map_or(0, |device| device.mtu);
             let advice = match drops.reason {
@@ -143,8 +143,12 @@ fn about_branch<A: Address>(
 }
 
 fn threshold_note(view: &View<'_>, id: InterfaceId) -> String {
-    let threshold =
-        view.dataplane.links().setup(id).map(|setup| setup.ttl_threshold).filter(|&ttl| ttl > 1);
+    let threshold = view
+        .dataplane
+        .interfaces()
+        .setup(id.to_plane())
+        .map(|setup| setup.ttl_threshold())
+        .filter(|&ttl| ttl > 1);
     threshold
         .map(|ttl| format!(", but only packets with a TTL above its ttl-threshold of {ttl}"))
         .unwrap_or_default()

@@ -10,6 +10,7 @@ use std::num::NonZeroU32;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use etherparse::Ipv4Slice;
+use hpim_linux::socket::{enlarge_receive_buffer, set_option};
 use hpim_proto::wire::IP_PROTOCOL;
 use hpim_proto::{Address, Family, InterfaceId, Transmit};
 use nix::sys::socket::{
@@ -19,7 +20,6 @@ use socket2::{InterfaceIndexOrAddress, Socket};
 
 use super::datagram::Datagram;
 use super::raw;
-use crate::kernel::socket::{enlarge_receive_buffer, set_option};
 
 /// Room for a full window from each of some dozen neighbors, with their ACKs.
 const RECEIVE_BUFFER: usize = 4 << 20;

@@ -8,13 +8,14 @@ use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use etherparse::{IpSlice, Ipv6ExtensionSlice, Ipv6Slice};
+use hpim_linux::socket::{enlarge_receive_buffer, link_address, set_option};
 use hpim_proto::{Address, Family, InterfaceId, Transmit, membership};
 use nix::sys::socket::{LinkAddr, recvfrom};
 use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::datagram::Datagram;
 use super::raw;
-use crate::kernel::socket::{enlarge_receive_buffer, link_address, set_option};
+use crate::convert::ToPlane;
 
 const RECEIVE_BUFFER: usize = 4 << 20;
 const IPV4_ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
@@ -38,7 +39,7 @@ impl<A: Address> MembershipSocket<A> {
         enlarge_receive_buffer(&socket, RECEIVE_BUFFER);
         // Bound to one EtherType, the socket sees only what TC has passed on to the stack. One for
         // all EtherTypes would be handed every forwarded packet.
-        socket.bind(&link_address(interface, A::FAMILY, [0; 6]))?;
+        socket.bind(&link_address(interface.to_plane(), A::FAMILY.to_plane(), [0; 6]))?;
         let all_multicast = libc::packet_mreq {
             mr_ifindex: interface.0 as i32,
             mr_type: libc::PACKET_MR_ALLMULTI as u16,

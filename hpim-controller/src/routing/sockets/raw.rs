@@ -4,11 +4,13 @@ use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 
+use hpim_dataplane::BYPASS_MARK;
+use hpim_linux::socket::{open_raw, set_option};
 use hpim_proto::{Address, Family, Transmit};
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
 use socket2::{SockFilter, Socket};
 
-use crate::kernel::socket::{open_raw, set_option};
+use crate::convert::ToPlane;
 
 /// Internetwork Control, so that queues prefer our messages to the data that they steer.
 const TRAFFIC_CLASS: u32 = 0xc0;
@@ -16,7 +18,7 @@ const TRAFFIC_CLASS: u32 = 0xc0;
 const PRIORITY: i32 = 7;
 
 pub fn open_link_local(family: Family, protocol: u8) -> io::Result<Socket> {
-    let socket = open_raw(family, protocol)?;
+    let socket = open_raw(family.to_plane(), protocol, BYPASS_MARK)?;
     match family {
         Family::V4 => {
             socket.set_ttl_v4(1)?;

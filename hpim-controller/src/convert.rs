@@ -1,0 +1,199 @@
+//! Between the protocol's types and the forwarding plane's. Neither crate knows the other.
+
+use std::net::IpAddr;
+use std::num::{NonZeroU8, NonZeroU64};
+
+use hpim_dataplane::{
+    self as plane, ControlWord, FlowSpec, Generation, InterfaceIndex, IpVersion, Output,
+    SourceGroup,
+};
+use hpim_proto::{
+    Arrival, BitRate, BootTime, Family, Forwarding, InterfaceId, Monitor, Refusal, Rpc, Sg,
+    Traffic, Treatment,
+};
+
+/// For a type of the protocol that the forwarding plane and the kernel have a twin of.
+pub trait ToPlane {
+    type Plane;
+
+    fn to_plane(self) -> Self::Plane;
+}
+
+/// The way back. It gives an option where a later forwarding plane may have more cases.
+pub trait ToProto {
+    type Proto;
+
+    fn to_proto(self) -> Self::Proto;
+}
+
+impl ToPlane for InterfaceId {
+    type Plane = InterfaceIndex;
+
+    fn to_plane(self) -> InterfaceIndex {
+        InterfaceIndex(self.0)
+    }
+}
+
+impl ToProto for InterfaceIndex {
+    type Proto = InterfaceId;
+
+    fn to_proto(self) -> InterfaceId {
+        InterfaceId(self.0)
+    }
+}
+
+impl ToPlane for Sg<IpAddr> {
+    type Plane = SourceGroup;
+
+    fn to_plane(self) -> SourceGroup {
+        SourceGroup { source: self.source, group: self.group }
+    }
+}
+
+impl ToProto for SourceGroup {
+    type Proto = Sg<IpAddr>;
+
+    fn to_proto(self) -> Sg<IpAddr> {
+        Sg { source: self.source, group: self.group }
+    }
+}
+
+impl ToPlane for Family {
+    type Plane = IpVersion;
+
+    fn to_plane(self) -> IpVersion {
+        if self == Self::V4 { IpVersion::V4 } else { IpVersion::V6 }
+    }
+}
+
+impl ToPlane for BootTime {
+    type Plane = Generation;
+
+    fn to_plane(self) -> Generation {
+        Generation(self.0)
+    }
+}
+
+impl ToProto for Generation {
+    type Proto = BootTime;
+
+    fn to_proto(self) -> BootTime {
+        BootTime(self.0)
+    }
+}
+
+impl ToProto for plane::Arrival {
+    type Proto = Arrival;
+
+    fn to_proto(self) -> Arrival {
+        match self {
+            Self::Forwardable => Arrival::Forwardable,
+            Self::Unforwardable => Arrival::Unforwardable,
+        }
+    }
+}
+
+impl ToProto for plane::Traffic {
+    type Proto = Option<Traffic>;
+
+    fn to_proto(self) -> Option<Traffic> {
+        match self {
+            Self::Running => Some(Traffic::Running),
+            Self::Silent => Some(Traffic::Silent),
+            Self::SilentElsewhere => Some(Traffic::SilentElsewhere),
+            _ => None,
+        }
+    }
+}
+
+const MONITORS: [(Monitor, plane::Monitor); 2] =
+    [(Monitor::Rtp, plane::Monitor::Rtp), (Monitor::MpegTs, plane::Monitor::MpegTs)];
+
+const REFUSALS: [(Refusal, plane::Refusal); 3] = [
+    (Refusal::NoRoute, plane::Refusal::NoRoute),
+    (Refusal::Boundary, plane::Refusal::Boundary),
+    (Refusal::SourceNotAllowed, plane::Refusal::SourceNotAllowed),
+];
+
+impl ToProto for plane::Monitor {
+    type Proto = Option<Monitor>;
+
+    fn to_proto(self) -> Option<Monitor> {
+        MONITORS.into_iter().find(|pair| pair.1 == self).map(|pair| pair.0)
+    }
+}
+
+/// The control word is the advertised RPC. Earlier releases have stored it in the same bits.
+impl ToPlane for (Forwarding, Treatment) {
+    type Plane = FlowSpec;
+
+    fn to_plane(self) -> FlowSpec {
+        let (forwarding, treatment) = self;
+        let refusal = REFUSALS.into_iter().find(|pair| Some(pair.0) == forwarding.refusal);
+        let monitor = MONITORS.into_iter().find(|pair| Some(pair.0) == treatment.monitor);
+        let word =
+            |rpc: Rpc| ControlWord(u64::from(rpc.preference.0) << 32 | u64::from(rpc.metric.0));
+        let mut spec = FlowSpec::default();
+        spec.input = forwarding.input.map(ToPlane::to_plane);
+        spec.outputs =
+            forwarding.outputs.iter().map(|id| Output::Interface(id.to_plane())).collect();
+        spec.listeners = forwarding.listeners.iter().map(|id| id.to_plane()).collect();
+        spec.refusal =
+            refusal.map(|pair| pair.1).or(treatment.is_denied.then_some(plane::Refusal::Denied));
+        spec.set_ttl = treatment.set_ttl.and_then(NonZeroU8::new);
+        spec.max_bits_per_second = treatment.max_rate.and_then(|rate| NonZeroU64::new(rate.0));
+        spec.monitor = monitor.map(|pair| pair.1);
+        spec.report_next_packet = forwarding.awaits_data;
+        spec.control_word = forwarding.advertised.map(word);
+        spec
+    }
+}
+
+impl ToProto for &FlowSpec {
+    type Proto = (Forwarding, Treatment);
+
+    fn to_proto(self) -> (Forwarding, Treatment) {
+        let refusal = REFUSALS.into_iter().find(|pair| Some(pair.1) == self.refusal);
+        let rpc = |ControlWord(word)| Rpc::new((word >> 32) as u32, word as u32);
+        let forwarding = Forwarding {
+            input: self.input.map(ToProto::to_proto),
+            outputs: self.outputs.iter().map(|output| output.interface().to_proto()).collect(),
+            listeners: self.listeners.iter().map(|index| index.to_proto()).collect(),
+            refusal: refusal.map(|pair| pair.0),
+            awaits_data: self.report_next_packet,
+            advertised: self.control_word.map(rpc),
+        };
+        let mut treatment = Treatment::default();
+        treatment.is_denied = self.refusal == Some(plane::Refusal::Denied);
+        treatment.set_ttl = self.set_ttl.map(u8::from);
+        treatment.max_rate = self.max_bits_per_second.map(|rate| BitRate(rate.get()));
+        treatment.monitor = self.monitor.and_then(ToProto::to_proto);
+        (forwarding, treatment)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flow_comes_back_as_it_went_with_its_preference_in_the_high_half() {
+        let refusals = REFUSALS.map(|pair| Some(pair.0));
+        for refusal in refusals.into_iter().chain([None]) {
+            let forwarding = Forwarding {
+                input: Some(InterfaceId(1)),
+                outputs: [2, 3].map(InterfaceId)[..].into(),
+                listeners: [InterfaceId(3)][..].into(),
+                refusal,
+                awaits_data: true,
+                advertised: Some(Rpc::new(7, u32::MAX)),
+            };
+            let mut treatment = Treatment::default();
+            (treatment.is_denied, treatment.set_ttl) = (refusal.is_none(), Some(9));
+            (treatment.max_rate, treatment.monitor) = (Some(BitRate(1000)), Some(Monitor::MpegTs));
+            let spec = (forwarding.clone(), treatment).to_plane();
+            assert_eq!(spec.control_word, Some(ControlWord(0x7_ffff_ffff)));
+            assert_eq!(spec.to_proto(), (forwarding, treatment));
+        }
+    }
+}

@@ -1,5 +1,0 @@
-//! The link from a flow to its fanout.
-
-/// A position in the array of fanouts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct FanoutId(pub u32);

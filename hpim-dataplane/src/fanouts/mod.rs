@@ -1,0 +1,342 @@
+//! Fanouts: an input with its outputs, shared by all the flows that go the same way.
+
+mod copy_program;
+mod layout;
+mod output_sets;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use aya::Ebpf;
+use copy_program::{CopyProgram, Filling};
+use foldhash::HashMap;
+use hpim_ebpf_common::{CopyHeader, CopyKey, Fanout, MAX_FANOUTS, Output, OutputKey};
+use hpim_linux::InterfaceIndex;
+use hpim_linux::Wakeup;
+pub use layout::{FanoutKey, Obstacle};
+use output_sets::{OutputSet, OutputSets};
+
+use crate::fanout_id::FanoutId;
+use crate::index_pool::{IndexPool, QUARANTINE};
+use crate::interfaces::AttachedInterfaces;
+use crate::mapped_array::MappedArray;
+use crate::maps::HashTable;
+use crate::object;
+
+/// How many outputs are written or removed in one turn of the loop. Each takes a system call or two.
+const OUTPUTS_PER_TURN: usize = 256;
+/// How long an earlier controller's output sets stay installed once its programs are gone.
+const HANDOVER: Duration = Duration::from_secs(2);
+const RETRY: Duration = Duration::from_millis(10);
+
+struct Entry {
+    key: FanoutKey,
+    flows: usize,
+    /// When the last flow left.
+    idle_since: Instant,
+    set: Option<OutputSet>,
+    /// What has been written to the map of copies.
+    copies: Vec<CopyKey>,
+    obstacle: Option<Obstacle>,
+}
+
+impl Entry {
+    fn new(now: Instant, key: FanoutKey, flows: usize) -> Self {
+        let obstacle = Some(Obstacle::NoOutputSet);
+        Self { key, flows, idle_since: now, set: None, copies: Vec::new(), obstacle }
+    }
+
+    /// Writes the copies' headers and fills a set. Returns false if there is no room for them now.
+    fn prepare_for_xdp(
+        &mut self,
+        id: FanoutId,
+        copies: &mut HashTable<CopyKey, CopyHeader>,
+        sets: &mut OutputSets,
+        filling: Filling,
+        interfaces: &AttachedInterfaces,
+    ) -> bool {
+        for (device, ordinal, header) in self.key.copies(interfaces) {
+            let key = CopyKey { device: device.0, fanout: id.0 as u16, ordinal };
+            if copies.set(key, header).is_err() {
+                return false;
+            }
+            if !self.copies.contains(&key) {
+                self.copies.push(key);
+            }
+        }
+        let devices = self.key.devices(interfaces);
+        match &mut self.set {
+            // A device that left the namespace and came back is no longer in any devmap.
+            Some(set) => sets.fill(set, &devices, filling).is_ok(),
+            None => {
+                self.set = sets.take(&devices, filling);
+                self.set.is_some()
+            }
+        }
+    }
+}
+
+pub struct Fanouts {
+    array: MappedArray<Fanout>,
+    outputs: HashTable<OutputKey, Output>,
+    copies: HashTable<CopyKey, CopyHeader>,
+    sets: OutputSets,
+    copy_program: CopyProgram,
+    are_outputs_alike: bool,
+    indexes: IndexPool,
+    entries: BTreeMap<FanoutId, Entry>,
+    by_key: HashMap<FanoutKey, FanoutId>,
+    idle: VecDeque<(Instant, FanoutId)>,
+    /// Fanouts that could be on XDP, and lack only a set.
+    waiting: BTreeSet<FanoutId>,
+    /// Fanouts that have to be written again.
+    stale: BTreeSet<FanoutId>,
+    /// Fanouts whose last write failed, and when to try them again.
+    failed: Option<(Instant, BTreeSet<FanoutId>)>,
+    inherited_sets: Option<(Instant, Vec<u32>)>,
+}
+
+impl Fanouts {
+    /// Takes over the fanouts that flows are using, given with the number of those flows.
+    pub fn new(
+        ebpf: &mut Ebpf,
+        in_use: &BTreeMap<FanoutId, usize>,
+        wakeup: &Wakeup,
+    ) -> Result<Self> {
+        let copy_program = object::xdp(ebpf, "hpim_xdp_copy")?.fd()?.try_clone()?;
+        let array = MappedArray::<Fanout>::new(&object::map(ebpf, "FANOUTS")?)?;
+        let sets_in_use = in_use.keys().map(|id| array.get(id.0).output_set);
+        let inherited = BTreeSet::from_iter(sets_in_use.filter(|&set| set != Fanout::NO_SET));
+        let outer = object::map(ebpf, "OUTPUT_SETS")?;
+        let mut fanouts = Self {
+            indexes: IndexPool::new(MAX_FANOUTS, &in_use.keys().map(|id| id.0).collect()),
+            array,
+            outputs: HashTable::new(object::map(ebpf, "OUTPUTS")?)?,
+            copies: HashTable::new(object::map(ebpf, "COPIES")?)?,
+            sets: OutputSets::new(outer, copy_program, &inherited, wakeup)?,
+            copy_program: CopyProgram::new(),
+            are_outputs_alike: false,
+            entries: BTreeMap::new(),
+            by_key: HashMap::default(),
+            idle: VecDeque::new(),
+            waiting: BTreeSet::new(),
+            stale: BTreeSet::new(),
+            failed: None,
+            inherited_sets: Some((Instant::now() + HANDOVER, Vec::from_iter(inherited))),
+        };
+        fanouts.take_over(in_use)?;
+        fanouts.sets.stock_up();
+        Ok(fanouts)
+    }
+
+    fn take_over(&mut self, in_use: &BTreeMap<FanoutId, usize>) -> io::Result<()> {
+        let mut stored = BTreeMap::new();
+        self.outputs.read_all(|key: OutputKey, output: Output| {
+            _ = stored.insert((FanoutId(key.fanout), key.position), output)
+        })?;
+        for &(id, position) in stored.keys().filter(|(id, _)| !in_use.contains_key(id)) {
+            self.outputs.remove(OutputKey { fanout: id.0, position })?;
+        }
+        for (&id, &flows) in in_use {
+            let fanout = self.array.get(id.0);
+            let outputs = stored.range((id, 0)..(id, fanout.output_count.into()));
+            let key = FanoutKey::stored(&fanout, &Vec::from_iter(outputs.map(|(_, o)| *o)));
+            if fanout.output_set != Fanout::NO_SET {
+                self.sets.expect(key.outputs.len());
+                let is_bare = fanout.flags & Fanout::BARE_SET != 0;
+                let filling = if is_bare { Filling::Bare } else { Filling::WithProgram };
+                self.copy_program.note(
+                    id,
+                    Some(filling),
+                    fanout.shared_header == CopyHeader::default(),
+                );
+            }
+            self.by_key.insert(key.clone(), id);
+            self.entries.insert(id, Entry::new(Instant::now(), key, flows));
+        }
+        let mut copies = Vec::new();
+        self.copies.read_all(|key, _| copies.push(key))?;
+        for key in copies {
+            match self.entries.get_mut(&FanoutId(key.fanout.into())) {
+                Some(entry) => entry.copies.push(key),
+                None => self.copies.remove(key)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// The fanout's interfaces, and what keeps it off XDP.
+    pub fn describe(&self, id: FanoutId) -> Option<(&FanoutKey, Option<Obstacle>)> {
+        self.entries.get(&id).map(|entry| (&entry.key, entry.obstacle))
+    }
+
+    /// The fanout for one more flow.
+    pub fn acquire(
+        &mut self,
+        now: Instant,
+        key: FanoutKey,
+        interfaces: &AttachedInterfaces,
+    ) -> io::Result<FanoutId> {
+        if let Some(&id) = self.by_key.get(&key)
+            && let Some(entry) = self.entries.get_mut(&id)
+        {
+            entry.flows += 1;
+            return Ok(id);
+        }
+        let full = || {
+            io::Error::other(format!(
+                "all {MAX_FANOUTS} combinations of an input and outputs are in use"
+            ))
+        };
+        let id = FanoutId(self.indexes.take(now).ok_or_else(full)?);
+        self.by_key.insert(key.clone(), id);
+        self.entries.insert(id, Entry::new(now, key, 1));
+        self.write(id, interfaces).inspect_err(|_| self.discard(now, id))?;
+        Ok(id)
+    }
+
+    pub fn release(&mut self, now: Instant, id: FanoutId) {
+        let Some(entry) = self.entries.get_mut(&id) else { return };
+        entry.flows -= 1;
+        if entry.flows == 0 {
+            entry.idle_since = now;
+            self.idle.push_back((now + QUARANTINE, id));
+        }
+    }
+
+    fn discard(&mut self, now: Instant, id: FanoutId) {
+        let Some(entry) = self.entries.remove(&id) else { return };
+        if self.by_key.get(&entry.key) == Some(&id) {
+            self.by_key.remove(&entry.key);
+        }
+        self.waiting.remove(&id);
+        self.copy_program.note(id, None, false);
+        for position in 0..entry.key.outputs.len() as u32 {
+            // An entry that stays is never read, and the next fanout with this index replaces it.
+            _ = self.outputs.remove(OutputKey { fanout: id.0, position });
+        }
+        entry.copies.into_iter().for_each(|key| _ = self.copies.remove(key));
+        self.array.set(id.0, bytemuck::Zeroable::zeroed());
+        if let Some(set) = entry.set {
+            self.sets.give_back(set);
+        }
+        self.indexes.free(now, id.0);
+    }
+
+    /// Has the fanouts that involve these interfaces written again, in the turns to come.
+    pub fn mark_stale(
+        &mut self,
+        changed: &BTreeSet<InterfaceIndex>,
+        interfaces: &AttachedInterfaces,
+    ) {
+        self.are_outputs_alike = interfaces.are_xdp_outputs_alike();
+        for (&id, Entry { key, .. }) in &self.entries {
+            // An earlier controller's fanout stays as it is until we know all of its interfaces.
+            if key.interfaces().any(|interface| changed.contains(&interface))
+                && !key.interfaces().any(|interface| interfaces.is_inherited(interface))
+            {
+                self.stale.insert(id);
+            }
+        }
+    }
+
+    /// What the kernel says of each entry of each set.
+    #[cfg(test)]
+    pub fn programs_on_copies(&self) -> Vec<bool> {
+        let sets = self.entries.values().filter_map(|entry| entry.set.as_ref());
+        sets.flat_map(OutputSet::has_programs).collect()
+    }
+
+    #[cfg(test)]
+    pub fn is_restocking(&self) -> bool {
+        self.sets.is_busy()
+    }
+
+    pub fn has_stale(&self) -> bool {
+        !self.stale.is_empty()
+    }
+
+    /// What writing or discarding a fanout counts for against [`OUTPUTS_PER_TURN`].
+    fn cost(&self, id: FanoutId) -> usize {
+        1 + self.entries.get(&id).map_or(0, |entry| entry.key.outputs.len())
+    }
+
+    /// The outputs go first, so that the fanout never counts one that is not there.
+    fn write(&mut self, id: FanoutId, interfaces: &AttachedInterfaces) -> io::Result<()> {
+        let Some(entry) = self.entries.get_mut(&id) else { return Ok(()) };
+        for (position, output) in (0..).zip(entry.key.tc_outputs(interfaces)) {
+            self.outputs.set(OutputKey { fanout: id.0, position }, output)?;
+        }
+        entry.obstacle = entry.key.obstacle(interfaces);
+        let (copies_differ, mut filling) = (entry.key.shared_header(interfaces).is_none(), None);
+        if entry.obstacle.is_none() && !entry.key.outputs.is_empty() {
+            filling = self.copy_program.filling_for(copies_differ).filter(|&filling| {
+                entry.prepare_for_xdp(id, &mut self.copies, &mut self.sets, filling, interfaces)
+            });
+            if filling.is_none() {
+                entry.obstacle = Some(Obstacle::NoOutputSet);
+                self.waiting.insert(id);
+            }
+        }
+        let (fanout, set) = (entry.key.fanout(interfaces), entry.set.as_ref());
+        let is_on_xdp = entry.obstacle.is_none();
+        self.array
+            .set(id.0, if is_on_xdp { layout::on_xdp(fanout, set, interfaces) } else { fanout });
+        self.copy_program.note(id, filling, copies_differ);
+        Ok(())
+    }
+
+    /// Does a turn's share of what is due.
+    pub fn maintain(&mut self, now: Instant, interfaces: &AttachedInterfaces) {
+        let (mut spent, mut freed) = (0, false);
+        if let Some((_, mut failed)) = self.failed.take_if(|(due, _)| *due <= now) {
+            self.stale.append(&mut failed);
+        }
+        while spent < OUTPUTS_PER_TURN
+            && let Some((_, id)) = self.idle.pop_front_if(|(due, _)| *due <= now)
+        {
+            let is_unused =
+                |entry: &Entry| entry.flows == 0 && entry.idle_since + QUARANTINE <= now;
+            if self.entries.get(&id).is_some_and(is_unused) {
+                spent += self.cost(id);
+                self.discard(now, id);
+                freed = true;
+            }
+        }
+        if let Some((due, _)) = self.inherited_sets.as_mut().filter(|_| interfaces.has_inherited())
+        {
+            *due = now + HANDOVER;
+        }
+        if let Some((_, inherited)) = self.inherited_sets.take_if(|(due, _)| *due <= now) {
+            self.sets.remove(inherited);
+        }
+        let is_refilled = self.copy_program.choose(self.are_outputs_alike);
+        if is_refilled {
+            let with_sets = self.entries.iter().filter(|(_, entry)| entry.set.is_some());
+            self.stale.extend(with_sets.map(|(&id, _)| id));
+        }
+        let has_drained = self.copy_program.has_drained(now);
+        if self.sets.collect(now) || freed || is_refilled || has_drained {
+            self.stale.append(&mut self.waiting);
+        }
+        spent = 0;
+        while spent < OUTPUTS_PER_TURN
+            && let Some(id) = self.stale.pop_first()
+        {
+            spent += self.cost(id);
+            if self.write(id, interfaces).is_err() {
+                self.failed.get_or_insert((now + RETRY, BTreeSet::new())).1.insert(id);
+            }
+        }
+        self.sets.restock(now, interfaces.has_inherited() || self.has_stale());
+    }
+
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let discard = self.idle.front().map(|&(due, _)| due);
+        let retry = self.failed.as_ref().map(|&(due, _)| due);
+        let drained = self.copy_program.deadline();
+        [self.has_stale().then_some(now), discard, retry, drained].into_iter().flatten().min()
+    }
+}

@@ -1,0 +1,113 @@
+//! All that the forwarding plane is told of a flow.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::num::{NonZeroU8, NonZeroU64};
+
+use hpim_ebpf_common::StreamKey;
+use hpim_linux::InterfaceIndex;
+
+/// Names a flow. Both addresses are of one family.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SourceGroup {
+    /// The sender's unicast address.
+    pub source: IpAddr,
+    /// The multicast address that it sends to.
+    pub group: IpAddr,
+}
+
+impl fmt::Display for SourceGroup {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "({}, {})", self.source, self.group)
+    }
+}
+
+/// What to do with a flow's packets. The default accepts them nowhere.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FlowSpec {
+    /// Where its packets are accepted. Anywhere else they count as RPF failures.
+    pub input: Option<InterfaceIndex>,
+    /// Each gets one copy. Their order and any repeats mean nothing.
+    pub outputs: Vec<Output>,
+    /// The interfaces, of its input and outputs, on which a program on the router has joined it.
+    pub listeners: Vec<InterfaceIndex>,
+    /// Drop its packets, and count them under this reason.
+    pub refusal: Option<Refusal>,
+    /// The TTL that its packets get as they come in, before they are forwarded.
+    pub set_ttl: Option<NonZeroU8>,
+    /// Drop what exceeds this rate, counted by the packets' IP lengths.
+    pub max_bits_per_second: Option<NonZeroU64>,
+    /// Check its stream for loss.
+    pub monitor: Option<Monitor>,
+    /// Give a [`Report::Seen`](crate::Report::Seen) when a packet is next accepted.
+    pub report_next_packet: bool,
+    /// Is stored with the flow, and given back after a restart.
+    pub control_word: Option<ControlWord>,
+}
+
+impl FlowSpec {
+    /// Forwards from `input` to `outputs`, and does nothing else.
+    pub fn new(input: InterfaceIndex, outputs: impl IntoIterator<Item = Output>) -> Self {
+        Self { input: Some(input), outputs: outputs.into_iter().collect(), ..Self::default() }
+    }
+}
+
+/// Where one copy of each packet goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Output {
+    /// To all on this interface's link.
+    Interface(InterfaceIndex),
+}
+
+impl Output {
+    /// The interface by which the copy leaves.
+    pub fn interface(self) -> InterfaceIndex {
+        match self {
+            Self::Interface(index) => index,
+        }
+    }
+}
+
+/// Why a flow is not forwarded at all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Refusal {
+    /// No route leads to its source.
+    NoRoute,
+    /// Its group may not come in by its input.
+    Boundary,
+    /// Its source may not send on its input.
+    SourceNotAllowed,
+    /// A rule denies it.
+    Denied,
+}
+
+/// The control plane's own state for a flow. The forwarding plane does not look into it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct ControlWord(pub u64);
+
+/// The kind of stream whose health is checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Monitor {
+    /// By its sequence numbers.
+    Rtp,
+    /// By its continuity counters.
+    MpegTs,
+}
+
+impl Monitor {
+    /// As the maps have it.
+    pub(crate) fn number(self) -> u8 {
+        match self {
+            Self::Rtp => StreamKey::RTP,
+            Self::MpegTs => StreamKey::MPEG_TS,
+        }
+    }
+
+    pub(crate) fn from_number(number: u8) -> Option<Self> {
+        [Self::Rtp, Self::MpegTs].into_iter().find(|monitor| monitor.number() == number)
+    }
+}

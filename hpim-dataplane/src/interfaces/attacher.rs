@@ -1,0 +1,154 @@
+//! Taking interfaces into use and out of it, and loading programs for larger maps. All of this waits for
+//! the kernel, so it runs on a worker.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use aya::Ebpf;
+use hpim_ebpf_common::SourceMac;
+use hpim_linux::InterfaceIndex;
+
+use super::attached::Attachment;
+use super::programs::Programs;
+use super::rivals;
+use super::setup::InterfaceSetup;
+use super::xdp_devices::XdpDevices;
+use crate::discards::Discards;
+use crate::flows::FlowTable;
+use crate::interface_records::InterfaceRecords;
+use crate::mapped_array::MappedArray;
+use crate::maps::{DropTable, PerCpuTable};
+use crate::pins::{Hook, Pins};
+use crate::{clsact, object};
+
+const NO_PINS: &str = "where nothing is pinned, that takes a restart";
+
+pub struct Attacher {
+    programs: Programs,
+    /// Loaded for larger flow maps, and waiting until those are filled.
+    next_programs: Option<Programs>,
+    pins: Option<Arc<Pins>>,
+    records: InterfaceRecords,
+    source_macs: MappedArray<SourceMac>,
+    drops: DropTable,
+    /// The program on the copies counts those for a trunk here.
+    last_copies: PerCpuTable<1>,
+    devices: XdpDevices,
+    discards: Discards,
+    /// The interfaces that are this router's, an earlier controller's included, each with its device.
+    owned: BTreeMap<InterfaceIndex, InterfaceIndex>,
+}
+
+impl Attacher {
+    pub fn new(ebpf: Ebpf, pins: Option<Arc<Pins>>, discards: Discards) -> Result<Self> {
+        let records = InterfaceRecords::new(object::map(&ebpf, "LINKS")?)?;
+        // If the records were lost, this router must still not take its own programs for a rival's.
+        let attached = pins.iter().flat_map(|pins| pins.attached_interfaces()).map(|id| (id, id));
+        Ok(Self {
+            owned: attached.chain(records.devices()?).collect(),
+            records,
+            source_macs: MappedArray::new(&object::map(&ebpf, "LINK_SLOTS")?)?,
+            drops: DropTable::new(object::map(&ebpf, "DROPS")?)?,
+            last_copies: PerCpuTable::new(object::map(&ebpf, "LAST_COPIES")?)?,
+            devices: XdpDevices::new(&ebpf)?,
+            discards,
+            programs: Programs::new(ebpf, pins.as_deref().map(Pins::attachments))?,
+            next_programs: None,
+            pins,
+        })
+    }
+
+    pub fn owned(&self) -> BTreeSet<InterfaceIndex> {
+        self.owned.keys().copied().collect()
+    }
+
+    pub fn ebpf(&mut self) -> &mut Ebpf {
+        self.programs.ebpf()
+    }
+
+    /// After a failure, nothing of this router's is left on the interface.
+    pub fn set(&mut self, id: InterfaceIndex, setup: &InterfaceSetup) -> Result<Attachment> {
+        if !self.owned.contains_key(&id) {
+            rivals::ensure_none(id)?;
+        }
+        self.owned.insert(id, setup.device.id);
+        self.attach(id, setup).inspect_err(|_| self.remove(id))
+    }
+
+    fn attach(&mut self, id: InterfaceIndex, setup: &InterfaceSetup) -> Result<Attachment> {
+        let (slot, high_bits) = SourceMac::slot_and_high_bits(id.0);
+        let source = SourceMac { mac: setup.source_mac(), high_bits };
+        let trunk = setup.vlan.map(|_| setup.device.id);
+        // Without pins nothing outlives the process, whose sockets ask for all groups anyway.
+        self.records.set(id, source, trunk, self.pins.is_some())?;
+        // If another interface had this slot, the programs find it by its record from now on.
+        self.source_macs.set(slot, source);
+        self.drops.add(id)?;
+        if let Some(trunk) = trunk {
+            self.last_copies.add(trunk)?;
+        }
+        for hook in [Hook::Ingress, Hook::Egress] {
+            self.programs
+                .attach_tc(id, hook, setup.mac.is_some())
+                .context("cannot attach to TC")?;
+        }
+        if setup.device.attach {
+            self.discards.start(self.pins.as_deref());
+        }
+        Ok(self.devices.set(&mut self.programs, &setup.device))
+    }
+
+    pub fn remove(&mut self, id: InterfaceIndex) {
+        // Filters with hpim's handle on any other interface belong to another router.
+        let Some(device) = self.owned.remove(&id) else { return };
+        self.programs.detach_tc(id);
+        self.records.remove(id);
+        self.drops.remove(id);
+        if self.owned.values().any(|&other| other == device) {
+            return;
+        }
+        self.last_copies.remove(device);
+        // A trunk whose last VLAN was deleted keeps the program for the next one.
+        let exists = |id| clsact::name_of(id).is_ok();
+        if exists(id) || !exists(device) {
+            self.devices.release(&mut self.programs, device);
+        }
+    }
+
+    /// Detaches from those trunks that have kept their programs and are `chosen`.
+    pub fn release_idle_devices(&mut self, chosen: impl Fn(InterfaceIndex) -> bool) {
+        for device in self.devices.ids().into_iter().filter(|&device| chosen(device)) {
+            if !self.owned.values().any(|&other| other == device) {
+                self.devices.release(&mut self.programs, device);
+            }
+        }
+    }
+
+    /// Makes empty flow maps of this size, and has the verifier pass programs that use them.
+    pub fn load_larger(&mut self, flow_capacity: u32) -> Result<FlowTable> {
+        let pins = self.pins.as_ref().context(NO_PINS)?;
+        let mut ebpf = object::load(flow_capacity, &pins.next_maps())?;
+        object::load_the_rest(&mut ebpf)?;
+        let table = FlowTable::of(&ebpf)?;
+        self.next_programs = Some(Programs::new(ebpf, Some(pins.attachments()))?);
+        Ok(table)
+    }
+
+    /// Pins the larger maps in the place of the old ones. From now on, setting an interface replaces its
+    /// programs with those that read the larger maps.
+    pub fn switch_to_larger(&mut self) -> Result<()> {
+        self.pins.as_ref().context(NO_PINS)?.promote_next()?;
+        if let Some(programs) = self.next_programs.take() {
+            self.programs = programs;
+        }
+        Ok(())
+    }
+
+    pub fn discard_larger(&mut self) {
+        self.next_programs = None;
+        if let Some(pins) = &self.pins {
+            pins.discard_next();
+        }
+    }
+}
