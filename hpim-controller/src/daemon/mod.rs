@@ -3,26 +3,30 @@
 //! Nothing in a turn may wait for a disk, a lock, the verifier or a netlink dump. Such work goes to
 //! a [`Worker`], and long work is done a part in each turn.
 
+mod captures;
+mod neighbors;
 mod paths;
-mod queries;
+mod plane_reports;
 mod reload;
 mod servers;
+mod trace;
 
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use hpim_proto::Arrival;
+use hpim_proto::Sg;
 
+use captures::Captures;
 use hpim_dataplane::{DataPlane, Options, Outcome, Report, Starting};
 use hpim_linux::printable;
-use paths::PathWalks;
-use queries::Followers;
+use paths::{PathQuestions, PathWalks};
 use reload::Reloader;
 use sd_notify::NotifyState;
 use servers::{ServerSettings, Signal};
 use tokio::sync::mpsc;
+use trace::Trace;
 use tracing::{info, warn};
 
 use crate::config::{self, Config, ConfigOrigin};
@@ -30,11 +34,12 @@ use crate::control::query::Query;
 use crate::control::server::Server;
 use crate::interfaces::InterfaceTable;
 use crate::kernel::{BootTimes, KernelChange, KernelMirror, process};
-use crate::monitor::{DeviceDrops, DropCause, DropLog, Happening, Journal, Sweep, TurnTimes};
+use crate::monitor::{DeviceDrops, DropCause, DropLog, Journal, Sweep, TurnTimes};
 use crate::report::{self, View};
 use crate::routing::Routing;
 use crate::runtime::{Clock, Pace, Poller, Token, Worker};
 
+use crate::control::{Answer, List, Request};
 use crate::convert::ToProto;
 use crate::turn::Turn;
 
@@ -66,7 +71,8 @@ struct Daemon {
     sweep: Sweep,
     drop_log: DropLog,
     journal: Journal,
-    followers: Followers,
+    trace: Trace,
+    captures: Captures,
     paths: PathWalks,
     device_drops: DeviceDrops<Query>,
 }
@@ -112,7 +118,7 @@ pub fn run(origin: ConfigOrigin, paths: &Paths<'_>) -> Result<()> {
         turn_times.record(began, Instant::now());
         if !readable.is_empty()
             && let Some(until) = pace.after_input(began)
-            // A Sync awaits the answer to each message, so nothing would gather.
+            // A neighbor in Sync sends its next message only after our answer, so a pause would slow it.
             && !daemon.routing.is_synchronizing()
         {
             daemon.poller.wait_for_other_threads(until.min(deadline));
@@ -166,7 +172,8 @@ impl Daemon {
 
             drop_log: DropLog::default(),
             journal: Journal::default(),
-            followers: Followers::default(),
+            trace: Trace::default(),
+            captures: Captures::default(),
             paths: PathWalks::default(),
             device_drops,
             dataplane,
@@ -232,9 +239,8 @@ impl Daemon {
         self.routing.receive(turn!(self), readable);
         self.read_reports();
         self.run_timers();
-        paths::advance(self);
         // Flows are written before the packets that wait for them are released.
-        self.routing.advance(turn!(self));
+        self.advance_routing();
         self.maintain_dataplane();
         self.release_held_packets();
         self.handle_outcomes();
@@ -242,17 +248,16 @@ impl Daemon {
             self.reloader.confirm();
         }
         if let Some(query) = self.poller.receive(&mut self.queries) {
-            let needs_routing = queries::handle(self, query);
+            let needs_routing = self.handle_query(query);
             if needs_routing {
-                paths::advance(self);
-                self.routing.advance(turn!(self));
+                self.advance_routing();
             }
         }
         Ok(())
     }
 
-    /// A new flow's packets are held until one finds that all before it have left. At a high rate they
-    /// come faster than turns do, so that would never happen if each turn released only once.
+    /// TC holds a new flow's packets for as long as earlier ones are still here. A fast flow brings more
+    /// in every turn, so with one release a turn it would never leave the slow path.
     fn release_held_packets(&mut self) {
         let end = Instant::now() + CATCHING_UP;
         while self.dataplane.release_held(self.clock.now()) && Instant::now() < end {
@@ -262,7 +267,7 @@ impl Daemon {
 
     fn read_reports(&mut self) {
         for report in self.dataplane.read_reports(self.clock.now()) {
-            self.handle_report(report);
+            plane_reports::dispatch(turn!(self), &mut self.routing, &self.interfaces, report);
         }
     }
 
@@ -299,57 +304,66 @@ impl Daemon {
             self.device_drops.follow(self.interfaces.planned_ids());
         }
         for query in self.device_drops.advance() {
-            queries::answer(self, query);
+            self.answer(query);
         }
     }
 
-    fn handle_report(&mut self, report: Report) {
-        let (clock, routing) = (self.clock, &mut self.routing);
-        match report {
-            Report::Held { flow, input, arrival, ticket, .. } => {
-                let has_room = routing.handle_data(
-                    clock,
-                    input.to_proto(),
-                    flow.to_proto(),
-                    arrival.to_proto(),
-                );
-                if !has_room {
-                    self.dataplane.decline(clock.now(), ticket);
-                }
+    /// Returns whether the protocols have something to send because of it.
+    fn handle_query(&mut self, query: Query) -> bool {
+        let needs_routing =
+            matches!(query.request, Request::Path { .. } | Request::ClearNeighbor { .. });
+        // The drops must first be read from the kernel, and a large configuration takes long to print.
+        match query.request {
+            Request::Show(List::Drops, _) => self.device_drops.ask(query),
+            Request::Show(List::Config, _) => {
+                let config = self.config.clone();
+                self.chores
+                    .run(move || _ = query.reply.send((report::config_answer(&config), None)));
             }
-            Report::Seen { flow, input, .. } => {
-                routing.handle_data(clock, input.to_proto(), flow.to_proto(), Arrival::Forwardable);
-            }
-            Report::WrongInput { flow, input, arrival, .. } => {
-                routing.handle_data(clock, input.to_proto(), flow.to_proto(), arrival.to_proto());
-            }
-            Report::Traffic { flow, traffic, .. } if let Some(traffic) = traffic.to_proto() => {
-                routing.handle_traffic(clock, flow.to_proto(), traffic);
-            }
-            Report::PathChanged { flow, .. } if let Some(status) = self.dataplane.flow(flow) => {
-                let (input, why) = (status.input, report::path_reason(&self.view(), status.path));
-                self.journal.add(Happening::Path(
-                    input.map(ToProto::to_proto),
-                    flow.to_proto(),
-                    why,
-                ));
-            }
-            Report::Dropped { flow, interface, cause, .. } => {
-                let (id, name) = (interface.to_proto(), self.kernel.log_name(interface.to_proto()));
-                self.drop_log.lost_on_slow_path(clock.now(), (id, name), flow, cause);
-            }
-            Report::ListenersChanged => routing.handle_listener_change(),
-            Report::Traced { flow, input, mut fate, is_forwarded, .. } => {
-                if let Some(status) = self.dataplane.flow(flow).filter(|_| is_forwarded) {
-                    let names =
-                        status.outputs().map(|it| self.kernel.name(it.interface().to_proto()));
-                    fate += &format!(" ({})", printable(&Vec::from_iter(names).join(", ")));
-                }
-                info!("trace {flow} on {}: {fate}", self.kernel.log_name(input.to_proto()));
-                self.journal.add(Happening::Traced(input.to_proto(), flow.to_proto(), fate));
-            }
-            _ => {}
+            _ => self.answer(query),
         }
+        needs_routing
+    }
+
+    fn answer(&mut self, Query { request, cursor, reply }: Query) {
+        let (now, routing) = (self.clock.now(), &mut self.routing);
+        let page = match request {
+            Request::Show(list, filter) => report::show(&self.view(), list, &filter, cursor),
+            Request::Why { source, group } => match report::why(&self.view(), source, group) {
+                Ok(explanation) => (Answer::Why(explanation), None),
+                Err(error) => (Answer::Error(format!("{error:#}")), None),
+            },
+            Request::Events { filter, follow } => {
+                report::events(&self.view(), &filter, follow, cursor)
+            }
+            Request::Path { source, group } => {
+                return self.paths.start(self.clock, routing, Sg { source, group }, reply);
+            }
+            Request::Trace { on, source, group } => {
+                let filter = on.then_some(Sg { source, group });
+                (self.trace.set_logged(now, &mut self.dataplane, filter), None)
+            }
+            Request::FollowTrace { source, group } => {
+                self.trace.follow(now, &mut self.dataplane, Sg { source, group }, cursor);
+                self.trace.page(&self.view(), Sg { source, group }, cursor)
+            }
+            Request::Capture(filter) => self.captures.page(turn!(self), &filter, cursor),
+            Request::ClearNeighbor { address, interface } => {
+                let interface = interface.as_deref();
+                (neighbors::clear(self.clock, &self.kernel, routing, address, interface), None)
+            }
+            Request::Reload => return self.reloader.request(Some(reply)),
+            // The server does that by itself.
+            Request::ClearCounters => (Answer::Done, None),
+        };
+        // The client may have gone.
+        _ = reply.send(page);
+    }
+
+    fn advance_routing(&mut self) {
+        let answers = PathQuestions::take(&mut self.routing).answer(&self.view());
+        self.paths.advance(self.clock, &self.kernel, &mut self.routing, answers);
+        self.routing.advance(turn!(self));
     }
 
     fn handle_outcomes(&mut self) {
@@ -371,7 +385,7 @@ impl Daemon {
         if self.sweep.advance(self.clock.now(), &mut self.dataplane, note_data) {
             self.chores.run(process::return_free_memory);
         }
-        queries::end_deserted_trace(self);
+        self.trace.advance(self.clock.now(), &mut self.dataplane);
     }
 
     fn maintain_dataplane(&mut self) {

@@ -5,13 +5,13 @@ use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use hpim_proto::Sg;
-use hpim_proto::wire::{Hops, Onward, PathId};
+use hpim_proto::wire::{HopReport, Hops, Onward, PathId};
+use hpim_proto::{InterfaceId, Sg};
 
-use super::Daemon;
 use crate::control::query::Reply;
 use crate::control::{Answer, HopRow};
-use crate::report;
+use crate::kernel::KernelMirror;
+use crate::report::{self, View};
 use crate::routing::{Routing, each_family};
 use crate::runtime::Clock;
 
@@ -48,13 +48,36 @@ impl PathWalks {
         _ = reply.send((Answer::Error(error), None));
     }
 
+    /// Passes this router's answers on, takes in those of others, and ends the walks that are over.
+    pub fn advance(
+        &mut self,
+        clock: Clock,
+        kernel: &KernelMirror,
+        routing: &mut Routing,
+        answers: PathAnswers,
+    ) {
+        let (now, routes) = (clock.protocol_now(), kernel.routes());
+        each_family!(routing.routers_mut(), |router| {
+            for (id, report) in &answers.0 {
+                router.answer_path(now, *id, report.clone(), &routes);
+            }
+            while let Some((id, hop)) = router.poll_path_answer() {
+                if let Some(walk) = self.0.get_mut(&id) {
+                    walk.hops.insert(hop.distance, report::hop_row(hop));
+                }
+            }
+        });
+        let over = self.0.extract_if(.., |_, walk| walk.until <= clock.now() || walk.is_whole());
+        over.for_each(|(_, walk)| walk.finish());
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         self.0.values().map(|walk| walk.until).min()
     }
 }
 
 impl Walk {
-    /// Those from here on, up to the first that is missing.
+    /// The hops from this router on, up to the first that is missing.
     fn unbroken(&self) -> impl Iterator<Item = &HopRow> {
         (0..=u8::MAX).map_while(|distance| self.hops.get(&Hops(distance)))
     }
@@ -82,33 +105,23 @@ impl Walk {
     }
 }
 
-pub fn advance(daemon: &mut Daemon) {
-    let questions = each_family!(daemon.routing.routers_mut(), |router| {
-        let questions = std::iter::from_fn(|| router.poll_path_question());
-        Vec::from_iter(
-            questions.map(|question| (question.id, question.sg.to_ip(), question.asked_on)),
-        )
-    });
-    for (id, sg, asked_on) in questions.into_iter().flatten() {
-        let report = report::hop_report(&daemon.view(), sg, asked_on);
-        let (now, routes) = (daemon.clock.protocol_now(), daemon.kernel.routes());
-        each_family!(daemon.routing.routers_mut(), |router| router.answer_path(
-            now,
-            id,
-            report.clone(),
-            &routes
-        ));
+/// The queries, from here or from other routers, that await this router's counts.
+pub struct PathQuestions(Vec<(PathId, Sg<IpAddr>, Option<InterfaceId>)>);
+
+/// The counts that those queries asked for.
+pub struct PathAnswers(Vec<(PathId, HopReport)>);
+
+impl PathQuestions {
+    pub fn take(routing: &mut Routing) -> Self {
+        let questions = each_family!(routing.routers_mut(), |router| {
+            let questions = std::iter::from_fn(|| router.poll_path_question());
+            Vec::from_iter(questions.map(|it| (it.id, it.sg.to_ip(), it.asked_on)))
+        });
+        Self(questions.concat())
     }
-    let walks = &mut daemon.paths.0;
-    each_family!(daemon.routing.routers_mut(), |router| {
-        while let Some((id, hop)) = router.poll_path_answer() {
-            walks
-                .entry(id)
-                .and_modify(|walk| _ = walk.hops.insert(hop.distance, report::hop_row(hop)));
-        }
-    });
-    let now = daemon.clock.now();
-    walks
-        .extract_if(.., |_, walk| walk.until <= now || walk.is_whole())
-        .for_each(|(_, walk)| walk.finish());
+
+    pub fn answer(self, view: &View<'_>) -> PathAnswers {
+        let answer = |(id, sg, asked_on)| (id, report::hop_report(view, sg, asked_on));
+        PathAnswers(self.0.into_iter().map(answer).collect())
+    }
 }

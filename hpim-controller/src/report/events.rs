@@ -3,10 +3,22 @@
 use hpim_proto::{InterfaceId, Sg};
 
 use super::view::View;
-use crate::control::{EventRow, Filter};
+use crate::control::query::{Cursor, Page};
+use crate::control::{Answer, EventRow, Filter};
 use crate::monitor::{Entry, EventNumber, Happening};
 
 const EVENTS_PER_PAGE: usize = 512;
+
+/// A page of `hpim events`. With `follow` there is always a next one.
+pub fn events(view: &View<'_>, filter: &Filter, follow: bool, cursor: Option<Cursor>) -> Page {
+    let after = match cursor {
+        Some(Cursor::Event(last)) => EventNumber(last),
+        _ => EventNumber::default(),
+    };
+    let (rows, last) = page_of_events(view, filter, false, after);
+    let goes_on = follow || last < view.journal.last();
+    (Answer::Events(rows), goes_on.then_some(Cursor::Event(last.0)))
+}
 
 /// The events behind `last`, either the traced packets or all others. Also gives the last one looked at.
 pub fn page_of_events(

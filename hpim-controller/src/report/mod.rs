@@ -10,7 +10,7 @@ mod trees;
 mod view;
 mod why;
 
-pub use events::page_of_events;
+pub use events::{events, page_of_events};
 pub use metrics::MetricsServer;
 pub use path::{hop_report, hop_row};
 pub use show::{config_answer, interface_rows, show};

@@ -10,6 +10,8 @@ use super::view::View;
 use crate::control::query::{Cursor, Page};
 use crate::control::{Answer, BranchRow, Filter, FlowRow, SentRow, StreamRow, TreeRow};
 use crate::convert::{ToPlane, ToProto};
+use crate::interfaces::InterfaceTable;
+use crate::kernel::KernelMirror;
 use crate::routing::each_family;
 
 /// A page ends after so many trees, whether or not the filter keeps them,
@@ -109,7 +111,7 @@ pub fn flow_row(view: &View<'_>, details: &FlowDetails, sg: Sg<IpAddr>) -> Optio
         input: flow.input.map(|index| view.kernel.name(index.to_proto())),
         outputs: sent.keys().cloned().collect(),
         path: if flow.path == FlowPath::Xdp { "xdp" } else { "tc" }.into(),
-        path_reason: path_reason(view, flow.path),
+        path_reason: path_reason(view.kernel, view.interfaces, flow.path),
         packets: counters.packets,
         bytes: counters.bytes,
         rpf_failures: counters.rpf_failures,
@@ -126,10 +128,14 @@ pub fn flow_row(view: &View<'_>, details: &FlowDetails, sg: Sg<IpAddr>) -> Optio
     })
 }
 
-pub fn path_reason(view: &View<'_>, path: FlowPath) -> Option<String> {
-    let name = |id: InterfaceIndex| view.kernel.name(id.to_proto());
+pub fn path_reason(
+    kernel: &KernelMirror,
+    interfaces: &InterfaceTable,
+    path: FlowPath,
+) -> Option<String> {
+    let name = |id: InterfaceIndex| kernel.name(id.to_proto());
     let datapath = |id: InterfaceIndex| {
-        view.interfaces.statuses().get(&id.to_proto()).map(|status| &status.datapath)
+        interfaces.statuses().get(&id.to_proto()).map(|status| &status.datapath)
     };
     let because = |why: Option<&String>| why.map(|why| format!(": {why}")).unwrap_or_default();
     Some(match path {

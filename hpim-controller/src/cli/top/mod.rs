@@ -1,7 +1,7 @@
 //! `hpim top`: the terminal, the keys, and the thread that asks the router.
 
 mod model;
-mod view;
+mod screen;
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
@@ -81,7 +81,7 @@ fn interact(
             Ok(Err(error)) => model.error = Some(format!("{error:#}")),
             Err(_) => {}
         }
-        terminal.draw(|frame| view::draw(frame, &mut model))?;
+        terminal.draw(|frame| screen::draw(frame, &mut model))?;
         if event::poll(KEY_WAIT)?
             && let Event::Key(key @ KeyEvent { kind: KeyEventKind::Press, .. }) = event::read()?
             && !handle_key(&mut model, key)

@@ -86,7 +86,8 @@ pub fn about<A: Address>(
         add("moving", text, None);
     }
     if let Some(flow) = flow.filter(|_| is_running) {
-        let path = path_reason(view, flow.path).map_or("XDP".into(), |why| format!("TC ({why})"));
+        let path = path_reason(view.kernel, view.interfaces, flow.path)
+            .map_or("XDP".into(), |why| format!("TC ({why})"));
         let rate = activity.packets_per_second;
         add(
             "input",
