@@ -52,7 +52,7 @@ impl ChangedNics {
         }
     }
 
-    /// A record that says too much only makes a stop ask for what the NIC has anyway.
+    /// It does no harm to list a feature that was not changed: a stop then sets it to what it is.
     fn note(
         &mut self,
         nic: InterfaceIndex,

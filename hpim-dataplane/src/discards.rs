@@ -130,7 +130,7 @@ fn attach(pins: Option<&Pins>) -> Result<Vec<Counting>> {
         loader.override_global(name, value, true);
     }
     for (counter, pins) in COUNTERS.iter().filter_map(|counter| Some((counter, pins?))) {
-        // Without its map, a program that is left counts for nobody.
+        // If the map's pin is lost, an earlier program would go on counting where nobody can read it.
         if !counter.map_pin(pins).exists() {
             pins::remove_attachment(&counter.attachment_pin(pins));
         }

@@ -129,7 +129,7 @@ fn parse(head: ReportHeader, rest: &[u8]) -> Option<Record> {
     let (sg, input, detail) = (sg_of(&head.key), InterfaceIndex(head.input), head.detail);
     let packet = || {
         let bytes = rest.get(..head.length as usize)?.to_vec();
-        // A record without a time is from before an upgrade, which must lose nothing.
+        // Older programs write no time. Their packets count as fresh, or an upgrade would drop them.
         let now = sys::monotonic_time();
         let time = now.saturating_sub(head.age(now.as_nanos() as u64).unwrap_or_default());
         Some(Packet { sg, input, bytes, segment_size: head.segment_size as usize, time })

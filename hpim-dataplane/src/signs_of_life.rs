@@ -37,7 +37,7 @@ impl SignsOfLife {
         self.listening.set(id.0 % LISTENING_SLOTS, (now + LISTENING).as_nanos() as u64);
         let record =
             self.neighbors.get(NeighborKey { address: words_of(neighbor), interface: id.0 });
-        // A router that cannot hear us may still send, but nothing that we ask for.
+        // A neighbor that has given us up ignores our requests, so its packets must not keep it alive.
         let record = record.filter(|record| record.has_given_us_up == 0)?;
         let sender = self.senders.get(SenderKey { mac: record.mac, interface: id.0.into() });
         let spoke_last = |sender: &SenderRecord| sender.spoke.contains(&record.spoke);

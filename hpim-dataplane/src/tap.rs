@@ -74,7 +74,7 @@ impl Tap {
             FlowKey::words(&key_of(SourceGroup { source: address(source), group: address(group) }))
         });
         self.filter.set(0, CaptureFilter { until: 0, missed: 0, key, mask });
-        // Those that are left would take the room of the new ones.
+        // An earlier capture's packets would fill the ring.
         while self.ring.next().is_some() {}
         self.began = sys::monotonic_time();
     }
@@ -115,7 +115,7 @@ impl Tap {
         }
     }
 
-    /// The programs write to the next word meanwhile.
+    /// Writes only `until`, since the programs may be counting in `missed`.
     fn set_end(&self, time: Duration) {
         if let Some(until) = self.filter.words(0).first() {
             until.store(time.as_nanos() as u64, Ordering::Release);

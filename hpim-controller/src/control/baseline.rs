@@ -58,8 +58,8 @@ impl Baseline {
     }
 
     fn apply_to_flow(&self, row: &mut FlowRow) {
-        // A flow that is younger than the baseline is another than the one in it. The row has taken a
-        // moment to get here.
+        // A flow that is younger than the baseline has ended and begun again, with new counters. The
+        // 0.1 s allow for the time since the row was made.
         let is_same = row.age_seconds + 0.1 >= self.taken.elapsed().as_secs_f64();
         let Some(old) = self.flows.get(&(row.source, row.group)).filter(|_| is_same) else {
             return;

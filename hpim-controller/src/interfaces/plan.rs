@@ -132,7 +132,8 @@ impl LentAddresses {
         Self { routers_own: alone.map(|it| it.own), any: all().next().map(|it| it.own) }
     }
 
-    /// A host's report counts whatever its source, but a router must not speak as another link's.
+    /// Only an upstream may borrow another link's address. A provider accepts reports from any source,
+    /// but neighbors would take that address for a router on the other link.
     fn for_section(&self, section: &InterfaceSection) -> Option<IpAddr> {
         self.routers_own.or(self.any.filter(|_| section.upstream.0))
     }

@@ -19,7 +19,7 @@ use tracing::warn;
 use crate::runtime::Worker;
 
 const HEADER: &str = "hpim boot-time 1";
-/// How far the file is ahead. Each restart skips so many values.
+/// How far the stored value is above the one in use. Each restart skips so many values.
 const RESERVE: u32 = 16;
 /// How far neighbors can raise the value in one run. Without a bound, one forged message could use
 /// up all values for good.

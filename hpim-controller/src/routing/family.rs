@@ -80,7 +80,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         spec: InterfaceSpec<'_>,
     ) {
         let (mut settings, options) = interface_settings::<A>(spec);
-        // A device that comes up again has no IPv6 address at first, but its hosts have not left.
+        // A device that comes up again has no IPv6 address at first. Its members must outlast that.
         let has_address = settings.address.is_some() || !settings.subnets.is_empty();
         settings.membership &= has_address || self.router.has_members(id);
         let now = turn.clock.protocol_now();

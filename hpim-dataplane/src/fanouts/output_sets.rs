@@ -81,7 +81,7 @@ struct Stock {
 }
 
 impl Stock {
-    /// Spares make way as the sets in use leave less `room`.
+    /// `room` is what the sets in use leave of the map of maps. With less, fewer spares are kept.
     fn extra_spares(&self, room: usize) -> usize {
         self.in_use.min(MOST_EXTRA_SPARES).min(room / 16)
     }

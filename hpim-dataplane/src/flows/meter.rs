@@ -34,7 +34,8 @@ struct Cadence {
 }
 
 impl Cadence {
-    /// Takes in that `packets` have come in the `ticks` since the last one before, if there was one.
+    /// `packets` have come since the last reading, and `ticks` have passed since the packet before
+    /// them. With `is_first` there was no such packet, so there is one gap fewer.
     fn update(&mut self, packets: u32, ticks: u32, is_first: bool) -> Option<Traffic> {
         if packets == 0 {
             let limit = SILENT_TICKS.max(SILENT_GAPS * u32::from(self.gap));
@@ -91,9 +92,9 @@ impl Reading {
     }
 }
 
-/// Each `age` is the time since the meter began.
+/// Each `age` is the time since the meter was made.
 impl TrafficMeter {
-    /// What the counters hold already may be of any age, and counts as having just come.
+    /// For a flow that is taken over, nothing tells when its last packet came. It counts as just now.
     pub fn beginning_at(counters: Counters) -> Self {
         let (counts, readings) = (kinds(counters), [Reading::of(Duration::ZERO, counters); 2]);
         let risen = counts.map(|count| (count != 0).into());

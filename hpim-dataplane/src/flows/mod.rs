@@ -185,7 +185,8 @@ impl Flows {
         self.entries.len()
     }
 
-    /// Notes where the counts of a flow's new outputs begin, since no copy is counted by itself.
+    /// Copies are not counted. An output's count is the flow's, less what the flow had when the output
+    /// was added, which this notes.
     pub fn note_outputs(
         &mut self,
         sg: SourceGroup,
@@ -201,7 +202,7 @@ impl Flows {
         self.late_outputs.extend((!late.is_empty()).then_some((slot, late)));
     }
 
-    /// Under a low limit one packet pays for seconds, which a higher limit must not wait out.
+    /// Under a low rate limit, one packet blocks the flow for seconds. A new limit starts afresh.
     pub fn note_new_limit(&self, sg: SourceGroup) {
         if let Some(&slot) = self.slots.get(&sg) {
             self.counters.forgive_debt(slot);
@@ -213,7 +214,7 @@ impl Flows {
         tables.for_each(|table| table.note_release(&key_of(sg), place));
     }
 
-    /// Adds what was counted under an earlier layout, which is no sign of data now.
+    /// Adds what was counted under an earlier layout. Sweeps and meters must not take that for new packets.
     pub fn add_earlier_counts(&mut self, sg: SourceGroup, counts: Counters) {
         let Some(&slot) = self.slots.get(&sg) else { return };
         self.counters.add(slot, counts);

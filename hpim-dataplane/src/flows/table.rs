@@ -108,9 +108,9 @@ impl FlowTable {
         }
     }
 
-    /// Adds or changes a flow. A change keeps what the programs have noted, and does not begin its
-    /// opening again. Of the new `pauses` it takes only whether they are odd. Packets on other
-    /// interfaces than the input are reported anew.
+    /// Adds or changes a flow. A change keeps what the programs have noted, and does not make TC hold
+    /// packets again. The stored `pauses` rise by one if their parity differs from the new entry's.
+    /// Packets on other interfaces than the input are reported anew.
     pub fn set(&mut self, now: Instant, entry: FlowEntry) -> io::Result<()> {
         if let Some((position, old)) = self.find(&entry.key) {
             let FlowEntry { detour, released, wrong_input, .. } = old;
@@ -134,7 +134,7 @@ impl FlowTable {
             self.overflowed.insert(entry.key, position);
         }
         self.mark(position, true);
-        // An entry counts once it has a slot, so that goes last.
+        // The programs take an entry without a slot for vacant, so the slot is written last.
         self.entries.set(position, FlowEntry { slot: 0, fanout: 0, ..entry });
         self.entries.set(position, entry);
         Ok(())

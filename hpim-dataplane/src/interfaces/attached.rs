@@ -152,7 +152,7 @@ impl AttachedInterfaces {
         }
     }
 
-    /// A failover cannot wait for the worker either.
+    /// Writes a bond's active slaves at once. While the worker is busy, XDP would follow the old ones.
     fn write_bond(&mut self, old_bond: Option<InterfaceIndex>, wanted: Option<&InterfaceSetup>) {
         if let Some(bond) = wanted.map(|setup| &setup.device).filter(|device| device.is_bond) {
             if let Err(error) = self.bonds.set(bond.id.0, bond.bond_slaves()) {

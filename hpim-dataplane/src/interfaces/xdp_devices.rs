@@ -86,7 +86,7 @@ impl XdpDevices {
 
     fn detach(&mut self, programs: &mut Programs, id: InterfaceIndex) {
         detach_program(programs, id);
-        // A record that stays counts for nothing without its program.
+        // If this fails, `attach` ignores the record, since the device has no program.
         _ = self.records.remove(id.0);
     }
 

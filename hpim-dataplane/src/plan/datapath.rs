@@ -225,7 +225,7 @@ impl<'a> Candidate<'a> {
     }
 
     fn output_obstacle(&self) -> Option<String> {
-        let is_mute =
+        let cannot_send =
             |nic: &Device| nic.xdp_features.is_some_and(|features| !features.can_transmit);
         let why = match self.device.xdp_features {
             _ if self.vlan.is_some() && self.interface.has_qdisc => {
@@ -234,8 +234,8 @@ impl<'a> Candidate<'a> {
             _ if self.vlan.is_some_and(|vlan| vlan.has_egress_priorities) => {
                 "XDP would bypass its egress-qos-map; clear that for XDP"
             }
-            // A bond hears of its slaves a moment later than we do.
-            Some(features) if features.can_transmit && !self.any_nic(is_mute) => return None,
+            // A bond's features follow its slaves' with a delay, so the slaves are asked too.
+            Some(features) if features.can_transmit && !self.any_nic(cannot_send) => return None,
             Some(_) if self.has_veth() => "its peer has neither GRO nor XDP",
             Some(_) => "it cannot send XDP frames",
             None => return None,
