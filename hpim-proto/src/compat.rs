@@ -7,6 +7,7 @@ use crate::{
 
 impl<A: Address> Router<A> {
     /// Like [`Self::configure_interface`], but leaves the options as they are.
+    #[deprecated = "use `configure_interface`"]
     pub fn set_interface(
         &mut self,
         now: Instant,
@@ -19,6 +20,7 @@ impl<A: Address> Router<A> {
     }
 
     /// The same as [`Self::configure_interface`].
+    #[deprecated = "use `configure_interface`"]
     pub fn set_interface_with_options(
         &mut self,
         now: Instant,
@@ -31,16 +33,19 @@ impl<A: Address> Router<A> {
     }
 
     /// Like [`Self::set_rule_book`].
+    #[deprecated = "use `set_rule_book`"]
     pub fn set_rules(&mut self, rules: Vec<Rule<A>>) {
         self.set_rule_book(rules.into_iter().collect());
     }
 
     /// Like [`Self::adopt_flow`], for a flow to which no rule applied.
+    #[deprecated = "use `adopt_flow`"]
     pub fn restore(&mut self, now: Instant, sg: Sg<A>, forwarding: Forwarding) {
         self.adopt_flow(now, sg, forwarding, Treatment::default());
     }
 
     /// The same as [`Self::adopt_flow`].
+    #[deprecated = "use `adopt_flow`"]
     pub fn restore_with_treatment(
         &mut self,
         now: Instant,
@@ -52,6 +57,7 @@ impl<A: Address> Router<A> {
     }
 
     /// The next event among those of [`Self::poll_update`].
+    #[deprecated = "use `poll_update`"]
     pub fn poll_event(&mut self) -> Option<Event<A>> {
         match self.poll_update_if(|update| matches!(update, Update::Event(_)))? {
             Update::Event(event) => Some(event),
@@ -60,6 +66,7 @@ impl<A: Address> Router<A> {
     }
 
     /// The next notice among those of [`Self::poll_update`].
+    #[deprecated = "use `poll_update`"]
     pub fn poll_notice(&mut self) -> Option<(InterfaceId, Notice<A>)> {
         match self.poll_update_if(|update| matches!(update, Update::Notice(..)))? {
             Update::Notice(id, notice) => Some((id, notice)),
@@ -68,6 +75,7 @@ impl<A: Address> Router<A> {
     }
 
     /// The next change among those of [`Self::poll_update`].
+    #[deprecated = "use `poll_update`"]
     pub fn poll_change(&mut self) -> Option<Change<A>> {
         match self.poll_update_if(|update| matches!(update, Update::Change(_)))? {
             Update::Change(change) => Some(change),

@@ -10,7 +10,7 @@ use hpim_dataplane::FlowSpec;
 use hpim_linux::netlink::Device;
 use hpim_proto::{
     Address, Arrival, Change, Event, Family, Identity, InterfaceId, Notice, Prefix, Protocol,
-    Rejection, Router, Rule, Settings, Sg, Traffic,
+    Rejection, Router, RuleBook, Update, Settings, Sg, Traffic,
 };
 use ipnetwork::IpNetwork;
 use tracing::{debug, info};
@@ -58,8 +58,8 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         self.router.set_settings(clock.protocol_now(), settings);
     }
 
-    pub fn set_rules(&mut self, rules: Vec<Rule<A>>) {
-        self.router.set_rules(rules);
+    pub fn set_rules(&mut self, rules: RuleBook<A>) {
+        self.router.set_rule_book(rules);
     }
 
     pub fn open_sockets(&mut self, id: InterfaceId, spec: InterfaceSpec<'_>) -> Poll<Result<()>> {
@@ -84,7 +84,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         let has_address = settings.address.is_some() || !settings.subnets.is_empty();
         settings.membership &= has_address || self.router.has_members(id);
         let now = turn.clock.protocol_now();
-        self.router.set_interface_with_options(now, id, settings, options, || boot_times.draw());
+        self.router.configure_interface(now, id, settings, options, || boot_times.draw());
         if let Some(identity) = self.router.identity(id)
             && let Some(former) = replace_identity(turn, id, identity)
         {
@@ -213,7 +213,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
     pub fn restore(&mut self, clock: Clock, sg: Sg<IpAddr>, spec: &FlowSpec) {
         if let Some(sg) = Sg::from_ip(sg) {
             let (forwarding, treatment) = spec.to_proto();
-            self.router.restore_with_treatment(clock.protocol_now(), sg, forwarding, treatment);
+            self.router.adopt_flow(clock.protocol_now(), sg, forwarding, treatment);
         }
     }
 
@@ -258,24 +258,27 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         [protocol, self.listeners.deadline()].into_iter().flatten().min()
     }
 
+    fn heed(&mut self, turn: &Turn<'_>, boot_times: &mut BootTimes, id: InterfaceId, notice: Notice<A>) {
+        if let Notice::OwnBootTimeBehind(_, stored) = notice
+            && boot_times.is_credible(stored)
+        {
+            self.router.raise_boot_time(turn.clock.protocol_now(), id, stored);
+        }
+        self.notices.log(turn.clock.now(), (id, turn.kernel.log_name(id)), notice, boot_times);
+    }
+
     /// Writes the flows before it sends the messages, so that the forwarding plane is ready for the
     /// data that they bring, and has the BootTime that they carry.
     fn flush(&mut self, turn: &mut Turn<'_>, boot_times: &mut BootTimes) {
-        while let Some((id, notice)) = self.router.poll_notice() {
-            if let Notice::OwnBootTimeBehind(_, stored) = notice
-                && boot_times.is_credible(stored)
-            {
-                self.router.raise_boot_time(turn.clock.protocol_now(), id, stored);
+        while let Some(update) = self.router.poll_update() {
+            match update {
+                Update::Event(event) => carry_out(turn, boot_times, &self.router, event),
+                Update::Notice(id, notice) => self.heed(turn, boot_times, id, notice),
+                Update::Change(change) => happening(change).into_iter().for_each(|it| turn.journal.add(it)),
+                _ => {}
             }
-            self.notices.log(turn.clock.now(), (id, turn.kernel.log_name(id)), notice, boot_times);
-        }
-        while let Some(event) = self.router.poll_event() {
-            carry_out(turn, boot_times, &self.router, event);
         }
         turn.dataplane.saved_state().set_generation(boot_times.last().to_plane());
-        while let Some(happening) = self.router.poll_change().and_then(happening) {
-            turn.journal.add(happening);
-        }
         while let Some(transmit) = self.router.poll_transmit() {
             let id = transmit.interface;
             // A message on a link or from an address that has just gone may well fail.

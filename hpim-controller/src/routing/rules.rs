@@ -1,9 +1,9 @@
 //! The rules as the protocol takes them, with interfaces in the place of names and patterns.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 
 use hpim_linux::netlink::Device;
-use hpim_proto::{Address, InterfaceId, Rule};
+use hpim_proto::{Address, InterfaceId, InterfaceSet, Rule, RuleBook};
 
 use crate::config::{Config, GroupPrefix, InterfaceName, RuleSection, SourcePrefix};
 
@@ -27,22 +27,26 @@ impl RuleNames {
         all.filter(|(_, name, others)| wanted.matches(name, others)).map(|&(id, ..)| id).collect()
     }
 
-    pub fn rules<A: Address>(&self, config: &Config) -> Vec<Rule<A>> {
-        // Many rules have the same few names.
-        let mut known = HashMap::new();
-        let mut ids = |names: &[InterfaceName]| {
-            let mut ids = BTreeSet::<InterfaceId>::new();
-            for name in names {
-                ids.extend(&*known.entry(name.to_string()).or_insert_with(|| self.matching(name)));
-            }
-            ids
+    pub fn rules<'a, A: Address>(&self, config: &'a Config) -> RuleBook<A> {
+        // Many rules have the same few names, and then share one set.
+        let (mut by_name, mut by_list) = (HashMap::new(), HashMap::new());
+        let mut ids = |names: &'a [InterfaceName]| {
+            let list = Vec::from_iter(names.iter().map(InterfaceName::as_str));
+            let set = by_list.entry(list).or_insert_with(|| {
+                let mut ids = Vec::<InterfaceId>::new();
+                for name in names {
+                    ids.extend(&*by_name.entry(name.as_str()).or_insert_with(|| self.matching(name)));
+                }
+                InterfaceSet::from_iter(ids)
+            });
+            set.clone()
         };
-        let resolve = |section: &RuleSection| {
+        let resolve = |section: &'a RuleSection| {
             let mut rule = Rule::default();
             rule.sources = section.sources.as_deref().map(SourcePrefix::of_family);
             rule.groups = section.groups.as_deref().map(GroupPrefix::of_family);
-            rule.from = section.from.as_deref().map(&mut ids);
-            rule.to = section.to.as_deref().map(&mut ids);
+            rule.inputs = section.from.as_deref().map(&mut ids);
+            rule.outputs = section.to.as_deref().map(&mut ids);
             rule.action = section.action.map(|action| action.0);
             rule.set_ttl = section.set_ttl.map(|ttl| ttl.0 as u8);
             rule.max_rate = section.max_rate.map(|rate| rate.0);

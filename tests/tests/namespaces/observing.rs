@@ -103,6 +103,9 @@ fn metrics_are_off_until_configured_capped_and_accepted_by_promtool() {
         lab.sender("S", Ipv4Addr::group(group)).with_ttl(if group == 4 { 1 } else { 8 }).send(0..3)
     });
     receiver.expect(0..3);
+    // The other flows have no receiver to show that their packets have been through.
+    eventually(|| lab["R1"].show("flows").len(), 5);
+    eventually(|| lab["R1"].drops("ttl_expired"), 3);
     lab["R1"].ask("clear counters");
     let text = scrape(&lab).unwrap();
     for line in [

@@ -116,7 +116,11 @@ fn fate(plane: &mut DataPlane, mut sender: &socket2::Socket, number: u32) -> Fat
 
 #[test]
 fn interfaces_change_on_the_worker_and_only_the_last_request_has_an_outcome() {
-    let mut plane = data_plane(4);
+    // Without a pin, a program stays attached while another test's child holds its descriptor.
+    let pins = PinFolder::new();
+    make_interfaces();
+    let mut plane =
+        start(4, &pins.0.path().join("hpim"), [INPUT, OUTPUT].map(|id| (id, setup(id))));
     let missing = InterfaceIndex(99);
     let attacher = plane.requests.attacher();
     let held_up = attacher.lock().unwrap();
