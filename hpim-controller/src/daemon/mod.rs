@@ -102,7 +102,7 @@ pub fn run(origin: ConfigOrigin, paths: &Paths<'_>) -> Result<()> {
     daemon.start()?;
     _ = sd_notify::notify(&[NotifyState::Ready]);
 
-    let mut pace = Pace::default();
+    let (mut pace, mut cpu) = (Pace::default(), TurnTimes::cpu_clock());
     loop {
         // In this order, all that arrived before the turn's time is read before its timers run.
         daemon.clock.tick();
@@ -115,7 +115,8 @@ pub fn run(origin: ConfigOrigin, paths: &Paths<'_>) -> Result<()> {
         }
         daemon.turn(&readable)?;
         let deadline = daemon.deadline();
-        turn_times.record(began, Instant::now());
+        let cpu_before = std::mem::replace(&mut cpu, TurnTimes::cpu_clock());
+        turn_times.record(began, Instant::now(), cpu.saturating_sub(cpu_before));
         if !readable.is_empty()
             && let Some(until) = pace.after_input(began)
             // A neighbor in Sync sends its next message only after our answer, so a pause would slow it.

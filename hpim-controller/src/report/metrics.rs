@@ -176,6 +176,9 @@ async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<
     let help = "The longest turn of the controller's loop in the last minute.";
     register(&registry, Gauge::new("loop_longest_turn_seconds", help)?)?
         .set(turns.longest(Instant::now()).as_secs_f64());
+    let help = "The most CPU time that one turn of the loop used in the last minute.";
+    register(&registry, Gauge::new("loop_longest_turn_cpu_seconds", help)?)?
+        .set(turns.most_cpu(Instant::now()).as_secs_f64());
     register(&registry, turns.histogram())?;
     Ok(TextEncoder::new().encode_to_string(&registry.gather())?)
 }

@@ -10,7 +10,7 @@ use hpim_dataplane::FlowSpec;
 use hpim_linux::netlink::Device;
 use hpim_proto::{
     Address, Arrival, Change, Event, Family, Identity, InterfaceId, Notice, Prefix, Protocol,
-    Rejection, Router, RuleBook, Update, Settings, Sg, Traffic,
+    Rejection, Router, RuleBook, Settings, Sg, Traffic, Update,
 };
 use ipnetwork::IpNetwork;
 use tracing::{debug, info};
@@ -258,7 +258,13 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         [protocol, self.listeners.deadline()].into_iter().flatten().min()
     }
 
-    fn heed(&mut self, turn: &Turn<'_>, boot_times: &mut BootTimes, id: InterfaceId, notice: Notice<A>) {
+    fn heed(
+        &mut self,
+        turn: &Turn<'_>,
+        boot_times: &mut BootTimes,
+        id: InterfaceId,
+        notice: Notice<A>,
+    ) {
         if let Notice::OwnBootTimeBehind(_, stored) = notice
             && boot_times.is_credible(stored)
         {
@@ -274,7 +280,9 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
             match update {
                 Update::Event(event) => carry_out(turn, boot_times, &self.router, event),
                 Update::Notice(id, notice) => self.heed(turn, boot_times, id, notice),
-                Update::Change(change) => happening(change).into_iter().for_each(|it| turn.journal.add(it)),
+                Update::Change(change) => {
+                    happening(change).into_iter().for_each(|it| turn.journal.add(it))
+                }
                 _ => {}
             }
         }

@@ -35,7 +35,9 @@ impl RuleNames {
             let set = by_list.entry(list).or_insert_with(|| {
                 let mut ids = Vec::<InterfaceId>::new();
                 for name in names {
-                    ids.extend(&*by_name.entry(name.as_str()).or_insert_with(|| self.matching(name)));
+                    ids.extend(
+                        &*by_name.entry(name.as_str()).or_insert_with(|| self.matching(name)),
+                    );
                 }
                 InterfaceSet::from_iter(ids)
             });

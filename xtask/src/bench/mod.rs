@@ -5,6 +5,7 @@ mod changes;
 mod chart;
 mod contenders;
 mod control;
+mod crowds;
 mod forwarding;
 pub mod instructions;
 mod load;
@@ -57,6 +58,8 @@ enum Part {
     Rules,
     /// The longest turn of the controller's loop
     Turns,
+    /// Many interfaces, with many trees, hosts or rules
+    Crowds,
 }
 
 pub fn packages() -> &'static [&'static str] {
@@ -131,6 +134,9 @@ pub fn run(options: &Options) -> Result<()> {
     }
     if is_wanted(Part::Turns) {
         save("turns.json", turns::run(options.quick))?;
+    }
+    if is_wanted(Part::Crowds) {
+        save("crowds.json", crowds::run(options.quick))?;
     }
     println!("\nThe results are in {}", folder.display());
     Ok(())

@@ -13,12 +13,11 @@ use serde_json::{Map, Value, json};
 use super::control::cpu_seconds;
 use super::load;
 
-const METRICS: &str = "127.0.0.1:9713";
-const LONGEST_TURN: &str = "hpim_loop_longest_turn_seconds ";
+pub const METRICS: &str = "127.0.0.1:9713";
+const LONGEST_TURN: &str = "hpim_loop_longest_turn_seconds";
 /// The metric counts by whole seconds.
 const REST: Duration = Duration::from_secs(61);
 const INTERFACES: usize = 256;
-/// Each tree has state on every interface, so the router with many interfaces has fewer.
 const FLOWS_BESIDE_INTERFACES: u32 = 1000;
 const LISTED_TREES: u32 = 10_000;
 const NEW_FLOW_BATCH: usize = 1000;
@@ -115,9 +114,13 @@ fn scrape(lab: &Lab) -> String {
 
 /// In seconds.
 fn longest_turn(lab: &Lab) -> f64 {
+    metric(lab, LONGEST_TURN)
+}
+
+pub fn metric(lab: &Lab, name: &str) -> f64 {
     let text = scrape(lab);
-    let value = text.lines().find_map(|line| line.strip_prefix(LONGEST_TURN)?.parse().ok());
-    value.expect("this hpim does not measure its turns")
+    let value = text.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok());
+    value.unwrap_or_else(|| panic!("this hpim has no metric {name}"))
 }
 
 /// The change touches every tree and the plan of every flow.
