@@ -1,7 +1,8 @@
 //! Taking over the maps of layout 1 without losing a packet or a count.
 //!
 //! 1. The maps that have not changed are pinned in the new folder too, and so serve both layouts.
-//! 2. Flows and fanouts are written anew, while the old programs go on forwarding.
+//! 2. Flows and fanouts are written anew, while the old programs go on forwarding. The outputs are
+//!    converted later, as those of layout 2 are.
 //! 3. The attachments move into the new folder. From this step on, that is the forwarding plane.
 //! 4. The programs are replaced as at any restart.
 //! 5. The old counters are added to the new, the old rings are emptied, and the old folder goes.

@@ -49,6 +49,7 @@ mod index_pool;
 mod interface_records;
 mod interfaces;
 mod layout_1;
+mod layout_2;
 mod lease;
 mod lost_pins;
 mod mapped_array;

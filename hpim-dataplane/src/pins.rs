@@ -10,11 +10,11 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::MapData;
-use hpim_ebpf_common::LAYOUT_VERSION;
+use hpim_ebpf_common::{Control, LAYOUT_VERSION};
 use hpim_linux::InterfaceIndex;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use nix::sys::statvfs::FsFlags;
@@ -26,6 +26,9 @@ use crate::interface_records::InterfaceRecords;
 use crate::object::FLOW_MAPS;
 use crate::stored_maps::{self, LAYOUT_PREFIX, MAPS, layout_name};
 use crate::{clsact, lost_pins, sys};
+
+/// For how long TC programs are detached one by one, when all of them must go.
+pub const DETACHING: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
 #[strum(serialize_all = "lowercase")]
@@ -133,6 +136,16 @@ impl Pins {
 
     /// Removes whatever cannot be taken over, and makes the folders.
     pub fn prepare(&self) -> Result<()> {
+        let layout_2 = self.root.join(layout_name(2));
+        if layout_2.exists() {
+            lost_pins::restore(&layout_2, entries(&attachments_in(&layout_2)));
+            if stored_maps::ensure_usable(&layout_2).is_ok()
+                && fs::rename(&layout_2, self.layout()).is_err()
+            {
+                warn!("removing {}, which lies beside a newer layout", layout_2.display());
+                remove_layout(&layout_2)?;
+            }
+        }
         let is_upgrade = forwarding_layout(&self.root) == Some(self.layout_1());
         if is_upgrade && self.layout().exists() {
             // What an upgrade that never took effect has left.
@@ -166,7 +179,7 @@ impl Pins {
 
 /// The folder of the layout that has the attachments, of those that this hpim can read.
 pub fn forwarding_layout(root: &Path) -> Option<PathBuf> {
-    let layouts = [LAYOUT_VERSION, 1].map(|version| root.join(layout_name(version)));
+    let layouts = [LAYOUT_VERSION, 2, 1].map(|version| root.join(layout_name(version)));
     layouts.into_iter().find(|layout| attachments_in(layout).is_dir())
 }
 
@@ -182,7 +195,11 @@ pub fn stored_interfaces(root: &Path) -> Result<BTreeMap<InterfaceIndex, Interfa
 
 /// Whether the forwarding plane in the folder has outlived its `restart-grace`, and passes everything.
 pub fn has_expired(root: &Path) -> Result<bool> {
-    let control = stored_maps::control(&checked_layout(root)?)?;
+    is_over(stored_maps::control(&checked_layout(root)?)?)
+}
+
+/// Whether the lease has run out.
+pub fn is_over(control: Control) -> Result<bool> {
     let now = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC)?);
     Ok(Duration::from_nanos(control.alive_until) <= now)
 }
@@ -218,7 +235,18 @@ pub fn remove_attachment(path: &Path) {
 }
 
 fn remove_layout(layout: &Path) -> Result<()> {
-    entries(&attachments_in(layout)).for_each(|pin| remove_attachment(&pin));
+    // The kernel detaches a program whose pin is gone in its own time. With its lease ended, a TC
+    // program is then in nobody's way. An XDP program is, since a device can have only one.
+    let (end, mut has_ended_lease) = (Instant::now() + DETACHING, None);
+    for pin in entries(&attachments_in(layout)) {
+        let is_xdp = pin.file_name().is_some_and(|it| it.as_encoded_bytes().starts_with(b"xdp"));
+        if is_xdp
+            || Instant::now() < end
+            || !*has_ended_lease.get_or_insert_with(|| stored_maps::end_lease(layout).is_ok())
+        {
+            remove_attachment(&pin);
+        }
+    }
     // Filters, flags and features do not go with the pins. The records that say where they are can
     // be read only in a known layout, and only in the namespace that they were written in.
     if stored_maps::ensure_readable(layout).is_ok() {

@@ -93,6 +93,13 @@ impl Requests {
         });
     }
 
+    pub fn begin_closing(&mut self) {
+        self.worker.submit(|attacher| {
+            attacher.begin_closing();
+            Done::CleanedUp
+        });
+    }
+
     pub fn grow(&mut self, capacity: u32) {
         if self.wanted_capacity.is_none() {
             self.worker

@@ -4,15 +4,17 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
     BondSlaves, BootRecord, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout,
-    FlowEntry, FlowKey, IdentityKey, IdentityRecord, LAYOUT_VERSION, LinkRecord, NeighborKey,
-    NeighborRecord, NicRecord, Opening, Output, OutputDrops, OutputDropsKey, OutputKey, SenderKey,
-    SenderRecord, SourceMac, Stream, StreamEntry, StreamKey, XdpRecord,
+    FanoutExtra, FlowEntry, FlowKey, IdentityKey, IdentityRecord, LAYOUT_VERSION, LinkRecord,
+    NeighborKey, NeighborRecord, NicRecord, Opening, Output, OutputChunk, OutputDrops,
+    OutputDropsKey, OutputKey, OutputRecord, SenderKey, SenderRecord, SourceMac, Stream,
+    StreamEntry, StreamKey, XdpRecord,
 };
 
+use crate::layout_2::OLD_OUTPUTS;
 use crate::mapped_array::MappedArray;
 
 pub const LAYOUT_PREFIX: &str = "layout-";
@@ -46,7 +48,9 @@ pub const MAPS: &[StoredMap] = &[
     essential::<u32, FlowEntry>("FLOWS"),
     essential::<u32, u32>("COUNTERS"),
     essential::<u32, Fanout>("FANOUTS"),
-    essential::<OutputKey, Output>("OUTPUTS"),
+    essential::<u32, FanoutExtra>("FANOUT_EXTRAS"),
+    essential::<u32, OutputChunk>("OUTPUT_LISTS"),
+    essential::<u32, OutputRecord>("OUTPUT_RECORDS"),
     optional::<u32, LinkRecord>("LINKS"),
     optional::<u32, SourceMac>("LINK_SLOTS"),
     optional::<u32, BootRecord>("BOOT_TIME"),
@@ -76,6 +80,9 @@ pub const MAPS: &[StoredMap] = &[
     optional::<IdentityKey, IdentityRecord>("IDENTITIES"),
 ];
 
+/// Layout 2 has one map in the place of these.
+const NEW_IN_LAYOUT_3: [&str; 3] = ["FANOUT_EXTRAS", "OUTPUT_LISTS", "OUTPUT_RECORDS"];
+
 const MAPS_OF_LAYOUT_1: &[StoredMap] = &[
     essential::<u32, [u8; 56]>("CONTROL"),
     essential::<[u8; 32], u32>("FLOWS"),
@@ -102,12 +109,23 @@ pub fn namespace() -> std::io::Result<u64> {
 }
 
 /// The maps that belong in a layout's folder.
-pub fn expected_in(layout: &Path) -> Result<&'static [StoredMap]> {
-    match layout {
-        _ if layout.ends_with(layout_name(LAYOUT_VERSION)) => Ok(MAPS),
-        _ if layout.ends_with(layout_name(1)) => Ok(MAPS_OF_LAYOUT_1),
-        _ => bail!("this hpim has layout {LAYOUT_VERSION}"),
+pub fn expected_in(layout: &Path) -> Result<Vec<StoredMap>> {
+    let is = |version| layout.ends_with(layout_name(version));
+    // An upgrade renames the folder before it converts the outputs.
+    if is(2) || (is(LAYOUT_VERSION) && layout.join(OLD_OUTPUTS).exists()) {
+        let common = MAPS.iter().copied().filter(|map| !NEW_IN_LAYOUT_3.contains(&map.name));
+        return Ok(common.chain([essential::<OutputKey, Output>(OLD_OUTPUTS)]).collect());
     }
+    ensure!(is(LAYOUT_VERSION) || is(1), "this hpim has layout {LAYOUT_VERSION}");
+    Ok(if is(1) { MAPS_OF_LAYOUT_1 } else { MAPS }.to_vec())
+}
+
+/// Has the folder's programs pass every packet from now on.
+pub fn end_lease(layout: &Path) -> Result<()> {
+    ensure_readable(layout)?;
+    let control = MappedArray::<Control>::new(&MapData::from_pin(layout.join("CONTROL"))?)?;
+    control.set(0, Control { alive_until: 1, ..control.get(0) });
+    Ok(())
 }
 
 pub fn control(layout: &Path) -> Result<Control> {

@@ -66,6 +66,7 @@ impl Fanout {
     }
 }
 
+/// The key of an [`Output`].
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct OutputKey {
@@ -73,7 +74,7 @@ pub struct OutputKey {
     pub position: u32,
 }
 
-/// An output as TC needs it.
+/// An output as layouts 1 and 2 have it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Output {

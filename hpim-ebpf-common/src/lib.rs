@@ -17,6 +17,7 @@ mod fanout;
 mod flow;
 mod link;
 mod neighbor;
+mod output;
 mod report;
 mod stream;
 mod watch;
@@ -30,11 +31,12 @@ pub use link::{
     BondSlaves, IdentityKey, IdentityRecord, LinkRecord, NicRecord, SourceMac, XdpRecord,
 };
 pub use neighbor::{LISTENING_SLOTS, NeighborKey, NeighborRecord, SenderKey, SenderRecord};
+pub use output::{FanoutExtra, OutputChunk, OutputRecord};
 pub use report::{ReportHeader, ReportKind, TRACE_TARGET};
 pub use stream::{MpegTsState, RtpState, Stream, StreamEntry, StreamKey, StreamRecord};
 pub use watch::{CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, OutputDropsKey};
 
-pub const LAYOUT_VERSION: u32 = 2;
+pub const LAYOUT_VERSION: u32 = 3;
 
 /// Interfaces of one router, and so outputs of one flow.
 pub const MAX_INTERFACES: u32 = 1024;
@@ -53,7 +55,7 @@ pub type Address = [u32; 4];
 /// In network order. As bytes it would be copied one at a time.
 pub type Mac = [u16; 3];
 
-/// It is the same in layouts 1 and 2, and the controller reads both through this type.
+/// It is the same in every layout, and the controller reads all through this type.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Control {

@@ -7,11 +7,11 @@ use aya_ebpf::btf_maps::{
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
     BatchScore, BondSlaves, BootRecord, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
-    CounterLine, DropCounters, Fanout, FlowEntry, FlowKey, FlowRecord, IdentityKey, IdentityRecord,
-    LISTENING_SLOTS, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS,
-    NeighborKey, NeighborRecord, NicRecord, Opening, Output, OutputDrops, OutputDropsKey,
-    OutputKey, ReportHeader, SenderKey, SenderRecord, SourceMac, Stream, StreamEntry, StreamKey,
-    Tally, XdpRecord,
+    CounterLine, DropCounters, Fanout, FanoutExtra, FlowEntry, FlowKey, FlowRecord, IdentityKey,
+    IdentityRecord, LISTENING_SLOTS, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS,
+    MAX_PARTS, NeighborKey, NeighborRecord, NicRecord, Opening, OutputChunk, OutputDrops,
+    OutputDropsKey, OutputRecord, ReportHeader, SenderKey, SenderRecord, SourceMac, Stream,
+    StreamEntry, StreamKey, Tally, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -22,8 +22,8 @@ const ANY_SIZE: usize = BPF_F_INNER_MAP as usize;
 const INTERFACES: usize = MAX_INTERFACES as usize;
 const PARTS: usize = MAX_PARTS as usize;
 const SPEAKERS: usize = 8192;
-/// The outputs of all fanouts together.
-const ALL_OUTPUTS: usize = 1 << 18;
+/// The tagged copies of all fanouts together.
+const ALL_COPIES: usize = 1 << 16;
 
 #[btf_map]
 static CONTROL: Array<Control, 1, SHARED> = Array::new();
@@ -49,13 +49,19 @@ static COUNTERS: ArrayOfMaps<
 static FANOUTS: Array<Fanout, { MAX_FANOUTS as usize }, SHARED> = Array::new();
 
 #[btf_map]
-static OUTPUTS: HashMap<OutputKey, Output, ALL_OUTPUTS, ON_DEMAND> = HashMap::new();
+static FANOUT_EXTRAS: Array<FanoutExtra, { MAX_FANOUTS as usize }, SHARED> = Array::new();
+
+#[btf_map]
+static OUTPUT_LISTS: Array<OutputChunk, { OutputChunk::COUNT as usize }, SHARED> = Array::new();
+
+#[btf_map]
+static OUTPUT_RECORDS: Array<OutputRecord, { OutputRecord::COUNT as usize }, SHARED> = Array::new();
 
 #[btf_map]
 pub static OUTPUT_SETS: ArrayOfMaps<DevMap<1>, { MAX_OUTPUT_SETS as usize }> = ArrayOfMaps::new();
 
 #[btf_map]
-static COPIES: HashMap<CopyKey, CopyHeader, { ALL_OUTPUTS / 4 }, ON_DEMAND> = HashMap::new();
+static COPIES: HashMap<CopyKey, CopyHeader, ALL_COPIES, ON_DEMAND> = HashMap::new();
 
 /// Counts the packets that have tagged copies.
 #[btf_map]
@@ -191,9 +197,21 @@ pub fn fanout(index: u32) -> Option<&'static shared::Fanout> {
 }
 
 #[inline(always)]
-pub fn output(fanout: u32, position: u32) -> Option<&'static shared::Output> {
+pub fn fanout_extra(index: u32) -> Option<&'static shared::FanoutExtra> {
     // SAFETY: the pointer comes from a lookup.
-    unsafe { twin(OUTPUTS.get_ptr_mut(OutputKey { fanout, position })) }
+    unsafe { twin(FANOUT_EXTRAS.get_ptr_mut(index)) }
+}
+
+#[inline(always)]
+pub fn output_chunk(index: u32) -> Option<&'static shared::OutputChunk> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(OUTPUT_LISTS.get_ptr_mut(index)) }
+}
+
+#[inline(always)]
+pub fn output_record(id: u16) -> Option<&'static shared::OutputRecord> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(OUTPUT_RECORDS.get_ptr_mut(id.into())) }
 }
 
 /// The word is a [`CopyHeader`].

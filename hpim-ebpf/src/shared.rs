@@ -101,12 +101,15 @@ twins! {
         reserved: [Shared<u8>; 14],
     }
     BondSlaves { slaves: [Shared<u32>; 16], active: Shared<u16>, standby: Shared<u16> }
-    Output {
+    FanoutExtra { output_list: Shared<u32>, reserved_flags: Shared<u32>, reserved: [Shared<u64>; 3] }
+    OutputChunk { entries: Shared<u64> }
+    OutputRecord {
         interface: Shared<u32>,
         mtu: Shared<u32>,
         mac: [Shared<u16>; 3],
         ttl_threshold: Shared<u8>,
-        listener: Shared<u8>,
+        action: Shared<u8>,
+        reserved: [Shared<u64>; 6],
     }
     OutputDrops { packets: Shared<u64>, time: Shared<u64>, reason: Shared<u64> }
     StreamKey { flow: [Shared<u64>; 4], tag: Shared<u64> }

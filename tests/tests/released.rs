@@ -60,7 +60,12 @@ macro_rules! with_release {
 }
 
 with_release!(v0_1_0, Release::V0_1_0,);
-with_release!(v0_2_0, Release::V0_2_0, the_extensions_work_between_old_and_new);
+with_release!(
+    v0_2_0,
+    Release::V0_2_0,
+    the_extensions_work_between_old_and_new,
+    an_upgrade_that_was_cut_short_is_finished
+);
 
 /// A network in which the routers named in `old` have the release. None runs yet.
 fn network(release: Release, topology: &str, path: Datapath, old: &[&str]) -> Lab {
@@ -131,6 +136,26 @@ fn upgrade<A: Address>(release: Release, path: Datapath, signal: Signal, order: 
         assert_eq!([&flow["packets"], &flow["bytes"]], [sent.end, bytes]);
     }
     assert_eq!(lab["R1"].drops("ttl_expired"), 5);
+    expect_all_understood(&lab);
+}
+
+/// The folder of pins has its new name, and nothing else has been done.
+fn an_upgrade_that_was_cut_short_is_finished<A: Address>(release: Release) {
+    let (lab, group) =
+        (network(release, "src: S R1.in; lan: R1.out H", Auto, &["R1"]), A::group(0));
+    lab.start();
+    let (router, mut receiver) = (&lab["R1"], lab.receiver("H", group));
+    let stream = lab.sender("S", group).stream();
+    stream.let_pass(100);
+    router.end(Signal::SIGKILL);
+    fs::rename(router.pin_dir.join("layout-2"), router.pin_dir.join("layout-3")).unwrap();
+    router.install(&binary());
+    router.start();
+    assert!(!router.pin_dir.join("layout-3/OUTPUTS").exists());
+    stream.let_pass(100);
+    let sent = stream.stop();
+    receiver.expect(sent.clone());
+    assert_eq!(router.flow(group)["packets"], sent.end);
     expect_all_understood(&lab);
 }
 

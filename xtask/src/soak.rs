@@ -32,7 +32,7 @@ impl Resources {
         let count = |word: &str| descriptors.iter().filter(|info| info.contains(word)).count();
         let (maps, programs_and_links) = (count("map_type"), count("prog_tag"));
         let pins =
-            std::fs::read_dir(router.pin_dir.join("layout-2/links")).map_or(0, Iterator::count);
+            std::fs::read_dir(router.pin_dir.join("layout-3/links")).map_or(0, Iterator::count);
         let other_descriptors = descriptors.len() - maps - programs_and_links;
         Self { memory: router.memory("RssAnon"), other_descriptors, maps, programs_and_links, pins }
     }

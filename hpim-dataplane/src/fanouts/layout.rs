@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::num::{NonZeroU8, NonZeroU64};
 
-use hpim_ebpf_common::{CopyHeader, DropReason, Fanout, LONGEST_XDP_PACKET, Output};
+use bytemuck::Zeroable;
+use hpim_ebpf_common::{CopyHeader, DropReason, Fanout, LONGEST_XDP_PACKET, OutputRecord};
 use hpim_linux::InterfaceIndex;
 use smallvec::SmallVec;
 
 use super::copy_program::Filling;
+use super::output_lists::ListedOutput;
 use super::output_sets::OutputSet;
 use crate::flow::{self, FlowSpec, Monitor, Refusal};
 use crate::interfaces::{AttachedInterfaces, InterfaceSetup};
@@ -85,11 +87,11 @@ impl FanoutKey {
     }
 
     /// The key of a fanout that an earlier controller wrote.
-    pub(super) fn stored(fanout: &Fanout, outputs: &[Output]) -> Self {
+    pub(super) fn stored(fanout: &Fanout, outputs: &[ListedOutput]) -> Self {
         let input = Some(InterfaceIndex(fanout.input)).filter(|_| fanout.input != 0);
         let on_input = input.filter(|_| fanout.flags & Fanout::TO_STACK != 0);
-        let id = |output: &Output| InterfaceIndex(output.interface);
-        let on_outputs = outputs.iter().filter(|output| output.listener != 0).map(id);
+        let id = |output: &ListedOutput| output.interface;
+        let on_outputs = outputs.iter().filter(|output| output.has_listener).map(id);
         let refusal = REFUSALS.iter().find(|(_, reason)| *reason as u8 == fanout.refusal);
         Self {
             input,
@@ -125,18 +127,11 @@ impl FanoutKey {
         self.outputs.iter().map(|&output| interfaces.setup_or_absent(output))
     }
 
-    /// The outputs as TC needs them.
-    pub(super) fn tc_outputs(
-        &self,
-        interfaces: &AttachedInterfaces,
-    ) -> impl Iterator<Item = Output> {
-        self.outputs.iter().zip(self.output_setups(interfaces)).map(|(interface, setup)| Output {
-            interface: interface.0,
-            mtu: setup.mtu,
-            mac: setup.source_mac(),
-            ttl_threshold: setup.ttl_threshold,
-            listener: self.listeners.contains(interface).into(),
-        })
+    pub(super) fn listed_outputs(&self) -> impl ExactSizeIterator<Item = ListedOutput> {
+        let has_listener = |interface| self.listeners.binary_search(&interface).is_ok();
+        self.outputs
+            .iter()
+            .map(move |&it| ListedOutput { interface: it, has_listener: has_listener(it) })
     }
 
     /// Each output's device. A trunk comes once for each of its VLANs.
@@ -173,7 +168,8 @@ impl FanoutKey {
     /// The fanout as TC alone serves it. [`on_xdp`] adds the rest.
     pub(super) fn fanout(&self, interfaces: &AttachedInterfaces) -> Fanout {
         let input = interfaces.setup_or_absent(self.input.unwrap_or(InterfaceIndex(0)));
-        let outputs = || self.output_setups(interfaces);
+        let setups = Vec::from_iter(self.output_setups(interfaces));
+        let outputs = || setups.iter().copied();
         let to_stack = input.shared || self.input.is_some_and(|id| self.listeners.contains(&id));
         let refusal = REFUSALS.iter().find(|(refusal, _)| Some(*refusal) == self.refusal);
         let (set_ttl, max_rate) = (self.set_ttl.map(u8::from), self.max_rate.map(u64::from));
@@ -181,7 +177,7 @@ impl FanoutKey {
         let batches = input.makes_batches && outputs().all(|output| output.takes_batches);
         let mtus = outputs().map(|output| output.mtu);
         Fanout {
-            shared_header: self.shared_header(interfaces).unwrap_or_default(),
+            shared_header: InterfaceSetup::shared_header(outputs()).unwrap_or_default(),
             input: self.input.map_or(0, |input| input.0),
             input_device: 0,
             output_set: Fanout::NO_SET,
@@ -191,7 +187,7 @@ impl FanoutKey {
                 | flag(batches, Fanout::BATCHES)
                 | flag(input.check_offload, Fanout::CHECK_OFFLOAD)
                 | flag(input.device.is_bond, Fanout::BONDED_INPUT)
-                | flag(self.has_tagged_outputs(interfaces), Fanout::TAGGED_OUTPUTS),
+                | flag(outputs().any(|output| output.vlan.is_some()), Fanout::TAGGED_OUTPUTS),
             refusal: refusal.map_or(Fanout::ACCEPT, |&(_, reason)| reason as u8),
             set_ttl: set_ttl.or(input.set_ttl).unwrap_or(0),
             highest_ttl_threshold: outputs().map(|output| output.ttl_threshold).fold(1, u8::max),
@@ -205,6 +201,18 @@ impl FanoutKey {
             monitor: self.monitor.map_or(0, Monitor::number),
             reserved: [0; 14],
         }
+    }
+}
+
+pub(super) fn output_record(id: InterfaceIndex, interfaces: &AttachedInterfaces) -> OutputRecord {
+    let setup = interfaces.setup_or_absent(id);
+    OutputRecord {
+        interface: id.0,
+        mtu: setup.mtu,
+        mac: setup.source_mac(),
+        ttl_threshold: setup.ttl_threshold,
+        action: OutputRecord::SEND,
+        ..Zeroable::zeroed()
     }
 }
 

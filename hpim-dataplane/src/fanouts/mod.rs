@@ -2,6 +2,7 @@
 
 mod copy_program;
 mod layout;
+mod output_lists;
 mod output_sets;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -12,10 +13,11 @@ use anyhow::Result;
 use aya::Ebpf;
 use copy_program::{CopyProgram, Filling};
 use foldhash::HashMap;
-use hpim_ebpf_common::{CopyHeader, CopyKey, Fanout, MAX_FANOUTS, Output, OutputKey};
+use hpim_ebpf_common::{CopyHeader, CopyKey, Fanout, MAX_FANOUTS};
 use hpim_linux::InterfaceIndex;
 use hpim_linux::Wakeup;
 pub use layout::{FanoutKey, Obstacle};
+pub use output_lists::{ListedOutput, OutputLists};
 use output_sets::{OutputSet, OutputSets};
 
 use crate::fanout_id::FanoutId;
@@ -25,11 +27,12 @@ use crate::mapped_array::MappedArray;
 use crate::maps::HashTable;
 use crate::object;
 
-/// How many outputs are written or removed in one turn of the loop. Each takes a system call or two.
+/// How many outputs are written again, or removed, in one turn. On XDP each takes a system call or two.
 const OUTPUTS_PER_TURN: usize = 256;
+/// The same for the outputs of new fanouts.
+const FILLED_PER_TURN: usize = 1024;
 /// How long an earlier controller's output sets stay installed once its programs are gone.
 const HANDOVER: Duration = Duration::from_secs(2);
-const RETRY: Duration = Duration::from_millis(10);
 
 struct Entry {
     key: FanoutKey,
@@ -80,7 +83,7 @@ impl Entry {
 
 pub struct Fanouts {
     array: MappedArray<Fanout>,
-    outputs: HashTable<OutputKey, Output>,
+    outputs: OutputLists,
     copies: HashTable<CopyKey, CopyHeader>,
     sets: OutputSets,
     copy_program: CopyProgram,
@@ -93,8 +96,8 @@ pub struct Fanouts {
     waiting: BTreeSet<FanoutId>,
     /// Fanouts that have to be written again.
     stale: BTreeSet<FanoutId>,
-    /// Fanouts whose last write failed, and when to try them again.
-    failed: Option<(Instant, BTreeSet<FanoutId>)>,
+    /// The entries of devmaps that have been written in this turn.
+    filled: usize,
     inherited_sets: Option<(Instant, Vec<u32>)>,
 }
 
@@ -112,8 +115,11 @@ impl Fanouts {
         let outer = object::map(ebpf, "OUTPUT_SETS")?;
         let mut fanouts = Self {
             indexes: IndexPool::new(MAX_FANOUTS, &in_use.keys().map(|id| id.0).collect()),
+            outputs: OutputLists::new(
+                ebpf,
+                in_use.keys().map(|&id| (id, array.get(id.0).output_count)),
+            )?,
             array,
-            outputs: HashTable::new(object::map(ebpf, "OUTPUTS")?)?,
             copies: HashTable::new(object::map(ebpf, "COPIES")?)?,
             sets: OutputSets::new(outer, copy_program, &inherited, wakeup)?,
             copy_program: CopyProgram::new(),
@@ -123,7 +129,7 @@ impl Fanouts {
             idle: VecDeque::new(),
             waiting: BTreeSet::new(),
             stale: BTreeSet::new(),
-            failed: None,
+            filled: 0,
             inherited_sets: Some((Instant::now() + HANDOVER, Vec::from_iter(inherited))),
         };
         fanouts.take_over(in_use)?;
@@ -132,17 +138,9 @@ impl Fanouts {
     }
 
     fn take_over(&mut self, in_use: &BTreeMap<FanoutId, usize>) -> io::Result<()> {
-        let mut stored = BTreeMap::new();
-        self.outputs.read_all(|key: OutputKey, output: Output| {
-            _ = stored.insert((FanoutId(key.fanout), key.position), output)
-        })?;
-        for &(id, position) in stored.keys().filter(|(id, _)| !in_use.contains_key(id)) {
-            self.outputs.remove(OutputKey { fanout: id.0, position })?;
-        }
         for (&id, &flows) in in_use {
             let fanout = self.array.get(id.0);
-            let outputs = stored.range((id, 0)..(id, fanout.output_count.into()));
-            let key = FanoutKey::stored(&fanout, &Vec::from_iter(outputs.map(|(_, o)| *o)));
+            let key = FanoutKey::stored(&fanout, &Vec::from_iter(self.outputs.read(id)));
             if fanout.output_set != Fanout::NO_SET {
                 self.sets.expect(key.outputs.len());
                 let is_bare = fanout.flags & Fanout::BARE_SET != 0;
@@ -191,9 +189,13 @@ impl Fanouts {
             ))
         };
         let id = FanoutId(self.indexes.take(now).ok_or_else(full)?);
+        // The outputs go first, so that the fanout never counts one that is not there.
+        let describe = |output| layout::output_record(output, interfaces);
+        let written = self.outputs.write(id, key.listed_outputs(), describe);
+        written.inspect_err(|_| self.indexes.put_back(now, id.0))?;
         self.by_key.insert(key.clone(), id);
         self.entries.insert(id, Entry::new(now, key, 1));
-        self.write(id, interfaces).inspect_err(|_| self.discard(now, id))?;
+        self.write(id, interfaces);
         Ok(id)
     }
 
@@ -212,11 +214,9 @@ impl Fanouts {
             self.by_key.remove(&entry.key);
         }
         self.waiting.remove(&id);
+        self.stale.remove(&id);
         self.copy_program.note(id, None, false);
-        for position in 0..entry.key.outputs.len() as u32 {
-            // An entry that stays is never read, and the next fanout with this index replaces it.
-            _ = self.outputs.remove(OutputKey { fanout: id.0, position });
-        }
+        self.outputs.remove(id);
         entry.copies.into_iter().for_each(|key| _ = self.copies.remove(key));
         self.array.set(id.0, bytemuck::Zeroable::zeroed());
         if let Some(set) = entry.set {
@@ -232,6 +232,7 @@ impl Fanouts {
         interfaces: &AttachedInterfaces,
     ) {
         self.are_outputs_alike = interfaces.are_xdp_outputs_alike();
+        changed.iter().for_each(|&id| self.outputs.update(layout::output_record(id, interfaces)));
         for (&id, Entry { key, .. }) in &self.entries {
             // An earlier controller's fanout stays as it is until we know all of its interfaces.
             if key.interfaces().any(|interface| changed.contains(&interface))
@@ -258,49 +259,54 @@ impl Fanouts {
         !self.stale.is_empty()
     }
 
-    /// What writing or discarding a fanout counts for against [`OUTPUTS_PER_TURN`].
+    /// What writing a fanout counts for against [`OUTPUTS_PER_TURN`].
     fn cost(&self, id: FanoutId) -> usize {
         1 + self.entries.get(&id).map_or(0, |entry| entry.key.outputs.len())
     }
 
-    /// The outputs go first, so that the fanout never counts one that is not there.
-    fn write(&mut self, id: FanoutId, interfaces: &AttachedInterfaces) -> io::Result<()> {
-        let Some(entry) = self.entries.get_mut(&id) else { return Ok(()) };
-        for (position, output) in (0..).zip(entry.key.tc_outputs(interfaces)) {
-            self.outputs.set(OutputKey { fanout: id.0, position }, output)?;
-        }
+    fn write(&mut self, id: FanoutId, interfaces: &AttachedInterfaces) {
+        let Some(entry) = self.entries.get_mut(&id) else { return };
         entry.obstacle = entry.key.obstacle(interfaces);
-        let (copies_differ, mut filling) = (entry.key.shared_header(interfaces).is_none(), None);
+        let fanout = entry.key.fanout(interfaces);
+        let (mut copies_differ, mut filling) = (false, None);
         if entry.obstacle.is_none() && !entry.key.outputs.is_empty() {
+            copies_differ = entry.key.shared_header(interfaces).is_none();
+            // One that has no set yet can begin on TC, and get its set in a later turn.
+            let is_put_off = entry.set.is_none() && self.filled >= FILLED_PER_TURN;
             filling = self.copy_program.filling_for(copies_differ).filter(|&filling| {
-                entry.prepare_for_xdp(id, &mut self.copies, &mut self.sets, filling, interfaces)
+                !is_put_off
+                    && entry.prepare_for_xdp(
+                        id,
+                        &mut self.copies,
+                        &mut self.sets,
+                        filling,
+                        interfaces,
+                    )
             });
-            if filling.is_none() {
+            if filling.is_some() {
+                self.filled += entry.key.outputs.len();
+            } else {
                 entry.obstacle = Some(Obstacle::NoOutputSet);
-                self.waiting.insert(id);
+                if is_put_off { &mut self.stale } else { &mut self.waiting }.insert(id);
             }
         }
-        let (fanout, set) = (entry.key.fanout(interfaces), entry.set.as_ref());
-        let is_on_xdp = entry.obstacle.is_none();
+        let (is_on_xdp, set) = (entry.obstacle.is_none(), entry.set.as_ref());
         self.array
             .set(id.0, if is_on_xdp { layout::on_xdp(fanout, set, interfaces) } else { fanout });
         self.copy_program.note(id, filling, copies_differ);
-        Ok(())
     }
 
     /// Does a turn's share of what is due.
     pub fn maintain(&mut self, now: Instant, interfaces: &AttachedInterfaces) {
         let (mut spent, mut freed) = (0, false);
-        if let Some((_, mut failed)) = self.failed.take_if(|(due, _)| *due <= now) {
-            self.stale.append(&mut failed);
-        }
         while spent < OUTPUTS_PER_TURN
             && let Some((_, id)) = self.idle.pop_front_if(|(due, _)| *due <= now)
         {
             let is_unused =
                 |entry: &Entry| entry.flows == 0 && entry.idle_since + QUARANTINE <= now;
             if self.entries.get(&id).is_some_and(is_unused) {
-                spent += self.cost(id);
+                let has_set = self.entries.get(&id).is_some_and(|entry| entry.set.is_some());
+                spent += if has_set { self.cost(id) } else { 1 };
                 self.discard(now, id);
                 freed = true;
             }
@@ -321,22 +327,20 @@ impl Fanouts {
         if self.sets.collect(now) || freed || is_refilled || has_drained {
             self.stale.append(&mut self.waiting);
         }
-        spent = 0;
+        (spent, self.filled) = (0, 0);
         while spent < OUTPUTS_PER_TURN
             && let Some(id) = self.stale.pop_first()
         {
             spent += self.cost(id);
-            if self.write(id, interfaces).is_err() {
-                self.failed.get_or_insert((now + RETRY, BTreeSet::new())).1.insert(id);
-            }
+            self.write(id, interfaces);
         }
+        self.filled = 0;
         self.sets.restock(now, interfaces.has_inherited() || self.has_stale());
     }
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         let discard = self.idle.front().map(|&(due, _)| due);
-        let retry = self.failed.as_ref().map(|&(due, _)| due);
         let drained = self.copy_program.deadline();
-        [self.has_stale().then_some(now), discard, retry, drained].into_iter().flatten().min()
+        [self.has_stale().then_some(now), discard, drained].into_iter().flatten().min()
     }
 }

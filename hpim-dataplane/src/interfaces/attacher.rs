@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
@@ -19,7 +20,7 @@ use crate::flows::FlowTable;
 use crate::interface_records::InterfaceRecords;
 use crate::mapped_array::MappedArray;
 use crate::maps::{DropTable, PerCpuTable};
-use crate::pins::{Hook, Pins};
+use crate::pins::{DETACHING, Hook, Pins};
 use crate::{clsact, object};
 
 const NO_PINS: &str = "where nothing is pinned, that takes a restart";
@@ -38,6 +39,8 @@ pub struct Attacher {
     discards: Discards,
     /// The interfaces that are this router's, an earlier controller's included, each with its device.
     owned: BTreeMap<InterfaceIndex, InterfaceIndex>,
+    /// From then on, pinned TC programs are left to go with their folder.
+    detaches_until: Option<Instant>,
 }
 
 impl Attacher {
@@ -55,6 +58,7 @@ impl Attacher {
             discards,
             programs: Programs::new(ebpf, pins.as_deref().map(Pins::attachments))?,
             next_programs: None,
+            detaches_until: None,
             pins,
         })
     }
@@ -99,10 +103,16 @@ impl Attacher {
         Ok(self.devices.set(&mut self.programs, &setup.device))
     }
 
+    pub fn begin_closing(&mut self) {
+        self.detaches_until = self.pins.as_ref().map(|_| Instant::now() + DETACHING);
+    }
+
     pub fn remove(&mut self, id: InterfaceIndex) {
         // Filters with hpim's handle on any other interface belong to another router.
         let Some(device) = self.owned.remove(&id) else { return };
-        self.programs.detach_tc(id);
+        if !clsact::has_tcx() || self.detaches_until.is_none_or(|end| Instant::now() < end) {
+            self.programs.detach_tc(id);
+        }
         self.records.remove(id);
         self.drops.remove(id);
         if self.owned.values().any(|&other| other == device) {

@@ -9,10 +9,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
+use aya::maps::{MapData, MapInfo};
 use aya::programs::links::{FdLink, PinnedLink};
-use aya::programs::{SchedClassifier, TcAttachType};
+use aya::programs::{ProgramInfo, SchedClassifier, TcAttachType};
 use hpim_linux::InterfaceIndex;
 
+use crate::mapped_array::MappedArray;
 use crate::pins::{self, Hook};
 use crate::{clsact, sys};
 
@@ -95,7 +97,18 @@ fn hpim_program(id: InterfaceIndex, programs: &[u32]) -> Option<u32> {
     }
     let name = clsact::name_of(id).ok()?;
     let (_, attached) = SchedClassifier::query_tcx(&name, TcAttachType::Ingress).ok()?;
-    attached.iter().find(|program| program.name().starts_with(b"hpim_")).map(|found| found.id())
+    attached
+        .iter()
+        .find(|it| it.name().starts_with(b"hpim_") && !has_ended(it))
+        .map(ProgramInfo::id)
+}
+
+/// Whether its router has stopped. The kernel may take long to detach the programs of a large one.
+fn has_ended(program: &ProgramInfo) -> bool {
+    let mut ids = program.map_ids().ok().flatten().into_iter().flatten();
+    let control = ids.find(|&id| MapInfo::from_id(id).is_ok_and(|it| it.name() == b"CONTROL"));
+    let is_over = |id| pins::is_over(MappedArray::new(&MapData::from_id(id)?)?.get(0));
+    control.is_some_and(|id| is_over(id).unwrap_or(false))
 }
 
 /// The process that has claimed a pin folder. This reads the list of locks, because taking the lock

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use hpim_ebpf_common::Fanout;
 use hpim_linux::{InterfaceIndex, Wakeup};
 use ipnetwork::IpNetwork;
 use nix::poll::{PollFd, PollFlags, poll};
@@ -38,10 +39,10 @@ use crate::saved_state::SavedState;
 use crate::signs_of_life::SignsOfLife;
 use crate::slow_path::SlowPath;
 use crate::tap::{Capture, Tap};
-use crate::{object, stored_maps, sys};
+use crate::{layout_2, object, stored_maps, sys};
 
 const RECORDS_PER_RING: usize = 256;
-const UPGRADE_FAILED: &str = "cannot take over the maps of layout 1";
+const UPGRADE_FAILED: &str = "cannot take over the maps of an earlier layout";
 
 /// A running forwarding plane. The [crate's documentation](crate) says how to drive it.
 ///
@@ -109,7 +110,13 @@ impl DataPlane {
         counters.wait_for(table.occupied().map(|(_, entry)| entry.slot).max().unwrap_or(0))?;
         let flows = Flows::new(table, counters);
         let (drops, bonds) = (DropTable::new(map("DROPS")?)?, HashTable::new(map("BONDS")?)?);
-        let fanouts = Fanouts::new(&mut ebpf, &flows.flows_by_fanout(), &wakeup)?;
+        let in_use = flows.flows_by_fanout();
+        if let Some(pins) = &pins {
+            let array = MappedArray::<Fanout>::new(&map("FANOUTS")?)?;
+            let counts = in_use.keys().map(|&id| (id, array.get(id.0).output_count));
+            layout_2::convert(&pins.layout(), &ebpf, counts).context(UPGRADE_FAILED)?;
+        }
+        let fanouts = Fanouts::new(&mut ebpf, &in_use, &wakeup)?;
         let discards = Discards::open(pins.as_deref());
         let mut attacher = Attacher::new(ebpf, pins.clone(), discards.clone())?;
         Ok(Self {
@@ -381,7 +388,11 @@ impl DataPlane {
     }
 
     /// Detaches everything, puts back what was changed on the devices, and removes the pins.
+    ///
+    /// The kernel takes some 30 ms to detach from an interface. With hundreds it finishes that after
+    /// this call, and the programs do nothing meanwhile.
     pub fn close(mut self) -> Result<()> {
+        self.requests.begin_closing();
         self.interfaces.indexes().into_iter().for_each(|index| self.request_interface(index, None));
         self.requests.release_idle_devices(|_| true);
         self.finish_requests();

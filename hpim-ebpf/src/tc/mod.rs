@@ -17,7 +17,7 @@ pub use skb::Skb;
 use crate::account::{Fate, count_drop, count_drops, trace};
 use crate::flow::{self, Known};
 use crate::limit;
-use crate::maps::UNKNOWN;
+use crate::maps::{self, UNKNOWN};
 use crate::packet::{Packet, Parsed};
 use crate::watch::{Watchers, capture};
 
@@ -39,6 +39,10 @@ pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         return skb::redirect(interface, BPF_F_INGRESS);
     }
     match skb.parse(&mut Packet::default()) {
+        // A program that is on its way out must not double what its successor relays.
+        Parsed::Multicast if flow::live_control().is_none() => {
+            count_drop(interface, DropReason::NoController);
+        }
         Parsed::Multicast if !skb::copy_to_ingress(&skb.0, interface, mark::RELAYED) => {
             count_drop(interface, DropReason::OutputFailed);
         }
@@ -309,7 +313,7 @@ impl<'a> Arrival<'a> {
         let replication = Replication {
             ctx: TcContext::new(skb.raw()),
             report: self.report,
-            fanout: flow.fanout_index,
+            list: maps::fanout_extra(flow.fanout_index).map_or(0, |it| it.output_list.get()),
             last: if only_copies { u32::MAX } else { u32::from(outputs) - 1 },
             segments: self.segments,
             segment_length: self.segment_length,

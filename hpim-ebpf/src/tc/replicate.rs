@@ -4,7 +4,7 @@ use core::ffi::c_void;
 
 use aya_ebpf::helpers::bpf_loop;
 use aya_ebpf::programs::TcContext;
-use hpim_ebpf_common::{DropReason, ReportHeader, ReportKind, mark};
+use hpim_ebpf_common::{DropReason, OutputChunk, OutputRecord, ReportHeader, ReportKind, mark};
 
 use super::{report, skb};
 use crate::account::{count_drops, count_output_drops};
@@ -14,7 +14,8 @@ use crate::packet::ETHERNET_LEN;
 pub struct Replication<'a> {
     pub ctx: TcContext,
     pub report: &'a mut ReportHeader,
-    pub fanout: u32,
+    /// The first chunk of the fanout's list of outputs.
+    pub list: u32,
     /// The output that takes the packet itself instead of a copy.
     pub last: u32,
     pub segments: u32,
@@ -37,12 +38,14 @@ impl Replication<'_> {
 
     #[inline(always)]
     fn send_to(&mut self, position: u32) -> Result<(), (u32, DropReason)> {
-        let output = maps::output(self.fanout, position);
-        let output = output.ok_or((self.report.input, DropReason::OutputFailed))?;
-        // All of it is read at once, since the kernel soon reuses the memory of a replaced entry.
+        let unknown = (self.report.input, DropReason::OutputFailed);
+        let chunk = maps::output_chunk(self.list + position / OutputChunk::LEN).ok_or(unknown)?;
+        let entry = (chunk.entries.get() >> (position % OutputChunk::LEN * u16::BITS)) as u16;
+        let output = maps::output_record(entry & !OutputChunk::LISTENER);
+        let output = output.filter(|it| it.action.get() == OutputRecord::SEND).ok_or(unknown)?;
         let (interface, mtu) = (output.interface.get(), output.mtu.get());
         let mac = [0, 1, 2].map(|word| output.mac[word].get());
-        let (ttl_threshold, listener) = (output.ttl_threshold.get(), output.listener.get());
+        let (ttl_threshold, listener) = (output.ttl_threshold.get(), entry & OutputChunk::LISTENER);
         let failed = |reason| (interface, reason);
         if self.ttl <= ttl_threshold {
             return Err(failed(DropReason::TtlThreshold));

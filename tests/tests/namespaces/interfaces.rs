@@ -45,7 +45,7 @@ fn a_recreated_interface_resumes_while_others_lose_nothing<A: Address>(path: Dat
         lab.rewire("side");
         eventually(|| lab["R1"].interface("side")["index"].clone(), lab.node("R1").index("side"));
         eventually(|| lab["R1"].interface("side")["state"].clone(), "up");
-        let pins = std::fs::read_dir(lab["R1"].pin_dir.join("layout-2/links")).unwrap();
+        let pins = std::fs::read_dir(lab["R1"].pin_dir.join("layout-3/links")).unwrap();
         assert!(
             pins.map(|pin| pin.unwrap().file_name().into_string().unwrap())
                 .all(|pin| !pin.ends_with(&format!("-{old_index}")))
@@ -139,6 +139,15 @@ fn a_flow_has_256_outputs_with_high_indexes() {
         (OUTPUTS + 1, &json!("xdp"))
     );
     assert!(flow["tc_packets"].as_u64().unwrap() < 5);
+
+    // The kernel is still detaching the old programs when the next router comes.
+    lab["R1"].stop();
+    lab["R1"].spawn(lab["R1"].command(&lab["R1"].run_words()));
+    eventually(|| lab["R1"].log().matches(": up, ").count(), 2 * (OUTPUTS + 2));
+    let mut newcomer = Receiver::join(&hosts, "h99", Ipv4Addr::group(1).into());
+    eventually(|| lab["R1"].has_group("d99", Ipv4Addr::group(1)), true);
+    lab.sender("S", Ipv4Addr::group(1)).send(0..5);
+    newcomer.expect(0..5);
 }
 
 fn one_flow_mixes_tun_vxlan_macvlan_and_bridge<A: Address>() {

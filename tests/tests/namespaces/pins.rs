@@ -14,10 +14,11 @@ in_every_way!(
 );
 
 /// The maps that say where the flows go. Any other may be new in a release.
-const ESSENTIAL: [&str; 5] = ["CONTROL", "FLOWS", "COUNTERS", "FANOUTS", "OUTPUTS"];
+const ESSENTIAL: [&str; 7] =
+    ["CONTROL", "FLOWS", "COUNTERS", "FANOUTS", "FANOUT_EXTRAS", "OUTPUT_LISTS", "OUTPUT_RECORDS"];
 
 fn folder(router: &Router) -> PathBuf {
-    router.pin_dir.join("layout-2")
+    router.pin_dir.join("layout-3")
 }
 
 fn pinned_maps(router: &Router) -> Vec<String> {

@@ -218,8 +218,8 @@ fn pins_of_another_layout_are_rebuilt_and_never_read() {
     let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
     let pin = |name: &str| lab["R1"].pin_dir.join(name);
     for (from, to, why) in [
-        ("layout-2", "layout-99", "this hpim has layout 2"),
-        ("layout-2/DROPS", "layout-2/FLOWS", "FLOWS has keys or values of another size"),
+        ("layout-3", "layout-99", "this hpim has layout 3"),
+        ("layout-3/DROPS", "layout-3/FLOWS", "FLOWS has keys or values of another size"),
     ] {
         lab["R1"].end(Signal::SIGKILL);
         fs::rename(pin(from), pin(to)).unwrap();

@@ -132,7 +132,7 @@ fn a_folder_that_cannot_be_made_costs_a_restart_nothing<A: Address>() {
 }
 
 fn forget_boot_time(router: &Router) {
-    fs::remove_file(router.pin_dir.join("layout-2/BOOT_TIME")).unwrap();
+    fs::remove_file(router.pin_dir.join("layout-3/BOOT_TIME")).unwrap();
 }
 
 fn a_boot_time_that_the_plane_lacks_too_is_learned_from_a_neighbor<A: Address>() {

@@ -1,0 +1,195 @@
+//! The outputs of each fanout, as TC reads them. No write here takes a system call.
+
+use std::io;
+use std::ops::Range;
+
+use anyhow::Result;
+use aya::Ebpf;
+use bytemuck::Zeroable;
+use foldhash::{HashMap, HashSet};
+use hpim_ebpf_common::{FanoutExtra, OutputChunk, OutputRecord};
+use hpim_linux::InterfaceIndex;
+use range_alloc::RangeAllocator;
+
+use crate::fanout_id::FanoutId;
+use crate::mapped_array::MappedArray;
+use crate::object;
+
+/// A position in the array of records.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct OutputId(u16);
+
+impl OutputId {
+    fn of_entry(entry: u16) -> Self {
+        Self(entry & !OutputChunk::LISTENER)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListedOutput {
+    pub interface: InterfaceIndex,
+    pub has_listener: bool,
+}
+
+pub struct OutputLists {
+    extras: MappedArray<FanoutExtra>,
+    chunks: MappedArray<OutputChunk>,
+    records: MappedArray<OutputRecord>,
+    room: RangeAllocator<u32>,
+    /// The chunks of each fanout that has outputs.
+    lists: HashMap<FanoutId, Range<u32>>,
+    /// An interface keeps its id until ids run out.
+    ids: HashMap<InterfaceIndex, OutputId>,
+    free_ids: Vec<OutputId>,
+}
+
+impl OutputLists {
+    /// Takes over the lists of these fanouts, each with its number of outputs. All else counts as free.
+    pub fn new(ebpf: &Ebpf, in_use: impl Iterator<Item = (FanoutId, u16)>) -> Result<Self> {
+        let mut this = Self {
+            extras: MappedArray::new(&object::map(ebpf, "FANOUT_EXTRAS")?)?,
+            chunks: MappedArray::new(&object::map(ebpf, "OUTPUT_LISTS")?)?,
+            records: MappedArray::new(&object::map(ebpf, "OUTPUT_RECORDS")?)?,
+            room: RangeAllocator::new(0..OutputChunk::COUNT),
+            lists: HashMap::default(),
+            ids: HashMap::default(),
+            free_ids: Vec::new(),
+        };
+        let mut stored = Vec::from_iter(
+            in_use.map(|(id, count)| (this.extras.get(id.0).output_list, id, count)),
+        );
+        stored.sort_unstable();
+        // The allocator hands out from the front, so the gaps are taken too, and then given back.
+        let (mut end, mut gaps) = (0, Vec::new());
+        for (start, id, count) in stored.into_iter().filter(|&(.., count)| count > 0) {
+            gaps.extend(this.allocate(start.saturating_sub(end)));
+            let list = this.allocate(u32::from(count).div_ceil(OutputChunk::LEN));
+            end = list.as_ref().map_or(end, |list| list.end);
+            this.lists.extend(list.map(|list| (id, list)));
+        }
+        gaps.into_iter().for_each(|gap| this.room.free_range(gap));
+        this.free_unlisted_ids();
+        Ok(this)
+    }
+
+    fn allocate(&mut self, chunks: u32) -> Option<Range<u32>> {
+        (chunks > 0).then(|| self.room.allocate_range(chunks).ok())?
+    }
+
+    fn entries(&self, list: Range<u32>) -> impl Iterator<Item = u16> {
+        list.flat_map(|index| self.chunks.get(index).entries).filter(|&entry| entry != 0)
+    }
+
+    pub fn read(&self, id: FanoutId) -> impl Iterator<Item = ListedOutput> {
+        self.entries(self.lists.get(&id).cloned().unwrap_or_default()).map(|entry| ListedOutput {
+            interface: InterfaceIndex(
+                self.records.get(OutputId::of_entry(entry).0.into()).interface,
+            ),
+            has_listener: entry & OutputChunk::LISTENER != 0,
+        })
+    }
+
+    /// Gives a new fanout its list. `describe` is asked for the interfaces that have no record yet.
+    pub fn write(
+        &mut self,
+        id: FanoutId,
+        outputs: impl ExactSizeIterator<Item = ListedOutput>,
+        describe: impl Fn(InterfaceIndex) -> OutputRecord,
+    ) -> io::Result<()> {
+        if outputs.len() == 0 {
+            return Ok(());
+        }
+        if self.free_ids.len() < outputs.len() {
+            self.free_unlisted_ids();
+        }
+        let entry = |ListedOutput { interface, has_listener }| {
+            let OutputId(id) = self.id_of(interface, &describe)?;
+            Some(if has_listener { id | OutputChunk::LISTENER } else { id })
+        };
+        let full = || io::Error::other("there is no room for more outputs");
+        let entries: Vec<u16> = outputs.map(entry).collect::<Option<_>>().ok_or_else(full)?;
+        let parts = entries.chunks(OutputChunk::LEN as usize);
+        let list = self.allocate(parts.len() as u32).ok_or_else(full)?;
+        for (index, part) in list.clone().zip(parts) {
+            let entries = std::array::from_fn(|place| part.get(place).copied().unwrap_or(0));
+            self.chunks.set(index, OutputChunk { entries });
+        }
+        self.extras.set(id.0, FanoutExtra { output_list: list.start, ..Zeroable::zeroed() });
+        self.lists.insert(id, list);
+        Ok(())
+    }
+
+    fn id_of(
+        &mut self,
+        interface: InterfaceIndex,
+        describe: impl Fn(InterfaceIndex) -> OutputRecord,
+    ) -> Option<OutputId> {
+        if let Some(&id) = self.ids.get(&interface) {
+            return Some(id);
+        }
+        let id = self.free_ids.pop()?;
+        self.records.set(id.0.into(), describe(interface));
+        self.ids.insert(interface, id);
+        Some(id)
+    }
+
+    /// Has all the fanouts that list this record's interface follow it.
+    pub fn update(&self, record: OutputRecord) {
+        if let Some(id) = self.ids.get(&InterfaceIndex(record.interface)) {
+            self.records.set(id.0.into(), record);
+        }
+    }
+
+    /// No packet may be using the fanout any more.
+    pub fn remove(&mut self, id: FanoutId) {
+        self.lists.remove(&id).into_iter().for_each(|list| self.room.free_range(list));
+    }
+
+    fn free_unlisted_ids(&mut self) {
+        let entries = self.lists.values().flat_map(|list| self.entries(list.clone()));
+        let in_use = HashSet::from_iter(entries.map(OutputId::of_entry));
+        let all = (1..OutputRecord::COUNT as u16).rev().map(OutputId);
+        let (listed, free): (Vec<_>, _) = all.partition(|id| in_use.contains(id));
+        let interface = |id: OutputId| InterfaceIndex(self.records.get(id.0.into()).interface);
+        self.ids = listed.into_iter().map(|id| (interface(id), id)).collect();
+        self.free_ids = free;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    fn describe(interface: InterfaceIndex) -> OutputRecord {
+        OutputRecord { interface: interface.0, ..Zeroable::zeroed() }
+    }
+
+    /// Lists come and go on far more interfaces than there are ids, and controllers take them over.
+    #[test]
+    fn each_list_stays_as_it_was_written() {
+        let (ebpf, mut rng) =
+            (object::load(64, &BTreeMap::new()).unwrap(), fastrand::Rng::with_seed(1));
+        let mut lists = OutputLists::new(&ebpf, std::iter::empty()).unwrap();
+        let mut expected = BTreeMap::<FanoutId, Vec<ListedOutput>>::new();
+        for round in 1..=3000 {
+            let id = FanoutId(rng.u32(..40));
+            lists.remove(id);
+            let outputs = (0..rng.usize(..50)).map(|_| ListedOutput {
+                interface: InterfaceIndex(rng.u32(1..100_000)),
+                has_listener: rng.bool(),
+            });
+            let outputs = Vec::from_iter(outputs);
+            lists.write(id, outputs.iter().copied(), describe).unwrap();
+            expected.insert(id, outputs);
+            if round % 700 == 0 {
+                let counts = expected.iter().map(|(&id, outputs)| (id, outputs.len() as u16));
+                lists = OutputLists::new(&ebpf, counts).unwrap();
+            }
+            for (&id, outputs) in &expected {
+                assert_eq!(&Vec::from_iter(lists.read(id)), outputs, "in round {round}");
+            }
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! Taking over the maps of layout 2. Only its outputs differ, so the flows and counters stay where they are.
+//!
+//! 1. The folder gets the current layout's name.
+//! 2. The lists of outputs are written from the old map, which the old programs go on reading.
+//! 3. That map's pin is removed. Until then, the next controller would begin again at step 2.
+//! 4. The programs are replaced as at any restart. No flow changes before that is done.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use aya::Ebpf;
+use aya::maps::MapData;
+use bytemuck::Zeroable;
+use hpim_ebpf_common::{Output, OutputKey, OutputRecord};
+use hpim_linux::InterfaceIndex;
+
+use crate::fanout_id::FanoutId;
+use crate::fanouts::{ListedOutput, OutputLists};
+use crate::maps::HashTable;
+
+/// Layout 1 has the same map.
+pub const OLD_OUTPUTS: &str = "OUTPUTS";
+
+/// Steps 2 and 3, if they are still to come. `counts` has the number of outputs of each fanout in use.
+pub fn convert(
+    layout: &Path,
+    ebpf: &Ebpf,
+    counts: impl Iterator<Item = (FanoutId, u16)>,
+) -> Result<()> {
+    let path = layout.join(OLD_OUTPUTS);
+    if !path.exists() {
+        return Ok(());
+    }
+    let mut stored = BTreeMap::new();
+    HashTable::new(MapData::from_pin(&path)?)?.read_all(|key: OutputKey, output: Output| {
+        _ = stored.insert((FanoutId(key.fanout), key.position), output)
+    })?;
+    let mut lists = OutputLists::new(ebpf, std::iter::empty())?;
+    for (id, count) in counts {
+        let old = Vec::from_iter(stored.range((id, 0)..(id, count.into())).map(|(_, it)| *it));
+        let listed = old.iter().map(|output| ListedOutput {
+            interface: InterfaceIndex(output.interface),
+            has_listener: output.listener != 0,
+        });
+        let find = |wanted: InterfaceIndex| old.iter().find(|it| it.interface == wanted.0);
+        lists.write(id, listed, |it| find(it).map_or(Zeroable::zeroed(), record))?;
+    }
+    fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))
+}
+
+fn record(&Output { interface, mtu, mac, ttl_threshold, .. }: &Output) -> OutputRecord {
+    let action = OutputRecord::SEND;
+    OutputRecord { interface, mtu, mac, ttl_threshold, action, ..Zeroable::zeroed() }
+}

@@ -1,0 +1,56 @@
+//! Where a fanout's copies go. A fanout has a list of ids, and each id names an [`OutputRecord`].
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::Mac;
+
+/// One place that copies are sent to, for all the fanouts that list it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct OutputRecord {
+    pub interface: u32,
+    pub mtu: u32,
+    /// The source address of the copies.
+    pub mac: Mac,
+    pub ttl_threshold: u8,
+    /// What is done with a copy. One whose action a program does not know counts as failed.
+    pub action: u8,
+    /// For what other actions need. It makes a record one cache line.
+    pub reserved: [u64; 6],
+}
+
+impl OutputRecord {
+    /// The id 0 is never used.
+    pub const COUNT: u32 = 8192;
+    /// The action of a vacant record.
+    pub const NONE: u8 = 0;
+    /// The copy leaves by the interface as a multicast frame.
+    pub const SEND: u8 = 1;
+}
+
+/// Some entries of one list. Each list begins with a new chunk, and its last is filled up with zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct OutputChunk {
+    /// Each is an id, perhaps with [`OutputChunk::LISTENER`].
+    pub entries: [u16; OutputChunk::LEN as usize],
+}
+
+impl OutputChunk {
+    pub const LEN: u32 = 4;
+    /// For the lists of all fanouts together.
+    pub const COUNT: u32 = 1 << 19;
+    /// A program on the router listens to the flow on this output.
+    pub const LISTENER: u16 = 1 << 15;
+}
+
+/// What a fanout has beside its [`Fanout`](crate::Fanout), at the same index. XDP does not read it
+/// for a plain flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct FanoutExtra {
+    /// The first [`OutputChunk`] of its list.
+    pub output_list: u32,
+    pub reserved_flags: u32,
+    pub reserved: [u64; 3],
+}
