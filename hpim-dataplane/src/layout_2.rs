@@ -19,9 +19,7 @@ use hpim_linux::InterfaceIndex;
 use crate::fanout_id::FanoutId;
 use crate::fanouts::{ListedOutput, OutputLists};
 use crate::maps::HashTable;
-
-/// Layout 1 has the same map.
-pub const OLD_OUTPUTS: &str = "OUTPUTS";
+use crate::stored_maps::OLD_OUTPUTS;
 
 /// Steps 2 and 3, if they are still to come. `counts` has the number of outputs of each fanout in use.
 pub fn convert(

@@ -14,10 +14,11 @@ use hpim_ebpf_common::{
     StreamEntry, StreamKey, XdpRecord,
 };
 
-use crate::layout_2::OLD_OUTPUTS;
 use crate::mapped_array::MappedArray;
 
 pub const LAYOUT_PREFIX: &str = "layout-";
+/// Where layouts 1 and 2 have the outputs.
+pub const OLD_OUTPUTS: &str = "OUTPUTS";
 
 #[derive(Clone, Copy)]
 pub struct StoredMap {
