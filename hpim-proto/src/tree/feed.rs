@@ -2,7 +2,8 @@
 
 use super::doubt::Doubt;
 use super::memory::Memory;
-use super::root::{Choice, Chooser, Past};
+use super::memory::Past;
+use super::root::{Choice, Chooser};
 use super::survey::{Root, Survey, Way};
 use crate::base::{Address, Forwarding, InterfaceId, Refusal, Rpc};
 use crate::interface::{Offer, Summary};

@@ -4,10 +4,18 @@ use super::doubt::Doubt;
 use super::handover::Handover;
 use super::lift::Lift;
 use super::periods::PATIENCE;
-use super::root::Past;
 use super::survey::Survey;
 use super::watch::Watch;
 use crate::base::{Address, Detour, Forwarding, Instant, InterfaceId, Rpc, Timers, earliest};
+
+/// Where the flow came from when the tree was last ACTIVE.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Past<A> {
+    pub input: InterfaceId,
+    pub parent: Option<A>,
+    /// What we advertised. A neighbor that has the flow from us offers more.
+    pub rpc: Rpc,
+}
 
 /// What the forwarding plane was doing when this router restarted. Each part stands in until its
 /// time, and for as long as a neighbor from before is awaited there.

@@ -6,15 +6,6 @@ use super::survey::{Root, Survey, Way};
 use crate::base::{Address, Detour, InterfaceId, Rpc};
 use crate::interface::{Presence, Summary};
 
-/// Where the flow came from when the tree was last ACTIVE.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Past<A> {
-    pub input: InterfaceId,
-    pub parent: Option<A>,
-    /// What we advertised. A neighbor that has the flow from us offers more.
-    pub rpc: Rpc,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Choice<A> {
     pub root: Option<Root<A>>,

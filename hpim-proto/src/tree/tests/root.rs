@@ -2,7 +2,8 @@ use Stance::Claims;
 
 use super::*;
 use crate::base::{Rib, Route, Sg, Timers};
-use crate::tree::root::{Chooser, Past};
+use crate::tree::memory::Past;
+use crate::tree::root::Chooser;
 use crate::tree::watch::Watch;
 use crate::tree::{Memory, Root, Survey, Way};
 
