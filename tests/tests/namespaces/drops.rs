@@ -5,6 +5,7 @@ use std::fs;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::path::Path;
 
+use hpim_ebpf_common::{FlowEntry, FlowKey};
 use hpim_proto::membership::{self, Record, RecordKind, Version};
 use hpim_proto::wire::{self, Algorithm, Body, Envelope, Key, KeyId, Message, Options};
 use hpim_proto::{BootTime, Family};
@@ -365,9 +366,8 @@ fn send_failed<A: Address>(scene: &Scene<A>) {
 fn map_write_failed<A: Address>(scene: &Scene<A>) {
     const OBJ_GET: i32 = 7;
     const MAP_FREEZE: i32 = 22;
-    let _receiver = scene.lab.receiver("H", A::group(0));
     let layout = format!("layout-{}", hpim_ebpf_common::LAYOUT_VERSION);
-    let pin = format!("{}/{layout}/OUTPUTS\0", scene.router().pin_dir.display());
+    let pin = format!("{}/{layout}/OVERFLOW\0", scene.router().pin_dir.display());
     // SAFETY: each command reads only its attributes, and the path ends in a zero. The first gives
     // a descriptor that nothing else owns.
     unsafe {
@@ -376,5 +376,15 @@ fn map_write_failed<A: Address>(scene: &Scene<A>) {
         let map = OwnedFd::from_raw_fd(fd as i32);
         assert_eq!(libc::syscall(libc::SYS_bpf, MAP_FREEZE, &map.as_raw_fd(), 4), 0);
     }
-    scene.send(0, 10);
+    // A flow goes into that map once all the positions near its home are taken.
+    let words = |address: A| {
+        let octets = match address.into() {
+            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+            IpAddr::V6(address) => address.octets(),
+        };
+        std::array::from_fn(|word| u32::from_ne_bytes(octets.as_chunks().0[word]))
+    };
+    let key = |group| FlowKey { source: words(scene.source), group: words(A::group(group)) };
+    let rivals = (0..).filter(|&group| key(group).home(1024) == 0);
+    rivals.take(FlowEntry::PROBES as usize + 1).for_each(|group| scene.send(group, 10));
 }
