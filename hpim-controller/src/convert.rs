@@ -8,8 +8,8 @@ use hpim_dataplane::{
     SourceGroup,
 };
 use hpim_proto::{
-    Arrival, BitRate, BootTime, Family, Forwarding, InterfaceId, Monitor, Refusal, Rpc, Sg,
-    Traffic, Treatment,
+    Arrival, BitRate, BootTime, Dscp, Family, Forwarding, InterfaceId, Monitor, PayloadField,
+    Refusal, Rpc, Sequence, Sg, Traffic, Treatment,
 };
 
 /// For a type of the protocol that the forwarding plane and the kernel have a twin of.
@@ -106,8 +106,11 @@ impl ToProto for plane::Traffic {
     }
 }
 
-const MONITORS: [(Monitor, plane::Monitor); 2] =
-    [(Monitor::Rtp, plane::Monitor::Rtp), (Monitor::MpegTs, plane::Monitor::MpegTs)];
+const MONITORS: [(Monitor, plane::Monitor); 3] = [
+    (Monitor::Rtp, plane::Monitor::Rtp),
+    (Monitor::MpegTs, plane::Monitor::MpegTs),
+    (Monitor::Moldudp64, plane::Monitor::MoldUdp64),
+];
 
 const REFUSALS: [(Refusal, plane::Refusal); 3] = [
     (Refusal::NoRoute, plane::Refusal::NoRoute),
@@ -119,7 +122,30 @@ impl ToProto for plane::Monitor {
     type Proto = Option<Monitor>;
 
     fn to_proto(self) -> Option<Monitor> {
-        MONITORS.into_iter().find(|pair| pair.1 == self).map(|pair| pair.0)
+        match self {
+            Self::Sequence(_) => Some(Monitor::Sequence),
+            _ => MONITORS.into_iter().find(|pair| pair.1 == self).map(|pair| pair.0),
+        }
+    }
+}
+
+impl ToPlane for Sequence {
+    type Plane = plane::Sequence;
+
+    fn to_plane(self) -> plane::Sequence {
+        let field = |PayloadField { offset, width }| plane::PayloadField { offset, width };
+        let Self { number, count, is_little_endian } = self;
+        plane::Sequence { number: field(number), count: count.map(field), is_little_endian }
+    }
+}
+
+impl ToProto for plane::Sequence {
+    type Proto = Sequence;
+
+    fn to_proto(self) -> Sequence {
+        let field = |plane::PayloadField { offset, width }| PayloadField { offset, width };
+        let Self { number, count, is_little_endian } = self;
+        Sequence { number: field(number), count: count.map(field), is_little_endian }
     }
 }
 
@@ -142,7 +168,9 @@ impl ToPlane for (Forwarding, Treatment) {
             refusal.map(|pair| pair.1).or(treatment.is_denied.then_some(plane::Refusal::Denied));
         spec.set_ttl = treatment.set_ttl.and_then(NonZeroU8::new);
         spec.max_bits_per_second = treatment.max_rate.and_then(|rate| NonZeroU64::new(rate.0));
-        spec.monitor = monitor.map(|pair| pair.1);
+        let sequence = treatment.sequence.map(|it| plane::Monitor::Sequence(it.to_plane()));
+        spec.monitor = monitor.map(|pair| pair.1).or(sequence);
+        spec.set_dscp = treatment.set_dscp.map(|dscp| dscp.0);
         spec.report_next_packet = forwarding.awaits_data;
         spec.control_word = forwarding.advertised.map(word);
         spec
@@ -168,6 +196,10 @@ impl ToProto for &FlowSpec {
         treatment.set_ttl = self.set_ttl.map(u8::from);
         treatment.max_rate = self.max_bits_per_second.map(|rate| BitRate(rate.get()));
         treatment.monitor = self.monitor.and_then(ToProto::to_proto);
+        if let Some(plane::Monitor::Sequence(sequence)) = self.monitor {
+            treatment.sequence = Some(sequence.to_proto());
+        }
+        treatment.set_dscp = self.set_dscp.map(Dscp);
         (forwarding, treatment)
     }
 }
@@ -191,6 +223,13 @@ mod tests {
             let mut treatment = Treatment::default();
             (treatment.is_denied, treatment.set_ttl) = (refusal.is_none(), Some(9));
             (treatment.max_rate, treatment.monitor) = (Some(BitRate(1000)), Some(Monitor::MpegTs));
+            if refusal.is_none() {
+                let [number, count] =
+                    [(2, 8), (10, 1)].map(|(offset, width)| PayloadField { offset, width });
+                treatment.sequence =
+                    Some(Sequence { number, count: Some(count), is_little_endian: true });
+                (treatment.monitor, treatment.set_dscp) = (Some(Monitor::Sequence), Some(Dscp(0)));
+            }
             let spec = (forwarding.clone(), treatment).to_plane();
             assert_eq!(spec.control_word, Some(ControlWord(0x7_ffff_ffff)));
             assert_eq!(spec.to_proto(), (forwarding, treatment));

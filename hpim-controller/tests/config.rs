@@ -22,6 +22,7 @@ keys = [{ id = 7, algorithm = \"sha256\", secret-file = \"key\" }]
 fn in_folder<T>(bytes: &[u8], work: impl FnOnce(&Path) -> T) -> T {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("key"), "hush\n").unwrap();
+    fs::create_dir(folder.path().join("conf.d")).unwrap();
     fs::write(folder.path().join("hpim.toml"), bytes).unwrap();
     work(&folder.path().join("hpim.toml"))
 }
@@ -155,6 +156,49 @@ fn a_mistake_names_its_line_and_the_likely_fix() {
     );
     assert!(hpim("check", b"").unwrap_err().contains("no interface is named"));
     assert!(hpim("check", &vec![b'#'; 17 << 20]).unwrap_err().contains("limit of 16 MiB"));
+}
+
+/// Loads a main file with these further ones, and gives the whole as TOML.
+fn with_files(files: &[(&str, &str)]) -> Result<String, String> {
+    let main = "include = ['conf.d/*.toml']\n[[interface]]\nname = 'eth0'\nhpim = false\nboundary = ['239.1.0.0/16']\n";
+    in_folder(main.as_bytes(), |path| {
+        let folder = path.with_file_name("conf.d");
+        files.iter().for_each(|(name, text)| fs::write(folder.join(name), text).unwrap());
+        let place = format!("{}/", path.parent().unwrap().display());
+        let config = Config::load(path, Secrets::Required)
+            .map_err(|error| format!("{error:#}").replace(&place, ""))?;
+        Ok(toml::to_string(&config).unwrap())
+    })
+}
+
+#[test]
+fn further_files_add_up_in_the_order_of_their_names() {
+    let text = with_files(&[
+        ("b.toml", "[[rule]]\nset-ttl = 9\n[[interface]]\nname = 'eth0'\nhpim = false\nboundary = ['239.2.0.0/16']"),
+        ("a.toml", "[[rule]]\nset-ttl = 8"),
+        (".hidden.toml", "not TOML"),
+        ("old.toml.bak", "not TOML"),
+    ])
+    .unwrap();
+    assert!(text.contains(r#"boundary = ["239.1.0.0/16", "239.2.0.0/16"]"#), "{text}");
+    assert!(text.find("set-ttl = 8").unwrap() < text.find("set-ttl = 9").unwrap());
+    assert_eq!(text.matches("[[interface]]").count(), 1);
+}
+
+#[test]
+fn a_mistake_in_a_further_file_names_that_file() {
+    for (text, words) in [
+        (
+            "[[interface]]\nname = 'eth0'\nhpim = true",
+            "line 3: `hpim` has another value in hpim.toml, line 4",
+        ),
+        ("\n[timers]\nhello = 'soon'", "line 3: "),
+        ("\n[timers", "line 2: "),
+        ("include = ['a.toml']", "line 1: only the main file may include others"),
+    ] {
+        let error = with_files(&[("a.toml", text)]).unwrap_err();
+        assert!(error.starts_with(&format!("conf.d/a.toml, {words}")), "{error}");
+    }
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::num::{NonZeroU8, NonZeroU64};
 
-use hpim_ebpf_common::StreamKey;
+use hpim_ebpf_common::{Numbering, StreamKey};
 use hpim_linux::InterfaceIndex;
 
 /// Names a flow. Both addresses are of one family.
@@ -40,6 +40,8 @@ pub struct FlowSpec {
     pub max_bits_per_second: Option<NonZeroU64>,
     /// Check its stream for loss.
     pub monitor: Option<Monitor>,
+    /// The DSCP that its copies get. Only the low six bits count.
+    pub set_dscp: Option<u8>,
     /// Give a [`Report::Seen`](crate::Report::Seen) when a packet is next accepted.
     pub report_next_packet: bool,
     /// Is stored with the flow, and given back after a restart.
@@ -96,6 +98,30 @@ pub enum Monitor {
     Rtp,
     /// By its continuity counters.
     MpegTs,
+    /// By the numbers of its messages.
+    MoldUdp64,
+    /// By numbers at a fixed place.
+    Sequence(Sequence),
+}
+
+/// A whole number in each UDP payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct PayloadField {
+    /// The bytes before it.
+    pub offset: u16,
+    /// Its own bytes, from 1 to 8.
+    pub width: u8,
+}
+
+/// How a feed numbers its datagrams, or the messages in them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Sequence {
+    /// That of the datagram, or of its first message.
+    pub number: PayloadField,
+    /// How many messages it has, where those are numbered.
+    pub count: Option<PayloadField>,
+    /// Holds for both.
+    pub is_little_endian: bool,
 }
 
 impl Monitor {
@@ -104,10 +130,34 @@ impl Monitor {
         match self {
             Self::Rtp => StreamKey::RTP,
             Self::MpegTs => StreamKey::MPEG_TS,
+            Self::MoldUdp64 => StreamKey::MOLD_UDP_64,
+            Self::Sequence(_) => StreamKey::SEQUENCE,
         }
     }
 
-    pub(crate) fn from_number(number: u8) -> Option<Self> {
-        [Self::Rtp, Self::MpegTs].into_iter().find(|monitor| monitor.number() == number)
+    pub(crate) fn numbering(self) -> Numbering {
+        let Self::Sequence(Sequence { number, count, is_little_endian }) = self else {
+            return Numbering::default();
+        };
+        let count = count.unwrap_or(PayloadField { offset: 0, width: 0 });
+        Numbering {
+            offset: number.offset,
+            count_offset: count.offset,
+            width: number.width,
+            count_width: count.width,
+            is_little_endian: is_little_endian.into(),
+            reserved: 0,
+        }
+    }
+
+    pub(crate) fn stored(number: u8, numbering: Numbering) -> Option<Self> {
+        let count = PayloadField { offset: numbering.count_offset, width: numbering.count_width };
+        let sequence = Sequence {
+            number: PayloadField { offset: numbering.offset, width: numbering.width },
+            count: Some(count).filter(|count| count.width != 0),
+            is_little_endian: numbering.is_little_endian != 0,
+        };
+        let all = [Self::Rtp, Self::MpegTs, Self::MoldUdp64, Self::Sequence(sequence)];
+        all.into_iter().find(|monitor| monitor.number() == number)
     }
 }

@@ -5,12 +5,16 @@ use std::time::Duration;
 use anyhow::Result;
 use aya::Ebpf;
 use foldhash::HashMap;
-use hpim_ebpf_common::{DropReason, OutputDrops, OutputDropsKey};
+use hpim_ebpf_common::{
+    DropReason, OutputDrops, OutputDropsKey, StreamCounts, StreamKey, StreamSummary,
+};
 use hpim_linux::InterfaceIndex;
 
 use crate::flow::{Monitor, Output, SourceGroup};
 use crate::flows::sg_of;
 use crate::maps::HashTable;
+use crate::report::Report;
+use crate::stream_health::StreamHealth;
 use crate::streams::Streams;
 use crate::{object, sys};
 
@@ -20,22 +24,8 @@ const REMOVALS_AT_ONCE: usize = 256;
 pub struct DetailMaps {
     output_drops: HashTable<OutputDropsKey, OutputDrops>,
     streams: Streams,
-}
-
-/// The sums over a flow's monitored streams, in RTP packets or MPEG-TS packets.
-#[derive(Clone, Copy, Debug, Default)]
-#[non_exhaustive]
-pub struct StreamHealth {
-    /// All that were looked at.
-    pub checked: u64,
-    /// Those that were skipped and have not come since.
-    pub lost: u64,
-    /// Those that came after a later one.
-    pub reordered: u64,
-    /// Those that came again.
-    pub duplicated: u64,
-    /// Since the last gap in a stream that has lost any.
-    pub since_gap: Option<Duration>,
+    /// What each flow had lost at the last tidying, once there has been one.
+    known_loss: Option<HashMap<(SourceGroup, u8), u64>>,
 }
 
 /// The copies of one flow that did not leave by one output.
@@ -55,14 +45,22 @@ pub struct DroppedCopies {
 /// The streams and outputs of all flows at one moment. One reading is cheaper than a system call for each.
 #[derive(Default)]
 pub struct FlowDetails {
-    health: HashMap<(SourceGroup, Monitor), StreamHealth>,
+    /// By flow, and the number of its monitor.
+    health: HashMap<(SourceGroup, u8), StreamHealth>,
     drops: HashMap<(SourceGroup, Output), DroppedCopies>,
 }
 
 impl FlowDetails {
     /// All zero if the flow has no such monitor.
     pub fn health(&self, flow: SourceGroup, monitor: Monitor) -> StreamHealth {
-        self.health.get(&(flow, monitor)).copied().unwrap_or_default()
+        self.health.get(&(flow, monitor.number())).copied().unwrap_or_default()
+    }
+
+    /// What was counted for a flow that has lost its monitor along with its input.
+    pub fn kept_health(&self, flow: SourceGroup) -> Option<(Monitor, StreamHealth)> {
+        (StreamKey::RTP..=StreamKey::SEQUENCE).find_map(|number| {
+            Some((Monitor::stored(number, Default::default())?, *self.health.get(&(flow, number))?))
+        })
     }
 
     /// None if no copy was dropped.
@@ -78,22 +76,38 @@ impl DetailMaps {
             (HashTable::new(object::map(ebpf, "OUTPUT_DROPS")?)?, Vec::new());
         output_drops.read_all(|key, _| old.push(key))?;
         old.into_iter().try_for_each(|key| output_drops.remove(key))?;
-        Ok(Self { output_drops, streams: Streams::of(ebpf)? })
+        Ok(Self { output_drops, streams: Streams::of(ebpf)?, known_loss: None })
+    }
+
+    /// Takes over what a stream has counted under an earlier layout.
+    pub fn add_earlier_counts(&mut self, key: StreamKey, counts: StreamCounts) {
+        self.streams.add_to_past(key, counts);
+        self.known_loss = None;
+    }
+
+    fn health(
+        &self,
+        now: Duration,
+        current: &[(StreamKey, StreamSummary)],
+    ) -> HashMap<(SourceGroup, u8), StreamHealth> {
+        let mut all = HashMap::<_, StreamHealth>::default();
+        for (key, summary) in current {
+            let health = all.entry((sg_of(&key.flow), key.monitor())).or_default();
+            health.add_counts(now, summary.counts);
+            health.add_pace(now, summary.pace);
+        }
+        for (key, counts) in self.streams.past() {
+            all.entry((sg_of(&key.flow), key.monitor())).or_default().add_counts(now, counts);
+        }
+        all
     }
 
     pub fn read(&self) -> FlowDetails {
-        let (mut counts, now) = (FlowDetails::default(), sys::monotonic_time());
-        self.streams.read_all(|key, record| {
-            let Some(monitor) = Monitor::from_number(key.monitor()) else { return };
-            let health = counts.health.entry((sg_of(&key.flow), monitor)).or_default();
-            health.checked += record.checked;
-            health.lost += record.missing.saturating_sub(record.reordered);
-            health.reordered += record.reordered;
-            health.duplicated += record.duplicated;
-            let since_gap = now.saturating_sub(Duration::from_nanos(record.last_gap));
-            let since_gap = Some(since_gap).filter(|_| record.missing > record.reordered);
-            health.since_gap = health.since_gap.into_iter().chain(since_gap).min();
-        });
+        let now = sys::monotonic_time();
+        let mut counts = FlowDetails {
+            health: self.health(now, &self.streams.current()),
+            ..FlowDetails::default()
+        };
         _ = self.output_drops.read_all(|key, OutputDrops { packets, time, reason }| {
             let Some(&(_, reason, meaning)) = DropReason::ALL.get(reason as usize) else { return };
             let idle = now.saturating_sub(Duration::from_nanos(time));
@@ -106,28 +120,33 @@ impl DetailMaps {
         counts
     }
 
-    /// Removes the entries of outputs and streams that have ended. What fails is tried again next time.
-    pub fn tidy(
-        &mut self,
-        has_output: impl Fn(SourceGroup, Output) -> bool,
-        monitor: impl Fn(SourceGroup) -> Option<Monitor>,
-    ) {
-        let (mut outputs, mut streams) = (Vec::new(), Vec::new());
+    /// Removes the entries of outputs that have ended. What fails is tried again next time.
+    pub fn tidy_outputs(&mut self, has_output: impl Fn(SourceGroup, Output) -> bool) {
+        let mut ended = Vec::new();
         _ = self.output_drops.read_all(|key, _| {
-            outputs.extend(
-                (!has_output(sg_of(&key.flow), Output::Interface(InterfaceIndex(key.interface))))
-                    .then_some(key),
-            );
+            let output = Output::Interface(InterfaceIndex(key.interface));
+            ended.extend((!has_output(sg_of(&key.flow), output)).then_some(key));
         });
-        self.streams.read_all(|key, _| {
-            streams.extend(
-                (monitor(sg_of(&key.flow)) != Monitor::from_number(key.monitor())).then_some(key),
-            );
-        });
-        outputs
-            .into_iter()
-            .take(REMOVALS_AT_ONCE)
-            .for_each(|key| _ = self.output_drops.remove(key));
-        streams.into_iter().take(REMOVALS_AT_ONCE).for_each(|key| self.streams.remove(key));
+        ended.into_iter().take(REMOVALS_AT_ONCE).for_each(|key| _ = self.output_drops.remove(key));
+    }
+
+    /// The same for streams, whose new losses it reports. `keeps` is given a monitor's number.
+    pub fn tidy_streams(
+        &mut self,
+        keeps: impl Fn(SourceGroup, u8) -> bool,
+        reports: &mut Vec<Report>,
+    ) {
+        let (now, current) = (sys::monotonic_time(), self.streams.current());
+        let loss = HashMap::from_iter(
+            self.health(now, &current).into_iter().map(|(key, it)| (key, it.lost)),
+        );
+        if let Some(known) = &self.known_loss {
+            for (key @ &(flow, _), all) in &loss {
+                let lost = all.saturating_sub(known.get(key).copied().unwrap_or(0));
+                reports.extend((lost > 0).then_some(Report::Gap { flow, lost }));
+            }
+        }
+        self.known_loss = Some(loss);
+        self.streams.tidy(now, current, |key| !keeps(sg_of(&key.flow), key.monitor()));
     }
 }

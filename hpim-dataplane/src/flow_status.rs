@@ -25,6 +25,8 @@ pub struct FlowStatus<'a> {
     pub age: Duration,
     /// Its rates, and the times of its last packets.
     pub activity: Activity,
+    /// Where programs on the router receive it.
+    pub listeners: &'a [InterfaceIndex],
     outputs: &'a [InterfaceIndex],
     output_starts: OutputStarts<'a>,
 }
@@ -46,6 +48,7 @@ impl<'a> FlowStatus<'a> {
             counters,
             age,
             activity,
+            listeners: &key.listeners,
             outputs: &key.outputs,
             output_starts,
         }

@@ -1,9 +1,10 @@
-//! Taking over the maps of layout 2. Only its outputs differ, so the flows and counters stay where they are.
+//! Taking over the maps of layout 2. Only its outputs and monitors differ, so the flows and counters stay where they are.
 //!
 //! 1. The folder gets the current layout's name.
 //! 2. The lists of outputs are written from the old map, which the old programs go on reading.
 //! 3. That map's pin is removed. Until then, the next controller would begin again at step 2.
 //! 4. The programs are replaced as at any restart. No flow changes before that is done.
+//! 5. What the old monitors have counted is carried over.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -13,11 +14,14 @@ use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::MapData;
 use bytemuck::Zeroable;
-use hpim_ebpf_common::{Output, OutputKey, OutputRecord};
+use hpim_ebpf_common::{
+    Output, OutputKey, OutputRecord, Stream, StreamCounts, StreamEntry, StreamKey, StreamRecord,
+};
 use hpim_linux::InterfaceIndex;
 
 use crate::fanout_id::FanoutId;
 use crate::fanouts::{ListedOutput, OutputLists};
+use crate::mapped_array::MappedArray;
 use crate::maps::HashTable;
 use crate::stored_maps::OLD_OUTPUTS;
 
@@ -51,4 +55,38 @@ pub fn convert(
 fn record(&Output { interface, mtu, mac, ttl_threshold, .. }: &Output) -> OutputRecord {
     let action = OutputRecord::SEND;
     OutputRecord { interface, mtu, mac, ttl_threshold, action, ..Zeroable::zeroed() }
+}
+
+/// Step 5. Each pin goes before its counts are given, so that no later controller adds them again.
+pub fn take_streams(layout: &Path) -> Vec<(StreamKey, StreamCounts)> {
+    let take = |name: &str| {
+        let map = MapData::from_pin(layout.join(name)).ok()?;
+        fs::remove_file(layout.join(name)).ok().map(|()| map)
+    };
+    let mut all = Vec::new();
+    if let Some(array) = take("STREAMS").and_then(|map| MappedArray::<StreamEntry>::new(&map).ok())
+    {
+        let entries = (0..array.len()).map(|position| array.get(position));
+        all.extend(
+            entries.filter(|it| it.key.tag != 0).map(|it| (it.key, counts(it.stream.record))),
+        );
+    }
+    if let Some(more) = take("MORE_STREAMS").and_then(|map| HashTable::new(map).ok()) {
+        _ = more.read_all(|key, stream: Stream| all.push((key, counts(stream.record))));
+    }
+    all
+}
+
+fn counts(
+    StreamRecord { checked, missing, reordered, duplicated, last_gap, .. }: StreamRecord,
+) -> StreamCounts {
+    StreamCounts {
+        checked,
+        missing,
+        found: reordered,
+        reordered,
+        duplicated,
+        last_gap,
+        ..StreamCounts::default()
+    }
 }

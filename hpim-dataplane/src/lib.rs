@@ -70,6 +70,7 @@ mod signs_of_life;
 mod slow_path;
 mod starting;
 mod stored_maps;
+mod stream_health;
 mod streams;
 mod sys;
 mod tap;
@@ -79,8 +80,10 @@ mod testing;
 mod worker;
 
 pub use fanouts::Obstacle;
-pub use flow::{ControlWord, FlowSpec, Monitor, Output, Refusal, SourceGroup};
-pub use flow_details::{DroppedCopies, FlowDetails, StreamHealth};
+pub use flow::{
+    ControlWord, FlowSpec, Monitor, Output, PayloadField, Refusal, Sequence, SourceGroup,
+};
+pub use flow_details::{DroppedCopies, FlowDetails};
 pub use flow_status::{FlowPath, FlowStatus};
 pub use flows::{Activity, Counters, SweepCursor};
 pub use hpim_linux::{InterfaceIndex, IpVersion};
@@ -94,7 +97,8 @@ pub use report::{Arrival, DropCount, Report, SlowPathDrop, Ticket, Traffic};
 pub use requests::Outcome;
 pub use saved_state::{Generation, Identity, SavedState};
 pub use starting::{Started, Starting};
-pub use tap::{Capture, CapturedPacket};
+pub use stream_health::StreamHealth;
+pub use tap::{Capture, CapturedFlows, CapturedPacket};
 
 /// How many interfaces one forwarding plane can have.
 pub const MAX_INTERFACES: u32 = hpim_ebpf_common::MAX_INTERFACES;

@@ -62,10 +62,13 @@ impl<T: Pod> MappedArray<T> {
     }
 
     pub fn get(&self, index: u32) -> T {
-        let mut value = T::zeroed();
-        for (bytes, word) in
-            bytemuck::bytes_of_mut(&mut value).chunks_exact_mut(WORD).zip(self.words(index))
-        {
+        self.get_field(index, 0)
+    }
+
+    /// The part of an element that begins so many bytes in, at a whole word.
+    pub fn get_field<F: Pod>(&self, index: u32, offset: usize) -> F {
+        let (mut value, words) = (F::zeroed(), self.words(index).iter().skip(offset / WORD));
+        for (bytes, word) in bytemuck::bytes_of_mut(&mut value).chunks_exact_mut(WORD).zip(words) {
             bytes.copy_from_slice(&word.load(Ordering::Acquire).to_ne_bytes());
         }
         value

@@ -50,6 +50,14 @@ pub enum Report {
         /// What its counters show now.
         traffic: Traffic,
     },
+    /// A monitored flow has lost more in the last second or so.
+    #[non_exhaustive]
+    Gap {
+        /// Which flow.
+        flow: SourceGroup,
+        /// How many more, in the unit of [`StreamHealth`](crate::StreamHealth).
+        lost: u64,
+    },
     /// A flow's packets have changed between XDP and TC.
     #[non_exhaustive]
     PathChanged {
@@ -105,6 +113,8 @@ pub enum Traffic {
     Silent,
     /// The same holds for those that came in by other interfaces.
     SilentElsewhere,
+    /// One has come after it was [silent](Self::Silent).
+    Resumed,
 }
 
 /// Why a packet that passed through this process was lost.

@@ -93,6 +93,18 @@ impl Requests {
         });
     }
 
+    pub fn retry_xdp(&mut self, interfaces: &mut AttachedInterfaces) {
+        self.worker.submit(|attacher| {
+            attacher.forget_refusals();
+            Done::CleanedUp
+        });
+        for id in interfaces.indexes() {
+            if let Some(setup) = interfaces.xdp_error(id).and(interfaces.wanted(id)).cloned() {
+                self.change_interface(id, Some(setup), interfaces);
+            }
+        }
+    }
+
     pub fn begin_closing(&mut self) {
         self.worker.submit(|attacher| {
             attacher.begin_closing();

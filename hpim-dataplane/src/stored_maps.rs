@@ -9,9 +9,9 @@ use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
     BondSlaves, BootRecord, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout,
     FanoutExtra, FlowEntry, FlowKey, IdentityKey, IdentityRecord, LAYOUT_VERSION, LinkRecord,
-    NeighborKey, NeighborRecord, NicRecord, Opening, Output, OutputChunk, OutputDrops,
-    OutputDropsKey, OutputKey, OutputRecord, SenderKey, SenderRecord, SourceMac, Stream,
-    StreamEntry, StreamKey, XdpRecord,
+    MonitorEntry, MonitorState, NeighborKey, NeighborRecord, NicRecord, Opening, Output,
+    OutputChunk, OutputDrops, OutputDropsKey, OutputKey, OutputRecord, SenderKey, SenderRecord,
+    SourceMac, StreamCounts, StreamKey, XdpRecord,
 };
 
 use crate::mapped_array::MappedArray;
@@ -69,8 +69,10 @@ pub const MAPS: &[StoredMap] = &[
     optional::<(), ()>("OVERSIZE"),
     optional::<(), ()>("AYA_LOGS"),
     optional::<OutputDropsKey, OutputDrops>("OUTPUT_DROPS"),
-    optional::<u32, StreamEntry>("STREAMS"),
-    optional::<StreamKey, Stream>("MORE_STREAMS"),
+    optional::<u32, MonitorEntry>("MONITORS"),
+    optional::<StreamKey, MonitorState>("MORE_MONITORS"),
+    optional::<StreamKey, StreamCounts>("PAST_STREAMS"),
+    optional::<u32, u32>("PROXY_LINKS"),
     optional::<u32, CaptureFilter>("CAPTURE_FILTER"),
     optional::<(), ()>("CAPTURED"),
     optional::<u32, u64>("UNSENT"),

@@ -1,5 +1,6 @@
 //! Having the programs copy packets for a capture.
 
+use std::mem::offset_of;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
@@ -23,16 +24,40 @@ const LEASE: Duration = Duration::from_secs(12);
 const BYTES_AT_ONCE: usize = 1 << 20;
 const PACKETS_AT_ONCE: usize = 2048;
 
+/// The flows in two prefixes, where `None` stands for any.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct CapturedFlows {
+    /// Of their sources.
+    pub sources: Option<IpNetwork>,
+    /// Of their groups.
+    pub groups: Option<IpNetwork>,
+}
+
+impl CapturedFlows {
+    /// The key that the programs compare a flow with, and the bits that count.
+    fn key_and_mask(&self) -> [[u64; 4]; 2] {
+        let any = IpAddr::from([0_u16; 8]);
+        [IpNetwork::network, mask_of].map(|part| {
+            let address = |prefix: Option<IpNetwork>| prefix.as_ref().map_or(any, part);
+            FlowKey::words(&key_of(SourceGroup {
+                source: address(self.sources),
+                group: address(self.groups),
+            }))
+        })
+    }
+}
+
 /// One reading of a capture.
 #[non_exhaustive]
 pub struct Capture {
     /// The oldest first.
     pub packets: Vec<CapturedPacket>,
-    /// How many have found no room since the capture began.
+    /// How many have found no room since the last reading.
     pub missed: u64,
 }
 
 /// A packet as it came in, which may be a batch of datagrams.
+#[derive(Clone)]
 pub struct CapturedPacket {
     /// When it came in.
     pub time: SystemTime,
@@ -54,8 +79,8 @@ impl CapturedPacket {
 pub struct Tap {
     filter: MappedArray<CaptureFilter>,
     ring: RingBuf<MapData>,
-    /// What the ring holds from before then belongs to an earlier capture.
-    began: Duration,
+    /// The programs' count at the last reading.
+    missed: u64,
 }
 
 impl Tap {
@@ -63,20 +88,27 @@ impl Tap {
         let filter = MappedArray::new(&object::map(ebpf, "CAPTURE_FILTER")?)?;
         filter.set(0, CaptureFilter::default());
         let ring = maps::typed(object::map(ebpf, "CAPTURED")?)?;
-        Ok(Self { filter, ring, began: Duration::ZERO })
+        Ok(Self { filter, ring, missed: 0 })
     }
 
-    /// Begins anew with the flows in these prefixes, where `None` stands for any.
-    pub fn start(&mut self, source: Option<IpNetwork>, group: Option<IpNetwork>) {
-        let any = IpAddr::from([0_u16; 8]);
-        let [key, mask] = [IpNetwork::network, mask_of].map(|part| {
-            let address = |prefix: Option<IpNetwork>| prefix.as_ref().map_or(any, part);
-            FlowKey::words(&key_of(SourceGroup { source: address(source), group: address(group) }))
-        });
-        self.filter.set(0, CaptureFilter { until: 0, missed: 0, key, mask });
-        // An earlier capture's packets would fill the ring.
-        while self.ring.next().is_some() {}
-        self.began = sys::monotonic_time();
+    /// The programs have one filter, which gets the bits in which all these flows agree.
+    pub fn choose(&mut self, flows: &[CapturedFlows]) {
+        let filters = flows.iter().map(CapturedFlows::key_and_mask);
+        let Some([key, mask]) = filters.reduce(|[key, mut mask], [other_key, other_mask]| {
+            let differences = key.into_iter().zip(other_key).map(|(one, other)| one ^ other);
+            for ((bits, other), difference) in mask.iter_mut().zip(other_mask).zip(differences) {
+                *bits &= other & !difference;
+            }
+            [key, mask]
+        }) else {
+            return self.set_end(Duration::ZERO);
+        };
+        // Without a mask every flow passes, so none is missed in between.
+        let (key_at, mask_at) = (offset_of!(CaptureFilter, key), offset_of!(CaptureFilter, mask));
+        for (offset, values) in [(mask_at, [0; 4]), (key_at, key), (mask_at, mask)] {
+            let words = self.filter.words(0).iter().skip(offset / size_of::<u64>());
+            words.zip(values).for_each(|(word, value)| word.store(value, Ordering::Release));
+        }
     }
 
     /// Also keeps the capture going.
@@ -95,23 +127,29 @@ impl Tap {
             size += bytes.len();
             let (segment_size, time) =
                 (head.segment_size as usize, Duration::from_nanos(head.time));
-            if time >= self.began {
-                packets.push(CapturedPacket {
-                    time: wall - now + time,
-                    flow,
-                    input,
-                    bytes,
-                    segment_size,
-                });
-            }
+            packets.push(CapturedPacket {
+                time: wall - now + time,
+                flow,
+                input,
+                bytes,
+                segment_size,
+            });
         }
-        Capture { packets, missed: self.filter.get(0).missed }
+        let missed = self.filter.get(0).missed;
+        Capture {
+            packets,
+            missed: missed.wrapping_sub(std::mem::replace(&mut self.missed, missed)),
+        }
     }
 
     /// Spares the programs the look at the filter, once the capture has ended.
-    pub fn tidy(&self) {
-        if Duration::from_nanos(self.filter.get(0).until) < sys::monotonic_time() {
+    pub fn tidy(&mut self) {
+        let CaptureFilter { until, missed, .. } = self.filter.get(0);
+        if Duration::from_nanos(until) < sys::monotonic_time() {
             self.set_end(Duration::ZERO);
+            // They would be in the next capture's way.
+            while self.ring.next().is_some() {}
+            self.missed = missed;
         }
     }
 

@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::Mac;
+use crate::{Mac, Numbering};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(8))]
@@ -35,8 +35,12 @@ pub struct Fanout {
     pub rule_ttl: u8,
     /// How the flows are monitored: see [`StreamKey::RTP`](crate::StreamKey::RTP).
     pub monitor: u8,
+    /// [`Fanout::SETS_DSCP`] with the DSCP of all copies, or zero.
+    pub set_dscp: u8,
     /// It makes a fanout one cache line.
-    pub reserved: [u8; 14],
+    pub reserved: [u8; 5],
+    /// For [`StreamKey::SEQUENCE`](crate::StreamKey::SEQUENCE).
+    pub numbering: Numbering,
 }
 
 impl Fanout {
@@ -58,6 +62,8 @@ impl Fanout {
     pub const LIMITED: u8 = 64;
     /// `monitor` is set.
     pub const MONITORED: u8 = 128;
+    /// The bit of `set_dscp` that tells a DSCP of zero from none.
+    pub const SETS_DSCP: u8 = 128;
     /// The bits of `byte_time` that are below a nanosecond.
     pub const TIME_FRACTION: u32 = 16;
 

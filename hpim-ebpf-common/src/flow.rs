@@ -99,7 +99,10 @@ impl Detour {
         (Self::TtlThreshold, "their TTL is too low for some output's ttl-threshold"),
         (Self::TooLarge, "they exceed an output's MTU, or one buffer of XDP"),
         (Self::Cpu, "an output has no XDP queue for the CPU that receives them"),
-        (Self::NotRecognized, "their VLAN tag is hidden from XDP, or their MAC is not the group's"),
+        (
+            Self::NotRecognized,
+            "the driver hides their headers or VLAN tag from XDP, or their MAC is not the group's",
+        ),
         (Self::Batched, "they travel faster in batches"),
     ];
 }

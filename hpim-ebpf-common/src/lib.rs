@@ -16,6 +16,7 @@ mod drops;
 mod fanout;
 mod flow;
 mod link;
+mod monitor;
 mod neighbor;
 mod output;
 mod report;
@@ -29,6 +30,10 @@ pub use fanout::{CopyHeader, CopyKey, Fanout, Output, OutputKey};
 pub use flow::{CounterLine, Detour, FlowEntry, FlowKey, FlowRecord, Opening, Tally};
 pub use link::{
     BondSlaves, IdentityKey, IdentityRecord, LinkRecord, NicRecord, SourceMac, XdpRecord,
+};
+pub use monitor::{
+    Continuity, Hole, Lane, MediaClock, MonitorEntry, MonitorState, Numbering, Numbers, Pace,
+    PacePeriod, Place, StreamCounts, StreamSummary,
 };
 pub use neighbor::{LISTENING_SLOTS, NeighborKey, NeighborRecord, SenderKey, SenderRecord};
 pub use output::{FanoutExtra, OutputChunk, OutputRecord};
@@ -79,11 +84,19 @@ pub struct BootRecord {
 }
 
 /// Values of `skb->mark` by which the programs and the controller know their own packets.
+///
+/// The bits 0xcf00 are clear, since Cilium and kube-proxy act on them.
 pub mod mark {
     /// A held packet that the controller hands back.
-    pub const RELEASED: u32 = 0x6870_6901;
+    pub const RELEASED: u32 = 0x6870_2001;
     /// A copy to forward, whose original goes its own way.
-    pub const RELAYED: u32 = 0x6870_6902;
+    pub const RELAYED: u32 = 0x6870_2002;
     /// A packet that is already where it belongs.
-    pub const FINISHED: u32 = 0x6870_6903;
+    pub const FINISHED: u32 = 0x6870_2003;
+
+    /// The programs of hpim 0.2.0 set some of those bits, and run beside ours during an upgrade.
+    #[inline(always)]
+    pub const fn current(mark: u32) -> u32 {
+        if mark >> 2 == 0x6870_6900 >> 2 { mark & !0xcf00 } else { mark }
+    }
 }

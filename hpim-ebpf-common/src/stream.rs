@@ -1,8 +1,8 @@
-//! What a monitor knows of a stream: the datagrams of a flow to one UDP port.
+//! The key of a monitored stream, and what layout 2 kept for one.
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::FlowKey;
+use crate::{FlowKey, MonitorEntry};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
@@ -16,6 +16,8 @@ impl StreamKey {
     /// Values of [`Fanout::monitor`](crate::Fanout::monitor).
     pub const RTP: u8 = 1;
     pub const MPEG_TS: u8 = 2;
+    pub const MOLD_UDP_64: u8 = 3;
+    pub const SEQUENCE: u8 = 4;
 
     #[inline(always)]
     pub fn new(flow: FlowKey, port: u16, monitor: u8) -> Self {
@@ -26,21 +28,18 @@ impl StreamKey {
         (self.tag >> 16) as u8
     }
 
-    /// The position of the one [`StreamEntry`] that this stream may take. To be quick it looks only at
+    /// The position of the one [`MonitorEntry`] that this stream may take. To be quick it looks only at
     /// the ends of the addresses, which is where flows mostly differ.
     #[inline(always)]
     pub fn home(&self) -> u32 {
         let mix =
             |hash: u32, word: u32| hash.wrapping_add(word.swap_bytes()).wrapping_mul(0x9e37_79b9);
         let hash = mix(mix(0, self.flow.source[3]), self.flow.group[3]);
-        (hash / (u32::MAX / StreamEntry::COUNT + 1) + self.tag as u32) % StreamEntry::COUNT
+        (hash / (u32::MAX / MonitorEntry::COUNT + 1) + self.tag as u32) % MonitorEntry::COUNT
     }
 }
 
-/// An entry in the array of streams, where a lookup costs far less than in a hash map. A stream
-/// whose entry is taken goes to the hash map.
-///
-/// The programs take an entry. The controller vacates it by writing zeros from first word to last.
+/// What layout 2 has in the place of a [`MonitorEntry`].
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct StreamEntry {

@@ -35,21 +35,22 @@ pub fn count_output_drops(flow: &FlowKey, output: u32, reason: DropReason, packe
 ///
 /// It is no enum, since the verifier refuses a program that moves a variant's unset field.
 #[derive(Clone, Copy)]
+#[repr(C)]
 pub struct Fate {
     kind: ReportKind,
     /// The number of outputs, or of the drop's reason.
-    detail: u16,
+    detail: u32,
 }
 
 impl Fate {
     pub const HELD: Self = Self { kind: ReportKind::TracedHeld, detail: 0 };
 
     pub const fn on_xdp(outputs: u16) -> Self {
-        Self { kind: ReportKind::TracedOnXdp, detail: outputs }
+        Self { kind: ReportKind::TracedOnXdp, detail: outputs as u32 }
     }
 
     pub const fn on_tc(outputs: u16) -> Self {
-        Self { kind: ReportKind::TracedOnTc, detail: outputs }
+        Self { kind: ReportKind::TracedOnTc, detail: outputs as u32 }
     }
 
     pub const fn dropped(reason: DropReason) -> Self {
@@ -58,11 +59,11 @@ impl Fate {
 
     /// For the reason with this number.
     pub const fn refused(reason: u8) -> Self {
-        Self { kind: ReportKind::TracedDropped, detail: reason as u16 }
+        Self { kind: ReportKind::TracedDropped, detail: reason as u32 }
     }
 
     #[inline(always)]
-    pub fn outputs_on_tc(self) -> Option<u16> {
+    pub fn outputs_on_tc(self) -> Option<u32> {
         matches!(self.kind, ReportKind::TracedOnTc).then_some(self.detail)
     }
 
@@ -76,7 +77,7 @@ impl Fate {
 pub fn trace(control: &Control, key: &FlowKey, input: u32, fate: Fate) {
     // CPUs that spend the last of the budget together take it below zero.
     if control.trace_budget.get() as i64 > 0 {
-        log(control, key, input, fate.kind, fate.detail.into());
+        log(control, key, input, fate.kind, fate.detail);
     }
 }
 

@@ -47,16 +47,18 @@ fn find(key: &FlowKey) -> Option<&'static FlowEntry> {
     maps::flow_entry(maps::overflow_position(key)?.get())
 }
 
-impl Known {
+impl Fanout {
     /// The TTL that a packet counts as having arrived with.
     #[inline(always)]
     pub fn effective_ttl(&self, ttl: u8) -> u8 {
-        match self.fanout.set_ttl.get() {
+        match self.set_ttl.get() {
             0 => ttl,
             replacement => replacement,
         }
     }
+}
 
+impl Known {
     #[inline(always)]
     pub fn record(&self) -> Option<&'static FlowRecord> {
         maps::flow_record(self.slot)

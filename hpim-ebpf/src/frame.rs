@@ -33,7 +33,7 @@ macro_rules! accessors {
                     const AT,
                     options(pure, readonly, nostack),
                 );
-                core::hint::assert_unchecked(value <= $integer::MAX.into());
+                core::hint::assert_unchecked(value as $integer as u64 == value);
             }
             value as $integer
         }
@@ -95,5 +95,6 @@ impl<const LEN: usize> Frame<LEN> {
     accessors! {
         u16: load_u16 store_u16;
         u32: load_u32 store_u32;
+        u64: load_u64;
     }
 }

@@ -9,9 +9,9 @@ use hpim_ebpf_common::{
     BatchScore, BondSlaves, BootRecord, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
     CounterLine, DropCounters, Fanout, FanoutExtra, FlowEntry, FlowKey, FlowRecord, IdentityKey,
     IdentityRecord, LISTENING_SLOTS, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS,
-    MAX_PARTS, NeighborKey, NeighborRecord, NicRecord, Opening, OutputChunk, OutputDrops,
-    OutputDropsKey, OutputRecord, ReportHeader, SenderKey, SenderRecord, SourceMac, Stream,
-    StreamEntry, StreamKey, Tally, XdpRecord,
+    MAX_PARTS, MonitorEntry, MonitorState, NeighborKey, NeighborRecord, NicRecord, Opening,
+    OutputChunk, OutputDrops, OutputDropsKey, OutputRecord, ReportHeader, SenderKey, SenderRecord,
+    SourceMac, StreamCounts, StreamKey, Tally, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -84,6 +84,10 @@ static LINKS: HashMap<u32, LinkRecord, INTERFACES> = HashMap::new();
 #[btf_map]
 static LINK_SLOTS: Array<SourceMac, { SourceMac::SLOTS as usize }, SHARED> = Array::new();
 
+/// The interfaces on which the controller speaks for the router's own stack. The value means nothing.
+#[btf_map]
+static PROXY_LINKS: HashMap<u32, u32, INTERFACES, ON_DEMAND> = HashMap::new();
+
 #[btf_map]
 static BONDS: HashMap<u32, BondSlaves, INTERFACES, ON_DEMAND> = HashMap::new();
 
@@ -121,15 +125,19 @@ pub static UNKNOWN: RingBuf<ReportHeader, { 16 << 20 }> = RingBuf::new();
 #[btf_map]
 pub static OVERSIZE: RingBuf<ReportHeader, { 2 << 20 }> = RingBuf::new();
 
-/// The controller removes the entries of these three when their flows end.
+/// The controller removes the entries of these four when their flows end.
 #[btf_map]
 static OUTPUT_DROPS: HashMap<OutputDropsKey, OutputDrops, PARTS, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
-static STREAMS: Array<StreamEntry, { StreamEntry::COUNT as usize }, SHARED> = Array::new();
+static MONITORS: Array<MonitorEntry, { MonitorEntry::COUNT as usize }, SHARED> = Array::new();
 
 #[btf_map]
-static MORE_STREAMS: HashMap<StreamKey, Stream, PARTS, ON_DEMAND> = HashMap::new();
+static MORE_MONITORS: HashMap<StreamKey, MonitorState, PARTS, ON_DEMAND> = HashMap::new();
+
+/// What each flow's streams had counted when they gave up their entries. Only controllers use this.
+#[btf_map]
+static PAST_STREAMS: HashMap<StreamKey, StreamCounts, { 4 * PARTS }, ON_DEMAND> = HashMap::new();
 
 #[btf_map]
 static CAPTURE_FILTER: Array<CaptureFilter, 1, SHARED> = Array::new();
@@ -139,7 +147,7 @@ pub static CAPTURED: RingBuf<CaptureHeader, { 8 << 20 }> = RingBuf::new();
 
 /// What a new entry begins as. The stack has no room for it.
 static ZEROS: Zeros = [0; _];
-type Zeros = [u64; size_of::<Stream>() / 8];
+type Zeros = [u64; size_of::<MonitorState>() / 8];
 
 /// # Safety
 ///
@@ -265,6 +273,11 @@ pub fn source_mac(interface: u32) -> Option<&'static Shared<u64>> {
 }
 
 #[inline(always)]
+pub fn is_proxy_link(interface: u32) -> bool {
+    PROXY_LINKS.get_ptr_mut(interface).is_some()
+}
+
+#[inline(always)]
 pub fn bond_slaves(bond: u32) -> Option<&'static shared::BondSlaves> {
     // SAFETY: the pointer comes from a lookup.
     unsafe { twin(BONDS.get_ptr_mut(bond)) }
@@ -343,20 +356,20 @@ pub fn output_drops(key: &OutputDropsKey) -> Option<&'static shared::OutputDrops
 }
 
 #[inline(always)]
-pub fn stream_entry(position: u32) -> Option<&'static shared::StreamEntry> {
+pub fn stream_entry(position: u32) -> Option<&'static shared::MonitorEntry> {
     // SAFETY: the pointer comes from a lookup.
-    unsafe { twin(STREAMS.get_ptr_mut(position)) }
+    unsafe { twin(MONITORS.get_ptr_mut(position)) }
 }
 
 #[inline(always)]
-pub fn further_stream(key: &StreamKey) -> Option<&'static shared::Stream> {
+pub fn further_stream(key: &StreamKey) -> Option<&'static shared::MonitorState> {
     // SAFETY: the pointer comes from a lookup.
-    unsafe { twin(MORE_STREAMS.get_ptr_mut(key)) }
+    unsafe { twin(MORE_MONITORS.get_ptr_mut(key)) }
 }
 
 #[inline(always)]
-pub fn add_further_stream(key: &StreamKey) -> Option<&'static shared::Stream> {
-    part(&MORE_STREAMS, key)
+pub fn add_further_stream(key: &StreamKey) -> Option<&'static shared::MonitorState> {
+    part(&MORE_MONITORS, key)
 }
 
 #[inline(always)]

@@ -15,6 +15,7 @@ pub const UDP: u8 = 17;
 pub const IPV6_FRAGMENT: u8 = 44;
 pub const ICMPV6: u8 = 58;
 
+const DSCP: u8 = 0x3f;
 const MAPPED: u32 = 0xffff_u32.to_be();
 pub const DONT_FRAGMENT: u16 = 0x4000;
 
@@ -60,6 +61,29 @@ pub fn fold(sum: u64) -> u16 {
     let sum = (sum & 0xffff) + (sum >> 16);
     let sum = (sum & 0xffff) + (sum >> 16);
     ((sum & 0xffff) + (sum >> 16)) as u16
+}
+
+/// The checksum of a header in which one word has changed (RFC 1624).
+#[inline(always)]
+pub fn mend_checksum(checksum: u16, old: u16, new: u16) -> u16 {
+    !fold(u64::from(!checksum) + u64::from(!old) + u64::from(new))
+}
+
+#[inline(always)]
+fn dscp_shift(is_ipv6: bool) -> u32 {
+    if is_ipv6 { 6 } else { 2 }
+}
+
+/// `first` is an IP header's first two bytes, in network order.
+#[inline(always)]
+pub fn dscp(first: u16, is_ipv6: bool) -> u8 {
+    (u16::from_be(first) >> dscp_shift(is_ipv6)) as u8 & DSCP
+}
+
+/// Those bytes with another DSCP, and the same ECN bits.
+#[inline(always)]
+pub fn with_dscp(first: u16, is_ipv6: bool, new: u8) -> u16 {
+    first ^ (u16::from((dscp(first, is_ipv6) ^ new) & DSCP) << dscp_shift(is_ipv6)).to_be()
 }
 
 /// `available` counts from the IP header. `options_sum` sums so many words of options.
@@ -148,11 +172,11 @@ impl Packet {
     pub const IPV4_TTL_OFFSET: usize = 8;
     pub const IPV6_HOP_LIMIT_OFFSET: usize = 7;
 
-    /// The word at [`Self::IPV4_TTL_OFFSET`] with another TTL, and the checksum to match (RFC 1624).
+    /// The word at [`Self::IPV4_TTL_OFFSET`] with another TTL, and the checksum to match.
     #[inline(always)]
     pub fn ipv4_ttl_word(&self, ttl: u8) -> [u16; 2] {
         let [old, new] = [self.ttl, ttl].map(|ttl| u16::from_ne_bytes([ttl, self.protocol]));
-        [new, !fold(u64::from(!self.checksum) + u64::from(!old) + u64::from(new))]
+        [new, mend_checksum(self.checksum, old, new)]
     }
 
     #[inline(always)]

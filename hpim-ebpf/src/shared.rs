@@ -98,7 +98,9 @@ twins! {
         max_rate: Shared<u64>,
         rule_ttl: Shared<u8>,
         monitor: Shared<u8>,
-        reserved: [Shared<u8>; 14],
+        set_dscp: Shared<u8>,
+        reserved: [Shared<u8>; 5],
+        numbering: Shared<u64>,
     }
     BondSlaves { slaves: [Shared<u32>; 16], active: Shared<u16>, standby: Shared<u16> }
     FanoutExtra { output_list: Shared<u32>, reserved_flags: Shared<u32>, reserved: [Shared<u64>; 3] }
@@ -113,33 +115,74 @@ twins! {
     }
     OutputDrops { packets: Shared<u64>, time: Shared<u64>, reason: Shared<u64> }
     StreamKey { flow: [Shared<u64>; 4], tag: Shared<u64> }
-    StreamEntry { stream: Stream, key: StreamKey, claims: Shared<u64> }
-    Stream { mpeg_ts: MpegTsState, rtp: RtpState, record: StreamRecord }
-    StreamRecord {
+    MonitorEntry { state: MonitorState, key: StreamKey, claims: Shared<u64> }
+    MonitorState { summary: StreamSummary, numbers: Numbers, continuity: Continuity }
+    StreamSummary { counts: StreamCounts, pace: Pace }
+    StreamCounts {
         checked: Shared<u64>,
         missing: Shared<u64>,
+        found: Shared<u64>,
         reordered: Shared<u64>,
         duplicated: Shared<u64>,
-        last_seen: Shared<u64>,
+        unchecked: Shared<u64>,
+        restarts: Shared<u64>,
         last_gap: Shared<u64>,
-        tick: Shared<u64>,
-        sender: Shared<u32>,
+    }
+    Pace {
+        last_seen: Shared<u64>,
+        arrivals: Shared<u64>,
+        window_start: Shared<u64>,
+        window_bytes: Shared<u32>,
         pauses: Shared<u32>,
+        periods: [PacePeriod; 8],
     }
-    RtpState {
-        seen: Shared<u64>,
-        highest: Shared<u32>,
-        timestamp: Shared<u32>,
-        awaited: Shared<u32>,
+    PacePeriod { number: Shared<u32>, peak_bytes: Shared<u32>, longest_gap: Shared<u64> }
+    Numbers {
+        current: Shared<u32>,
+        runs: Shared<u32>,
+        holes_made: Shared<u32>,
+        filled: Shared<u32>,
+        lanes: [Lane; 4],
+        holes: [Hole; 64],
+    }
+    Lane {
+        sender: Shared<u32>,
         phase: Shared<u32>,
+        last_seen: Shared<u64>,
+        place: Place,
+        clock: MediaClock,
+        most: Shared<u32>,
+        stray_count: Shared<u32>,
+        stray_next: Shared<u64>,
+        former: Place,
+        restarted: Shared<u64>,
+        missing_since: Shared<u64>,
+        former_phase: Shared<u32>,
+        reserved: Shared<u32>,
     }
-    MpegTsState {
-        counters: [Shared<u32>; 256],
+    Place { next: Shared<u64>, length: Shared<u64>, origin: Shared<u32>, timestamp: Shared<u32> }
+    MediaClock {
+        packets: Shared<u32>,
+        ticks: Shared<u32>,
+        steps: Shared<u32>,
+        frame: Shared<u32>,
+        largest_frame: Shared<u32>,
+        reserved: Shared<u32>,
+    }
+    Hole { first: Shared<u32>, length: Shared<u32> }
+    Continuity {
         beginning: Shared<u64>,
         run: Shared<u32>,
-        passed: Shared<u32>,
+        sender: Shared<u32>,
+        awaiting: Shared<u32>,
+        carry: Shared<u32>,
         phase: Shared<u32>,
+        first: Shared<u32>,
+        stride: Shared<u32>,
+        packets: Shared<u32>,
+        checked: Shared<u32>,
         nulls: Shared<u32>,
+        counters: [Shared<u32>; 256],
     }
     CaptureFilter {
         until: Shared<u64>,
@@ -203,6 +246,14 @@ impl<T: Copy + Into<u64>> Shared<T> {
         // SAFETY: the pointer comes from a reference to a cell.
         unsafe { self.0.get().write_volatile(value) }
     }
+
+    /// For a maximum that only this CPU writes.
+    #[inline(always)]
+    pub fn raise(&self, value: T) {
+        if value.into() > self.get().into() {
+            self.set(value);
+        }
+    }
 }
 
 impl Shared<u32> {
@@ -220,6 +271,12 @@ impl Shared<u32> {
             );
         }
         before as u32
+    }
+
+    /// Adds to a counter that only this CPU writes.
+    #[inline(always)]
+    pub fn count(&self, amount: u32) {
+        self.set(self.get().wrapping_add(amount));
     }
 }
 

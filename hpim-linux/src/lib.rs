@@ -13,5 +13,5 @@ mod text;
 mod wakeup;
 
 pub use ids::{InterfaceIndex, IpVersion};
-pub use text::printable;
+pub use text::{printable, printable_data};
 pub use wakeup::Wakeup;

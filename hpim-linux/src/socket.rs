@@ -1,6 +1,7 @@
 //! Socket calls that several components need.
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use nix::sys::socket::{setsockopt, sockopt};
@@ -42,6 +43,20 @@ pub fn link_address(
         };
         // An IPv6 tunnel's link-layer address has 16 bytes, and the kernel wants room for them.
         SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as libc::socklen_t + 8)
+    }
+}
+
+/// Where a packet socket sends to reach a group.
+pub fn group_address(interface: InterfaceIndex, group: IpAddr) -> SockAddr {
+    match group {
+        IpAddr::V4(group) => {
+            let [_, b, c, d] = group.octets();
+            link_address(interface, IpVersion::V4, [1, 0, 0x5e, b & 0x7f, c, d])
+        }
+        IpAddr::V6(group) => {
+            let [.., a, b, c, d] = group.octets();
+            link_address(interface, IpVersion::V6, [0x33, 0x33, a, b, c, d])
+        }
     }
 }
 

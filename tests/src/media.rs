@@ -1,4 +1,4 @@
-//! Payloads of RTP and of MPEG transport streams.
+//! Payloads of RTP, of MPEG transport streams and of market data.
 
 /// Makes the datagram with this number.
 pub type Payload = fn(u32) -> Vec<u8>;
@@ -24,4 +24,11 @@ pub fn mpeg_ts(number: u32) -> Vec<u8> {
         bytes
     };
     video.chain(audio).chain([(0x1fff, 0)]).flat_map(packet).collect()
+}
+
+/// A MoldUDP64 packet with `count` messages of this size, of which the first has this number.
+pub fn mold(session: &[u8; 10], number: u64, count: u16, size: u16) -> Vec<u8> {
+    let message = [&size.to_be_bytes()[..], &vec![b'A'; size.into()]].concat();
+    [&session[..], &number.to_be_bytes(), &count.to_be_bytes(), &message.repeat(count.into())]
+        .concat()
 }

@@ -4,15 +4,14 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::io::{Read, Write};
-use std::net::{Ipv4Addr, Ipv6Addr, TcpStream};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::process::Command;
 
 use hpim_proto::Address;
 use serde_json::Value;
 
-use crate::{Datapath, Lab, Numbering, Receiver, Release, Router, eventually};
+use crate::{Datapath, Lab, Numbering, PORT, Receiver, Release, Router, eventually, media};
 
 /// A BootTime file in the format of every release so far.
 const BOOT_TIME_FILE: &str = include_str!("../released/boot-time");
@@ -57,7 +56,7 @@ pub fn kept_by(program: &Path, release: Release) -> Promises {
     let (source, group) = (lab.address::<Ipv4Addr>("S"), Ipv4Addr::group(0));
     for (name, words) in questions(release, source, group) {
         for router in lab.routers() {
-            promises.extend(shape(name, &json(router, &format!("{words} --json"))));
+            promises.extend(shape(name, &router.json(&format!("{words} --json"))));
         }
     }
     promises.extend(metrics(router));
@@ -116,10 +115,6 @@ fn with_every_key(example: &str) -> String {
     text.replace("\"adm\"", "\"root\"").replace("/etc/hpim/uplink.key", "key")
 }
 
-fn json(router: &Router, words: &str) -> Value {
-    serde_json::from_str(&router.ask(words)).expect("JSON")
-}
-
 /// Each plain value with the keys that lead to it.
 fn leaves(path: String, value: &Value) -> Vec<(String, Value)> {
     match value {
@@ -135,7 +130,7 @@ fn leaves(path: String, value: &Value) -> Vec<(String, Value)> {
 
 fn configuration(router: &Router, name: &str) -> impl Iterator<Item = String> {
     let folder = format!("{}/", router.folder.display());
-    leaves(name.into(), &json(router, "show config --json"))
+    leaves(name.into(), &router.json("show config --json"))
         .into_iter()
         .map(move |(path, value)| format!("config {path} = {value}").replace(&folder, ""))
 }
@@ -154,6 +149,11 @@ fn busy<A: Address>(lab: &Lab) -> [Receiver; 2] {
     let mut far = lab.receiver("H2", group);
     lab.sender("S", group).send(0..3);
     far.expect(0..3);
+    let (sender, other_port) =
+        (lab.sender("S", group), SocketAddr::new(group.into(), PORT + 2).into());
+    for number in 0..3 {
+        sender.socket.send_to(&media::rtp(1, number), &other_port).expect("sending");
+    }
     eventually(|| lab["R2"].tree(group)["parent"].is_string(), true);
     lab.wire("H").send(&crate::frames::udp(source, group, 8, &[0; 50]));
     eventually(|| router.flow(group)["rpf_failures"].clone(), 1);
@@ -168,10 +168,7 @@ fn busy<A: Address>(lab: &Lab) -> [Receiver; 2] {
 
 /// Each metric's type, and the names of its labels.
 fn metrics(router: &Router) -> Vec<String> {
-    let connection = router.namespace.enter(|| TcpStream::connect("127.0.0.1:9713"));
-    let (mut connection, mut response) = (connection.expect("reaching the metrics"), String::new());
-    connection.write_all(b"GET /metrics HTTP/1.1\r\nHost: router\r\n\r\n").expect("asking");
-    connection.read_to_string(&mut response).expect("reading the metrics");
+    let response = router.scrape("127.0.0.1").expect("fetching the metrics");
     let fact = |line: &str| {
         if let Some(name_and_type) = line.strip_prefix("# TYPE ") {
             return Some(format!("metric {name_and_type}"));

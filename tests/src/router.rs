@@ -1,7 +1,8 @@
 //! One `hpim` process, seen only through its command line.
 
 use std::fs::{self, File};
-use std::net::IpAddr;
+use std::io::{self, Read, Write};
+use std::net::{IpAddr, TcpStream};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
@@ -102,8 +103,7 @@ impl Router {
     /// The reasons and texts that `hpim why` gives.
     #[track_caller]
     pub fn findings(&self, source: impl Into<IpAddr>, group: impl Into<IpAddr>) -> Vec<String> {
-        let answer = self.ask(&format!("why {} {} --json", source.into(), group.into()));
-        let answer: Value = serde_json::from_str(&answer).expect("a JSON object");
+        let answer = self.json(&format!("why {} {} --json", source.into(), group.into()));
         let text = |value: &Value| value.as_str().unwrap_or_default().to_string();
         let findings = answer["findings"].as_array().into_iter().flatten();
         findings.map(|it| format!("{}: {}", text(&it["reason"]), text(&it["text"]))).collect()
@@ -136,6 +136,38 @@ impl Router {
     #[track_caller]
     pub fn ask(&self, words: &str) -> String {
         self.try_ask(words).unwrap_or_else(|error| panic!("{}: hpim {words}: {error}", self.name))
+    }
+
+    #[track_caller]
+    pub fn json(&self, words: &str) -> Value {
+        serde_json::from_str(&self.ask(words)).expect("JSON")
+    }
+
+    /// The texts of all events of a kind, each behind its interface.
+    #[track_caller]
+    pub fn events(&self, kind: &str) -> Vec<String> {
+        let (all, text) =
+            (self.json("events --json"), |it: &Value| it.as_str().unwrap_or_default().to_string());
+        let events = all.as_array().into_iter().flatten().filter(|event| event["kind"] == kind);
+        events
+            .map(|event| format!("{}: {}", text(&event["interface"]), text(&event["text"])))
+            .collect()
+    }
+
+    /// Fetches the metrics from port 9713.
+    pub fn scrape(&self, address: &str) -> io::Result<String> {
+        let mut stream = self.namespace.enter(|| TcpStream::connect((address, 9713)))?;
+        stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: router\r\n\r\n")?;
+        let mut response = String::new();
+        stream.read_to_string(&mut response)?;
+        Ok(response.split_once("\r\n\r\n").unwrap_or_default().1.into())
+    }
+
+    /// The value of the first series that begins so, at the loopback's address.
+    #[track_caller]
+    pub fn metric(&self, series: &str) -> Option<f64> {
+        let text = self.scrape("127.0.0.1").expect("fetching the metrics");
+        text.lines().find(|line| line.starts_with(series))?.rsplit(' ').next()?.parse().ok()
     }
 
     pub fn spawn(&self, mut command: Command) {

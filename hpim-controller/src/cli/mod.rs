@@ -5,6 +5,7 @@ mod manual;
 mod numbers;
 mod path;
 mod show;
+mod support;
 mod table;
 mod top;
 
@@ -16,7 +17,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use hpim_linux::printable;
+use hpim_linux::{printable, printable_data};
 use serde::Serialize;
 use tracing::level_filters::LevelFilter;
 
@@ -84,10 +85,16 @@ enum Command {
         filter: Filter,
     },
     /// Say where a flow goes, and why it goes nowhere else
-    Why(Flows),
-    /// Ask each router from here to the source, and say where loss begins
+    Why {
+        #[command(flatten)]
+        flows: Flows,
+        /// Only why it does or does not leave by this interface
+        #[arg(long, value_name = "NAME")]
+        interface: Option<String>,
+    },
+    /// Ask each router from here to the source, and say where the stream is hurt
     Path(Flows),
-    /// List recent joins, leaves, and changes of neighbor, assert, route and path
+    /// List what has happened to members, neighbors, streams and the configuration
     Events {
         #[command(flatten)]
         filter: Filter,
@@ -112,8 +119,10 @@ enum Command {
     /// Start the shown counters from zero, or synchronize with a neighbor again
     #[command(subcommand)]
     Clear(Clear),
-    /// Apply the configuration file again
+    /// Apply the configuration again, and say what has changed
     Reload,
+    /// Print all that a bug report needs as JSON, without secrets
+    Support,
     /// Print what happens to each packet
     Trace {
         /// Instead go on in the background, into the router's log, or stop that
@@ -206,23 +215,28 @@ fn follow_events(socket: &Path, request: &Request, json: bool) -> Result<()> {
     client::follow(socket, request, |answer| {
         let Answer::Events(rows) = answer else { return Ok(true) };
         for row in rows {
-            let line = if json { serde_json::to_string(&row)? } else { show::event_line(&row) };
+            let line = if json {
+                printable_data(&serde_json::to_string(&row)?)
+            } else {
+                show::event_line(&row)
+            };
             writeln!(io::stdout(), "{line}")?;
         }
         Ok(true)
     })
 }
 
-fn why(socket: &Path, flows: &Flows) -> Result<String> {
+fn why(socket: &Path, flows: &Flows, interface: Option<String>) -> Result<String> {
     let mut sources = Vec::from_iter(flows.sources(socket)?.into_iter().map(Some));
     if sources.is_empty() {
         sources.push(None);
     }
     let mut explanations = Vec::new();
     for source in sources {
-        if let Answer::Why(explanation) =
-            client::ask(socket, &Request::Why { source, group: flows.group })?
-        {
+        if let Answer::Why(explanation) = client::ask(
+            socket,
+            &Request::Why { source, group: flows.group, interface: interface.clone() },
+        )? {
             explanations.push(explanation);
         }
     }
@@ -261,7 +275,7 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
             ask(Request::Show(list, Filter { brief: !json, ..filter }), json)?
         }
         Command::Top { filter } => return top::run(places.socket, filter),
-        Command::Why(flows) => why(&places.socket, &flows)?,
+        Command::Why { flows, interface } => why(&places.socket, &flows, interface)?,
         Command::Path(flows) => flows.render(&path::measure(
             &places.socket,
             &flows.sources(&places.socket)?,
@@ -279,6 +293,7 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
             ask(Request::ClearNeighbor { address, interface }, false)?
         }
         Command::Reload => ask(Request::Reload, false)?,
+        Command::Support => support::collect(&places.socket)?,
         Command::Trace { switch: None, source, group } => {
             return follow_events(&places.socket, &Request::FollowTrace { source, group }, false);
         }
@@ -302,5 +317,5 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
         }
         Command::Manual { folder } => return manual::write::<Cli>(&folder),
     };
-    Ok(io::stdout().write_all(output.as_bytes())?)
+    Ok(io::stdout().write_all(printable_data(&output).as_bytes())?)
 }

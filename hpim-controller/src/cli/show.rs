@@ -11,7 +11,7 @@ use super::numbers::{duration, scaled};
 use super::table::table;
 use crate::control::{
     Answer, DropRow, EventRow, Explanation, Finding, FlowRow, GroupRow, InterfaceRow, NeighborRow,
-    TreeRow,
+    StatusRow, StreamRow, TreeRow,
 };
 
 pub fn render(answer: Answer, json: bool) -> Result<String> {
@@ -40,9 +40,18 @@ pub fn render(answer: Answer, json: bool) -> Result<String> {
         Answer::Events(rows) => {
             list(rows, json, |rows| rows.iter().map(|row| event_line(row) + "\n").collect())?
         }
-        Answer::Notice(text) | Answer::Error(text) => printable(&text) + "\n",
+        Answer::Status(row) if json => serde_json::to_string_pretty(&row)? + "\n",
+        Answer::Status(row) => status(row),
+        Answer::Notice(text) | Answer::Error(text) => {
+            text.lines().map(|line| printable(line) + "\n").collect()
+        }
         // These have commands that print them in their own way.
-        Answer::Why(_) | Answer::Path(_) | Answer::Packets { .. } | Answer::Done => String::new(),
+        Answer::Why(_)
+        | Answer::Path(_)
+        | Answer::Devices(_)
+        | Answer::Routes(_)
+        | Answer::Packets { .. }
+        | Answer::Done => String::new(),
     })
 }
 
@@ -100,7 +109,9 @@ fn table_of_flows(rows: Vec<FlowRow>) -> String {
                 scaled(f.bits_per_second),
                 duration(f.age_seconds),
                 joined(f.idle_seconds.map(duration)),
-                joined(f.stream.map(|stream| stream.lost)),
+                joined(f.stream.map(|it| {
+                    it.checked_loss().map_or(StreamRow::UNCHECKED.into(), |lost| lost.to_string())
+                })),
                 joined(f.outputs)
             ]
         }),
@@ -223,6 +234,22 @@ fn drops(rows: Vec<DropRow>) -> String {
     )
 }
 
+fn status(row: StatusRow) -> String {
+    let files = row.config_file.into_iter().chain(row.included_files);
+    let reload = row.last_reload.map(|it| {
+        format!("{}{}: {}", it.time, if it.successful { "" } else { ", FAILED" }, it.text)
+    });
+    let lines = [
+        ("Version", Some(row.version)),
+        ("Uptime", Some(duration(row.uptime_seconds as f64))),
+        ("Configuration", files.reduce(|all, file| format!("{all}, {file}"))),
+        ("Last reload", reload),
+    ];
+    lines
+        .map(|(name, text)| format!("{name:<15}{}\n", printable(text.as_deref().unwrap_or("none"))))
+        .concat()
+}
+
 pub fn event_line(row: &EventRow) -> String {
     let place = row.interface.as_ref().map(|name| format!("{name}: ")).unwrap_or_default();
     printable(&format!("{}  {:<8}  {place}{}", row.time, row.kind, row.text))
@@ -230,13 +257,21 @@ pub fn event_line(row: &EventRow) -> String {
 
 impl Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { source, group, state, cause, findings } = self;
+        let Self { source, group, state, cause, findings, .. } = self;
         let write = |f: &mut fmt::Formatter<'_>, lead: &str, finding: &Finding| {
             let place =
                 finding.interface.as_ref().map(|name| format!("{name}: ")).unwrap_or_default();
             writeln!(f, "{lead}{}", printable(&(place + &finding.text)))?;
             finding.advice.iter().try_for_each(|advice| writeln!(f, "    -> {}", printable(advice)))
         };
+        if let Some((source, summary)) = source.zip(self.summary.as_ref()) {
+            writeln!(f, "({source}, {group}) is healthy: {}.", printable(summary))?;
+            let is_news = |finding: &&Finding| match finding.reason.as_str() {
+                "off_route" | "moving" | "not_checked" => true,
+                reason => reason.starts_with("check_") && self.interface.is_some(),
+            };
+            return findings.iter().filter(is_news).try_for_each(|finding| write(f, "  ", finding));
+        }
         cause.iter().try_for_each(|cause| write(f, "Most likely: ", cause))?;
         match source {
             Some(source) => writeln!(f, "({source}, {group}): the tree is {state}")?,

@@ -1,9 +1,13 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
 mod addresses;
+mod changes;
 mod decode;
+mod files;
 mod finder;
+mod hints;
 pub mod import;
+mod include;
 mod load;
 mod rule;
 mod values;
@@ -14,12 +18,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use addresses::{AllowedSource, GroupPrefix, JoinedGroup, SourcePrefix, StaticGroup};
+pub use changes::changes;
+pub use files::read_text;
 pub use finder::{SectionFinder, SectionIndex};
 pub use hpim_dataplane::Datapath;
 use hpim_proto::membership::MembershipOptions;
 use hpim_proto::wire::{Algorithm, Key};
 use hpim_proto::{Address, Prefix};
-pub use load::{ConfigOrigin, Secrets, read_text};
+pub use load::{ConfigOrigin, Secrets};
 pub use rule::RuleSection;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
@@ -37,6 +43,12 @@ const SWEEPS_PER_SOURCE_ACTIVE: u32 = 16;
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     version: Number<FORMAT_VERSION, FORMAT_VERSION>,
+    /// What those files hold is part of the other fields.
+    #[serde(skip_serializing)]
+    include: Vec<PathBuf>,
+    /// All that it was read from, the main file first.
+    #[serde(skip)]
+    pub files: Vec<PathBuf>,
     pub route_table: Number<1, { u32::MAX }>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub control_group: Option<String>,
@@ -163,6 +175,8 @@ impl Default for Config {
         Self {
             version: Number(FORMAT_VERSION),
             route_table: Number(libc::RT_TABLE_MAIN.into()),
+            include: Vec::new(),
+            files: Vec::new(),
             control_group: None,
             ssm_ranges: Vec::new(),
             rules: Vec::new(),

@@ -1,10 +1,10 @@
 //! A `[[rule]]` section.
 
-use hpim_proto::{Action, Monitor};
+use hpim_proto::{Action, Monitor, PayloadField, Sequence};
 use serde::{Deserialize, Serialize};
 
 use super::addresses::{GroupPrefix, SourcePrefix};
-use super::values::{InterfaceName, Number, Rate, Word};
+use super::values::{CodePoint, InterfaceName, Number, Rate, Word};
 
 /// Each new or changed flow is held against every rule.
 pub const MOST_RULES: usize = 10_000;
@@ -19,7 +19,63 @@ pub struct RuleSection {
     pub action: Option<Word<Action>>,
     pub set_ttl: Option<Number<2, 255>>,
     pub max_rate: Option<Rate>,
+    pub set_dscp: Option<CodePoint>,
     pub monitor: Option<Word<Monitor>>,
+    pub sequence: Option<SequenceTable>,
+}
+
+/// Far enough for the largest jumbo frame.
+type Offset = Number<0, 9000>;
+type Width = Number<1, 8>;
+
+/// Where a feed has its numbers.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SequenceTable {
+    offset: Offset,
+    width: Width,
+    #[serde(default)]
+    order: Word<ByteOrder>,
+    count: Option<CountTable>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct CountTable {
+    offset: Offset,
+    width: Width,
+}
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    strum::Display,
+    strum::EnumString,
+    strum::VariantNames,
+)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+enum ByteOrder {
+    #[default]
+    Big,
+    Little,
+}
+
+impl From<SequenceTable> for Sequence {
+    fn from(table: SequenceTable) -> Self {
+        let field = |offset: Offset, width: Width| PayloadField {
+            offset: offset.0 as u16,
+            width: width.0 as u8,
+        };
+        Self {
+            number: field(table.offset, table.width),
+            count: table.count.map(|count| field(count.offset, count.width)),
+            is_little_endian: table.order.0 == ByteOrder::Little,
+        }
+    }
 }
 
 impl RuleSection {
@@ -32,14 +88,22 @@ impl RuleSection {
             ("to", self.to.as_ref().map(Vec::len)),
         ];
         let mut names = self.from.iter().chain(&self.to).flatten();
-        let treats_packets =
-            self.set_ttl.is_some() || self.max_rate.is_some() || self.monitor.is_some();
+        let treats_packets = self.set_ttl.is_some()
+            || self.max_rate.is_some()
+            || self.set_dscp.is_some()
+            || self.monitor.is_some();
+        let reads_numbers = self.monitor.is_some_and(|monitor| monitor.0 == Monitor::Sequence);
         if let Some((key, _)) = lengths.iter().find(|(_, length)| *length == Some(0)) {
             Err(format!("an empty `{key}` matches nothing; leave it out to match all"))
         } else if let Some(name) = names.find(|it| !it.is_pattern() && !is_known(it.as_str())) {
             Err(format!("this rule names `{name}`, which has no [[interface]] section"))
+        } else if reads_numbers && self.sequence.is_none() {
+            Err("say where the numbers are, as in sequence = { offset = 0, width = 4 }".into())
+        } else if self.sequence.is_some() && !reads_numbers {
+            Err(r#"`sequence` goes only with monitor = "sequence""#.into())
         } else if self.action.is_none() && !treats_packets {
-            Err("this rule does nothing; give it action, set-ttl, max-rate or monitor".into())
+            Err("this rule does nothing; give it action, set-ttl, set-dscp, max-rate or monitor"
+                .into())
         } else if self.to.is_some() && treats_packets {
             Err("`to` goes only with action; put the other keys into a rule of their own".into())
         } else {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
-use hpim_proto::{Address, BitRate};
+use hpim_proto::{Address, BitRate, Dscp};
 use serde::de::{Error, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use strum::VariantNames;
@@ -67,7 +67,7 @@ macro_rules! written_as_text {
 
 pub(super) use {read_as_scalar, written_as_text};
 
-read_as_scalar!([] Flag, [const MIN: u32, const MAX: u32] Number<MIN, MAX>);
+read_as_scalar!([] Flag, [] CodePoint, [const MIN: u32, const MAX: u32] Number<MIN, MAX>);
 written_as_text!(
     [const MIN_MS: u64, const MAX_MS: u64] Period<MIN_MS, MAX_MS>,
     [T: FromStr + VariantNames + Display] Word<T>,
@@ -102,6 +102,34 @@ impl<const MIN: u32, const MAX: u32> FromStr for Number<MIN, MAX> {
             true => format!("this hpim knows only {MIN} here, not `{text}`"),
             false => format!("`{text}` should be a whole number from {MIN} to {MAX}"),
         })
+    }
+}
+
+/// A DSCP, by its number or its name.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct CodePoint(u8);
+
+impl From<CodePoint> for Dscp {
+    fn from(CodePoint(number): CodePoint) -> Self {
+        Self(number)
+    }
+}
+
+impl FromStr for CodePoint {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number = match *text.to_ascii_lowercase().as_bytes() {
+            [b'e', b'f'] => Some(46),
+            [b'c', b's', class @ b'0'..=b'7'] => Some(8 * (class - b'0')),
+            [b'a', b'f', class @ b'1'..=b'4', drop @ b'1'..=b'3'] => {
+                Some(8 * (class - b'0') + 2 * (drop - b'0'))
+            }
+            _ => text.parse().ok().filter(|&number| number < 64),
+        };
+        number.map(Self).ok_or(format!(
+            "`{text}` should be a DSCP from 0 to 63, or a name such as EF, AF41 or CS5"
+        ))
     }
 }
 

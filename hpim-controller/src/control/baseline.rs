@@ -9,13 +9,19 @@ use anyhow::Result;
 
 use super::messages::{Answer, Filter, List, Request};
 use super::query::{Pages, Queries};
-use super::rows::{FlowRow, SentRow};
+use super::rows::{DropRow, FlowRow, SentRow};
 
 pub struct Baseline {
     taken: Instant,
     flows: HashMap<(IpAddr, IpAddr), FlowRow>,
-    /// By interface and reason.
-    drops: HashMap<(Option<String>, String), u64>,
+    drops: HashMap<DropKey, u64>,
+}
+
+/// An interface that is made anew has new counts, whatever its name. One that is renamed keeps its own.
+type DropKey = (Result<Instant, Option<String>>, String);
+
+fn key_of(row: &DropRow) -> DropKey {
+    (row.since.ok_or_else(|| row.interface.clone()), row.reason.clone())
 }
 
 /// A count that is below its baseline has begun anew since.
@@ -34,9 +40,7 @@ impl Baseline {
                         flows.extend(rows.into_iter().map(|row| ((row.source, row.group), row)));
                     }
                     Answer::Drops(rows) => {
-                        drops.extend(
-                            rows.into_iter().map(|it| ((it.interface, it.reason), it.packets)),
-                        );
+                        drops.extend(rows.iter().map(|row| (key_of(row), row.packets)));
                     }
                     _ => {}
                 }
@@ -49,7 +53,7 @@ impl Baseline {
         match answer {
             Answer::Flows(rows) => rows.iter_mut().for_each(|row| self.apply_to_flow(row)),
             Answer::Drops(rows) => rows.retain_mut(|row| {
-                let key = (row.interface.clone(), row.reason.clone());
+                let key = key_of(row);
                 since(&mut row.packets, self.drops.get(&key).copied().unwrap_or(0));
                 row.packets > 0
             }),
@@ -79,7 +83,10 @@ impl Baseline {
         since(&mut row.ttl_expired, old.ttl_expired);
         since(&mut row.refused, old.refused);
         if let Some((stream, old)) = row.stream.as_mut().zip(old.stream.as_ref()) {
-            stream.checked.iter_mut().for_each(|checked| since(checked, old.checked.unwrap_or(0)));
+            let counts = [&mut stream.checked, &mut stream.unchecked, &mut stream.restarts];
+            for (count, old) in counts.into_iter().zip([old.checked, old.unchecked, old.restarts]) {
+                count.iter_mut().for_each(|count| since(count, old.unwrap_or(0)));
+            }
             // It falls when a late packet comes.
             stream.lost = stream.lost.saturating_sub(old.lost);
             since(&mut stream.reordered, old.reordered);

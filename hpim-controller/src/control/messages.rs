@@ -8,7 +8,8 @@ use ipnetwork::IpNetwork;
 use serde::{Deserialize, Serialize};
 
 use super::rows::{
-    DropRow, EventRow, Explanation, FlowRow, GroupRow, HopRow, InterfaceRow, NeighborRow, TreeRow,
+    DeviceRow, DropRow, EventRow, Explanation, FlowRow, GroupRow, HopRow, InterfaceRow,
+    NeighborRow, RouteRow, StatusRow, TreeRow,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -28,6 +29,8 @@ pub enum List {
     Drops,
     /// The configuration in force
     Config,
+    /// The version, the uptime and the last reload
+    Status,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::Args)]
@@ -73,7 +76,11 @@ pub enum Request {
     Why {
         source: Option<IpAddr>,
         group: IpAddr,
+        interface: Option<String>,
     },
+    Devices,
+    /// To these sources.
+    Routes(Vec<IpAddr>),
     Path {
         source: IpAddr,
         group: IpAddr,
@@ -125,7 +132,10 @@ pub enum Answer {
         toml: String,
         json: serde_json::Value,
     },
-    Why(Explanation),
+    Status(StatusRow),
+    Devices(Vec<DeviceRow>),
+    Routes(Vec<RouteRow>),
+    Why(Box<Explanation>),
     Path(Vec<HopRow>),
     Events(Vec<EventRow>),
     /// IP packets, and how many the capture has missed so far.
@@ -133,6 +143,7 @@ pub enum Answer {
         packets: Vec<(SystemTime, Hex)>,
         missed: u64,
     },
+    /// It may have several lines.
     Notice(String),
     Done,
     Error(String),

@@ -1,7 +1,10 @@
 //! The objects of `--json` output. Their keys are a promise: add, but never rename or remove.
+//!
+//! A field that serde skips serves only the router's own metrics and baselines.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +41,9 @@ pub struct FlowRow {
     pub sent: BTreeMap<String, SentRow>,
     #[serde(default)]
     pub stream: Option<StreamRow>,
+    /// Since a packet last came in by another interface.
+    #[serde(skip)]
+    pub overheard_seconds: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -54,6 +60,20 @@ pub struct StreamRow {
     pub lost: u64,
     pub reordered: u64,
     pub duplicated: u64,
+    /// These four are not told either.
+    pub unchecked: Option<u64>,
+    pub restarts: Option<u64>,
+    pub longest_gap_seconds: Option<f64>,
+    pub peak_bits_per_second: Option<u64>,
+}
+
+impl StreamRow {
+    /// What stands in the place of a loss of zero where nothing was checked.
+    pub const UNCHECKED: &str = "unchecked";
+
+    pub fn checked_loss(&self) -> Option<u64> {
+        (self.checked != Some(0)).then_some(self.lost)
+    }
 }
 
 impl FlowRow {
@@ -108,6 +128,9 @@ pub struct NeighborRow {
     pub age_seconds: u64,
     #[serde(default)]
     pub extensions: Vec<String>,
+    #[serde(default)]
+    pub protocol: String,
+    pub key_id: Option<u16>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -128,6 +151,9 @@ pub struct GroupRow {
     pub age_seconds: Option<u64>,
     #[serde(default)]
     pub expires_seconds: Option<u64>,
+    /// The configuration keeps the group from this interface.
+    #[serde(skip)]
+    pub is_barred: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -156,6 +182,8 @@ pub struct InterfaceRow {
     pub mld_querier: Option<IpAddr>,
     #[serde(default)]
     pub neighbors_lost: u64,
+    #[serde(skip)]
+    pub is_shaped: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -166,6 +194,9 @@ pub struct DropRow {
     pub reason: String,
     pub packets: u64,
     pub description: String,
+    /// When hpim came to the interface.
+    #[serde(skip)]
+    pub since: Option<Instant>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -178,6 +209,13 @@ pub struct Explanation {
     #[serde(default)]
     pub cause: Option<Finding>,
     pub findings: Vec<Finding>,
+    /// The stream arrives and is passed on, and nothing is amiss.
+    #[serde(default)]
+    pub healthy: bool,
+    /// The one that was asked about.
+    pub interface: Option<String>,
+    /// Where a healthy stream goes, in a line.
+    pub summary: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -213,4 +251,56 @@ pub struct HopRow {
     pub bits_per_second: u64,
     pub drops: u64,
     pub stream: Option<StreamRow>,
+    /// These three are the cause that `hpim why` finds there, for the way to the router before it.
+    pub reason: Option<String>,
+    pub text: Option<String>,
+    pub advice: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StatusRow {
+    pub version: String,
+    pub uptime_seconds: u64,
+    pub config_file: Option<String>,
+    pub included_files: Vec<String>,
+    pub last_reload: Option<ReloadRow>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReloadRow {
+    pub time: String,
+    pub successful: bool,
+    pub text: String,
+}
+
+/// A network device, whether or not hpim runs on it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DeviceRow {
+    pub name: String,
+    pub index: u32,
+    pub kind: String,
+    pub driver: Option<String>,
+    /// The device beneath it.
+    pub lower: Option<String>,
+    pub mtu: u32,
+    pub up: bool,
+    pub carrier: bool,
+    pub has_qdisc: bool,
+    pub xdp_program: Option<u32>,
+    pub addresses: Vec<String>,
+}
+
+/// The unicast route to a source. Without one it has no next hops.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RouteRow {
+    pub source: IpAddr,
+    pub protocol: Option<u32>,
+    pub metric: Option<u32>,
+    pub next_hops: Vec<NextHopRow>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NextHopRow {
+    pub interface: String,
+    pub gateway: Option<IpAddr>,
 }

@@ -136,6 +136,7 @@ impl Daemon {
         paths: &Paths<'_>,
         turn_times: TurnTimes,
     ) -> Result<(Self, Server)> {
+        let config = Arc::new(config);
         let (runtime, poller, clock) = (servers::start_thread()?, Poller::new()?, Clock::start());
         let signals = servers::catch_signals(&runtime)?;
         let kernel = KernelMirror::open(config.route_table.0)?;
@@ -151,11 +152,13 @@ impl Daemon {
             Server::start(paths.socket, asker.clone())?
         };
         let mut settings = ServerSettings::new(runtime, paths.socket, asker, turn_times);
-        settings.commit(&config, settings.prepare(&config)?)?;
+        if let Some(awaited) = settings.commit(&config, settings.prepare(&config)?)? {
+            warn!("{awaited}");
+        }
         let last_boot_time = hpim_dataplane::saved_generation(paths.pin_dir).map(ToProto::to_proto);
         let boot_times = BootTimes::open(paths.state_dir, last_boot_time, poller.waker())?;
         let chores = Worker::spawn("chores", poller.waker())?;
-        let reloader = Reloader::new(origin, settings, poller.waker())?;
+        let reloader = Reloader::new(origin, config.clone(), settings, poller.waker())?;
         let routing = Routing::new(&config, boot_times, &poller.waker())?;
         let device_drops = DeviceDrops::new(poller.waker())?;
 
@@ -170,7 +173,6 @@ impl Daemon {
             interfaces,
             routing,
             sweep: Sweep::new(clock.now(), config.timers.sweep_period()),
-
             drop_log: DropLog::default(),
             journal: Journal::default(),
             trace: Trace::default(),
@@ -178,7 +180,7 @@ impl Daemon {
             paths: PathWalks::default(),
             device_drops,
             dataplane,
-            config: Arc::new(config),
+            config: config.clone(),
             clock,
             poller,
             signals,
@@ -233,7 +235,7 @@ impl Daemon {
         if let Some(change) = self.kernel.update(&self.poller, &self.chores)? {
             self.handle_kernel_change(change);
         }
-        if let Some(config) = self.reloader.advance(&mut self.dataplane) {
+        if let Some(config) = self.reloader.advance(&mut self.dataplane, &mut self.journal) {
             self.configure(config);
         }
         self.advance_interfaces();
@@ -245,8 +247,9 @@ impl Daemon {
         self.maintain_dataplane();
         self.release_held_packets();
         self.handle_outcomes();
-        if self.interfaces.is_configured() {
-            self.reloader.confirm();
+        if self.interfaces.is_configured() && self.reloader.is_applying() {
+            let awaited = report::awaited(&self.view());
+            self.reloader.confirm(&mut self.journal, awaited);
         }
         if let Some(query) = self.poller.receive(&mut self.queries) {
             let needs_routing = self.handle_query(query);
@@ -290,13 +293,14 @@ impl Daemon {
         self.routing.handle_route_changes(&change.routes_to);
     }
 
-    fn configure(&mut self, config: Config) {
+    fn configure(&mut self, config: Arc<Config>) {
         self.routing.configure(self.clock, &config);
         self.kernel.follow_table(config.route_table.0);
         self.interfaces.handle_config_change();
         self.sweep.set_period(self.clock.now(), config.timers.sweep_period());
         self.dataplane.set_restart_grace(self.clock.now(), config.timers.restart_grace.0);
-        self.config = Arc::new(config);
+        self.dataplane.retry_xdp();
+        self.config = config;
         self.warn_of_config();
     }
 
@@ -330,10 +334,16 @@ impl Daemon {
         let (now, routing) = (self.clock.now(), &mut self.routing);
         let page = match request {
             Request::Show(list, filter) => report::show(&self.view(), list, &filter, cursor),
-            Request::Why { source, group } => match report::why(&self.view(), source, group) {
-                Ok(explanation) => (Answer::Why(explanation), None),
-                Err(error) => (Answer::Error(format!("{error:#}")), None),
-            },
+            Request::Why { source, group, interface } => {
+                match report::why(&self.view(), source, group, interface.as_deref()) {
+                    Ok(explanation) => (Answer::Why(explanation.into()), None),
+                    Err(error) => (Answer::Error(format!("{error:#}")), None),
+                }
+            }
+            Request::Devices => (Answer::Devices(report::device_rows(&self.view())), None),
+            Request::Routes(sources) => {
+                (Answer::Routes(report::route_rows(&self.view(), &sources)), None)
+            }
             Request::Events { filter, follow } => {
                 report::events(&self.view(), &filter, follow, cursor)
             }
@@ -373,7 +383,7 @@ impl Daemon {
                 Outcome::Interface(index, result) => {
                     self.interfaces.handle_attachment(index.to_proto(), result)
                 }
-                Outcome::Grown(result) => self.reloader.handle_growth(result),
+                Outcome::Grown(result) => self.reloader.handle_growth(&mut self.journal, result),
                 _ => {}
             }
         }

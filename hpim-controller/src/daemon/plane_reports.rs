@@ -1,6 +1,6 @@
 //! Passing each of the forwarding plane's reports to the component that it is for.
 
-use hpim_dataplane::Report;
+use hpim_dataplane::{Report, SourceGroup, Traffic};
 use hpim_linux::printable;
 use hpim_proto::Arrival;
 use tracing::info;
@@ -33,8 +33,15 @@ pub fn dispatch(
         Report::WrongInput { flow, input, arrival, .. } => {
             routing.handle_data(clock, input.to_proto(), flow.to_proto(), arrival.to_proto());
         }
-        Report::Traffic { flow, traffic, .. } if let Some(traffic) = traffic.to_proto() => {
-            routing.handle_traffic(clock, flow.to_proto(), traffic);
+        Report::Traffic { flow, traffic, .. } => {
+            note_traffic(turn, flow, traffic);
+            if let Some(traffic) = traffic.to_proto() {
+                routing.handle_traffic(clock, flow.to_proto(), traffic);
+            }
+        }
+        Report::Gap { flow, lost, .. } => {
+            let input = turn.dataplane.flow(flow).and_then(|status| status.input);
+            turn.journal.add(Happening::Gap(input.map(ToProto::to_proto), flow.to_proto(), lost));
         }
         Report::PathChanged { flow, .. } if let Some(status) = turn.dataplane.flow(flow) => {
             let (input, why) =
@@ -54,6 +61,19 @@ pub fn dispatch(
             info!("trace {flow} on {}: {fate}", turn.kernel.log_name(input.to_proto()));
             turn.journal.add(Happening::Traced(input.to_proto(), flow.to_proto(), fate));
         }
+        _ => {}
+    }
+}
+
+fn note_traffic(turn: &mut Turn<'_>, flow: SourceGroup, traffic: Traffic) {
+    let Some(status) = turn.dataplane.flow(flow) else { return };
+    let (input, sg) = (status.input.map(ToProto::to_proto), flow.to_proto());
+    // A flow that has lost its route has lost its outputs with it.
+    let is_wanted =
+        status.outputs().next().is_some() || !status.listeners.is_empty() || input.is_none();
+    match traffic {
+        Traffic::Silent if is_wanted => turn.journal.add(Happening::Stopped(input, sg)),
+        Traffic::Resumed | Traffic::Running => turn.journal.add(Happening::Resumed(input, sg)),
         _ => {}
     }
 }

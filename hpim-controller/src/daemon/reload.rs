@@ -7,15 +7,16 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use hpim_dataplane::DataPlane;
 use hpim_linux::printable;
 use tracing::{info, warn};
 
 use super::servers::{ServerChange, ServerSettings};
-use crate::config::{Config, ConfigOrigin};
+use crate::config::{self, Config, ConfigOrigin};
 use crate::control::Answer;
 use crate::control::query::Reply;
+use crate::monitor::{Happening, Journal, Reload};
 use crate::runtime::Worker;
 
 const GROWTH_FAILED: &str = "cannot raise limits.flows";
@@ -24,8 +25,8 @@ const GROWTH_FAILED: &str = "cannot raise limits.flows";
 enum Progress {
     /// The files are read, and the servers can be changed.
     Prepared(Config, ServerChange),
-    /// The servers are changed, which was the last step that could fail.
-    Committed(Config),
+    /// The servers are changed, which was the last step that could fail. With the changes in words.
+    Committed(Config, Vec<String>),
 }
 
 enum Stage {
@@ -34,11 +35,12 @@ enum Stage {
     /// The forwarding plane is making room for a higher `limits.flows`.
     Growing(Box<Config>, ServerChange),
     /// The loop has the new configuration, and is working through the interfaces.
-    Applying,
+    Applying(Vec<String>),
 }
 
 pub struct Reloader {
     origin: ConfigOrigin,
+    in_force: Arc<Config>,
     /// Only the worker locks this.
     servers: Arc<Mutex<ServerSettings>>,
     worker: Worker<Result<Progress>>,
@@ -50,9 +52,15 @@ pub struct Reloader {
 }
 
 impl Reloader {
-    pub fn new(origin: ConfigOrigin, servers: ServerSettings, waker: Waker) -> io::Result<Self> {
+    pub fn new(
+        origin: ConfigOrigin,
+        in_force: Arc<Config>,
+        servers: ServerSettings,
+        waker: Waker,
+    ) -> io::Result<Self> {
         Ok(Self {
             origin,
+            in_force,
             servers: Arc::new(Mutex::new(servers)),
             worker: Worker::spawn("reload", waker)?,
             stage: Stage::Idle,
@@ -80,7 +88,11 @@ impl Reloader {
     }
 
     /// Gives a configuration that the loop must now apply, and then call [`Self::confirm`].
-    pub fn advance(&mut self, dataplane: &mut DataPlane) -> Option<Config> {
+    pub fn advance(
+        &mut self,
+        dataplane: &mut DataPlane,
+        journal: &mut Journal,
+    ) -> Option<Arc<Config>> {
         match self.worker.result()? {
             Ok(Progress::Prepared(config, change)) => {
                 if dataplane.request_growth(config.limits.flow_capacity()) {
@@ -89,54 +101,67 @@ impl Reloader {
                     self.commit(config, change);
                 }
             }
-            Ok(Progress::Committed(config)) => {
-                self.stage = Stage::Applying;
-                return Some(config);
+            Ok(Progress::Committed(config, changes)) => {
+                (self.stage, self.in_force) = (Stage::Applying(changes), Arc::new(config));
+                return Some(self.in_force.clone());
             }
-            Err(error) => self.finish(Err(error)),
+            Err(error) => self.finish(journal, Err(error)),
         }
         None
     }
 
     /// Takes in how growing the maps has ended.
-    pub fn handle_growth(&mut self, outcome: Result<()>) {
+    pub fn handle_growth(&mut self, journal: &mut Journal, outcome: Result<()>) {
         match (std::mem::replace(&mut self.stage, Stage::OnWorker), outcome) {
             (Stage::Growing(config, change), Ok(())) => self.commit(*config, change),
-            (Stage::Growing(..), failure) => self.finish(failure.context(GROWTH_FAILED)),
+            (Stage::Growing(..), Err(error)) => {
+                self.finish(journal, Err(error.context(GROWTH_FAILED)))
+            }
             (other, _) => self.stage = other,
         }
     }
 
     fn commit(&mut self, config: Config, change: ServerChange) {
-        let servers = self.servers.clone();
+        let (servers, old) = (self.servers.clone(), self.in_force.clone());
         self.worker.submit(move || {
-            lock(&servers).commit(&config, change)?;
-            Ok(Progress::Committed(config))
+            let awaited = lock(&servers).commit(&config, change)?;
+            let changes = config::changes(&old, &config).into_iter().chain(awaited).collect();
+            Ok(Progress::Committed(config, changes))
         });
     }
 
-    /// Notes that the last configuration given is in force everywhere.
-    pub fn confirm(&mut self) {
-        if matches!(self.stage, Stage::Applying) {
-            self.finish(Ok(()));
+    pub fn is_applying(&self) -> bool {
+        matches!(self.stage, Stage::Applying(_))
+    }
+
+    /// Notes that the last configuration given is in force everywhere, but for what is `awaited`.
+    pub fn confirm(&mut self, journal: &mut Journal, awaited: Vec<String>) {
+        if let Stage::Applying(changes) = &mut self.stage {
+            let details = [std::mem::take(changes), awaited].concat();
+            self.finish(journal, Ok(details));
         }
     }
 
-    fn finish(&mut self, outcome: Result<()>) {
-        let message = match (&outcome, &self.origin.file) {
+    fn finish(&mut self, journal: &mut Journal, outcome: Result<Vec<String>>) {
+        let headline = match (&outcome, &self.origin.file) {
             (Err(error), _) => format!("{error:#}; nothing was changed"),
-            (Ok(()), Some(file)) => format!("reloaded {}", file.display()),
-            (Ok(()), None) => {
+            (Ok(_), Some(file)) => format!("reloaded {}", file.display()),
+            (Ok(_), None) => {
                 "there is no file to reload; the interfaces came from the command line".into()
             }
         };
-        let answer = if outcome.is_ok() {
-            info!("{message}");
+        let is_successful = outcome.is_ok();
+        let lines = [headline].into_iter().chain(outcome.into_iter().flatten());
+        let lines = Vec::from_iter(lines.map(|line| printable(&line)));
+        let answer = if is_successful {
+            info!("{}", lines.join("; "));
             Answer::Notice
         } else {
-            warn!("{}", printable(&message));
+            warn!("{}", lines.join("; "));
             Answer::Error
         };
+        let message = lines.join("\n  ");
+        journal.add(Happening::Reload(Reload { is_successful, lines }));
         for reply in self.askers.drain(..).flatten() {
             // The client may have gone.
             _ = reply.send((answer(message.clone()), None));

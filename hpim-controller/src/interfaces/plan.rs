@@ -27,12 +27,23 @@ pub struct PlannedInterface {
     pub addresses: Vec<IpAddr>,
     /// A configured source that the router does not have.
     pub missing_address: Option<IpAddr>,
+    pub is_upstream: bool,
 }
 
 impl PlannedInterface {
     /// What the forwarding plane is to be told. None if the device cannot be used.
     pub fn setup(&self) -> Option<&InterfaceSetup> {
         self.forwarding.setup.as_ref()
+    }
+
+    pub fn address_warning(&self) -> Option<String> {
+        let missing = self
+            .missing_address
+            .map(|it| format!("its address is set to {it}, which this router does not have"));
+        let is_unnumbered = self.is_upstream && !self.addresses.iter().any(IpAddr::is_ipv4);
+        missing.or(is_unnumbered.then(|| {
+            "it has no IPv4 address, so it reports from 0.0.0.0, which a provider may ignore".into()
+        }))
     }
 }
 
@@ -63,12 +74,14 @@ pub fn plan(
             named.push((index, device, number, section, error));
         }
     }
-    let (mut forwarding, lent) = (stack.plan(&options), LentAddresses::of(devices));
+    let (mut forwarding, lent) = (stack.plan(&options), routers_own_address(devices));
     let planned = named.into_iter().filter_map(|(index, device, number, section, error)| {
         let (present, missing): (Vec<_>, Vec<_>) = configured_addresses(section)
             .partition(|&address| can_send_from(address, device, devices));
+        // A provider drops reports from an address that is not on its link, but takes them from 0.0.0.0.
         let addresses = [
-            control_address(IpVersion::V4, &present, device).or(lent.for_section(section)),
+            control_address(IpVersion::V4, &present, device)
+                .or(lent.filter(|_| !section.upstream.0)),
             control_address(IpVersion::V6, &present, device),
         ];
         let planned = PlannedInterface {
@@ -78,6 +91,7 @@ pub fn plan(
             error,
             addresses: addresses.into_iter().flatten().collect(),
             missing_address: missing.first().copied(),
+            is_upstream: section.upstream.0,
         };
         Some((index.to_proto(), planned))
     });
@@ -91,6 +105,7 @@ fn forwarding_options(section: &InterfaceSection, enabled: bool) -> InterfaceOpt
     options.ttl_threshold = section.ttl_threshold.0 as u8;
     options.set_ttl = section.set_ttl.and_then(|ttl| NonZeroU8::new(ttl.0 as u8));
     options.batch = section.batch.0;
+    options.holds_leaves_back = section.upstream.0;
     options
 }
 
@@ -113,28 +128,13 @@ fn control_address(version: IpVersion, configured: &[IpAddr], device: &Device) -
     configured.or_else(|| device.control_address(version))
 }
 
-/// The IPv4 addresses that an interface without any can borrow. Going by the devices' order puts
-/// the loopback first, and gives the same answer after a restart.
-struct LentAddresses {
-    /// One without a subnet, which belongs to no link in particular.
-    routers_own: Option<IpAddr>,
-    any: Option<IpAddr>,
-}
-
-impl LentAddresses {
-    fn of(devices: &Devices) -> Self {
-        let is_usable = |address: &&DeviceAddress| {
-            address.scope < libc::RT_SCOPE_LINK
-                && Ipv4Addr::from_ip(address.own).is_some_and(Address::is_routable_source)
-        };
-        let all = || devices.values().flat_map(|device| &device.addresses).filter(is_usable);
-        let alone = all().find(|address| address.subnet == address.own.into());
-        Self { routers_own: alone.map(|it| it.own), any: all().next().map(|it| it.own) }
-    }
-
-    /// Only an upstream may borrow another link's address. A provider accepts reports from any source,
-    /// but neighbors would take that address for a router on the other link.
-    fn for_section(&self, section: &InterfaceSection) -> Option<IpAddr> {
-        self.routers_own.or(self.any.filter(|_| section.upstream.0))
-    }
+/// An IPv4 address without a subnet, which an interface that has none can borrow. Going by the devices'
+/// order puts the loopback first, and gives the same answer after a restart.
+fn routers_own_address(devices: &Devices) -> Option<IpAddr> {
+    let is_usable = |address: &&DeviceAddress| {
+        address.scope < libc::RT_SCOPE_LINK
+            && address.subnet == address.own.into()
+            && Ipv4Addr::from_ip(address.own).is_some_and(Address::is_routable_source)
+    };
+    devices.values().flat_map(|device| &device.addresses).find(is_usable).map(|it| it.own)
 }

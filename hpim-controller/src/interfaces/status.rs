@@ -1,6 +1,7 @@
 //! What has become of a planned interface, as the operator is told.
 
 use std::net::IpAddr;
+use std::time::Instant;
 
 use hpim_dataplane::DatapathChoice;
 use hpim_linux::printable;
@@ -24,8 +25,9 @@ pub struct InterfaceStatus {
     pub receives_on_xdp: bool,
     /// The sources of control messages.
     pub addresses: Vec<IpAddr>,
-    /// A configured source that the router does not have.
-    pub missing_address: Option<IpAddr>,
+    pub address_warning: Option<String>,
+    /// When hpim came to the device, and its counts began.
+    pub since: Instant,
 }
 
 impl InterfaceStatus {
@@ -33,12 +35,12 @@ impl InterfaceStatus {
     pub(super) fn log_change(&self, old: Option<&Self>) {
         let name = printable(&self.name);
         let was = |state| old.is_some_and(|old| old.state == state);
-        if let Some(address) = self.missing_address
+        if let Some(warning) = &self.address_warning
             && self.state == InterfaceState::Up
             && !(was(InterfaceState::Up)
-                && old.and_then(|old| old.missing_address) == Some(address))
+                && old.is_some_and(|old| old.address_warning == self.address_warning))
         {
-            warn!("{name}: its address is set to {address}, which this router does not have");
+            warn!("{name}: {warning}");
         }
         let is_same = |old: &Self| {
             (&old.name, &old.state, &old.datapath, old.receives_on_xdp)

@@ -315,6 +315,7 @@ impl InterfaceTable {
         let (mut status, attached) = (status_of(planned, state), dataplane.interfaces());
         status.receives_on_xdp = attached.receives_on_xdp(id.to_plane());
         status.datapath = planned.forwarding.datapath_in_force(id.to_plane(), attached);
+        status.since = self.statuses.get(&id).map_or(status.since, |old| old.since);
         status.log_change(self.statuses.get(&id));
         self.statuses.insert(id, status);
     }
@@ -327,6 +328,7 @@ fn status_of(planned: &PlannedInterface, state: InterfaceState) -> InterfaceStat
         datapath: planned.forwarding.datapath.clone(),
         receives_on_xdp: false,
         addresses: planned.addresses.clone(),
-        missing_address: planned.missing_address,
+        address_warning: planned.address_warning(),
+        since: Instant::now(),
     }
 }

@@ -1,6 +1,6 @@
 //! The loop's copy of the kernel's devices and unicast routes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display};
 
 use anyhow::{Context, Result};
@@ -15,6 +15,9 @@ use super::routes::KernelRib;
 use crate::convert::ToPlane;
 use crate::runtime::{Poller, Worker};
 
+/// Events go on naming a device that is gone.
+const MOST_FORMER_NAMES: usize = 4096;
+
 /// What an update has changed in the copy.
 pub struct KernelChange {
     pub devices: bool,
@@ -24,6 +27,7 @@ pub struct KernelChange {
 
 pub struct KernelMirror {
     devices: Devices,
+    former_names: BTreeMap<InterfaceIndex, String>,
     table: Box<RouteTable>,
     index: RouteIndex,
     table_id: watch::Sender<u32>,
@@ -38,6 +42,7 @@ impl KernelMirror {
         let updates = netlink::follow(followed)?;
         let mut mirror = Self {
             devices: Devices::new(),
+            former_names: BTreeMap::new(),
             table: Box::default(),
             index: RouteIndex::default(),
             table_id,
@@ -71,6 +76,11 @@ impl KernelMirror {
             Update::Devices(devices) => {
                 // A route counts only while its device runs.
                 let changed = &running(&devices) ^ &running(&self.devices);
+                let gone = self.devices.iter().filter(|(index, _)| !devices.contains_key(index));
+                self.former_names.extend(gone.map(|(&index, device)| (index, device.name.clone())));
+                while self.former_names.len() > MOST_FORMER_NAMES {
+                    self.former_names.pop_first();
+                }
                 free(Box::new(std::mem::replace(&mut self.devices, devices)));
                 self.index.through(&changed, &self.table.next_hops)
             }
@@ -107,9 +117,13 @@ impl KernelMirror {
         KernelRib(Routes { table: &self.table, links: &self.devices })
     }
 
-    /// A device's name as it is, or its index if it has gone.
+    /// A device's name, as it is or as it last was.
     pub fn name(&self, id: InterfaceId) -> String {
-        self.device(id).map_or_else(|| format!("#{id}"), |device| device.name.clone())
+        let name = self
+            .device(id)
+            .map(|device| &device.name)
+            .or_else(|| self.former_names.get(&id.to_plane()));
+        name.cloned().unwrap_or_else(|| format!("#{id}"))
     }
 
     /// The name with control characters escaped. It is looked up only if it is printed.

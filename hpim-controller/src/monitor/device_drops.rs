@@ -1,7 +1,7 @@
 //! Packets that a device or its qdisc dropped on the way out. A program that redirects never learns
 //! of those, so they come from netlink dumps, which a worker reads.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::task::Waker;
 
@@ -11,7 +11,11 @@ use hpim_proto::InterfaceId;
 use crate::convert::ToProto;
 use crate::runtime::Worker;
 
-type Totals = BTreeMap<InterfaceId, u64>;
+#[derive(Default)]
+struct Totals {
+    drops: BTreeMap<InterfaceId, u64>,
+    shaped: BTreeSet<InterfaceId>,
+}
 
 /// What waits for a reading.
 struct Waiting<Q> {
@@ -39,7 +43,7 @@ impl<Q> DeviceDrops<Q> {
     pub fn new(waker: Waker) -> io::Result<Self> {
         Ok(Self {
             baselines: BTreeMap::new(),
-            totals: Totals::new(),
+            totals: Totals::default(),
             running: None,
             next: Waiting::default(),
             worker: Worker::spawn("device-drops", waker)?,
@@ -68,7 +72,7 @@ impl<Q> DeviceDrops<Q> {
         }
         for id in finished.new_interfaces {
             if let Some(baseline) = self.baselines.get_mut(&id) {
-                *baseline = Some(self.totals.get(&id).copied().unwrap_or(0));
+                *baseline = Some(self.totals.drops.get(&id).copied().unwrap_or(0));
             }
         }
         self.begin_reading();
@@ -87,9 +91,14 @@ impl<Q> DeviceDrops<Q> {
         self.running.is_some()
     }
 
+    /// Whether it had a qdisc that drops on purpose, at the last reading.
+    pub fn is_shaped(&self, id: InterfaceId) -> bool {
+        self.totals.shaped.contains(&id)
+    }
+
     /// An interface's drops from when the router came to it until the last reading.
     pub fn count(&self, id: InterfaceId) -> u64 {
-        match (self.totals.get(&id), self.baselines.get(&id)) {
+        match (self.totals.drops.get(&id), self.baselines.get(&id)) {
             (Some(total), Some(Some(baseline))) => total.saturating_sub(*baseline),
             _ => 0,
         }
@@ -97,9 +106,12 @@ impl<Q> DeviceDrops<Q> {
 }
 
 fn read_totals() -> Totals {
-    let mut drops = transmit_drops().unwrap_or_default();
-    for qdisc in qdiscs().unwrap_or_default().iter().filter(|qdisc| qdisc.is_root) {
+    let (mut drops, qdiscs) = (transmit_drops().unwrap_or_default(), qdiscs().unwrap_or_default());
+    for qdisc in qdiscs.iter().filter(|qdisc| qdisc.is_root) {
         *drops.entry(qdisc.interface).or_default() += u64::from(qdisc.drops);
     }
-    drops.into_iter().map(|(index, count)| (index.to_proto(), count)).collect()
+    Totals {
+        drops: drops.into_iter().map(|(index, count)| (index.to_proto(), count)).collect(),
+        shaped: qdiscs.iter().filter(|it| it.shapes).map(|it| it.interface.to_proto()).collect(),
+    }
 }

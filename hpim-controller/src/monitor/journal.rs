@@ -30,12 +30,26 @@ pub enum Happening {
     Failover(InterfaceId, Sg<IpAddr>, Option<Detour>),
     /// With the flow's input, and what keeps it off XDP.
     Path(Option<InterfaceId>, Sg<IpAddr>, Option<String>),
+    /// These three have the flow's input.
+    Stopped(Option<InterfaceId>, Sg<IpAddr>),
+    Resumed(Option<InterfaceId>, Sg<IpAddr>),
+    /// With how much its monitor has found missing.
+    Gap(Option<InterfaceId>, Sg<IpAddr>, u64),
+    Reload(Reload),
     /// With what became of the packet.
     Traced(InterfaceId, Sg<IpAddr>, String),
 }
 
+#[derive(Clone, Debug)]
+pub struct Reload {
+    pub is_successful: bool,
+    /// The outcome, and then each change and all that it waits for.
+    pub lines: Vec<String>,
+}
+
 impl Happening {
     pub const TRACE: &str = "trace";
+    const RELOAD: &str = "reload";
 
     pub fn kind(&self) -> &'static str {
         match self {
@@ -46,6 +60,10 @@ impl Happening {
             Self::Moved(..) => "route",
             Self::Failover(..) => "failover",
             Self::Path(..) => "path",
+            Self::Stopped(..) => "stopped",
+            Self::Resumed(..) => "resumed",
+            Self::Gap(..) => "gap",
+            Self::Reload(_) => Self::RELOAD,
             Self::Traced(..) => Self::TRACE,
         }
     }
@@ -62,19 +80,37 @@ pub struct Journal {
     last: EventNumber,
     kinds: BTreeMap<&'static str, VecDeque<Entry>>,
     neighbors_lost: BTreeMap<InterfaceId, u64>,
+    /// The flows whose stop is still listed, and that have not resumed.
+    stopped: BTreeMap<Sg<IpAddr>, EventNumber>,
 }
 
 impl Journal {
+    /// A flow counts as resumed only if it has stopped.
     pub fn add(&mut self, happening: Happening) {
-        if let Happening::NeighborLost(id, ..) = happening {
-            *self.neighbors_lost.entry(id).or_default() += 1;
+        let number = EventNumber(self.last.0 + 1);
+        match happening {
+            Happening::NeighborLost(id, ..) => *self.neighbors_lost.entry(id).or_default() += 1,
+            Happening::Stopped(_, sg) => _ = self.stopped.insert(sg, number),
+            Happening::Resumed(_, sg) if self.stopped.remove(&sg).is_none() => return,
+            _ => {}
         }
         let entries = self.kinds.entry(happening.kind()).or_default();
-        if entries.len() == EVENTS_PER_KIND {
-            entries.pop_front();
+        if entries.len() == EVENTS_PER_KIND
+            && let Some(Entry { number, happening: Happening::Stopped(_, sg), .. }) =
+                entries.pop_front()
+            && self.stopped.get(&sg) == Some(&number)
+        {
+            self.stopped.remove(&sg);
         }
-        self.last.0 += 1;
-        entries.push_back(Entry { number: self.last, time: SystemTime::now(), happening });
+        self.last = number;
+        entries.push_back(Entry { number, time: SystemTime::now(), happening });
+    }
+
+    pub fn last_reload(&self) -> Option<(SystemTime, &Reload)> {
+        match self.kinds.get(Happening::RELOAD)?.back()? {
+            Entry { time, happening: Happening::Reload(reload), .. } => Some((*time, reload)),
+            _ => None,
+        }
     }
 
     pub fn last(&self) -> EventNumber {

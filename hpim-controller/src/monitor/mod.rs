@@ -8,6 +8,6 @@ mod turn_times;
 
 pub use device_drops::DeviceDrops;
 pub use drop_log::{DropCause, DropLog};
-pub use journal::{Entry, EventNumber, Happening, Journal};
+pub use journal::{Entry, EventNumber, Happening, Journal, Reload};
 pub use sweep::Sweep;
 pub use turn_times::TurnTimes;

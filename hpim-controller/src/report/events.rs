@@ -75,6 +75,12 @@ fn event_row(view: &View<'_>, entry: &Entry) -> EventRow {
         }
         Happening::Path(id, sg, None) => of_flow(id, sg, "takes XDP"),
         Happening::Path(id, sg, Some(ref why)) => of_flow(id, sg, &format!("takes TC: {why}")),
+        Happening::Stopped(id, sg) => of_flow(id, sg, "is wanted, and has stopped coming"),
+        Happening::Resumed(id, sg) => of_flow(id, sg, "comes again"),
+        Happening::Gap(id, sg, lost) => {
+            of_flow(id, sg, &format!("has lost {lost} on its way here"))
+        }
+        Happening::Reload(ref reload) => (None, None, None, reload.lines.join("; ")),
         Happening::Traced(id, sg, ref fate) => of_flow(Some(id), sg, fate),
     };
     EventRow {

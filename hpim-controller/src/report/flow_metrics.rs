@@ -12,7 +12,7 @@ const OUTPUT: [&str; 3] = ["source", "group", "interface"];
 /// A name, its help, and how to get its value.
 type Column<T> = (&'static str, &'static str, fn(&FlowRow) -> Option<T>);
 
-const COUNTERS: [Column<u64>; 7] = [
+const COUNTERS: [Column<u64>; 8] = [
     ("flow_packets_total", "Packets accepted on the flow's input.", |row| Some(row.packets)),
     ("flow_bytes_total", "IP bytes accepted on the flow's input.", |row| Some(row.bytes)),
     ("flow_rpf_failures_total", "Packets of the flow on another interface.", |row| {
@@ -23,16 +23,19 @@ const COUNTERS: [Column<u64>; 7] = [
         "Packets that their TTL or the configuration stopped on the input.",
         |row| Some(row.ttl_expired + row.refused),
     ),
-    ("stream_checked_total", "RTP or MPEG-TS packets of a monitored flow.", |row| {
+    ("stream_checked_total", "Packets or messages of a monitored flow that were checked.", |row| {
         row.stream.as_ref()?.checked
     }),
     ("stream_reordered_total", "Those that came late.", |row| Some(row.stream.as_ref()?.reordered)),
     ("stream_duplicated_total", "Those that came again.", |row| {
         Some(row.stream.as_ref()?.duplicated)
     }),
+    ("stream_unchecked_total", "Datagrams that the monitor could not follow.", |row| {
+        row.stream.as_ref()?.unchecked
+    }),
 ];
 
-const GAUGES: [Column<f64>; 4] = [
+const GAUGES: [Column<f64>; 6] = [
     ("flow_age_seconds", "How long this controller has had the flow.", |row| Some(row.age_seconds)),
     ("flow_idle_seconds", "The time since a packet was last accepted.", |row| row.idle_seconds),
     ("flow_outputs", "Interfaces that the flow is sent to.", |row| Some(row.outputs.len() as f64)),
@@ -41,6 +44,14 @@ const GAUGES: [Column<f64>; 4] = [
         "Packets missing from a monitored flow. It falls when a late one comes.",
         |row| Some(row.stream.as_ref()?.lost as f64),
     ),
+    (
+        "stream_longest_gap_seconds",
+        "The longest time between two packets in the last minute.",
+        |row| row.stream.as_ref()?.longest_gap_seconds,
+    ),
+    ("stream_peak_bytes_per_second", "The highest rate over 1 ms in the last minute.", |row| {
+        Some(row.stream.as_ref()?.peak_bits_per_second? as f64 / 8.0)
+    }),
 ];
 
 pub struct FlowMetrics {

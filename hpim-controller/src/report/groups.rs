@@ -77,6 +77,7 @@ fn learned_groups<A: Address>(
         reporter: None,
         age_seconds: None,
         expires_seconds: None,
+        is_barred: is_barred(router, id, status.group),
     };
     let (after, is_later) = (last.and_then(A::from_ip), |row: &GroupRow| last < Some(row.group));
     let heard = router.groups_after(id, after).map(|status| {
@@ -91,6 +92,10 @@ fn learned_groups<A: Address>(
     let joined = router.joined_after(id, after).map(|status| row("joined", status));
     let heard = heard.take_while(is_later).take(GROUPS_PER_PAGE);
     heard.chain(joined.take_while(is_later).take(GROUPS_PER_PAGE)).collect()
+}
+
+fn is_barred<A: Address>(router: &Router<A>, id: InterfaceId, group: A) -> bool {
+    !router.admits(id, group) || router.denies_group(id, group)
 }
 
 /// Those that have something in common with the filter.
@@ -115,6 +120,7 @@ fn static_ranges(view: &View<'_>, id: InterfaceId, name: &str, filter: &Filter) 
         reporter: None,
         age_seconds: None,
         expires_seconds: None,
+        is_barred: false,
     };
     let section = view.interfaces.section(view.config, id);
     section.into_iter().flat_map(|it| it.static_groups()).filter(is_shown).map(row).collect()
@@ -134,6 +140,7 @@ fn own_groups<A: Address>(router: &Router<A>, id: InterfaceId, name: &str) -> Ve
         reporter: None,
         age_seconds: None,
         expires_seconds: None,
+        is_barred: is_barred(router, id, join.group),
     };
     let configured = router.static_groups(id).map(|join| row("static", join));
     configured.chain(router.listeners(id).map(|join| row("local", join))).collect()

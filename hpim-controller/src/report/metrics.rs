@@ -1,107 +1,19 @@
 //! Prometheus metrics, made from the same lists as `hpim show`.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use anyhow::{Context, Result};
-use http_body_util::Full;
-use hyper::body::{Bytes, Incoming};
-use hyper::header::CONTENT_TYPE;
-use hyper::server::conn::http1;
-use hyper::{Response, StatusCode};
-use hyper_util::rt::TokioIo;
-use prometheus::{Gauge, IntCounterVec, IntGaugeVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
-use tokio::net::TcpListener;
-use tokio::task::{JoinHandle, JoinSet};
+use anyhow::Result;
+use prometheus::{
+    Gauge, GaugeVec, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+};
 
 use super::flow_metrics::{FlowMetrics, register};
+use super::silent_groups::SilentGroups;
 use crate::control::query::{Pages, Queries};
 use crate::control::{Answer, Filter, List, Request};
 use crate::monitor::TurnTimes;
 
-const MOST_CLIENTS: usize = 16;
-const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Serves until it is dropped.
-pub struct MetricsServer {
-    address: SocketAddr,
-    max_flows: Arc<AtomicU32>,
-    task: JoinHandle<()>,
-}
-
-impl MetricsServer {
-    /// Must be called within a tokio runtime, which then serves the scrapes.
-    pub fn start(address: SocketAddr, queries: Queries, turns: TurnTimes) -> Result<Self> {
-        let listener = std::net::TcpListener::bind(address)
-            .with_context(|| format!("cannot serve metrics at {address}"))?;
-        listener.set_nonblocking(true)?;
-        let max_flows = Arc::<AtomicU32>::default();
-        let task = tokio::spawn(accept(
-            TcpListener::from_std(listener)?,
-            queries,
-            turns,
-            max_flows.clone(),
-        ));
-        Ok(Self { address, max_flows, task })
-    }
-
-    pub fn address(&self) -> SocketAddr {
-        self.address
-    }
-
-    pub fn set_max_flows(&self, max_flows: u32) {
-        self.max_flows.store(max_flows, Ordering::Relaxed);
-    }
-}
-
-impl Drop for MetricsServer {
-    fn drop(&mut self) {
-        self.task.abort();
-    }
-}
-
-async fn accept(
-    listener: TcpListener,
-    queries: Queries,
-    turns: TurnTimes,
-    max_flows: Arc<AtomicU32>,
-) {
-    let mut clients = JoinSet::new();
-    loop {
-        while clients.len() >= MOST_CLIENTS {
-            clients.join_next().await;
-        }
-        let Ok((stream, _)) = listener.accept().await else {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        let (queries, turns, max_flows) =
-            (queries.clone(), turns.clone(), max_flows.load(Ordering::Relaxed));
-        let service = hyper::service::service_fn(move |request| {
-            respond(request, queries.clone(), turns.clone(), max_flows)
-        });
-        let connection =
-            http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
-        clients.spawn(tokio::time::timeout(CLIENT_TIMEOUT, connection));
-    }
-}
-
-async fn respond(
-    request: hyper::Request<Incoming>,
-    queries: Queries,
-    turns: TurnTimes,
-    max_flows: u32,
-) -> Result<Response<Full<Bytes>>> {
-    let (status, body) = match request.uri().path() {
-        "/metrics" => (StatusCode::OK, scrape(&queries, &turns, max_flows).await?),
-        _ => (StatusCode::NOT_FOUND, "The metrics are at /metrics.\n".into()),
-    };
-    Ok(Response::builder().status(status).header(CONTENT_TYPE, TEXT_FORMAT).body(body.into())?)
-}
-
-async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<String> {
+pub async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<String> {
     let registry = Registry::new_custom(Some("hpim".into()), None)?;
     let counter = |name, help, labels: &[&str]| {
         register(&registry, IntCounterVec::new(Opts::new(name, help), labels)?)
@@ -128,13 +40,32 @@ async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<
     let groups = gauge("groups", "Group memberships.", &["interface"])?;
     let up = gauge("interface_up", "Whether the interface is routing.", &["interface"])?;
 
+    let shaped =
+        gauge("interface_shaped", "Whether a qdisc there drops on purpose.", &["interface"])?;
+    let help = "Whether the last reload worked, or there was none.";
+    let reloaded = register(&registry, IntGauge::new("last_reload_successful", help)?)?;
+    let help = "How long a group that is wanted has brought no packet.";
+    let silent = register(
+        &registry,
+        GaugeVec::new(Opts::new("group_silent_seconds", help), &["source", "group"])?,
+    )?;
+
+    let (mut silent_groups, mut uptime) = (SilentGroups::default(), 0);
     let (omitted, mut room) = (omitted.get_metric_with_label_values::<&str>(&[])?, max_flows);
-    for list in [List::Flows, List::Neighbors, List::Groups, List::Interfaces, List::Drops] {
+    // Reading the drops also tells which interfaces are shaped.
+    for list in
+        [List::Status, List::Flows, List::Neighbors, List::Groups, List::Drops, List::Interfaces]
+    {
         let mut pages = Pages::new(queries, Request::Show(list, Filter::default()));
         while let Some(answer) = pages.next().await? {
             match answer {
+                Answer::Status(status) => {
+                    uptime = status.uptime_seconds;
+                    reloaded.set(status.last_reload.is_none_or(|last| last.successful).into());
+                }
                 Answer::Flows(rows) => {
                     for row in rows {
+                        silent_groups.add_flow(&row);
                         flows.with_label_values(&[&row.path]).inc();
                         trees.with_label_values(&[&row.state]).inc();
                         let Some(left) = room.checked_sub(1) else {
@@ -148,12 +79,16 @@ async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<
                 Answer::Neighbors(rows) => rows
                     .iter()
                     .for_each(|n| neighbors.with_label_values(&[&n.interface, &n.state]).inc()),
-                Answer::Groups(rows) => rows
-                    .iter()
-                    .for_each(|group| groups.with_label_values(&[&group.interface]).inc()),
+                Answer::Groups(rows) => {
+                    for row in rows {
+                        groups.with_label_values(&[&row.interface]).inc();
+                        silent_groups.add_wish(&row);
+                    }
+                }
                 Answer::Interfaces(rows) => {
                     for row in rows {
                         up.with_label_values(&[&row.name]).set((row.state == "up").into());
+                        shaped.with_label_values(&[&row.name]).set(row.is_shaped.into());
                         lost.with_label_values(&[&row.name]).inc_by(row.neighbors_lost);
                     }
                 }
@@ -171,6 +106,11 @@ async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<
                 _ => {}
             }
         }
+    }
+    for (join, seconds) in silent_groups.longest_first(uptime).into_iter().take(max_flows as usize)
+    {
+        let source = join.source.map(|source| source.to_string()).unwrap_or_default();
+        silent.with_label_values(&[source, join.group.to_string()]).set(seconds);
     }
     // Last, so that the turns which served this scrape are included.
     let help = "The longest turn of the controller's loop in the last minute.";

@@ -3,17 +3,23 @@
 mod events;
 mod flow_metrics;
 mod groups;
+mod interfaces;
 mod metrics;
+mod metrics_server;
 mod path;
 mod show;
+mod silent_groups;
+mod system;
 mod trees;
 mod view;
 mod why;
 
 pub use events::{events, page_of_events};
-pub use metrics::MetricsServer;
+pub use interfaces::interface_rows;
+pub use metrics_server::MetricsServer;
 pub use path::{hop_report, hop_row};
-pub use show::{config_answer, interface_rows, show};
+pub use show::{config_answer, show};
+pub use system::{awaited, device_rows, route_rows};
 pub use trees::path_reason;
 pub use view::View;
 pub use why::why;

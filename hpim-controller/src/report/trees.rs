@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use hpim_dataplane::{FlowDetails, FlowPath, FlowStatus, InterfaceIndex, Obstacle};
+use hpim_dataplane::{
+    FlowDetails, FlowPath, FlowStatus, InterfaceIndex, Monitor, Obstacle, StreamHealth,
+};
 use hpim_proto::{Address, Assert, Branch, Router, Sg, TreeState};
 
 use super::view::View;
@@ -93,14 +95,17 @@ pub fn flow_row(view: &View<'_>, details: &FlowDetails, sg: Sg<IpAddr>) -> Optio
             SentRow { packets: flow.offered_to(output).saturating_sub(drops), drops },
         )
     }));
-    let stream = flow.monitor.and_then(|monitor| {
-        let health = details.health(sg.to_plane(), monitor);
+    let stream = health_of(details, sg, &flow).and_then(|(monitor, health)| {
         Some(StreamRow {
             kind: monitor.to_proto()?.to_string(),
             checked: Some(health.checked),
             lost: health.lost,
             reordered: health.reordered,
             duplicated: health.duplicated,
+            unchecked: Some(health.unchecked),
+            restarts: Some(health.restarts),
+            longest_gap_seconds: Some(health.longest_gap.as_micros() as f64 / 1e6),
+            peak_bits_per_second: Some(health.peak_bits_per_second),
         })
     });
     let [ipv4, ipv6] = each_family!(view.routing.routers(), |router| Sg::from_ip(sg)
@@ -125,7 +130,20 @@ pub fn flow_row(view: &View<'_>, details: &FlowDetails, sg: Sg<IpAddr>) -> Optio
         idle_seconds: activity.idle.map(|idle| rounded(idle.as_secs_f64())),
         sent,
         stream,
+        overheard_seconds: activity.since_rpf_failure.map(|since| since.as_secs_f64()),
     })
+}
+
+/// A flow without a route matches no rule, but keeps what its monitor has counted.
+pub fn health_of(
+    details: &FlowDetails,
+    sg: Sg<IpAddr>,
+    flow: &FlowStatus<'_>,
+) -> Option<(Monitor, StreamHealth)> {
+    match flow.monitor {
+        Some(monitor) => Some((monitor, details.health(sg.to_plane(), monitor))),
+        None => details.kept_health(sg.to_plane()).filter(|_| flow.input.is_none()),
+    }
 }
 
 pub fn path_reason(

@@ -82,7 +82,8 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         let (mut settings, options) = interface_settings::<A>(spec);
         // A device that comes up again has no IPv6 address at first. Its members must outlast that.
         let has_address = settings.address.is_some() || !settings.subnets.is_empty();
-        settings.membership &= has_address || self.router.has_members(id);
+        settings.membership &=
+            A::FAMILY == Family::V4 || has_address || self.router.has_members(id);
         let now = turn.clock.protocol_now();
         self.router.configure_interface(now, id, settings, options, || boot_times.draw());
         if let Some(identity) = self.router.identity(id)
@@ -291,7 +292,8 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
             let id = transmit.interface;
             // A message on a link or from an address that has just gone may well fail.
             let can_send = |device: &Device| {
-                device.running && device.addresses.iter().any(|a| a.own == transmit.source.into())
+                let has_source = device.addresses.iter().any(|a| a.own == transmit.source.into());
+                device.running && (has_source || transmit.source == A::UNSPECIFIED)
             };
             if let Err(error) = self.sockets.send(&transmit)
                 && turn.kernel.device(id).is_some_and(can_send)

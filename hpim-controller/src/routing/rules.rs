@@ -53,6 +53,8 @@ impl RuleNames {
             rule.set_ttl = section.set_ttl.map(|ttl| ttl.0 as u8);
             rule.max_rate = section.max_rate.map(|rate| rate.0);
             rule.monitor = section.monitor.map(|monitor| monitor.0);
+            rule.sequence = section.sequence.map(Into::into);
+            rule.set_dscp = section.set_dscp.map(Into::into);
             rule
         };
         config.rules().map(resolve).collect()

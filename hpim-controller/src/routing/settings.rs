@@ -86,7 +86,7 @@ fn options<A: Address>(section: &InterfaceSection, config: &Config) -> Interface
     options.static_ranges = section.static_groups().filter_map(StaticGroup::range).collect();
     options.allowed_groups = section.allowed_groups.as_deref().map(GroupPrefix::of_family);
     options.ssm_ranges = config.ssm_ranges();
-    options.extensions = true;
+    (options.extensions, options.speaks_unnumbered, options.advertises) = (true, true, true);
     options.liveness = section.liveness.map(|period| period.0);
     let membership = &mut options.membership;
     membership.querier = section.querier.0;

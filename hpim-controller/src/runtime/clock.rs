@@ -1,6 +1,6 @@
 //! The time of the loop's current turn, in the system's terms and in the protocol's.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 #[derive(Clone, Copy)]
 pub struct Clock {
@@ -21,6 +21,10 @@ impl Clock {
 
     pub fn now(&self) -> Instant {
         self.now
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.now - self.start
     }
 
     pub fn protocol_now(&self) -> hpim_proto::Instant {

@@ -29,11 +29,12 @@ pub struct FanoutKey {
     pub input: Option<InterfaceIndex>,
     /// In ascending order, as are the listeners.
     pub outputs: Interfaces,
-    listeners: Interfaces,
+    pub listeners: Interfaces,
     refusal: Option<Refusal>,
     set_ttl: Option<NonZeroU8>,
     pub max_rate: Option<NonZeroU64>,
     pub monitor: Option<Monitor>,
+    set_dscp: Option<u8>,
 }
 
 /// What keeps all packets of a flow off XDP.
@@ -69,6 +70,7 @@ impl FanoutKey {
             set_ttl: spec.set_ttl,
             max_rate: spec.max_bits_per_second,
             monitor: spec.monitor,
+            set_dscp: spec.set_dscp,
         }
     }
 
@@ -82,6 +84,7 @@ impl FanoutKey {
             set_ttl: self.set_ttl,
             max_bits_per_second: self.max_rate,
             monitor: self.monitor,
+            set_dscp: self.set_dscp,
             ..FlowSpec::default()
         }
     }
@@ -100,7 +103,8 @@ impl FanoutKey {
             refusal: refusal.map(|&(refusal, _)| refusal),
             set_ttl: NonZeroU8::new(fanout.rule_ttl),
             max_rate: NonZeroU64::new(fanout.max_rate),
-            monitor: Monitor::from_number(fanout.monitor),
+            monitor: Monitor::stored(fanout.monitor, fanout.numbering),
+            set_dscp: fanout.set_dscp.checked_sub(Fanout::SETS_DSCP),
         }
     }
 
@@ -199,7 +203,9 @@ impl FanoutKey {
             byte_time: max_rate.map_or(0, Fanout::byte_time_at),
             rule_ttl: set_ttl.unwrap_or(0),
             monitor: self.monitor.map_or(0, Monitor::number),
-            reserved: [0; 14],
+            set_dscp: self.set_dscp.map_or(0, |dscp| Fanout::SETS_DSCP | dscp),
+            reserved: [0; 5],
+            numbering: self.monitor.map(Monitor::numbering).unwrap_or_default(),
         }
     }
 }

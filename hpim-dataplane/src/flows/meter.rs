@@ -31,6 +31,7 @@ struct Cadence {
     /// The ticks between two packets lately. Zero while that is not known, or they have stopped.
     gap: u16,
     is_running: bool,
+    has_stopped: bool,
 }
 
 impl Cadence {
@@ -41,13 +42,13 @@ impl Cadence {
             let limit = SILENT_TICKS.max(SILENT_GAPS * u32::from(self.gap));
             let has_stopped = self.gap != 0 && ticks >= limit;
             return has_stopped.then(|| {
-                *self = Self::default();
+                *self = Self { has_stopped: true, ..Self::default() };
                 Traffic::Silent
             });
         }
         let gap = ticks.checked_div(packets - u32::from(is_first))?.max(1);
         let was_running = self.is_running;
-        *self = Self { gap: gap.try_into().unwrap_or(u16::MAX), is_running: gap <= SILENT_TICKS };
+        (self.gap, self.is_running) = (gap.try_into().unwrap_or(u16::MAX), gap <= SILENT_TICKS);
         (self.is_running && !was_running).then_some(Traffic::Running)
     }
 }
@@ -98,7 +99,7 @@ impl TrafficMeter {
     pub fn beginning_at(counters: Counters) -> Self {
         let (counts, readings) = (kinds(counters), [Reading::of(Duration::ZERO, counters); 2]);
         let risen = counts.map(|count| (count != 0).into());
-        let cadence = |count: u64| Cadence { gap: (count != 0).into(), is_running: false };
+        let cadence = |count: u64| Cadence { gap: (count != 0).into(), ..Cadence::default() };
         let cadences = [counters.packets, counters.rpf_failures].map(cadence);
         Self { readings, counts: counts.map(|count| count as u32), risen, cadences }
     }
@@ -115,6 +116,9 @@ impl TrafficMeter {
             self.readings = [newer, now];
         }
         let [packets, ..] = self.counts;
+        if packets != now.packets && std::mem::take(&mut self.cadences[0].has_stopped) {
+            tell(Traffic::Resumed);
+        }
         let tick = (age.as_millis() / TICK.as_millis()) as u32 + 1;
         let before = self.counts.into_iter().zip(self.risen).zip(kinds(counters));
         for (is_input, (cadence, ((known, risen), count))) in
@@ -193,11 +197,17 @@ mod tests {
 
     #[test]
     fn a_flow_is_silent_after_a_second_or_three_of_its_gaps() {
-        use Traffic::{Running, Silent};
+        use Traffic::{Resumed, Running, Silent};
         let with_outage = |time: u64| time.min(5000) + time.clamp(40_000, 45_000) - 40_000;
         assert_eq!(
             traffic(with_outage),
-            [(250, Running), (6000, Silent), (40_250, Running), (46_000, Silent)]
+            [
+                (250, Running),
+                (6000, Silent),
+                (40_250, Resumed),
+                (40_250, Running),
+                (46_000, Silent)
+            ]
         );
         assert_eq!(traffic(|time| time.min(20_000) / 5000), [(35_000, Silent)]);
         assert_eq!(traffic(|_| 1), []);

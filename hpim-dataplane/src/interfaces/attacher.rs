@@ -19,7 +19,7 @@ use crate::discards::Discards;
 use crate::flows::FlowTable;
 use crate::interface_records::InterfaceRecords;
 use crate::mapped_array::MappedArray;
-use crate::maps::{DropTable, PerCpuTable};
+use crate::maps::{DropTable, HashTable, PerCpuTable};
 use crate::pins::{DETACHING, Hook, Pins};
 use crate::{clsact, object};
 
@@ -33,6 +33,7 @@ pub struct Attacher {
     records: InterfaceRecords,
     source_macs: MappedArray<SourceMac>,
     drops: DropTable,
+    proxy_links: HashTable<u32, u32>,
     /// The program on the copies counts those for a trunk here.
     last_copies: PerCpuTable<1>,
     devices: XdpDevices,
@@ -53,6 +54,7 @@ impl Attacher {
             records,
             source_macs: MappedArray::new(&object::map(&ebpf, "LINK_SLOTS")?)?,
             drops: DropTable::new(object::map(&ebpf, "DROPS")?)?,
+            proxy_links: HashTable::new(object::map(&ebpf, "PROXY_LINKS")?)?,
             last_copies: PerCpuTable::new(object::map(&ebpf, "LAST_COPIES")?)?,
             devices: XdpDevices::new(&ebpf)?,
             discards,
@@ -89,6 +91,10 @@ impl Attacher {
         // If another interface had this slot, the programs find it by its record from now on.
         self.source_macs.set(slot, source);
         self.drops.add(id)?;
+        match setup.holds_leaves_back {
+            true => self.proxy_links.set(id.0, 0)?,
+            false => self.proxy_links.remove(id.0)?,
+        }
         if let Some(trunk) = trunk {
             self.last_copies.add(trunk)?;
         }
@@ -103,6 +109,10 @@ impl Attacher {
         Ok(self.devices.set(&mut self.programs, &setup.device))
     }
 
+    pub fn forget_refusals(&mut self) {
+        self.devices.forget_refusals();
+    }
+
     pub fn begin_closing(&mut self) {
         self.detaches_until = self.pins.as_ref().map(|_| Instant::now() + DETACHING);
     }
@@ -115,6 +125,7 @@ impl Attacher {
         }
         self.records.remove(id);
         self.drops.remove(id);
+        _ = self.proxy_links.remove(id.0);
         if self.owned.values().any(|&other| other == device) {
             return;
         }

@@ -26,6 +26,8 @@ pub struct InterfaceSetup {
     pub(crate) makes_batches: bool,
     /// Its NICs cut a batch up themselves.
     pub(crate) takes_batches: bool,
+    /// The router's own stack may not leave groups here.
+    pub(crate) holds_leaves_back: bool,
     /// The tag that its frames have on the device.
     pub(crate) vlan: Option<VlanId>,
     pub(crate) device: DeviceSetup,
@@ -42,7 +44,7 @@ pub struct DeviceSetup {
     pub mtu: u32,
     /// With XDP, its driver still receives frames that take several buffers.
     pub multi_buffer: bool,
-    /// The id of its XDP program. When that changes, a failed attachment is tried again.
+    /// The id of its XDP program, which may be another's.
     pub program: Option<u32>,
     /// Its driver may send XDP frames only while it has a program, and the kernel does not tell.
     pub needs_program: bool,
@@ -76,6 +78,7 @@ pub static ABSENT: InterfaceSetup = InterfaceSetup {
     shared: false,
     makes_batches: false,
     takes_batches: false,
+    holds_leaves_back: false,
     vlan: None,
     device: DeviceSetup {
         id: InterfaceIndex(0),

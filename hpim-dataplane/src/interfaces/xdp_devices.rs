@@ -21,11 +21,15 @@ use crate::changed_nics::ChangedNics;
 use crate::maps::HashTable;
 use crate::object;
 
+const TAKEN: &str = "another program has or had the hook; once that is gone for good, reload";
+
 pub struct XdpDevices {
     records: HashTable<u32, XdpRecord>,
     nics: ChangedNics,
     /// Why a device refused the program as it then was. A trunk is not asked again for each VLAN.
     errors: BTreeMap<InterfaceIndex, (DeviceSetup, String)>,
+    /// Those on which another program has had the hook. If it lets go, it may only be restarting.
+    taken: BTreeSet<InterfaceIndex>,
 }
 
 impl XdpDevices {
@@ -34,13 +38,23 @@ impl XdpDevices {
             records: HashTable::new(object::map(ebpf, "XDP_DEVICES")?)?,
             nics: ChangedNics::new(object::map(ebpf, "CHANGED_NICS")?)?,
             errors: BTreeMap::new(),
+            taken: BTreeSet::new(),
         })
     }
 
     pub fn set(&mut self, programs: &mut Programs, device: &DeviceSetup) -> Attachment {
+        let has_other_program = device.program.is_some() && !programs.has_xdp(device.id);
         let xdp_error = match self.errors.remove(&device.id) {
+            _ if device.attach && self.taken.contains(&device.id) => Some(TAKEN.into()),
             Some((refused, why)) if refused == *device => Some(why),
-            _ => self.attach(programs, device).err().map(|error| format!("{error:#}")),
+            // Linux does not announce that a link has let go of the hook, so only an attempt tells.
+            _ => match self.attach(programs, device) {
+                Err(_) if has_other_program => {
+                    self.taken.insert(device.id);
+                    Some(TAKEN.into())
+                }
+                outcome => outcome.err().map(|error| format!("{error:#}")),
+            },
         };
         if let Some(why) = &xdp_error {
             self.detach(programs, device.id);
@@ -82,6 +96,11 @@ impl XdpDevices {
         self.detach(programs, id);
         self.nics.restore_except(id, |_| Features::NONE);
         self.errors.remove(&id);
+        self.taken.remove(&id);
+    }
+
+    pub fn forget_refusals(&mut self) {
+        (self.errors, self.taken) = Default::default();
     }
 
     fn detach(&mut self, programs: &mut Programs, id: InterfaceIndex) {

@@ -2,7 +2,10 @@
 
 use hpim_ebpf_common::LONGEST_XDP_PACKET;
 use hpim_linux::InterfaceIndex;
-use hpim_linux::netlink::{Device, DeviceKind, Features, Framing, Vlan, VlanId, has_xdp_redirect};
+use hpim_linux::netlink::{
+    Device, DeviceKind, Features, Framing, Vlan, VlanId, has_xdp_redirect, how_to_reveal_headers,
+    how_to_reveal_xdp, must_not_send_xdp,
+};
 
 use super::options::{Datapath, InterfaceOptions};
 use super::stack::Layers;
@@ -45,6 +48,7 @@ pub struct Candidate<'a> {
     nics: Vec<(InterfaceIndex, &'a Device)>,
     is_shared: bool,
     has_vlans: bool,
+    is_real_time: bool,
 }
 
 impl<'a> Candidate<'a> {
@@ -53,6 +57,7 @@ impl<'a> Candidate<'a> {
         (id, interface): (InterfaceIndex, &'a Device),
         stack: &Layers<'a>,
         wanted_for: impl Fn(InterfaceIndex) -> Option<Datapath>,
+        is_real_time: bool,
     ) -> Self {
         let (device_id, device) = stack.trunk_of(interface).unwrap_or((id, interface));
         let wanted = wanted_for(id).unwrap_or(Datapath::Auto);
@@ -66,6 +71,7 @@ impl<'a> Candidate<'a> {
             nics: stack.nics_of(device_id, device),
             is_shared: stack.is_shared(id),
             has_vlans: stack.is_trunk(device_id),
+            is_real_time,
         }
     }
 
@@ -82,6 +88,7 @@ impl<'a> Candidate<'a> {
             shared: self.is_shared,
             makes_batches: options.batch && self.merges_datagrams(),
             takes_batches: self.segments_batches(),
+            holds_leaves_back: options.holds_leaves_back,
             vlan: self.vlan.map(|vlan| vlan.id),
             device: self.device_setup(options.batch),
         }
@@ -89,11 +96,12 @@ impl<'a> Candidate<'a> {
 
     pub fn choose(&self) -> DatapathChoice {
         let input_obstacle = self.obstacle().or_else(|| self.input_obstacle());
-
         let reason = if self.insists() { "datapath is xdp" } else { "the driver has native XDP" };
+        let caveat = self.advice(|driver, nic| how_to_reveal_headers(driver, &nic.name, nic.mtu));
+        let reason = caveat.map_or(reason.into(), |caveat| format!("{reason}; {caveat}"));
         DatapathChoice {
             input: input_obstacle.is_none(),
-            input_reason: input_obstacle.unwrap_or_else(|| reason.into()),
+            input_reason: input_obstacle.unwrap_or(reason),
             output_obstacle: self.obstacle().or_else(|| self.output_obstacle()),
         }
     }
@@ -140,6 +148,11 @@ impl<'a> Candidate<'a> {
 
     fn any_nic(&self, test: impl Fn(&Device) -> bool) -> bool {
         self.nics.iter().any(|(_, nic)| test(nic))
+    }
+
+    /// The first that some NIC's driver needs.
+    fn advice(&self, for_nic: impl Fn(&str, &Device) -> Option<String>) -> Option<String> {
+        self.nics.iter().find_map(|(_, nic)| for_nic(nic.driver.as_deref()?, nic))
     }
 
     fn has_veth(&self) -> bool {
@@ -201,7 +214,8 @@ impl<'a> Candidate<'a> {
 
     fn attach_obstacle(&self) -> Option<String> {
         if self.any_nic(|nic| nic.xdp_features.is_some_and(|features| !features.can_redirect)) {
-            Some("the driver has no native XDP".into())
+            let advice = self.advice(|driver, nic| how_to_reveal_xdp(driver, &nic.name));
+            advice.or(Some("the driver has no native XDP".into()))
         } else if self.has_veth() && !self.insists() {
             Some("a veth's peer may leave checksums to offload; datapath = \"xdp\" insists".into())
         } else {
@@ -217,8 +231,12 @@ impl<'a> Candidate<'a> {
         } else if self.has_vlans && self.vlan.is_none() && self.has_veth() {
             Some("a veth can hide VLAN tags from XDP, so its untagged frames take TC".into())
         } else if !self.any_nic(is_understood) {
-            let nic = &self.nics.first()?.1.name;
-            Some(format!("{nic} strips VLAN tags before XDP; try `ethtool -K {nic} rxvlan off`"))
+            let Device { name, always_strips_tags, .. } = self.nics.first()?.1;
+            let advice = match always_strips_tags {
+                true => ", which its driver cannot switch off".into(),
+                false => format!("; try `ethtool -K {name} rxvlan off`"),
+            };
+            Some(format!("{name} strips VLAN tags before XDP{advice}"))
         } else {
             None
         }
@@ -233,6 +251,13 @@ impl<'a> Candidate<'a> {
             }
             _ if self.vlan.is_some_and(|vlan| vlan.has_egress_priorities) => {
                 "XDP would bypass its egress-qos-map; clear that for XDP"
+            }
+            // A trunk's copies are counted off on each CPU, which no other packet may interrupt.
+            _ if self.vlan.is_some() && self.is_real_time => {
+                "on PREEMPT_RT, XDP cannot tell a trunk's VLANs apart"
+            }
+            _ if self.any_nic(|nic| nic.driver.as_deref().is_some_and(must_not_send_xdp)) => {
+                "its driver can crash when it sends XDP frames"
             }
             // A bond's features follow its slaves' with a delay, so the slaves are asked too.
             Some(features) if features.can_transmit && !self.any_nic(cannot_send) => return None,

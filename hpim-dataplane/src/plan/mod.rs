@@ -10,6 +10,7 @@ mod tests;
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
 
 use anyhow::Result;
 pub use datapath::DatapathChoice;
@@ -20,6 +21,10 @@ pub use options::{Datapath, InterfaceOptions};
 use stack::Layers;
 
 use crate::interfaces::{AttachedInterfaces, InterfaceSetup};
+
+static IS_REAL_TIME: LazyLock<bool> = LazyLock::new(|| {
+    std::fs::read_to_string("/proc/version").is_ok_and(|version| version.contains("PREEMPT_RT"))
+});
 
 /// The devices of a network namespace at one moment, with VLANs on trunks and bonds on slaves.
 pub struct DeviceStack<'a>(Cow<'a, Devices>);
@@ -74,7 +79,7 @@ impl<'a> DeviceStack<'a> {
         let mut plans = BTreeMap::new();
         for (&index, options) in interfaces {
             let Some(device) = self.0.get(&index) else { continue };
-            let candidate = Candidate::new((index, device), &layers, wanted_for);
+            let candidate = Candidate::new((index, device), &layers, wanted_for, *IS_REAL_TIME);
             let datapath = candidate.choose();
             let is_used = options.enabled && self.why_unsuitable(index).is_none();
             let setup = is_used.then(|| candidate.setup(options, &datapath));

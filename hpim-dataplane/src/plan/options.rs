@@ -40,6 +40,9 @@ pub struct InterfaceOptions {
     pub set_ttl: Option<NonZeroU8>,
     /// Have its NICs merge the datagrams of heavy flows, which then travel in batches.
     pub batch: bool,
+    /// Drop the IGMP and MLD messages by which the router's own stack leaves a routable group. It is for a
+    /// control plane that reports from the same address, and so must leave for both.
+    pub holds_leaves_back: bool,
 }
 
 impl Default for InterfaceOptions {
@@ -50,6 +53,7 @@ impl Default for InterfaceOptions {
             ttl_threshold: 1,
             set_ttl: None,
             batch: false,
+            holds_leaves_back: false,
         }
     }
 }

@@ -20,6 +20,7 @@ pub fn nic(name: &str) -> Device {
         has_qdisc: false,
         driver: None,
         features: Features::NONE,
+        always_strips_tags: false,
         xdp_cpus: None,
         xdp_program: None,
         xdp_features: Some(XdpFeatures {

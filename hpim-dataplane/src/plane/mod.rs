@@ -12,13 +12,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use hpim_ebpf_common::Fanout;
 use hpim_linux::{InterfaceIndex, Wakeup};
-use ipnetwork::IpNetwork;
 use nix::poll::{PollFd, PollFlags, poll};
 use tracing::info;
 
 use crate::discards::Discards;
 use crate::fanouts::Fanouts;
-use crate::flow::{FlowSpec, SourceGroup};
+use crate::flow::{FlowSpec, Monitor, SourceGroup};
 use crate::flow_details::{DetailMaps, FlowDetails};
 use crate::flow_status::FlowStatus;
 use crate::flow_store::FlowStore;
@@ -38,7 +37,7 @@ use crate::sampler::Sampler;
 use crate::saved_state::SavedState;
 use crate::signs_of_life::SignsOfLife;
 use crate::slow_path::SlowPath;
-use crate::tap::{Capture, Tap};
+use crate::tap::{Capture, CapturedFlows, Tap};
 use crate::{layout_2, object, stored_maps, sys};
 
 const RECORDS_PER_RING: usize = 256;
@@ -161,6 +160,11 @@ impl DataPlane {
             old.finish(self.store.flows_mut(), &mut self.rings).context(UPGRADE_FAILED)?;
             info!("moved the flows and their counters from layout 1 to the current one");
         }
+        if let Some(pins) = &self.pins {
+            for (key, counts) in layout_2::take_streams(&pins.layout()) {
+                self.details.add_earlier_counts(key, counts);
+            }
+        }
         Ok(())
     }
 
@@ -233,7 +237,14 @@ impl DataPlane {
         let status = |sg| self.store.status(now, sg);
         let has_output =
             |sg, output| status(sg).is_some_and(|it| it.outputs().any(|its| its == output));
-        self.details.tidy(has_output, |sg| status(sg)?.monitor);
+        self.details.tidy_outputs(has_output);
+        // A flow without a route matches no rule. Its counts wait for the route's return.
+        let keeps = |sg, number| {
+            status(sg).is_some_and(|it| {
+                it.input.is_none() || it.monitor.map(Monitor::number) == Some(number)
+            })
+        };
+        self.details.tidy_streams(keeps, &mut self.reports);
         self.tap.tidy();
     }
 
@@ -301,6 +312,12 @@ impl DataPlane {
         }
     }
 
+    /// A device on which another program had the XDP hook is left to that program, which may only be
+    /// restarting. This tries all such devices again, and an [`Outcome::Interface`] follows for each.
+    pub fn retry_xdp(&mut self) {
+        self.requests.retry_xdp(&mut self.interfaces);
+    }
+
     /// A trunk keeps its XDP program when its last VLAN is deleted. This takes the program off where it
     /// could make the trunk drop large frames. Call it when the devices have changed.
     pub fn release_idle_trunks(&mut self, devices: &DeviceStack<'_>) {
@@ -357,10 +374,10 @@ impl DataPlane {
         self.lease.stop_trace(now);
     }
 
-    /// Prepares to copy the packets of the flows in these prefixes, where `None` stands for any. It
-    /// replaces a running capture.
-    pub fn start_capture(&mut self, source: Option<IpNetwork>, group: Option<IpNetwork>) {
-        self.tap.start(source, group);
+    /// Prepares to copy the packets of these flows. Those of a few others may come too. Flows that were
+    /// named before lose no packet by the change.
+    pub fn set_capture(&mut self, flows: &[CapturedFlows]) {
+        self.tap.choose(flows);
     }
 
     /// Gives the next captured packets, and has the programs copy packets for 12 s from now.

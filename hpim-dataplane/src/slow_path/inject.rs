@@ -6,10 +6,10 @@ use std::num::NonZeroU32;
 use std::os::fd::AsRawFd;
 
 use hpim_ebpf_common::mark;
-use hpim_linux::socket::{link_address, open_raw};
+use hpim_linux::socket::{group_address, open_raw};
 use hpim_linux::{InterfaceIndex, IpVersion};
 use nix::sys::socket::{setsockopt, sockopt};
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
 const SEND_BUFFER: usize = 8 << 20;
 const PACKET_TOO_BIG: u8 = 2;
@@ -19,19 +19,6 @@ const LONGEST_QUOTE: usize = 1280 - 40 - 8;
 pub struct Injector {
     released: Socket,
     finished: Socket,
-}
-
-fn group_address(interface: InterfaceIndex, group: IpAddr) -> SockAddr {
-    match group {
-        IpAddr::V4(group) => {
-            let [_, b, c, d] = group.octets();
-            link_address(interface, IpVersion::V4, [1, 0, 0x5e, b & 0x7f, c, d])
-        }
-        IpAddr::V6(group) => {
-            let [.., a, b, c, d] = group.octets();
-            link_address(interface, IpVersion::V6, [0x33, 0x33, a, b, c, d])
-        }
-    }
 }
 
 impl Injector {

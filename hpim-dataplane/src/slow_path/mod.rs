@@ -43,6 +43,8 @@ struct HeldPacket {
     until: Instant,
     packet: Packet,
     place: Place,
+    /// Its input's MTU.
+    mtu: usize,
 }
 
 pub struct SlowPath {
@@ -82,7 +84,8 @@ impl SlowPath {
         self.last_ticket.0 += 1;
         let (flow, input, ticket) = (packet.sg, packet.input, self.last_ticket);
         let arrival = interfaces.arrival(input, repack::ttl(&packet.bytes));
-        self.held.push_back(HeldPacket { ticket, until: now + LONGEST_HOLD, packet, place });
+        let mtu = interfaces.setup_or_absent(input).mtu as usize;
+        self.held.push_back(HeldPacket { ticket, until: now + LONGEST_HOLD, packet, place, mtu });
         Report::Held { flow, input, arrival, ticket }
     }
 
@@ -149,12 +152,15 @@ impl SlowPath {
     }
 
     fn hand_back(&mut self, now: Instant, held: HeldPacket, reports: &mut Vec<Report>) {
-        let HeldPacket { packet, place, .. } = held;
+        let HeldPacket { packet, place, mtu, .. } = held;
         if packet.age() > OLDEST_PACKET {
             return report_too_old(packet.input, packet, reports);
         }
         let Packet { sg, input, bytes, segment_size, .. } = packet;
-        for segment in finish_offloads(bytes, segment_size) {
+        // One that was joined from fragments on its way in does not fit its input.
+        let to_fit =
+            |it: Vec<u8>| if it.len() > mtu { repack::fragment(&it, mtu) } else { vec![it] };
+        for segment in finish_offloads(bytes, segment_size).into_iter().flat_map(to_fit) {
             if let Err(error) = self.injector.release(input, sg.group, &segment) {
                 let cause = SlowPathDrop::ReleaseFailed(error);
                 reports.push(Report::Dropped { flow: sg, interface: input, cause });
@@ -198,12 +204,15 @@ impl SlowPath {
         interfaces: &AttachedInterfaces,
         reports: &mut Vec<Report>,
     ) {
-        if packet.sg.source.is_ipv4() && packet.age() > OLDEST_PACKET {
+        let was_joined = packet.segment_size == 0
+            && packet.bytes.len() > interfaces.setup_or_absent(packet.input).mtu as usize;
+        let may_fragment = packet.sg.source.is_ipv4() || was_joined;
+        if may_fragment && packet.age() > OLDEST_PACKET {
             return report_too_old(output, packet, reports);
         }
         let Packet { sg, input, bytes, segment_size, .. } = packet;
         let Some(mtu) = interfaces.setup(output).map(|setup| setup.mtu) else { return };
-        if let IpAddr::V6(source) = sg.source {
+        if let (IpAddr::V6(source), false) = (sg.source, may_fragment) {
             if self.next_error <= now {
                 self.next_error = now + ERROR_INTERVAL;
                 // The packet is counted as too big already, and ICMP promises nothing.

@@ -1,12 +1,15 @@
 //! Checksums, segmentation and fragmentation. The kernel does these late, so a packet that comes
 //! through a ring buffer may still need them.
 
+use std::hash::{BuildHasher, RandomState};
+
 use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpNumber, IpSlice};
 
 const UDP_HEADER_LEN: usize = 8;
 const IPV4_HEADER_LEN: usize = 20;
 const IPV6_HEADER_LEN: usize = 40;
+const SMALLEST_IPV6_MTU: usize = 1280;
 const MORE_FRAGMENTS: u16 = 0x2000;
 const OFFSET: u16 = 0x1fff;
 
@@ -87,8 +90,41 @@ pub fn finish_offloads(packet: Vec<u8>, segment_size: usize) -> Vec<Vec<u8>> {
         .collect()
 }
 
-/// Cuts an IPv4 packet, which may be a fragment itself, to fit `mtu` (RFC 791).
+/// Cuts a packet to fit `mtu`. One of IPv6 must have been joined from fragments.
 pub fn fragment(packet: &[u8], mtu: usize) -> Vec<Vec<u8>> {
+    if is_ipv4(packet) { fragment_ipv4(packet, mtu) } else { fragment_ipv6(packet) }
+}
+
+/// The size of its source's fragments is not known, and no router behind could cut ours again. So
+/// they fit every link (RFC 8200, 4.5 and 5).
+fn fragment_ipv6(packet: &[u8]) -> Vec<Vec<u8>> {
+    const NEXT_HEADER: usize = 6;
+    let (next_header, header_len) = match packet.get(NEXT_HEADER) {
+        Some(0) => (
+            IPV6_HEADER_LEN,
+            IPV6_HEADER_LEN + 8 + 8 * usize::from(get(packet, IPV6_HEADER_LEN) & 0xff),
+        ),
+        _ => (NEXT_HEADER, IPV6_HEADER_LEN),
+    };
+    let Some((header, data)) = packet.split_at_checked(header_len) else { return Vec::new() };
+    let mut header = header.to_vec();
+    let Some(next) = header.get_mut(next_header) else { return Vec::new() };
+    let protocol = std::mem::replace(next, IpNumber::IPV6_FRAGMENTATION_HEADER.0);
+    let size = (SMALLEST_IPV6_MTU.saturating_sub(header_len + 8) / 8).max(1) * 8;
+    let id = RandomState::new().hash_one(()) as u32;
+    let piece = |(number, piece): (usize, &[u8])| {
+        let start = number * size;
+        let place = start as u16 | u16::from(start + piece.len() < data.len());
+        let mut fragment =
+            [&header[..], &[protocol, 0], &place.to_be_bytes(), &id.to_be_bytes(), piece].concat();
+        seal(&mut fragment);
+        fragment
+    };
+    data.chunks(size).enumerate().map(piece).collect()
+}
+
+/// It may be a fragment itself (RFC 791).
+fn fragment_ipv4(packet: &[u8], mtu: usize) -> Vec<Vec<u8>> {
     let Some((header, data)) = packet.split_at_checked(ipv4_header_len(packet)) else {
         return Vec::new();
     };

@@ -26,7 +26,7 @@ pub fn guess<const ETHERNET: bool>(
         Detour::Batched
     } else if has_options {
         Detour::Options
-    } else if flow.effective_ttl(packet.ttl) <= flow.fanout.highest_ttl_threshold.get() {
+    } else if flow.fanout.effective_ttl(packet.ttl) <= flow.fanout.highest_ttl_threshold.get() {
         Detour::TtlThreshold
     } else if flow::cpu() >= flow.fanout.cpus.get().into() {
         Detour::Cpu

@@ -2,37 +2,85 @@
 
 use core::ffi::c_void;
 
+use aya_ebpf::bindings::TC_ACT_SHOT;
 use aya_ebpf::helpers::bpf_loop;
 use aya_ebpf::programs::TcContext;
 use hpim_ebpf_common::{DropReason, OutputChunk, OutputRecord, ReportHeader, ReportKind, mark};
 
-use super::{report, skb};
+use super::arrival::Arrival;
+use super::{GO_ON, Skb, report, skb};
 use crate::account::{count_drops, count_output_drops};
 use crate::maps::{self, OVERSIZE};
-use crate::packet::ETHERNET_LEN;
+use crate::packet::{ETHERNET_LEN, Packet};
 
-pub struct Replication<'a> {
-    pub ctx: TcContext,
-    pub report: &'a mut ReportHeader,
+struct Replication<'a> {
+    ctx: TcContext,
+    report: &'a mut ReportHeader,
     /// The first chunk of the fanout's list of outputs.
-    pub list: u32,
+    list: u32,
     /// The output that takes the packet itself instead of a copy.
-    pub last: u32,
-    pub segments: u32,
-    pub segment_length: u32,
-    pub ttl: u8,
-    pub may_fragment: bool,
-    pub ipv6: bool,
-    pub verdict: i32,
+    last: u32,
+    segments: u32,
+    segment_length: u32,
+    ttl: u8,
+    may_fragment: bool,
+    ipv6: bool,
+    verdict: i32,
+}
+
+/// Gives the verdict for the packet itself.
+#[inline(always)]
+pub fn forward<const ETHERNET: bool>(
+    arrival: &mut Arrival,
+    skb: &Skb<ETHERNET>,
+    packet: &Packet,
+) -> i32 {
+    let (Some(fanout), Some(outputs)) =
+        (maps::fanout(arrival.fanout), arrival.fate.outputs_on_tc())
+    else {
+        return TC_ACT_SHOT;
+    };
+    let (ttl, dscp) = (fanout.effective_ttl(packet.ttl), fanout.set_dscp.get());
+    let goes_to_stack = arrival.goes_to_stack != 0;
+    let addresses =
+        if goes_to_stack { skb.0.load::<[u32; 3]>(0).unwrap_or_default() } else { [0; 3] };
+    if !(skb.frame_for_group(packet) && skb.drop_trailer(packet) && skb.set_ttl(packet, ttl - 1)) {
+        count_drops(arrival.report.input, DropReason::OutputFailed as u8, arrival.segments);
+        return TC_ACT_SHOT;
+    }
+    let own_dscp = if dscp != 0 { skb.replace_dscp(packet.ipv6, dscp) } else { 0 };
+    let replication = Replication {
+        ctx: TcContext::new(skb.raw()),
+        list: maps::fanout_extra(arrival.fanout).map_or(0, |it| it.output_list.get()),
+        last: if goes_to_stack || skb.has_socket() { u32::MAX } else { outputs - 1 },
+        segments: arrival.segments,
+        segment_length: arrival.segment_length(packet),
+        report: &mut arrival.report,
+        ttl,
+        may_fragment: packet.may_fragment,
+        ipv6: packet.ipv6,
+        verdict: TC_ACT_SHOT,
+    };
+    let verdict = replication.run(outputs);
+    if !goes_to_stack {
+        return verdict;
+    }
+    if dscp != 0 {
+        skb.replace_dscp(packet.ipv6, own_dscp);
+    }
+    if skb.0.store(0, &addresses, 0).is_ok() && skb.set_ttl(packet, packet.ttl) {
+        GO_ON
+    } else {
+        verdict
+    }
 }
 
 impl Replication<'_> {
-    /// Gives the verdict for the packet itself.
     #[inline(always)]
-    pub fn run(mut self, outputs: u16) -> i32 {
+    fn run(mut self, outputs: u32) -> i32 {
         let step: extern "C" fn(u32, &mut Replication<'_>) -> i64 = step;
         // SAFETY: the callback has the signature that the helper calls, and `self` outlives the loop.
-        unsafe { bpf_loop(outputs.into(), step as *mut c_void, (&raw mut self).cast(), 0) };
+        unsafe { bpf_loop(outputs, step as *mut c_void, (&raw mut self).cast(), 0) };
         self.verdict
     }
 
@@ -55,11 +103,15 @@ impl Replication<'_> {
             count_drops(interface, DropReason::OutputFailed as u8, self.segments);
         }
         if self.segment_length > mtu {
-            // The controller fragments IPv4, and answers IPv6 with Packet Too Big.
+            // A packet that could not have come in whole was joined from fragments, as by conntrack on a
+            // bridge. The controller cuts it up again. It answers other IPv6 with Packet Too Big.
+            let may_fragment = self.may_fragment
+                || (self.segments == 1
+                    && skb::exceeds_mtu(&self.ctx, self.report.input, self.segment_length));
             (self.report.kind, self.report.detail) = (ReportKind::TooBig as u32, interface);
-            let reported = (self.may_fragment || self.ipv6)
+            let reported = (may_fragment || self.ipv6)
                 && report::send(&OVERSIZE, &self.ctx, ETHERNET_LEN as u32, self.report);
-            return match (self.may_fragment, reported) {
+            return match (may_fragment, reported) {
                 (true, true) => Ok(()),
                 (true, false) => Err(failed(DropReason::RingFull)),
                 (false, _) => Err(failed(DropReason::TooBig)),

@@ -7,8 +7,8 @@ use core::mem::MaybeUninit;
 use aya_ebpf::Global;
 use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_QUERY, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::{
-    bpf_csum_level, bpf_csum_update, bpf_redirect, bpf_skb_change_head, bpf_skb_change_tail,
-    bpf_skb_load_bytes, bpf_skb_load_bytes_relative, bpf_skb_vlan_pop,
+    bpf_check_mtu, bpf_csum_level, bpf_csum_update, bpf_redirect, bpf_skb_change_head,
+    bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_load_bytes_relative, bpf_skb_vlan_pop,
 };
 use aya_ebpf::programs::TcContext;
 use bytemuck::Pod;
@@ -19,8 +19,7 @@ use crate::packet::{
     self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, HOP_BY_HOP, ICMPV6, Packet, Parsed,
     SHORTEST_PAYLOAD, VLAN_ID,
 };
-use crate::watch::mpeg_ts::{self, Headers, PACKET_LEN};
-use crate::watch::{Lengths, Reader, watchers};
+use crate::watch::{Lengths, Reader, TsDatagram, watchers};
 
 const PACKET_OTHERHOST: u32 = 3;
 const PACKET_LOOPBACK: u32 = 5;
@@ -217,6 +216,20 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
         stored.is_ok()
     }
 
+    /// Writes a DSCP, and gives the one before. The Ethernet header must be there.
+    #[inline(never)]
+    pub fn replace_dscp(&self, is_ipv6: bool, dscp: u8) -> u8 {
+        let Ok(mut words) = self.0.load::<[u16; 6]>(ETHERNET_LEN) else { return 0 };
+        let old = words[0];
+        words[0] = packet::with_dscp(old, is_ipv6, dscp);
+        if !is_ipv6 {
+            words[5] = packet::mend_checksum(words[5], old, words[0]);
+        }
+        // It cannot fail, since the TTL has been written before.
+        _ = self.0.store(ETHERNET_LEN, &words, BPF_F_RECOMPUTE_CSUM.into());
+        packet::dscp(old, is_ipv6)
+    }
+
     /// Addresses the frame to its group. An output without Ethernet strips the header again.
     #[inline(always)]
     pub fn frame_for_group(&self, packet: &Packet) -> bool {
@@ -238,14 +251,21 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
 
 watchers! {
     Skb<ETHERNET: bool>(TcContext, __sk_buff);
-    true => examine_eth, walk_eth, offer_eth;
-    false => examine_ip, walk_ip, offer_ip;
+    true => examine_eth, check_eth, offer_eth;
+    false => examine_ip, check_ip, offer_ip;
 }
 
 impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {
+    const HAS_BATCHES: bool = true;
+
     #[inline(always)]
     fn word(&self, offset: u32) -> u32 {
         u32::from_be(self.load_or_zeros(offset))
+    }
+
+    #[inline(always)]
+    fn long(&self, offset: u32) -> u64 {
+        u64::from_be(self.load_or_zeros(offset))
     }
 
     #[inline(always)]
@@ -253,17 +273,12 @@ impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {
         self.load_or_zeros::<[u32; 3]>(offset).map(u32::from_be)
     }
 
-    /// A datagram in the first buffer is read in place, which saves seven calls.
     #[inline(always)]
-    fn ts_headers(&self, offset: u32) -> Headers {
-        if ETHERNET
-            && offset <= LONGEST_OFFSET
-            && let Some(datagram) =
-                Frame::at(self.0.data() + ETHERNET_LEN, offset, self.0.data_end())
-        {
-            return mpeg_ts::headers_in(datagram);
+    fn ts_datagram(&self, offset: u32) -> Option<TsDatagram> {
+        if !ETHERNET || offset > LONGEST_OFFSET {
+            return None;
         }
-        core::array::from_fn(|place| self.word(offset + place as u32 * PACKET_LEN))
+        Frame::at(self.0.data() + ETHERNET_LEN, offset, self.0.data_end())
     }
 
     #[inline(always)]
@@ -282,6 +297,13 @@ pub fn copy_to_ingress(ctx: &TcContext, interface: u32, mark: u32) -> bool {
     let copied = ctx.clone_redirect(interface, BPF_F_INGRESS.into()).is_ok();
     ctx.set_mark(original);
     copied
+}
+
+/// Whether an IP packet of this length is too big for the interface.
+#[inline(always)]
+pub fn exceeds_mtu(ctx: &TcContext, interface: u32, mut length: u32) -> bool {
+    // SAFETY: the context is valid, and the helper writes one integer.
+    unsafe { bpf_check_mtu(ctx.skb.skb.cast(), interface, &raw mut length, 0, 0) > 0 }
 }
 
 /// Gives the verdict that sends the packet itself.

@@ -1,41 +1,27 @@
 //! Looking into packets for the operator, the same on XDP and TC.
 
 pub mod capture;
-pub mod mpeg_ts;
-mod rtp;
+mod continuity;
+pub mod datagram;
+mod holes;
+mod mpeg_ts;
+mod numbers;
+mod pace;
+mod reader;
 pub mod stream;
-pub mod walk;
 
 use core::ffi::c_void;
-use core::ops::Range;
 
+use aya_ebpf::helpers::bpf_loop;
 use hpim_ebpf_common::FlowKey;
+pub use reader::{Datagram, FULL_DATAGRAM, Lengths, Reader, TS_PACKET_LEN, TsDatagram};
 
-use crate::shared::Stream;
+use crate::shared::{Fanout, MonitorState};
 
-/// Reads a packet, at offsets from its IP header.
-pub trait Reader {
-    /// Four bytes as a big-endian number, or zero if the packet ends before them.
-    fn word(&self, offset: u32) -> u32;
-
-    /// The same for twelve bytes.
-    fn words(&self, offset: u32) -> [u32; 3];
-
-    /// The same for the first four bytes of each MPEG-TS packet in a full datagram.
-    fn ts_headers(&self, offset: u32) -> mpeg_ts::Headers;
-
-    /// Copies the packet's first bytes.
-    ///
-    /// # Safety
-    ///
-    /// `to` must have room for `size` bytes.
-    unsafe fn copy(&self, to: *mut c_void, size: u32) -> bool;
-}
-
-/// Calls [`stream::examine`], [`walk::through_mpeg_ts`] and [`capture::offer`] for a packet.
+/// Calls [`stream::examine`], [`datagram::check`] and [`capture::offer`] for a packet.
 pub trait Watchers {
-    fn examine(&self, flow: &FlowKey, lengths: Lengths, monitor: u8, pauses: u32);
-    fn walk_mpeg_ts(&self, stream: &'static Stream, payload: Range<u32>, datagram_len: u32);
+    fn examine(&self, flow: &FlowKey, lengths: Lengths, fanout: &Fanout, pauses: u32);
+    fn check(&self, stream: &MonitorState, datagram: Datagram, numbering: u64);
     fn offer(&self, flow: &FlowKey, input: u32, lengths: Lengths);
 }
 
@@ -43,7 +29,7 @@ pub trait Watchers {
 /// global function once. Any other it checks for each way to its call, which would triple the time
 /// that a router takes to start.
 macro_rules! watchers {
-    ($reader:ident<$form:ident: $type:ty>($context:ident, $raw:ty); $($value:literal => $examine:ident, $walk:ident, $offer:ident;)*) => {
+    ($reader:ident<$form:ident: $type:ty>($context:ident, $raw:ty); $($value:literal => $examine:ident, $check:ident, $offer:ident;)*) => {
         $(
             #[unsafe(no_mangle)]
             #[inline(never)]
@@ -51,29 +37,28 @@ macro_rules! watchers {
                 ctx: *mut $raw,
                 flow: *const hpim_ebpf_common::FlowKey,
                 lengths: u64,
-                monitor: u32,
+                fanout: *const $crate::shared::Fanout,
                 pauses: u32,
             ) -> i32 {
-                // SAFETY: the pointer comes from a reference. Only the verifier thinks that it may be null.
-                let Some(flow) = (unsafe { flow.as_ref() }) else { return -1 };
+                // SAFETY: the pointers come from references. Only the verifier thinks that they may be null.
+                let (Some(flow), Some(fanout)) = (unsafe { (flow.as_ref(), fanout.as_ref()) }) else { return -1 };
                 let (reader, lengths) = ($reader::<$value>($context::new(ctx)), $crate::watch::Lengths(lengths));
-                $crate::watch::stream::examine(reader, flow, lengths, monitor as u8, pauses);
+                $crate::watch::stream::examine(reader, flow, lengths, fanout, pauses);
                 0
             }
 
             #[unsafe(no_mangle)]
             #[inline(never)]
-            extern "C" fn $walk(
+            extern "C" fn $check(
                 ctx: *mut $raw,
-                stream: *const $crate::shared::Stream,
-                start: u32,
-                end: u32,
-                datagram_len: u32,
+                stream: *const $crate::shared::MonitorState,
+                datagram: u64,
+                numbering: u64,
             ) -> i32 {
                 // SAFETY: the pointer comes from a reference into a map. Only the verifier thinks that it may be null.
                 let Some(stream) = (unsafe { stream.as_ref() }) else { return -1 };
                 let reader = $reader::<$value>($context::new(ctx));
-                $crate::watch::walk::through_mpeg_ts(reader, stream, start..end, datagram_len);
+                $crate::watch::datagram::check(reader, stream, $crate::watch::Datagram(datagram), numbering);
                 0
             }
 
@@ -90,18 +75,18 @@ macro_rules! watchers {
 
         impl<const $form: $type> $crate::watch::Watchers for $reader<$form> {
             #[inline(always)]
-            fn examine(&self, flow: &hpim_ebpf_common::FlowKey, lengths: $crate::watch::Lengths, monitor: u8, pauses: u32) {
+            fn examine(&self, flow: &hpim_ebpf_common::FlowKey, lengths: $crate::watch::Lengths, fanout: &$crate::shared::Fanout, pauses: u32) {
                 let ctx = aya_ebpf::EbpfContext::as_ptr(&self.0).cast();
                 $(if $form == $value {
-                    $examine(ctx, flow, lengths.0, monitor.into(), pauses);
+                    $examine(ctx, flow, lengths.0, fanout, pauses);
                 })*
             }
 
             #[inline(always)]
-            fn walk_mpeg_ts(&self, stream: &'static $crate::shared::Stream, payload: core::ops::Range<u32>, datagram_len: u32) {
+            fn check(&self, stream: &$crate::shared::MonitorState, datagram: $crate::watch::Datagram, numbering: u64) {
                 let ctx = aya_ebpf::EbpfContext::as_ptr(&self.0).cast();
                 $(if $form == $value {
-                    $walk(ctx, stream, payload.start, payload.end, datagram_len);
+                    $check(ctx, stream, datagram.0, numbering);
                 })*
             }
 
@@ -117,26 +102,9 @@ macro_rules! watchers {
 }
 pub(crate) use watchers;
 
-/// A packet's lengths. They fit one register, since a function takes at most five.
-#[derive(Clone, Copy)]
-pub struct Lengths(pub u64);
-
-impl Lengths {
-    #[inline(always)]
-    pub fn new(packet: u32, ip_header: u32, segment: u32) -> Self {
-        Self(u64::from(packet) << 32 | u64::from(ip_header) << 16 | u64::from(segment as u16))
-    }
-
-    fn packet(self) -> u32 {
-        (self.0 >> 32) as u32
-    }
-
-    fn ip_header(self) -> u32 {
-        (self.0 >> 16 & 0xff) as u32
-    }
-
-    /// The UDP payload in each datagram of a batch, and otherwise zero.
-    fn segment(self) -> u32 {
-        (self.0 & 0xffff) as u32
-    }
+/// Calls `step` so many times, or until it gives 1. Linux 6.1 misjudges a step that writes to the stack.
+#[inline(always)]
+fn repeat<W>(times: u32, step: extern "C" fn(u32, &W) -> i64, walk: &mut W) {
+    // SAFETY: the callback has the signature that the helper calls, and `walk` outlives the loop.
+    unsafe { bpf_loop(times, step as *mut c_void, (&raw mut *walk).cast(), 0) };
 }

@@ -1,167 +1,145 @@
-//! Telling loss and duplicates from the continuity counters of an MPEG transport stream (ITU-T H.222.0).
+//! Finding the MPEG-TS packets in a datagram. What only looks like them, such as their parity, is left out.
 
-use super::Reader;
-use crate::frame::Frame;
-use crate::shared::{MpegTsState, Shared, Stream};
+use super::continuity::{
+    self, AFTER_PAUSE, AT_START, NO_MPEG_TS, SYNC_BYTE, WITHIN_DUPLICATE, WITHIN_LATE,
+};
+use super::numbers::{self, Numbered, Verdict};
+use super::{Datagram, FULL_DATAGRAM, Reader, TS_PACKET_LEN, repeat};
+use crate::shared::{Continuity, MonitorState};
 
-pub const PACKET_LEN: u32 = 188;
-/// So many packets fit an Ethernet frame, and nearly every sender fills it.
-pub const FULL_DATAGRAM: u32 = 7;
-/// The first word of each packet in such a datagram.
-pub type Headers = [u32; FULL_DATAGRAM as usize];
+/// Packets with a timestamp in front, as on Blu-ray, and with DVB's Reed-Solomon bytes behind.
+const WITH_TIMESTAMP: u32 = 192;
+const WITH_PARITY: u32 = 204;
+const RTP_PADDING: u32 = 1 << 29;
+const RTP_EXTENSION: u32 = 1 << 28;
 
-const SYNC_BYTE: u32 = 0x47;
-/// The sync byte, and no transport error.
-const SOUND: u32 = SYNC_BYTE << 1;
-const NULL_PID: u32 = 0x1fff;
-const HAS_PAYLOAD: u32 = 0x10;
-const HAS_ADAPTATION: u32 = 0x20;
-const DISCONTINUITY: u32 = 0x80 << 16;
-
-/// Values of a stream's `phase`: where the walk through a datagram stands.
-const AT_START: u32 = 0;
-const AFTER_PAUSE: u32 = 1;
-const WITHIN: u32 = 2;
-const WITHIN_DUPLICATE: u32 = 3;
-
-/// A stored counter has its PID's high bits above it, and above those the number of its run.
-const NEXT_RUN: u32 = 1 << 9;
-
-/// Forgets all counters. A run's number is odd, and so never that of an unused place.
-#[inline(always)]
-fn begin_anew(ts: &MpegTsState) {
-    ts.run.set(ts.run.get().wrapping_add(2 * NEXT_RUN) | NEXT_RUN);
+struct Search<R> {
+    reader: R,
+    ts: &'static Continuity,
+    start: u32,
 }
 
-/// `has_missed` says that packets have gone by unchecked.
+/// Returns whether the datagram counts as checked.
 #[inline(always)]
-pub fn prepare(stream: &Stream, source_port: u32, has_missed: bool, has_paused: bool) {
-    let Stream { record, mpeg_ts: ts, .. } = stream;
-    if has_missed || ts.run.get() == 0 || record.sender.get() != source_port {
-        record.sender.set(source_port);
-        begin_anew(ts);
+pub fn check<R: Reader>(reader: R, stream: &'static MonitorState, datagram: Datagram) -> bool {
+    let (ts, counts) = (&stream.continuity, &stream.summary.counts);
+    ts.phase.set(if datagram.is_after_pause() { AFTER_PAUSE } else { AT_START });
+    ts.packets.set(0);
+    let first = reader.word(datagram.start());
+    // A datagram that begins within a packet may begin with any byte.
+    let is_rtp = ts.carry.get() == 0 && numbers::is_rtp(first, datagram);
+    if is_rtp && !datagram.is_fragment() {
+        find_behind_rtp(&reader, ts, datagram, first);
     }
-    ts.phase.set(if has_paused { AFTER_PAUSE } else { AT_START });
-}
-
-/// The place of a PID's last counter, and what stands above the counter there if it is this PID's.
-/// PIDs that share a place push each other out, which may hide a loss but never makes one up.
-#[inline(always)]
-fn place_of(ts: &MpegTsState, pid: u32, run: u32) -> (&Shared<u32>, u32) {
-    let place = pid.wrapping_add((pid >> 8) * 37) & 0xff;
-    (&ts.counters[place as usize], run | pid >> 8 << 4)
-}
-
-/// The counter that the packet before this one must have had.
-#[inline(always)]
-fn counter_before(header: u32) -> u32 {
-    header.wrapping_sub(u32::from(header & HAS_PAYLOAD != 0)) & 15
-}
-
-/// What tells a datagram from the next: the first twelve bytes of its first packet that is checked.
-#[inline(always)]
-fn beginning_of([header, second, third]: [u32; 3]) -> u64 {
-    u64::from(header) << 32 | u64::from(second ^ third)
-}
-
-/// Each header is in a cache line of its own. Loaded together, they are waited for only once.
-#[inline(always)]
-pub fn headers_in(datagram: Frame<{ (FULL_DATAGRAM * PACKET_LEN) as usize }>) -> Headers {
-    macro_rules! headers {
-        ($($place:literal)*) => { [$(datagram.load_u32::<{ $place * PACKET_LEN as usize }>()),*] };
-    }
-    headers!(0 1 2 3 4 5 6).map(u32::from_be)
-}
-
-/// A short cut through a full datagram at `offset`, for as long as nothing is amiss. Gives the number
-/// of packets that it has dealt with, and leaves the rest to [`check`].
-#[inline(always)]
-pub fn pass_in_sequence(stream: &Stream, reader: &impl Reader, offset: u32) -> u32 {
-    let Stream { record, mpeg_ts: ts, .. } = stream;
-    if ts.phase.get() == AFTER_PAUSE {
-        return 0;
-    }
-    let (run, mut passed) = (ts.run.get(), 0_u32);
-    // In a register, the verifier would walk on once for each pattern of null packets.
-    ts.nulls.set(0);
-    for header in reader.ts_headers(offset) {
-        let pid = header >> 8 & NULL_PID;
-        if header >> 23 != SOUND {
-            break;
+    let mut sender = datagram.source_port();
+    if ts.packets.get() != 0 {
+        let header = reader.words(datagram.start());
+        sender ^= header[2];
+        match numbers::judge(stream, &Numbered::rtp(header, datagram, false)) {
+            Verdict::ONWARD => ts.phase.set(AT_START),
+            Verdict::ANEW => continuity::begin_anew(ts),
+            Verdict::LATE => ts.phase.set(WITHIN_LATE),
+            Verdict::DUPLICATE => ts.phase.set(WITHIN_DUPLICATE),
+            _ => return false,
         }
-        if pid != NULL_PID {
-            let (place, owner) = place_of(ts, pid, run);
-            if place.get() != owner | counter_before(header) {
-                break;
-            }
-            place.set(owner | header & 15);
-        } else {
-            ts.nulls.set(ts.nulls.get() | 1 << passed);
+    } else if datagram.is_fragment() || !find_plain(&reader, ts, datagram) {
+        // It may have held packets that we cannot see. Parity and RTCP hold none.
+        if datagram.is_fragment() || first >> 30 != 2 || ts.carry.get() != 0 {
+            continuity::begin_anew(ts);
         }
-        passed += 1;
+        ts.carry.set(0);
+        return false;
     }
-    let (checked, first) = match ts.nulls.get() {
-        0 => (passed, offset),
-        nulls => {
-            (passed.saturating_sub(nulls.count_ones()), offset + nulls.trailing_ones() * PACKET_LEN)
+    let is_new_sender = ts.sender.get() != sender && ts.sender.get() != 0;
+    if is_new_sender {
+        continuity::begin_anew(ts);
+    }
+    ts.sender.set(sender);
+    continuity::check(reader, stream);
+    if ts.phase.get() == NO_MPEG_TS {
+        return false;
+    }
+    // Senders that take turns leave nothing to compare a counter with.
+    let (awaiting, checked) = (ts.awaiting.get(), ts.checked.get());
+    ts.awaiting.set(if is_new_sender { checked } else { 0 });
+    if !is_new_sender {
+        counts.checked.count(u64::from(awaiting) + u64::from(checked));
+    }
+    !is_new_sender || awaiting == 0
+}
+
+#[inline(always)]
+fn is_sync(reader: &impl Reader, offset: u32) -> bool {
+    reader.word(offset) >> 24 == SYNC_BYTE
+}
+
+#[inline(always)]
+fn find_behind_rtp(reader: &impl Reader, ts: &Continuity, datagram: Datagram, first: u32) {
+    let (mut start, mut end) =
+        (datagram.start() + 12 + 4 * (first >> 24 & 15), datagram.start() + datagram.length());
+    if first & RTP_EXTENSION != 0 {
+        start += 4 + 4 * (reader.word(start) & 0xffff);
+    }
+    if first & RTP_PADDING != 0 {
+        end = end.saturating_sub(reader.word(end - 4) & 0xff);
+    }
+    find_whole(reader, ts, start, end.saturating_sub(start));
+}
+
+/// Notes where the packets are, if these bytes are nothing but whole ones.
+#[inline(always)]
+fn find_whole(reader: &impl Reader, ts: &Continuity, start: u32, length: u32) {
+    // The usual length spares the divisions.
+    let (first, stride, packets) = match length {
+        _ if length == FULL_DATAGRAM * TS_PACKET_LEN => (start, TS_PACKET_LEN, FULL_DATAGRAM),
+        _ if length.is_multiple_of(TS_PACKET_LEN) => (start, TS_PACKET_LEN, length / TS_PACKET_LEN),
+        _ if length.is_multiple_of(WITH_PARITY) => (start, WITH_PARITY, length / WITH_PARITY),
+        _ if length.is_multiple_of(WITH_TIMESTAMP) => {
+            (start + 4, WITH_TIMESTAMP, length / WITH_TIMESTAMP)
         }
+        _ => return,
     };
-    ts.phase.set(if checked == 0 { AT_START } else { WITHIN });
-    if checked != 0 {
-        record.checked.count(checked.into());
-        ts.beginning.set(beginning_of(reader.words(first)));
+    ts.first.set(first);
+    ts.stride.set(stride);
+    if is_sync(reader, first) {
+        ts.packets.set(packets);
     }
-    passed
 }
 
-/// Checks the MPEG-TS packet at `offset`.
+/// For a datagram without RTP. ffmpeg, unless told otherwise, cuts packets wherever a datagram is full.
 #[inline(always)]
-pub fn check(stream: &Stream, reader: &impl Reader, offset: u32, is_first: bool) {
-    let (Stream { record, mpeg_ts: ts, .. }, header) = (stream, reader.word(offset));
-    let (pid, counter, mut phase) = (header >> 8 & NULL_PID, header & 15, ts.phase.get());
-    if is_first && phase >= WITHIN {
-        phase = AT_START;
-        ts.phase.set(phase);
+fn find_plain<R: Reader>(reader: &R, ts: &'static Continuity, datagram: Datagram) -> bool {
+    let (start, length) = (datagram.start(), datagram.length());
+    find_whole(reader, ts, start, length);
+    if ts.packets.get() != 0 {
+        ts.carry.set(0);
+        return true;
     }
-    if header >> 23 != SOUND || pid == NULL_PID {
-        // A sender that cuts packets across datagrams hides them from us, which is no loss.
-        if header >> 24 != SYNC_BYTE {
-            begin_anew(ts);
-        }
-        return;
+    let first = start + ts.carry.get().saturating_sub(1);
+    let is_short = first + TS_PACKET_LEN >= start + length;
+    let is_aligned = is_sync(reader, first)
+        && if is_short { ts.carry.get() != 0 } else { is_sync(reader, first + TS_PACKET_LEN) };
+    ts.first.set(if is_aligned { first } else { u32::MAX });
+    // After a loss, the next packet may begin anywhere.
+    if !is_aligned && ts.carry.get() != 0 {
+        repeat(TS_PACKET_LEN / 4, search, &mut Search { reader, ts, start });
     }
-    record.checked.count(1);
-    // A sender that has restarted on the same port counts from zero again.
-    if phase == AFTER_PAUSE && counter == 0 {
-        begin_anew(ts);
+    let rest = (start + length).saturating_sub(ts.first.get());
+    if rest == 0 || !length.is_multiple_of(4) {
+        return false;
     }
-    let (place, owner) = place_of(ts, pid, ts.run.get());
-    let (stored, due) = (place.get(), counter_before(header));
-    // Most packets end here, and so only their headers are read.
-    if phase == WITHIN && stored == owner | due {
-        return place.set(owner | counter);
+    let packets = rest.div_ceil(TS_PACKET_LEN);
+    ts.stride.set(TS_PACKET_LEN);
+    ts.packets.set(packets);
+    ts.carry.set(packets * TS_PACKET_LEN - rest + 1);
+    true
+}
+
+extern "C" fn search<R: Reader>(word: u32, &Search { reader, ts, start }: &Search<&R>) -> i64 {
+    let first = start + 4 * word;
+    let is_found = (0..3).all(|packet| is_sync(reader, first + packet * TS_PACKET_LEN));
+    if is_found {
+        ts.first.set(first);
     }
-    let [_, second, third] = reader.words(offset);
-    let is_announced =
-        header & HAS_ADAPTATION != 0 && second >> 24 != 0 && second & DISCONTINUITY != 0;
-    let is_known = stored & !15 == owner && !is_announced;
-    let skipped = if is_known { due.wrapping_sub(stored) & 15 } else { 0 };
-    // A datagram that comes twice would look like a loss of nearly 16 packets.
-    let beginning = beginning_of([header, second, third]);
-    if phase == WITHIN_DUPLICATE
-        || (phase < WITHIN && skipped != 0 && beginning == ts.beginning.get())
-    {
-        ts.phase.set(WITHIN_DUPLICATE);
-        return record.duplicated.count(1);
-    }
-    if phase < WITHIN {
-        ts.beginning.set(beginning);
-        ts.phase.set(WITHIN);
-    }
-    place.set(owner | counter);
-    if skipped == 15 && header & HAS_PAYLOAD != 0 {
-        record.duplicated.count(1);
-    } else if skipped != 0 {
-        record.note_gap(skipped);
-    }
+    is_found.into()
 }

@@ -1,19 +1,28 @@
-//! Finding the stream to which a packet of a monitored flow belongs.
+//! Finding the stream to which a packet of a monitored flow belongs, and going through its datagrams.
 //!
-//! A NIC hands all datagrams between two ports to one CPU, so a stream's record needs no atomics.
+//! A NIC hands all datagrams between two ports to one CPU, so a stream's state needs no atomics.
 
 use hpim_ebpf_common::{FlowKey, StreamKey};
 
-use super::{Lengths, Reader, Watchers, mpeg_ts, rtp, walk};
-use crate::flow::{now, tick};
+use super::pace::{self, Arrival};
+use super::{Datagram, Lengths, Reader, Watchers, continuity, numbers, repeat};
 use crate::maps;
 use crate::packet::UDP;
-use crate::shared::{Stream, StreamEntry, StreamRecord};
+use crate::shared::{Fanout, MonitorEntry, MonitorState};
 
 const UDP_HEADER_LEN: u32 = 8;
 const IPV6_FRAGMENT_HEADER_LEN: u32 = 8;
-/// So many nanoseconds without a datagram may mean that the stream was stopped.
-const PAUSE: u64 = 500_000_000;
+
+/// Only its last datagram may be shorter than `segment`.
+struct Batch<R> {
+    reader: R,
+    stream: &'static MonitorState,
+    datagram: Datagram,
+    numbering: u64,
+    first: u16,
+    segment: u16,
+    end: u32,
+}
 
 /// The packet must be UDP, or a fragment of IPv6. `pauses` is its flow's.
 #[inline(always)]
@@ -21,49 +30,76 @@ pub fn examine<R: Reader + Watchers>(
     reader: R,
     flow: &FlowKey,
     lengths: Lengths,
-    monitor: u8,
+    fanout: &Fanout,
     pauses: u32,
 ) {
-    let Some((udp, is_whole)) = find_udp(&reader, flow, lengths.ip_header()) else { return };
+    let mut datagram = Datagram::of(fanout.monitor.get());
+    let Some(stream) = arrive(&reader, flow, lengths, pauses, &mut datagram) else { return };
+    let (first, end) = (datagram.start(), lengths.packet());
+    let (segment, numbering) = (lengths.segment(), fanout.numbering.get());
+    if !R::HAS_BATCHES || segment == 0 {
+        return reader.check(stream, datagram, numbering);
+    }
+    let count = end.wrapping_sub(first).div_ceil(segment);
+    let (first, segment) = (first as u16, segment as u16);
+    repeat(count, step, &mut Batch { reader, stream, datagram, numbering, first, segment, end });
+}
+
+/// Finds the packet's stream and its payload, and notes its time. The frame of this function is gone
+/// before the datagrams are checked, which leaves the stack to that.
+#[inline(never)]
+fn arrive(
+    reader: &impl Reader,
+    flow: &FlowKey,
+    lengths: Lengths,
+    pauses: u32,
+    datagram: &mut Datagram,
+) -> Option<&'static MonitorState> {
+    let (udp, is_whole) = find_udp(reader, flow, lengths.ip_header())?;
     let (first, end) = (udp + UDP_HEADER_LEN, lengths.packet());
-    if end < first + 12 {
-        return;
-    }
-    let ports = reader.word(udp);
-    let Some(stream) = look_up(flow, ports as u16, monitor) else { return };
-    let (source_port, arrival) = (ports >> 16, note_arrival(&stream.record, pauses));
-    let datagram_len = if lengths.segment() == 0 { end - first } else { lengths.segment() };
-    if monitor == StreamKey::RTP {
-        // A first fragment has the whole of an RTP header.
-        if arrival == Arrival::AfterUnwanted {
-            rtp::begin_anew(stream);
+    let (length, ports) = (end.checked_sub(first)?, reader.word(udp));
+    *datagram = datagram.sent_from((ports >> 16) as u16, !is_whole).at(first, length);
+    let stream = look_up(flow, ports as u16, datagram.monitor())?;
+    match pace::note(&stream.summary.pace, end, pauses) {
+        Arrival::Steady => {}
+        Arrival::AfterPause => *datagram = datagram.after_pause(),
+        Arrival::AfterUnwanted => {
+            numbers::forget(&stream.numbers);
+            continuity::begin_anew(&stream.continuity);
         }
-        return walk::through_rtp(reader, stream, first..end, datagram_len, source_port);
     }
-    let can_check = is_whole && datagram_len >= mpeg_ts::PACKET_LEN;
-    let has_missed = arrival == Arrival::AfterUnwanted || !can_check;
-    mpeg_ts::prepare(stream, source_port, has_missed, arrival == Arrival::AfterPause);
-    if can_check {
-        reader.walk_mpeg_ts(stream, first..end, datagram_len);
-    }
+    Some(stream)
+}
+
+extern "C" fn step<R: Watchers>(place: u32, batch: &Batch<R>) -> i64 {
+    let start = u32::from(batch.first) + place * u32::from(batch.segment);
+    let length = batch.end.wrapping_sub(start).min(batch.segment.into());
+    batch.reader.check(batch.stream, batch.datagram.at(start, length), batch.numbering);
+    0
 }
 
 /// Adds the stream if it is new. None if there is no room.
 #[inline(always)]
-fn look_up(flow: &FlowKey, port: u16, monitor: u8) -> Option<&'static Stream> {
+fn look_up(flow: &FlowKey, port: u16, monitor: u8) -> Option<&'static MonitorState> {
     let key = StreamKey::new(*flow, port, monitor);
-    let (entry, words) = (maps::stream_entry(key.home())?, flow.words());
+    let entry = maps::stream_entry(key.home())?;
+    // Loaded afresh, the words need not wait on the stack during the lookup.
+    let words = core::hint::black_box(flow).words();
     let difference = |word: usize| entry.key.flow[word].get() ^ words[word];
     let other_tag = entry.key.tag.get() ^ key.tag;
     if other_tag | difference(0) | difference(1) | difference(2) | difference(3) == 0 {
-        return Some(&entry.stream);
+        return Some(&entry.state);
     }
     look_further(entry, flow, key.tag)
 }
 
-/// A frame of its own keeps the key off the caller's stack, which on Linux 6.1 has no room for it.
+/// A frame of its own keeps the key off the caller's stack.
 #[inline(never)]
-fn look_further(home: &'static StreamEntry, flow: &FlowKey, tag: u64) -> Option<&'static Stream> {
+fn look_further(
+    home: &'static MonitorEntry,
+    flow: &FlowKey,
+    tag: u64,
+) -> Option<&'static MonitorState> {
     let key = StreamKey { flow: *flow, tag };
     if let Some(stream) = maps::further_stream(&key) {
         return Some(stream);
@@ -73,7 +109,7 @@ fn look_further(home: &'static StreamEntry, flow: &FlowKey, tag: u64) -> Option<
     }
     home.key.flow.iter().zip(flow.words()).for_each(|(stored, word)| stored.set(word));
     home.key.tag.set(tag);
-    Some(&home.stream)
+    Some(&home.state)
 }
 
 /// Gives the UDP header's offset, and whether the datagram is whole. A later fragment has none.
@@ -91,36 +127,4 @@ fn find_udp(reader: &impl Reader, flow: &FlowKey, ip_header: u32) -> Option<(u32
     let (protocol, offset, has_more) =
         ((fragment >> 24) as u8, fragment & 0xfff8, fragment & 1 != 0);
     (protocol == UDP && offset == 0).then_some((ip_header + IPV6_FRAGMENT_HEADER_LEN, !has_more))
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Arrival {
-    Steady,
-    AfterPause,
-    /// The router had not asked for the flow, so what it has missed is not lost.
-    AfterUnwanted,
-}
-
-#[inline(always)]
-fn note_arrival(record: &StreamRecord, pauses: u32) -> Arrival {
-    let (tick, mut has_paused) = (tick(), false);
-    if record.tick.get() != tick {
-        let now = now();
-        has_paused = now.wrapping_sub(record.last_seen.get()) > PAUSE;
-        record.last_seen.set(now);
-        record.tick.set(tick);
-    }
-    if record.pauses.get() != pauses || (has_paused && pauses & 1 == 1) {
-        record.pauses.set(pauses);
-        return Arrival::AfterUnwanted;
-    }
-    if has_paused { Arrival::AfterPause } else { Arrival::Steady }
-}
-
-impl StreamRecord {
-    #[inline(always)]
-    pub(super) fn note_gap(&self, packets: u32) {
-        self.missing.count(packets.into());
-        self.last_gap.set(self.last_seen.get());
-    }
 }

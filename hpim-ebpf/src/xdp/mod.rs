@@ -100,7 +100,7 @@ fn forward<const TAG: usize>(
     let key = packet.key;
     let flow = flow::look_up(&key)?;
     let (fanout, cpu, device) = (flow.fanout, flow::cpu(), ctx.ingress_ifindex() as u32);
-    let (ttl, flags) = (flow.effective_ttl(packet.ttl), fanout.flags.get());
+    let (ttl, flags) = (flow.fanout.effective_ttl(packet.ttl), fanout.flags.get());
     let (mac, start) = (packet.group_mac(), Frame::<ETHERNET_LEN>::of(ctx)?);
     let is_plain = (fanout.input_device.get() == device || flags & Fanout::BONDED_INPUT != 0)
         && fanout.input_vlan.get() == vlan
@@ -150,7 +150,7 @@ fn forward<const TAG: usize>(
         reader().offer(&key, input, lengths());
     }
     if flags & Fanout::MONITORED != 0 && packet.may_hold_udp() {
-        reader().examine(&key, lengths(), fanout.monitor.get(), flow.entry.pauses.get());
+        reader().examine(&key, lengths(), fanout, flow.entry.pauses.get());
     }
     if flags & Fanout::LIMITED != 0
         && let Some(record) = flow.record()
@@ -165,6 +165,9 @@ fn forward<const TAG: usize>(
         0 => drop_as(input, DropReason::NoOutputs),
         _ => {
             set_ttl(frame, packet, ttl - 1);
+            if let dscp @ 1.. = fanout.set_dscp.get() {
+                set_dscp(frame, packet.ipv6, dscp);
+            }
             match reframe::<TAG>(ctx, packet, available, &flow, flags) {
                 Some(()) => (broadcast, Fate::on_xdp(outputs)),
                 None => drop_as(input, DropReason::OutputFailed),
@@ -212,6 +215,17 @@ fn set_ttl(frame: Frame<IPV4_END>, packet: &Packet, ttl: u8) {
     }
 }
 
+#[inline(always)]
+fn set_dscp(frame: Frame<IPV4_END>, is_ipv6: bool, dscp: u8) {
+    let old = frame.load_u16::<ETHERNET_LEN>();
+    let new = packet::with_dscp(old, is_ipv6, dscp);
+    frame.store_u16::<ETHERNET_LEN>(new.into());
+    if !is_ipv6 {
+        let checksum = packet::mend_checksum(frame.load_u16::<{ IPV4_TTL + 2 }>(), old, new);
+        frame.store_u16::<{ IPV4_TTL + 2 }>(checksum.into());
+    }
+}
+
 /// Makes an untagged frame that is ready for the program on the copies. A trailer goes too, since
 /// the kernel holds the whole frame against an output's MTU.
 #[inline(always)]
@@ -222,10 +236,15 @@ fn reframe<const TAG: usize>(
     flow: &Known,
     flags: u8,
 ) -> Option<()> {
-    let trailer = available.saturating_sub(packet.length.max(SHORTEST_PAYLOAD));
+    let trailer = available as i32 - packet.length.max(SHORTEST_PAYLOAD) as i32;
+    // The tag counted toward the shortest frame, and some drivers drop one that is shorter.
+    if TAG != 0 && trailer < 0 {
+        // SAFETY: the context is valid, and the frame is looked up afresh below.
+        unsafe { bpf_xdp_adjust_tail(ctx.ctx, -trailer) };
+    }
     // SAFETY: the context is valid, and the frame is looked up afresh below.
     let failed = unsafe {
-        (trailer != 0 && bpf_xdp_adjust_tail(ctx.ctx, -(trailer as i32)) != 0)
+        (trailer > 0 && bpf_xdp_adjust_tail(ctx.ctx, -trailer) != 0)
             || (TAG != 0 && bpf_xdp_adjust_head(ctx.ctx, TAG as i32) != 0)
     };
     let frame = Frame::<ETHERNET_LEN>::of(ctx).filter(|_| !failed)?;

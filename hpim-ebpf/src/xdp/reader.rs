@@ -8,16 +8,15 @@ use aya_ebpf::programs::XdpContext;
 
 use crate::frame::Frame;
 use crate::packet::ETHERNET_LEN;
-use crate::watch::mpeg_ts::{self, Headers};
-use crate::watch::{Reader, watchers};
+use crate::watch::{Reader, TsDatagram, watchers};
 
 /// `TAG` is the length of the frame's VLAN tag.
 pub struct XdpReader<const TAG: usize>(pub XdpContext);
 
 watchers! {
     XdpReader<TAG: usize>(XdpContext, xdp_md);
-    0 => examine_untagged, walk_untagged, offer_untagged;
-    4 => examine_tagged, walk_tagged, offer_tagged;
+    0 => examine_untagged, check_untagged, offer_untagged;
+    4 => examine_tagged, check_tagged, offer_tagged;
 }
 
 impl<const TAG: usize> XdpReader<TAG> {
@@ -28,9 +27,16 @@ impl<const TAG: usize> XdpReader<TAG> {
 }
 
 impl<const TAG: usize> Reader for XdpReader<TAG> {
+    const HAS_BATCHES: bool = false;
+
     #[inline(always)]
     fn word(&self, offset: u32) -> u32 {
         self.at::<4>(offset).map_or(0, |frame| u32::from_be(frame.load_u32::<0>()))
+    }
+
+    #[inline(always)]
+    fn long(&self, offset: u32) -> u64 {
+        self.at::<8>(offset).map_or(0, |frame| u64::from_be(frame.load_u64::<0>()))
     }
 
     #[inline(always)]
@@ -40,8 +46,8 @@ impl<const TAG: usize> Reader for XdpReader<TAG> {
     }
 
     #[inline(always)]
-    fn ts_headers(&self, offset: u32) -> Headers {
-        self.at(offset).map_or([0; _], mpeg_ts::headers_in)
+    fn ts_datagram(&self, offset: u32) -> Option<TsDatagram> {
+        self.at(offset)
     }
 
     #[inline(always)]

@@ -94,6 +94,10 @@ impl Details {
             device.features = device.features.without(Features::TAG_STRIPPING);
             return;
         }
+        let stripping = device.features.and(Features::TAG_STRIPPING);
+        let tool = self.ethtool.as_mut().filter(|_| !stripping.is_empty());
+        let changeable = tool.and_then(|tool| tool.changeable_features(id).ok());
+        device.always_strips_tags = changeable.is_some_and(|it| !stripping.without(it).is_empty());
         if device.driver.is_none() {
             device.driver = ethtool::driver(id).ok();
         }

@@ -67,6 +67,8 @@ pub struct Device {
     pub driver: Option<String>,
     /// Those that are on. Only a NIC counts as stripping tags.
     pub features: Features,
+    /// It cannot be told to leave the tags on.
+    pub always_strips_tags: bool,
     /// The driver discards the XDP frames that are sent from a CPU with this number or a higher one.
     pub xdp_cpus: Option<u16>,
     pub xdp_program: Option<u32>,
@@ -99,6 +101,7 @@ impl Device {
     pub(super) fn inherit(&mut self, old: Self) {
         (self.addresses, self.xdp_features) = (old.addresses, old.xdp_features);
         (self.driver, self.features, self.xdp_cpus) = (old.driver, old.features, old.xdp_cpus);
+        self.always_strips_tags = old.always_strips_tags;
     }
 
     /// Takes in an announced address, and puts it where the kernel has.

@@ -118,7 +118,7 @@ impl BitOr for Features {
 /// Waits for the RTNL lock, and the driver may reset the link.
 pub fn change_features(id: InterfaceIndex, needed: Features) -> io::Result<Features> {
     let mut device = Ethtool::open()?;
-    let asked = device.active_features(id)?.unmet(needed).and(device.features(id, FEATURES_HW)?);
+    let asked = device.active_features(id)?.unmet(needed).and(device.changeable_features(id)?);
     device.set_features(id, asked, Features::NEEDED_ON)?;
     let refused = device.active_features(id)?.unmet(asked);
     // The kernel remembers a wish that the driver has refused, and might grant it after our stop.
@@ -151,6 +151,10 @@ impl Ethtool {
 
     pub fn active_features(&mut self, id: InterfaceIndex) -> io::Result<Features> {
         self.features(id, FEATURES_ACTIVE)
+    }
+
+    pub fn changeable_features(&mut self, id: InterfaceIndex) -> io::Result<Features> {
+        self.features(id, FEATURES_HW)
     }
 
     /// How many channels receive.

@@ -113,6 +113,7 @@ pub fn link(payload: &[u8]) -> Option<(InterfaceIndex, Device)> {
         has_qdisc: qdisc.is_some_and(|qdisc| queues(&qdisc)),
         driver: None,
         features: Features::NONE,
+        always_strips_tags: false,
         xdp_cpus: None,
         xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_PROG_ID).and_then(u32_of),
         xdp_features: None,

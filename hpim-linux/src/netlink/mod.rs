@@ -36,7 +36,7 @@ pub use allmulticast::set_allmulticast;
 use anyhow::{Result, bail};
 pub use bond::{Bond, BondMember};
 pub use device::{Device, DeviceAddress, DeviceKind, Devices, Framing};
-pub use drivers::has_xdp_redirect;
+pub use drivers::{has_xdp_redirect, how_to_reveal_headers, how_to_reveal_xdp, must_not_send_xdp};
 pub use drops::transmit_drops;
 pub use ethtool::{Features, change_features, driver, restore_features};
 pub use filters::ingress_filter_programs;

@@ -20,15 +20,22 @@ pub struct Qdisc {
     pub is_root: bool,
     /// The plain `ingress` qdisc, which keeps `clsact` out and has no hook for egress.
     pub is_ingress_only: bool,
+    /// It is there to hold traffic to a rate, and so drops on purpose.
+    pub shapes: bool,
     pub drops: u32,
 }
 
 pub fn qdiscs() -> io::Result<Vec<Qdisc>> {
     let parse = |message: &Vec<u8>| {
+        let kind = attribute(message, HEADER_LEN, libc::TCA_KIND)?;
         Some(Qdisc {
             interface: InterfaceIndex(u32_of(message.get(INDEX..)?)?),
             is_root: u32_of(message.get(PARENT..)?)? == ROOT,
-            is_ingress_only: attribute(message, HEADER_LEN, libc::TCA_KIND)? == b"ingress\0",
+            is_ingress_only: kind == b"ingress\0",
+            shapes: matches!(
+                kind,
+                b"htb\0" | b"tbf\0" | b"hfsc\0" | b"cake\0" | b"cbs\0" | b"netem\0"
+            ),
             drops: attribute(message, HEADER_LEN, libc::TCA_STATS)
                 .and_then(|stats| u32_of(stats.get(DROPS..)?))
                 .unwrap_or(0),

@@ -1,8 +1,8 @@
 //! What an interface's state machines see of the router.
 
 use super::{
-    Address, Change, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Notice,
-    Protocol, Queues, Rejection, Settings, Transmit, Update,
+    Address, Change, Event, Family, Instant, InterfaceId, InterfaceOptions, InterfaceSettings,
+    Notice, Protocol, Queues, Rejection, Settings, Transmit, Update,
 };
 
 pub(crate) struct Context<'a, A> {
@@ -17,6 +17,12 @@ pub(crate) struct Context<'a, A> {
 impl<A: Address> Context<'_, A> {
     pub fn address(&self) -> A {
         self.interface.address.unwrap_or(A::UNSPECIFIED)
+    }
+
+    /// Whether IGMP or MLD can be sent. Only IGMP may come from the unspecified address.
+    pub fn can_speak(&self) -> bool {
+        self.interface.address.is_some()
+            || (A::FAMILY == Family::V4 && self.options.speaks_unnumbered)
     }
 
     pub fn transmit(&mut self, protocol: Protocol, destination: A, payload: Vec<u8>) {

@@ -43,7 +43,10 @@ pub(crate) use rota::Rota;
 pub(crate) use route::LastRoute;
 pub use route::{Metric, NextHop, Preference, Rib, Route, Rpc};
 pub use rule_book::RuleBook;
-pub use rules::{Action, BitRate, MatchingRules, Monitor, Rule, RuleNumber, Treatment};
+pub use rules::{
+    Action, BitRate, Dscp, MatchingRules, Monitor, PayloadField, Rule, RuleNumber, Sequence,
+    Treatment,
+};
 pub use sequence::{BootTime, Sn, SyncSn};
 pub(crate) use settings::covers;
 pub use settings::{FlowRange, InterfaceOptions, InterfaceSettings, Limits, Settings};

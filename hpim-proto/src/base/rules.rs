@@ -29,7 +29,35 @@ pub enum Monitor {
     Rtp,
     /// By its continuity counters.
     MpegTs,
+    /// By the numbers of MoldUDP64's messages.
+    Moldudp64,
+    /// By the numbers that a [`Sequence`] describes.
+    Sequence,
 }
+
+/// A whole number in each UDP payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct PayloadField {
+    /// The bytes before it.
+    pub offset: u16,
+    /// Its own bytes, from 1 to 8.
+    pub width: u8,
+}
+
+/// How a feed numbers its datagrams, or the messages in them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Sequence {
+    /// That of the datagram, or of its first message.
+    pub number: PayloadField,
+    /// How many messages it has, where those are numbered.
+    pub count: Option<PayloadField>,
+    /// Holds for both.
+    pub is_little_endian: bool,
+}
+
+/// A Differentiated Services Code Point, from 0 to 63.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Dscp(pub u8);
 
 /// Bits a second, counted by the packets' IP lengths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -65,14 +93,31 @@ pub struct Rule<A> {
     pub max_rate: Option<BitRate>,
     /// How their health is checked.
     pub monitor: Option<Monitor>,
+    /// Goes with [`Monitor::Sequence`].
+    pub sequence: Option<Sequence>,
+    /// What their copies are marked with.
+    pub set_dscp: Option<Dscp>,
 }
 
 impl<A> Default for Rule<A> {
     #[allow(deprecated, reason = "every field needs a value")]
     fn default() -> Self {
         let (sources, groups, inputs, outputs, from, to) = Default::default();
-        let (action, set_ttl, max_rate, monitor) = Default::default();
-        Self { sources, groups, inputs, outputs, from, to, action, set_ttl, max_rate, monitor }
+        let (action, set_ttl, max_rate, monitor, sequence, set_dscp) = Default::default();
+        Self {
+            sources,
+            groups,
+            inputs,
+            outputs,
+            from,
+            to,
+            action,
+            set_ttl,
+            max_rate,
+            monitor,
+            sequence,
+            set_dscp,
+        }
     }
 }
 
@@ -115,6 +160,10 @@ pub struct Treatment {
     pub max_rate: Option<BitRate>,
     /// See [`Rule::monitor`].
     pub monitor: Option<Monitor>,
+    /// See [`Rule::sequence`].
+    pub sequence: Option<Sequence>,
+    /// See [`Rule::set_dscp`].
+    pub set_dscp: Option<Dscp>,
 }
 
 /// The rules that match one flow, in order. For each key, the first that has it decides.
@@ -158,12 +207,20 @@ impl<A: Address> MatchingRules<'_, A> {
         self.first(|rule| rule.max_rate)
     }
 
+    /// The DSCP of the flow's copies, with the rule that sets it.
+    pub fn set_dscp(&self) -> Option<(RuleNumber, Dscp)> {
+        self.first(|rule| rule.set_dscp)
+    }
+
     pub(crate) fn treatment(&self) -> Treatment {
+        let monitor = self.first(|rule| Some((rule.monitor?, rule.sequence))).map(|(_, it)| it);
         Treatment {
             is_denied: self.denial().is_some(),
             set_ttl: self.set_ttl().map(|(_, ttl)| ttl),
             max_rate: self.max_rate().map(|(_, rate)| rate),
-            monitor: self.first(|rule| rule.monitor).map(|(_, monitor)| monitor),
+            monitor: monitor.map(|(kind, _)| kind),
+            sequence: monitor.and_then(|(_, sequence)| sequence),
+            set_dscp: self.set_dscp().map(|(_, dscp)| dscp),
         }
     }
 }

@@ -144,6 +144,10 @@ pub struct InterfaceOptions<A> {
     pub allowed_groups: Option<Vec<Prefix<A>>>,
     /// If given, these are the source-specific groups, instead of the standard ones.
     pub ssm_ranges: Option<Vec<Prefix<A>>>,
+    /// Without an address, IGMP is sent from 0.0.0.0 (RFC 3376, 4.2.13). The caller must be able to.
+    pub speaks_unnumbered: bool,
+    /// Tells snooping switches of the router even where neither IGMP nor MLD runs.
+    pub advertises: bool,
 }
 
 impl<A> Default for InterfaceOptions<A> {
@@ -157,6 +161,8 @@ impl<A> Default for InterfaceOptions<A> {
             static_ranges: Vec::new(),
             allowed_groups: None,
             ssm_ranges: None,
+            speaks_unnumbered: false,
+            advertises: false,
         }
     }
 }

@@ -9,7 +9,7 @@ use super::demand::DemandChannel;
 use super::liveness::Prober;
 use super::sync::Exchange;
 use crate::base::{Address, BootTime, Instant, Sg, Sn};
-use crate::hpim::wire::{Extension, Offer};
+use crate::hpim::wire::{Extension, KeyId, Offer};
 
 /// By then a backlog has either been read, or been noted again.
 const BACKLOG_GRACE: Duration = Duration::from_millis(100);
@@ -72,6 +72,10 @@ pub struct Neighbor<A> {
     /// It knows nothing of the reports before this.
     pub hears_hosts_since: Instant,
     pub offer: Option<Offer<A>>,
+    /// That of its last message, on a link with keys.
+    pub key_id: Option<KeyId>,
+    /// Whether the last message in its name was ignored.
+    pub is_rejected: bool,
     /// Only for a neighbor that has been SYNCED and answers probes.
     pub prober: Option<Prober>,
     pub demand: DemandChannel<A>,

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{Call, Interface};
 use crate::base::{Address, BootTime, InterfaceOptions, InterfaceSettings, Join};
 use crate::hpim::Link;
-use crate::membership::{Host, Membership};
+use crate::membership::{Advertiser, Host, Membership};
 
 /// What an interface had before a change.
 struct Before<A> {
@@ -68,7 +68,7 @@ impl<A: Address> Interface<A> {
         let (new, options) = (&self.settings, &self.options);
         let joins_groups = options.upstream || !options.join_groups.is_empty();
         if let Some(host) = self.host.take_if(|_| !joins_groups) {
-            host.stop(&mut call.context(new, options));
+            host.stop(&mut call.context(new, options), &self.listeners);
         } else if joins_groups {
             let host = self.host.get_or_insert_with(Host::new);
             if old.was_suspended
@@ -91,6 +91,16 @@ impl<A: Address> Interface<A> {
             Some(_) => {}
             slot => *slot = Some(Membership::start(cx)),
         }
+        let advertises =
+            options.advertises && !options.upstream && !new.membership && new.address.is_some();
+        self.advertiser = advertises.then(|| self.advertiser.unwrap_or(Advertiser::start(cx.now)));
+    }
+
+    /// For an interface that is about to be removed.
+    pub fn leave_groups(&mut self, call: &mut Call<'_, A>) {
+        if let Some(host) = self.host.take() {
+            host.stop(&mut call.context(&self.settings, &self.options), &self.listeners);
+        }
     }
 
     /// Gives the groups that have changed.
@@ -107,6 +117,7 @@ impl<A: Address> Interface<A> {
             link.stop(&mut call.context(&self.settings, &self.options));
         }
         self.membership.iter_mut().for_each(Membership::suspend);
+        self.advertiser = None;
     }
 
     /// Forgets all members of a suspended interface that goes for good.

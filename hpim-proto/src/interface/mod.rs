@@ -17,7 +17,7 @@ pub(crate) use table::InterfaceTable;
 
 use crate::base::{Address, InterfaceOptions, InterfaceSettings, Join, Sg, SourceFilter, covers};
 use crate::hpim::{DemandChannel, Identity, Link, Neighbor};
-use crate::membership::{Host, Membership};
+use crate::membership::{Advertiser, Host, Membership};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Interface<A: Address> {
@@ -31,6 +31,8 @@ pub(crate) struct Interface<A: Address> {
     former_identity: Option<Identity<A>>,
     /// IGMP or MLD, if it runs here.
     pub membership: Option<Membership<A>>,
+    /// Runs in their place.
+    advertiser: Option<Advertiser>,
     /// Their host side, if the router joins groups here.
     pub host: Option<Host<A>>,
     /// What programs on the router itself have joined here.
@@ -46,6 +48,7 @@ impl<A: Address> Interface<A> {
             former_peers: 0,
             former_identity: None,
             membership: None,
+            advertiser: None,
             host: None,
             listeners: BTreeSet::new(),
         }

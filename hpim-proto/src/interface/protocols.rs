@@ -6,7 +6,7 @@ use crate::base::{
     Join, Queues, Rejection, Settings, earliest,
 };
 use crate::hpim::{Link, Trees};
-use crate::membership::{self, Host, Membership, Message};
+use crate::membership::{self, Advertiser, Host, Membership, Message};
 
 /// What the router lends an interface while it acts.
 pub struct Call<'a, A> {
@@ -99,6 +99,9 @@ impl<A: Address> Interface<A> {
     /// Returns how many entries of its memberships that took a pass over.
     pub fn handle_timeout(&mut self, call: &mut Call<'_, A>, trees: &dyn Trees<A>) -> usize {
         self.with_link(call, |link, cx| link.handle_timeout(cx, trees));
+        if let Some(advertiser) = &mut self.advertiser {
+            advertiser.handle_timeout(&mut call.context(&self.settings, &self.options));
+        }
         self.with_membership(call, Membership::handle_timeout).unwrap_or(0)
     }
 
@@ -114,6 +117,7 @@ impl<A: Address> Interface<A> {
         earliest([
             self.link.as_ref().and_then(Link::deadline),
             self.membership.as_ref().and_then(Membership::deadline),
+            self.advertiser.map(Advertiser::deadline),
             self.host.as_ref().filter(|_| !is_suspended).and_then(Host::deadline),
         ])
     }

@@ -1,6 +1,7 @@
 //! IGMPv3 (RFC 9776) and MLDv2 (RFC 9777), with older hosts and routers. This is the router side, and
 //! `host` has the other.
 
+mod advertisement;
 mod codec;
 mod compatibility;
 mod group;
@@ -18,6 +19,7 @@ use std::ops::Bound;
 use std::time::Duration;
 
 pub use crate::base::{MembershipNotice, MembershipOptions, Version};
+pub(crate) use advertisement::Advertiser;
 pub use codec::{decode, encode, ip_protocol, sealed};
 use group::{Conditions, Group};
 pub use group::{FilterMode, GroupOrigin, GroupStatus};
@@ -158,7 +160,12 @@ impl<A: Address> Membership<A> {
 
     /// Forgets every member.
     pub fn clear(&mut self, cx: &mut Context<'_, A>) {
-        std::mem::take(&mut self.groups).into_keys().for_each(|it| cx.out.touch_group(it, cx.id));
+        for (address, group) in std::mem::take(&mut self.groups) {
+            cx.out.touch_group(address, cx.id);
+            if group.since.is_some() {
+                cx.record(Change::Left(cx.id, address));
+            }
+        }
         (self.alarms, self.source_count, self.host_entries) = (Alarms::new(), 0, 0);
     }
 

@@ -5,11 +5,9 @@ use std::time::Duration;
 
 use super::compatibility::Compatibility;
 use super::timing::Timing;
-use super::{MembershipNotice, Message, Query, Version, codec};
+use super::{MembershipNotice, Message, Query, Version, advertisement, codec};
 use crate::base::{Address, Context, Envelope, Event, Instant, Notice, Protocol, earliest};
 
-/// RFC 4286, 3.1.1.
-const ADVERTISEMENT_INTERVAL: Duration = Duration::from_secs(20);
 /// When the carrier is back, the gaps between queries double from the first to the last. Together
 /// they outlast the 30 s for which spanning tree blocks a port.
 const FIRST_GAP: Duration = Duration::from_millis(500);
@@ -251,13 +249,9 @@ impl<A: Address> Querier<A> {
         }
         // Snooping switches send all data to the querier's port, and to those that advertise.
         if self.next_advertisement.take_if(is_due).is_some() {
-            let gap = self.take_gap(ADVERTISEMENT_INTERVAL);
-            self.next_advertisement = Some(now + gap.unwrap_or(ADVERTISEMENT_INTERVAL));
-            let ip = Envelope { source: cx.address(), destination: A::ALL_SNOOPERS };
-            let Timing { query_interval, robustness, .. } = timing;
-            let payload =
-                codec::advertisement(ADVERTISEMENT_INTERVAL, query_interval, robustness, ip);
-            cx.transmit(Protocol::Membership, ip.destination, payload);
+            let gap = self.take_gap(advertisement::INTERVAL);
+            self.next_advertisement = Some(now + gap.unwrap_or(advertisement::INTERVAL));
+            advertisement::send(cx, timing.query_interval, timing.robustness);
         }
     }
 
@@ -288,7 +282,7 @@ impl<A: Address> Querier<A> {
 }
 
 fn may_query<A: Address>(cx: &Context<'_, A>) -> bool {
-    cx.options.membership.querier && cx.interface.address.is_some()
+    cx.options.membership.querier && cx.can_speak()
 }
 
 /// The lowest rank wins. MLD compares interface identifiers, which are the last 64 bits. A snooping

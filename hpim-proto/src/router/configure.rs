@@ -10,7 +10,7 @@ use crate::base::{
 };
 use crate::hpim::Identity;
 use crate::interface::Interface;
-use crate::membership::{Host, Membership};
+use crate::membership::Membership;
 
 impl<A: Address> Router<A> {
     /// Changes the timers and limits. What is over a lowered limit stays until it ends.
@@ -87,7 +87,7 @@ impl<A: Address> Router<A> {
         let Some((mut interface, was_suspended)) = self.env.interfaces.remove(id) else { return };
         let call = &mut self.env.call(now, id);
         if !was_suspended {
-            interface.with_host(call, |host, cx| std::mem::replace(host, Host::new()).stop(cx));
+            interface.leave_groups(call);
             interface.suspend(call);
         }
         interface.discard(call);

@@ -27,8 +27,8 @@ impl<'a, A: Address> Routes<'a, A> {
         ids.filter(move |&id| self.rules.matching(sg, Some(id)).denial().is_none())
     }
 
-    /// The next hops that count. A route to a provider that the flow may not come from yields to
-    /// another provider.
+    /// The next hops that count. A route yields to a provider if it leads to another one, from which the
+    /// flow may not come. So does a default route by a link of hosts, which says nothing of the source.
     pub fn usable_hops(
         self,
         sg: Sg<A>,
@@ -36,7 +36,11 @@ impl<'a, A: Address> Routes<'a, A> {
     ) -> impl Iterator<Item = (&NextHop<A>, &'a Interface<A>)> {
         route.next_hops.iter().filter_map(move |hop| {
             let interface = self.interfaces.get(hop.interface())?;
-            let yields = interface.options.upstream
+            let is_weak = interface.options.upstream
+                || (!interface.settings.hpim
+                    && !covers(&interface.settings.originate, sg.source)
+                    && self.rib.is_default(sg.source));
+            let yields = is_weak
                 && self.providers(sg).next().is_some()
                 && !self.providers(sg).any(|id| id == hop.interface());
             (!yields).then_some((hop, interface))

@@ -5,7 +5,7 @@ use crate::base::{
     Address, Detour, Instant, InterfaceId, InterfaceOptions, Join, MatchingRules, Refusal, Rib,
     Rpc, Sg, Treatment,
 };
-use crate::hpim::wire::{Extensions, Hops};
+use crate::hpim::wire::{Extensions, Hops, KeyId};
 use crate::hpim::{Identity, Link, NeighborStatus};
 use crate::membership::{GroupOrigin, GroupStatus};
 use crate::tree::{Branch, TreeState};
@@ -126,6 +126,20 @@ impl<A: Address> Router<A> {
     /// The extensions that a neighbor lists.
     pub fn extensions(&self, id: InterfaceId, neighbor: A) -> Extensions {
         self.env.interfaces.link(id).map(|link| link.extensions_of(neighbor)).unwrap_or_default()
+    }
+
+    /// The key with which a neighbor signed its last message, on a link with keys.
+    pub fn neighbor_key(&self, id: InterfaceId, neighbor: A) -> Option<KeyId> {
+        self.env.interfaces.link(id)?.neighbor(neighbor)?.key_id
+    }
+
+    /// Whether a sender is a neighbor whose last message was accepted.
+    pub fn hears(&self, id: InterfaceId, sender: A) -> bool {
+        self.env
+            .interfaces
+            .link(id)
+            .and_then(|link| link.neighbor(sender))
+            .is_some_and(|it| !it.is_rejected)
     }
 
     /// When a neighbor was first heard since it last started.

@@ -41,3 +41,30 @@ fn it_sees_packets_as_they_came_in_and_disturbs_no_stream<A: Address>(path: Data
     assert_eq!(fs::read(file).unwrap().len(), 24 + 50 * (16 + A::HEADER_LEN + 8 + 100));
     receiver.expect(stream.stop());
 }
+
+#[test]
+fn two_run_at_once_and_each_gets_only_its_own() {
+    let lab = Lab::started(SINGLE, Auto);
+    let groups = [IpAddr::from(G), Ipv6Addr::group(0).into()];
+    let _streams = [lab.sender("S", G).stream(), lab.sender("S", Ipv6Addr::group(0)).stream()];
+    let files = ["first.pcap", "second.pcap"].map(|name| lab.folder.join(name));
+    let start = |place: usize, count| {
+        let words = format!(
+            "capture --group {} --count {count} --write {}",
+            groups[place],
+            files[place].display()
+        );
+        Process::spawn(&mut lab["R1"].command(&words))
+    };
+    let mut first = start(0, 3000);
+    eventually(|| fs::metadata(&files[0]).is_ok_and(|file| file.len() > 1000), true);
+    assert!(start(1, 100).wait().success() && first.wait().success());
+    for (file, count, header) in [(&files[0], 3000, 20), (&files[1], 100, 40)] {
+        let bytes = fs::read(file).unwrap();
+        let number =
+            |record: &[u8]| u64::from_be_bytes(*record[16 + header + 8..].first_chunk().unwrap());
+        let mut numbers = Vec::from_iter(bytes[24..].chunks(16 + header + 108).map(number));
+        numbers.sort_unstable();
+        assert_eq!(numbers, Vec::from_iter(numbers[0]..numbers[0] + count));
+    }
+}

@@ -1,5 +1,5 @@
 //! Counting what a stream loses and doubles through an event. Each count is printed, for
-//! `docs/protocol.md` to quote.
+//! `docs/failures.md` to quote.
 
 use std::collections::BTreeMap;
 use std::time::Instant;

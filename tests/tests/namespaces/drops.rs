@@ -247,12 +247,11 @@ fn output_failed<A: Address>(scene: &Scene<A>) {
 }
 
 fn release_failed<A: Address>(scene: &Scene<A>) {
-    scene.router().while_stopped(|| {
-        let before = scene.lab.node("R1").received("in");
-        scene.send(0, 1400);
-        eventually(|| scene.lab.node("R1").received("in") > before, true);
-        scene.lab.node("R1").ip("link set dev in mtu 1300");
-    });
+    // A held packet is handed back by sending it out of its input.
+    scene.lab.node("R1").nft(
+        "table netdev closed { chain out { type filter hook egress device \"in\" priority 0; meta l4proto udp drop; }; }",
+    );
+    scene.send(0, 10);
 }
 
 fn fragment_failed<A: Address>(scene: &Scene<A>) {

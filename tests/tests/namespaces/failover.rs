@@ -46,9 +46,7 @@ fn wait_for_input<A: Address>(lab: &Lab, router: &str, input: &str) {
 
 /// The texts of a router's events of one kind, each without its flow.
 fn events(router: &Router, kind: &str) -> Vec<String> {
-    let all: Vec<serde_json::Value> = serde_json::from_str(&router.ask("events --json")).unwrap();
-    let texts = all.iter().filter(|it| it["kind"] == kind).filter_map(|it| it["text"].as_str());
-    texts.map(|text| text.split_once(") ").unwrap().1.into()).collect()
+    router.events(kind).iter().map(|text| text.split_once(") ").unwrap().1.into()).collect()
 }
 
 fn an_idle_upstream_does_not_keep_a_router_the_forwarder<A: Address>() {

@@ -2,18 +2,22 @@
 
 use std::net::SocketAddr;
 
-use hpim_lab::media::{mpeg_ts, rtp};
+use hpim_lab::media::{mold, mpeg_ts, rtp};
 
 use super::*;
 
 in_every_way!(
     rtp_is_judged_by_its_sequence_numbers,
     mpeg_ts_is_judged_by_its_continuity_counters,
-    a_datagram_in_fragments_is_no_loss
+    a_datagram_in_fragments_is_no_loss,
+    market_data_is_judged_by_its_messages,
 );
 for_both_families!(
     every_datagram_of_a_batch_is_checked,
-    what_a_router_has_not_asked_for_is_not_lost
+    what_a_router_has_not_asked_for_is_not_lost,
+    the_counts_outlast_a_lost_route_and_the_silence_shows_meanwhile,
+    what_cannot_be_read_is_shown_as_unchecked,
+    a_pause_and_a_burst_are_measured,
 );
 
 /// One router that monitors all, with a flow that has opened.
@@ -28,11 +32,14 @@ impl<A: Address> Monitored<A> {
     fn new(path: Datapath, kind: &str) -> Self {
         let (lab, group) = (Lab::new(SINGLE, path), A::group(0));
         lab["R1"].set_rules(&[format!("groups = ['{group}']; monitor = '{kind}'")]);
+        lab["R1"].edit_config(|text| {
+            text.replace("[timers]", "[metrics]\nlisten = '127.0.0.1:9713'\n[timers]")
+        });
         lab.start();
         let (sender, _receiver) = (lab.sender("S", group), lab.receiver("H", group));
         until("the flow to take its path", || {
             let before = lab["R1"].flow(group);
-            sender.send_bytes(&[0; 20]);
+            sender.send_bytes(&[0; 10]);
             let after = lab["R1"].flow(group);
             let is_on_path = path == Auto || after["tc_packets"] == before["tc_packets"];
             (is_on_path && !before.is_null() && after["packets"] != before["packets"])
@@ -104,13 +111,8 @@ fn mpeg_ts_is_judged_by_its_continuity_counters<A: Address>(path: Datapath) {
     let in_rtp = |number| [&rtp(1, number)[..12], &mpeg_ts(number)].concat();
     flow.expect(PORT + 2, [4, 5, 7].map(in_rtp), [18, 6, 0, 0]);
     // Only one in 47 of these ends with a whole packet.
-    let cut = Vec::from_iter((0..400).flat_map(mpeg_ts));
-    for part in cut.chunks(1400 * 47) {
-        let checked = flow.counts()[0];
-        flow.send(PORT + 4, part.chunks(1400).map(Into::into));
-        eventually(|| flow.counts()[0] > checked, true);
-    }
-    assert_eq!(flow.counts()[1..], [24, 0, 6]);
+    let cut = Vec::from_iter((0..100).flat_map(mpeg_ts));
+    flow.expect(PORT + 4, cut.chunks(1400).map(Into::into), [600, 0, 0, 0]);
     flow.sender = flow.lab.sender("S", flow.group);
     flow.expect(PORT, (3..6).map(mpeg_ts), [18, 0, 0, 0]);
     // The null packet leads, only the second PID has a gap, and each datagram comes twice.
@@ -159,4 +161,71 @@ fn what_a_router_has_not_asked_for_is_not_lost<A: Address>() {
     eventually(outputs, json!(["out"]));
     [50, 51, 53].into_iter().for_each(|number| sender.send_bytes(&rtp(1, number)));
     eventually(counts, [13, 1]);
+}
+
+fn market_data_is_judged_by_its_messages<A: Address>(path: Datapath) {
+    let flow = Monitored::<A>::new(path, "moldudp64");
+    let of = |session, packets: &[(u64, u16)]| {
+        Vec::from_iter(packets.iter().map(|&(number, count)| mold(session, number, count, 30)))
+    };
+    flow.expect(PORT, of(b"MONDAY    ", &[(1, 3), (4, 2), (6, 0), (6, 1)]), [6, 0, 0, 0]);
+    // A heartbeat shows a gap as well as a message does.
+    flow.expect(PORT, of(b"MONDAY    ", &[(10, 2), (15, 0)]), [2, 6, 0, 0]);
+    flow.expect(PORT, of(b"TUESDAY   ", &[(1, 1), (2, 1), (2, 1)]), [3, 0, 0, 1]);
+
+    let place =
+        "sequence = { offset = 2, width = 2, order = 'little', count = { offset = 0, width = 1 } }";
+    flow.lab["R1"].set_rules(&[format!("monitor = 'sequence'; {place}")]);
+    eventually(|| flow.lab["R1"].flow(flow.group)["stream"]["kind"].clone(), "sequence");
+    let packet =
+        |(number, count): (u16, u8)| [&[count, 0][..], &number.to_le_bytes(), &[0; 30]].concat();
+    flow.expect(PORT, [(65_530, 4), (65_534, 3), (1, 1), (9, 1)].map(packet), [9, 7, 0, 0]);
+}
+
+fn the_counts_outlast_a_lost_route_and_the_silence_shows_meanwhile<A: Address>() {
+    let flow = Monitored::<A>::new(Auto, "rtp");
+    let (lab, router) = (&flow.lab, &flow.lab["R1"]);
+    flow.expect(PORT, [1, 2, 43].map(|number| rtp(1, number)), [3, 40, 0, 0]);
+    let silence =
+        |group: A| router.metric(&format!("hpim_group_silent_seconds{{group=\"{group}\""));
+    let blackhole = format!("blackhole {}", lab.address::<A>("S"));
+    lab.node("R1").ip(&format!("route add {blackhole}"));
+    eventually(|| router.flow(flow.group)["input"].clone(), json!(null));
+    let _never_begins = lab.receiver("H", A::group(1));
+    let stream = lab.sender("S", flow.group).stream();
+    [flow.group, A::group(1)]
+        .into_iter()
+        .for_each(|group| eventually(|| silence(group) > Some(2.0), true));
+    assert_eq!(flow.counts(), [3, 40, 0, 0]);
+    lab.node("R1").ip(&format!("route del {blackhole}"));
+    eventually(|| silence(flow.group) < Some(1.0), true);
+    stream.stop();
+    assert_eq!(flow.counts(), [3, 40, 0, 0]);
+}
+
+fn what_cannot_be_read_is_shown_as_unchecked<A: Address>() {
+    let flow = Monitored::<A>::new(Auto, "rtp");
+    let router = &flow.lab["R1"];
+    let unchecked = || router.flow(flow.group)["stream"]["unchecked"].as_u64().unwrap();
+    let before = unchecked();
+    flow.send(PORT, (0..50).map(mpeg_ts));
+    eventually(unchecked, before + 50);
+    assert_eq!(flow.counts(), [0; 4]);
+    assert!(router.ask("show flows").contains(" unchecked "));
+}
+
+fn a_pause_and_a_burst_are_measured<A: Address>() {
+    let flow = Monitored::<A>::new(Auto, "rtp");
+    let stream = || flow.lab["R1"].flow(flow.group)["stream"].clone();
+    let began = std::time::Instant::now();
+    flow.expect(PORT + 2, (0..1000).map(|number| rtp(1, number)), [1000, 0, 0, 0]);
+    eventually(|| flow.lab["R1"].flow(flow.group)["idle_seconds"].as_f64() > Some(1.0), true);
+    // A batch arrives at one instant, however busy the machine is.
+    flow.sender.set_option(libc::SOL_UDP, libc::UDP_SEGMENT, &1000_i32.to_ne_bytes());
+    let batch = (1000..1050).flat_map(|number| [rtp(1, number), vec![0; 900]].concat());
+    flow.expect(PORT + 2, [batch.collect()], [50, 0, 0, 0]);
+    let gap = stream()["longest_gap_seconds"].as_f64().unwrap();
+    assert!(gap > 1.0 && gap < began.elapsed().as_secs_f64(), "{gap}");
+    let bytes = stream()["peak_bits_per_second"].as_u64().unwrap() / 8000;
+    assert!((50_000..=150_000).contains(&bytes), "{bytes}");
 }

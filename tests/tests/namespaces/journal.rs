@@ -8,23 +8,50 @@ use super::*;
 
 for_both_families!(
     each_kind_of_event_is_listed_and_followed,
-    a_trace_prints_on_the_callers_terminal
+    a_trace_prints_on_the_callers_terminal,
+    a_deleted_interface_keeps_its_name_and_its_members_leave,
+    a_wanted_stream_that_stops_resumes_and_has_a_gap_is_listed,
 );
 
 #[test]
-fn a_second_trace_or_capture_ends_the_first_with_a_message() {
+fn a_second_trace_ends_the_first_with_a_message() {
     let lab = Lab::started(SINGLE, Auto);
     let (_flow, router) = (streaming::<Ipv4Addr>(&lab), &lab["R1"]);
-    for command in ["trace", "capture --write -"] {
-        let (output, errors) = (router.folder.join("output"), router.folder.join("errors"));
-        let mut first = router.command(&format!("{command} --group {}", Ipv4Addr::group(0)));
-        first.stdout(File::create(&output).unwrap()).stderr(File::create(&errors).unwrap());
-        let mut first = Process::spawn(&mut first);
-        eventually(|| fs::metadata(&output).unwrap().len() > 1000, true);
-        let _second = following(router, &format!("{command} --group {}", Ipv4Addr::group(1)));
-        assert!(!first.wait().success());
-        assert!(fs::read_to_string(errors).unwrap().contains("has taken over"));
-    }
+    let (output, errors) = (router.folder.join("output"), router.folder.join("errors"));
+    let mut first = router.command(&format!("trace --group {G}"));
+    first.stdout(File::create(&output).unwrap()).stderr(File::create(&errors).unwrap());
+    let mut first = Process::spawn(&mut first);
+    eventually(|| fs::metadata(&output).unwrap().len() > 1000, true);
+    let _second = following(router, &format!("trace --group {}", Ipv4Addr::group(1)));
+    assert!(!first.wait().success());
+    assert!(fs::read_to_string(errors).unwrap().contains("has taken over"));
+}
+
+fn a_deleted_interface_keeps_its_name_and_its_members_leave<A: Address>() {
+    let lab = Lab::started(SINGLE, Auto);
+    let (router, group) = (&lab["R1"], A::group(0));
+    let _receiver = lab.receiver("H", group);
+    lab.node("R1").ip("link del dev out");
+    eventually(|| router.events("leave"), [format!("out: {group} has no member any more")]);
+    assert!(router.events("join")[0].starts_with("out: "));
+}
+
+fn a_wanted_stream_that_stops_resumes_and_has_a_gap_is_listed<A: Address>() {
+    let lab = Lab::new(SINGLE, Auto);
+    let (router, group) = (&lab["R1"], A::group(0));
+    router.set_rules(&["monitor = 'rtp'"]);
+    lab.start();
+    let _receiver = lab.receiver("H", group);
+    let flow = format!("in: ({}, {group})", lab.address::<A>("S"));
+    let [wanted, unwanted] = [0, 1].map(|group| lab.sender("S", A::group(group)).stream());
+    wanted.let_pass(2500);
+    unwanted.stop();
+    wanted.stop();
+    eventually(|| router.events("stopped"), [format!("{flow} is wanted, and has stopped coming")]);
+    let skipping = |number| media::rtp(1, number as u32 + if number < 100 { 0 } else { 7 });
+    let _stream = lab.sender("S", group).stream_of(skipping);
+    eventually(|| router.events("resumed"), [format!("{flow} comes again")]);
+    eventually(|| router.events("gap"), [format!("{flow} has lost 7 on its way here")]);
 }
 
 /// Runs a command that goes on, and gives what reads its output so far.

@@ -1,7 +1,6 @@
 //! What an operator sees.
 
 use std::fs;
-use std::io::{Read, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
@@ -82,18 +81,10 @@ SOURCE      GROUP      INPUT  PATH  PACKETS  BYTES  RPF-FAILURES  PKT/S  BIT/S  
     assert_eq!(router.ask("reload"), format!("reloaded {}\n", router.config_file().display()));
 }
 
-fn scrape(lab: &Lab) -> std::io::Result<String> {
-    let mut stream = lab.node("R1").enter(|| std::net::TcpStream::connect("127.0.0.1:9713"))?;
-    stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: router\r\n\r\n")?;
-    let mut response = String::new();
-    stream.read_to_string(&mut response)?;
-    Ok(response.split_once("\r\n\r\n").unwrap().1.into())
-}
-
 #[test]
 fn metrics_are_off_until_configured_capped_and_accepted_by_promtool() {
     let lab = Lab::started("src: S R1.in; lan: R1.out H; l12: R1.peer R2.in", Auto);
-    assert!(scrape(&lab).is_err());
+    assert!(lab["R1"].scrape("127.0.0.1").is_err());
     let odd_name = "x\"\\\u{1b}[1m{";
     lab.node("R1").run("ip", &["link", "add", "name", odd_name, "type", "veth"], "");
     lab["R1"].edit_config(|text| text + "[[interface]]\nname = \"x*\"\n[metrics]\nlisten = \"127.0.0.1:9713\"\nmax-flows = 2\n");
@@ -107,7 +98,7 @@ fn metrics_are_off_until_configured_capped_and_accepted_by_promtool() {
     eventually(|| lab["R1"].show("flows").len(), 5);
     eventually(|| lab["R1"].drops("ttl_expired"), 3);
     lab["R1"].ask("clear counters");
-    let text = scrape(&lab).unwrap();
+    let text = lab["R1"].scrape("127.0.0.1").unwrap();
     for line in [
         "hpim_flow_packets_total{group=\"239.1.0.0\",source=\"10.1.1.100\"} 3",
         "hpim_flows{path=\"tc\"} 5",
@@ -148,9 +139,41 @@ fn metrics_are_off_until_configured_capped_and_accepted_by_promtool() {
     let shown = [
         lab["R1"].log(),
         lab["R1"].ask("show interfaces"),
-        lab["R1"].ask("why 10.1.1.100 239.1.0.0"),
+        lab["R1"].ask("why 10.1.1.100 239.1.0.9"),
     ];
     assert!(shown.iter().all(|text| text.contains("\\u{1b}[1m") && !text.contains('\u{1b}')));
+}
+
+#[test]
+fn json_escapes_what_a_terminal_would_act_on() {
+    let lab = Lab::new(SINGLE, Auto);
+    let (router, name) = (&lab["R1"], "x\u{7f}\u{9b}\u{202e}");
+    lab.node("R1").run("ip", &["link", "add", "name", name, "type", "veth"], "");
+    router.edit_config(|text| text + "[[interface]]\nname = 'x*'\n");
+    lab.start();
+    for words in ["show interfaces --json", "why 10.1.1.100 239.1.0.0 --json", "support"] {
+        let text = router.ask(words);
+        assert!(text.is_ascii() && text.contains("x\\u007f\\u009b\\u202e"), "{text}");
+    }
+    assert!(router.show("interfaces").iter().any(|row| row["name"] == name));
+}
+
+#[test]
+fn cleared_counters_do_not_outlive_their_interface() {
+    let lab = Lab::started(SINGLE, Auto);
+    let router = &lab["R1"];
+    lab.sender("S", G).with_ttl(1).send(0..100);
+    eventually(|| router.drops("ttl_expired"), 100);
+    router.ask("clear counters");
+    let index = router.interface("in")["index"].clone();
+    lab.node("R1").ip("link del dev in");
+    lab.rewire("src");
+    eventually(
+        || router.interface("in")["index"] != index && router.interface("in")["state"] == "up",
+        true,
+    );
+    lab.sender("S", G).with_ttl(1).send(0..130);
+    eventually(|| router.drops("ttl_expired"), 130);
 }
 
 #[test]

@@ -13,6 +13,8 @@ for_both_families!(
     ten_thousand_groups_are_joined_and_left,
     join_groups_draw_from_a_snooping_switch,
     only_static_groups_go_out_to_the_provider,
+    a_program_on_the_router_and_a_host_cost_each_other_nothing_by_leaving,
+    the_default_route_may_leave_by_the_lan,
 );
 
 const HOME: &str = "src: S R9.in; wan: R9.out R1.up; lan: R1.out H";
@@ -225,4 +227,55 @@ fn only_static_groups_go_out_to_the_provider<A: Address>() {
     assert_eq!(receivers[0].arrived(), [0; 0]);
     let findings = lab["R1"].findings(lab.address::<A>("S"), A::group(0));
     assert!(findings.iter().any(|it| it.starts_with("upstream: ")), "{findings:?}");
+}
+
+fn a_program_on_the_router_and_a_host_cost_each_other_nothing_by_leaving<A: Address>() {
+    for (igmp, mld) in [(2, 1), (3, 2)] {
+        // The provider's queries are rare, so only a report could mend a wrong leave.
+        let lab = Lab::new(HOME, Auto);
+        for setting in [
+            "fast-leave = true".into(),
+            format!("igmp-version = {igmp}"),
+            format!("mld-version = {mld}"),
+        ] {
+            lab["R9"].set("out", &setting);
+        }
+        lab["R1"].set("out", "fast-leave = true");
+        ["R1", "R9"].into_iter().for_each(|router| lab[router].start());
+        for (group, [stays, leaves]) in (0..).map(A::group).zip([["H", "R1.up"], ["R1.up", "H"]]) {
+            let join = |name| {
+                let port = lab.topology.port(name);
+                Receiver::join(lab.node(&port.node), &port.interface, group.into())
+            };
+            let origins = || {
+                Vec::from_iter(
+                    lab["R1"]
+                        .show(&format!("groups --group {group}"))
+                        .iter()
+                        .map(|it| it["origin"].clone()),
+                )
+            };
+            let (mut staying, leaving) = (join(stays), join(leaves));
+            eventually(|| origins().len() == 3 && lab["R9"].has_group("out", group), true);
+            let stream = lab.sender("S", group).stream();
+            stream.let_pass(200);
+            drop(leaving);
+            eventually(|| origins().len(), 2);
+            // Linux repeats a leave within a second.
+            stream.let_pass(1200);
+            staying.expect(stream.stop());
+            drop(staying);
+            eventually(|| lab["R9"].has_group("out", group), false);
+        }
+    }
+}
+
+fn the_default_route_may_leave_by_the_lan<A: Address>() {
+    let lab = Lab::unrouted(HOME, Auto);
+    lab["R1"].set("out", "hpim = false");
+    lab.node("R1").ip(&format!("route add {}/0 via {}", A::UNSPECIFIED, lab.address::<A>("H")));
+    lab.start();
+    let (stream, mut receiver) = drawn::<A>(&lab);
+    stream.let_pass(50);
+    receiver.expect(stream.stop());
 }

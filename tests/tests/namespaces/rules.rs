@@ -12,6 +12,7 @@ in_every_way!(
     discovery_crosses_with_a_ttl_of_1_and_nothing_else_does,
     a_limit_holds_across_cpus_and_all_that_it_drops_is_counted,
     a_reload_raises_a_limit_and_changes_the_ttl_at_once,
+    set_dscp_marks_every_copy_and_keeps_ecn,
 );
 for_both_families!(
     a_denied_output_draws_no_traffic,
@@ -189,4 +190,29 @@ fn a_pattern_covers_an_interface_that_comes_later<A: Address>() {
     expect_finding(&lab, "R1", A::group(0), "denied: rule 1 ");
     receiver.expect(stream.stop());
     assert_eq!(denied.arrived(), [0; 0]);
+}
+
+fn set_dscp_marks_every_copy_and_keeps_ecn<A: Address>(path: Datapath) {
+    let (lab, group) = (Lab::new(SINGLE, path), A::group(0));
+    lab["R1"].set_rules(&["set-dscp = 'EF'"]);
+    lab.start();
+    let (sender, mut receiver) = (lab.sender("S", group), lab.receiver("H", group));
+    let (level, option) = if A::LEN == 4 {
+        (libc::IPPROTO_IP, libc::IP_TOS)
+    } else {
+        (libc::IPPROTO_IPV6, libc::IPV6_TCLASS)
+    };
+    sender.set_option(level, option, &(10_i32 << 2 | 1).to_ne_bytes());
+    for (dscp, next_rule) in [(46, "set-dscp = 0"), (0, "set-ttl = 8"), (10, "set-ttl = 8")] {
+        let mut wire = lab.wire("H");
+        for numbers in [0..10, 10..20] {
+            sender.send(numbers.clone());
+            receiver.expect(numbers);
+            eventually(|| lab["R1"].flow(group)["path_reason"].is_null(), path == Xdp);
+        }
+        let class =
+            |frame: &Vec<u8>| if A::LEN == 4 { frame[15] } else { frame[14] << 4 | frame[15] >> 4 };
+        assert_eq!(Vec::from_iter(wire.data(group).iter().map(class)), [dscp << 2 | 1; 20]);
+        lab["R1"].set_rules(&[next_rule]);
+    }
 }

@@ -70,6 +70,15 @@ fn the_hosts_links_share_an_address_and_its_subnet() {
 #[test]
 fn the_providers_link_has_no_address() {
     let lab = Lab::unrouted("src: S R9.in; wan: R9.out R1.up; lan: R1.out H", Auto);
-    unnumber(&lab, "R1", &["up"], &[]);
-    expect_a_working_tree(&lab, "R9");
+    unnumber(&lab, "R1", &["up"], &["lo"]);
+    let mut wire = lab.wire("R9.out");
+    lab.routers().for_each(Router::start);
+    let (stream, mut receiver) = streaming::<Ipv4Addr>(&lab);
+    receiver.expect_flowing(&stream);
+    assert_eq!(lab["R9"].first("groups")["reporter"], "0.0.0.0");
+    drop(receiver);
+    eventually(|| lab["R9"].flow(G)["outputs"].clone(), json!([]));
+    let reports = wire.packets(libc::IPPROTO_IGMP as u8, Ipv4Addr::new(224, 0, 0, 22));
+    assert!(reports.iter().all(|frame| frame[26..30] != [10, 255, 0, 1]));
+    assert!(lab["R1"].log().contains("up: it has no IPv4 address, so it reports from 0.0.0.0"));
 }

@@ -5,6 +5,10 @@ use serde::Serialize;
 
 use crate::control::HopRow;
 
+/// Reasons by which a router only says that the stream does not come, or is not asked for.
+const SYMPTOMS: [&str; 7] =
+    ["idle", "no_packets", "stream_loss", "no_member", "assert_lost", "off_link", "pim_router"];
+
 #[derive(Serialize)]
 pub struct Hop {
     #[serde(flatten)]
@@ -50,6 +54,26 @@ impl Hop {
     /// What its monitor has found missing lately, and the kind of packet that it counts.
     pub fn lost(&self) -> Option<(u64, &str)> {
         Some((self.recent?.lost?, &self.row.stream.as_ref()?.kind))
+    }
+
+    pub fn has_own_fault(&self) -> bool {
+        self.row.reason.as_deref().is_some_and(|reason| !SYMPTOMS.contains(&reason))
+    }
+
+    /// Whether nobody asks it to send the stream this way.
+    pub fn is_pruned(&self) -> bool {
+        self.row.reason.as_deref() == Some("no_member")
+    }
+
+    /// What the router says itself, with its advice on a second line.
+    pub fn own_words(&self) -> Option<String> {
+        let advice = self.row.advice.as_ref().map(|it| format!("\n    -> {}", printable(it)));
+        Some(format!(
+            "{} says: {}{}",
+            self.name(),
+            printable(self.row.text.as_ref()?),
+            advice.unwrap_or_default()
+        ))
     }
 
     pub fn drops(&self) -> u64 {

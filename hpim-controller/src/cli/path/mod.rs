@@ -30,7 +30,7 @@ pub struct PathReport {
     group: IpAddr,
     /// From this router to the source.
     hops: Vec<Hop>,
-    /// The place in `hops` of the router behind the link that loses most.
+    /// The place in `hops` of the router at fault, or else of the one behind the link that loses most.
     worst_hop: Option<usize>,
     verdict: String,
 }
@@ -104,11 +104,26 @@ impl Display for PathReport {
                 or_none(hop.recent.map(|recent| recent.drops)),
                 or_none(hop.recent.and_then(|recent| recent.lost)),
                 or_none(hop.row.stream.as_ref().map(|stream| stream.lost)),
-                if self.worst_hop == Some(place) { "<- on this input" } else { " " }.into(),
+                hop.row.reason.clone().unwrap_or_default(),
+                match self.worst_hop == Some(place) {
+                    true if hop.has_own_fault() => "<- here",
+                    true => "<- on this input",
+                    false => " ",
+                }
+                .into(),
             ]
         };
-        let headings =
-            ["ROUTER", "INPUT", ">PKT/S", ">BIT/S", ">DROPS", ">LOST", ">LOST-IN-ALL", ""];
+        let headings = [
+            "ROUTER",
+            "INPUT",
+            ">PKT/S",
+            ">BIT/S",
+            ">DROPS",
+            ">LOST",
+            ">LOST-IN-ALL",
+            "REASON",
+            "",
+        ];
         writeln!(f, "({}, {}), from here to the source:", self.source, self.group)?;
         f.write_str(&table(headings, self.hops.iter().enumerate().map(line)))?;
         self.ending().iter().chain([&self.verdict]).try_for_each(|line| writeln!(f, "{line}"))

@@ -12,6 +12,9 @@ const SLACK_PART: u64 = 50;
 
 /// How many of the packets that `parent` had are missing at `hop`, and what they are.
 fn loss_between(parent: Option<&Hop>, hop: &Hop) -> Option<(u64, &'static str)> {
+    if parent.is_some_and(Hop::is_pruned) {
+        return None;
+    }
     let by_numbers = match (hop.lost(), parent.and_then(Hop::lost)) {
         // An RTP packet holds several MPEG-TS packets, so the two kinds of count cannot be compared.
         (Some((lost, kind)), Some((above, theirs))) if kind == theirs || above == 0 => {
@@ -28,16 +31,24 @@ fn loss_between(parent: Option<&Hop>, hop: &Hop) -> Option<(u64, &'static str)> 
     (missing > SLACK + theirs / SLACK_PART).then_some((missing, "packets"))
 }
 
-/// Gives the place of the router behind the link that loses most, and the verdict in words.
+/// Gives the place of the router at fault or behind the link that loses most, and the verdict in words.
 pub fn of(hops: &[Hop], source: IpAddr, interval: Duration) -> (Option<usize>, String) {
     let time = format!("{:.0} s", interval.as_secs_f64());
     let losses = hops
         .iter()
         .enumerate()
         .filter_map(|(place, hop)| Some((loss_between(hops.get(place + 1), hop)?, place, hop)));
-    let Some(((lost, unit), place, hop)) =
-        losses.max_by_key(|&((lost, _), place, _)| (lost, place))
-    else {
+    let worst = losses.max_by_key(|&((lost, _), place, _)| (lost, place));
+    let is_hurt = worst.is_some()
+        || hops.first().is_some_and(|here| here.row.reason.is_some())
+        || hops.iter().any(|it| it.drops() > 0);
+    // The routers below a fault see only what follows from it.
+    if let Some((place, hop)) =
+        hops.iter().enumerate().rfind(|(_, hop)| is_hurt && hop.has_own_fault())
+    {
+        return (Some(place), hop.own_words().unwrap_or_default());
+    }
+    let Some(((lost, unit), place, hop)) = worst else {
         return (None, without_a_lossy_link(hops, &time));
     };
     let parent = hops.get(place + 1);
@@ -60,12 +71,17 @@ fn without_a_lossy_link(hops: &[Hop], time: &str) -> String {
         let (name, drops) = (hop.name(), hop.drops());
         format!("{name} has dropped {drops} packets itself in {time}: run `hpim why` there.")
     } else if hops.iter().all(|hop| hop.recent.is_none_or(|recent| recent.packets == 0)) {
-        format!("None of these routers accepted a packet in {time}.")
+        let last = hops.last().and_then(Hop::own_words).map(|words| format!(" {words}"));
+        format!("None of these routers accepted a packet in {time}.{}", last.unwrap_or_default())
+    } else if let Some(words) =
+        hops.first().filter(|here| here.is_pruned()).and_then(Hop::own_words)
+    {
+        format!("The stream is not asked for. {words}")
     } else if let Some(hop) = hops.iter().rfind(|hop| hop.lost().is_some_and(|it| it.0 > 0)) {
         let advice = "The same monitor rule on the routers above it would tell where.";
         format!("Loss begins at or above {}. {advice}", hop.place())
     } else {
-        format!("No link between these routers lost packets in {time}.")
+        format!("The path is healthy: no link between these routers lost packets in {time}.")
     }
 }
 
@@ -98,7 +114,7 @@ mod tests {
         for (counts, expected) in [
             (
                 [(1000, 0, None), (1010, 0, None)],
-                "No link between these routers lost packets in 4 s.",
+                "The path is healthy: no link between these routers lost packets in 4 s.",
             ),
             ([(0, 0, None), (0, 0, None)], "None of these routers accepted a packet in 4 s."),
             (

@@ -65,7 +65,9 @@ fn draw_list(frame: &mut Frame<'_>, area: Rect, model: &mut Model) {
             packets,
             bits,
             drops,
-            row.stream.as_ref().map_or("-".into(), |stream| scaled(stream.lost as f64)),
+            row.stream.as_ref().map_or("-".into(), |it| {
+                it.checked_loss().map_or("?".into(), |lost| scaled(lost as f64))
+            }),
             row.path.clone(),
             input,
             outputs,
@@ -145,11 +147,12 @@ fn draw_detail(frame: &mut Frame<'_>, area: Rect, flow: &Flow) {
     let [packets, rpf, ttl, refused] =
         [row.packets, row.rpf_failures, row.ttl_expired, row.refused]
             .map(|count| scaled(count as f64));
-    let health = row.stream.as_ref().map(|it| {
-        format!(
-            "; {}: {} lost, {} reordered, {} duplicated",
-            it.kind, it.lost, it.reordered, it.duplicated
-        )
+    let health = row.stream.as_ref().map(|it| match it.checked_loss() {
+        Some(lost) => format!(
+            "; {}: {lost} lost, {} reordered, {} duplicated",
+            it.kind, it.reordered, it.duplicated
+        ),
+        None => format!("; {}: not checked", it.kind),
     });
     let sent = row.sent.iter().map(|(name, sent)| {
         format!(
@@ -212,6 +215,7 @@ mod tests {
                 idle_seconds: Some(0.0),
                 sent: Default::default(),
                 stream: None,
+                overheard_seconds: None,
             };
             model.update(start + Duration::from_secs(second), (1..=flows).map(row).collect());
         }

@@ -6,7 +6,7 @@ mod python;
 mod smcroute;
 mod words;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 pub use conversion::Conversion;
 use words::Word;
 
@@ -18,6 +18,13 @@ pub fn convert(text: &str) -> Result<Conversion> {
     let has_any = |keywords: &[&str]| lines.iter().flatten().any(|word| word.is_any(keywords));
     let begins_with =
         |line: &Vec<Word<'_>>, keywords| line.first().is_some_and(|it| it.is_any(keywords));
+    let is_uci = |line| {
+        begins_with(line, &["config"]) && (has_any(&["igmpproxy", "phyint", "'phyint'", "mroute"]))
+    };
+    ensure!(
+        !lines.iter().any(is_uci),
+        "this is OpenWrt's UCI file; import the one that its init script makes of it, such as /var/etc/igmpproxy.conf"
+    );
     let conversion = if lines
         .iter()
         .any(|line| begins_with(line, &["mroute", "mgroup", "ssmgroup", "include"]))

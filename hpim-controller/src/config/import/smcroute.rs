@@ -2,27 +2,47 @@
 //!
 //! smcroute runs no protocol and looks at no unicast route. So each interface becomes an upstream one,
 //! which takes a source wherever its data comes, and sends out only its static groups. Rules then tie
-//! each route to its input.
+//! each route to its input. Like smcroute, this skips a line that it cannot use.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use hpim_proto::Address;
 use ipnetwork::IpNetwork;
 
 use super::conversion::{Conversion, check_interface_count, quoted};
 use super::words::Word;
-use crate::config::load::LARGEST_FILE;
+use crate::config::files::LARGEST_FILE;
 use crate::config::rule::MOST_RULES;
 use crate::config::values::Number;
-use crate::config::{InterfaceName, StaticGroup};
+use crate::config::{InterfaceName, SourcePrefix, StaticGroup};
 
 /// An `mgroup` with a prefix becomes one join for each address.
 const MOST_JOINS: usize = 65_536;
 
+const KEYWORDS: [&str; 13] = [
+    "phyint",
+    "mgroup",
+    "ssmgroup",
+    "mroute",
+    "include",
+    "enable",
+    "disable",
+    "ttl-threshold",
+    "mrdisc",
+    "from",
+    "source",
+    "group",
+    "to",
+];
+
 struct Route {
+    line: usize,
+    /// smcroute tries the routes for one source and one group first, and then the others in their
+    /// order. Routes for the same flows add up, and share the line of the first.
+    rank: (bool, usize),
     from: String,
     flows: StaticGroup,
     to: BTreeSet<String>,
@@ -38,9 +58,26 @@ impl Route {
         out.list("groups", [self.flows.groups]);
     }
 
+    fn shares_an_input(&self, from: &str) -> bool {
+        covers(from, &self.from) || covers(&self.from, from)
+    }
+
+    /// Whether every flow of the other is one of its own.
+    fn hides(&self, other: &Self) -> bool {
+        let holds = |ours: IpNetwork, theirs: IpNetwork| {
+            ours.contains(theirs.network()) && ours.prefix() <= theirs.prefix()
+        };
+        let has_sources = |ours: SourcePrefix| {
+            other.flows.sources.is_some_and(|it| holds(ours.network(), it.network()))
+        };
+        holds(self.flows.groups.network(), other.flows.groups.network())
+            && self.flows.sources.is_none_or(has_sources)
+            && covers(&self.from, &other.from)
+    }
+
     fn overlaps(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.flows.groups.network(), other.flows.groups.network());
-        (covers(&other.from, &self.from) || covers(&self.from, &other.from))
+        self.shares_an_input(&other.from)
             && (theirs.contains(ours.network()) || ours.contains(theirs.network()))
     }
 }
@@ -62,19 +99,24 @@ struct File {
 pub fn convert(lines: &[Vec<Word<'_>>]) -> Result<Conversion> {
     let mut file = File::default();
     for (first, rest) in lines.iter().filter_map(|line| line.split_first()) {
-        let mut rest = rest.iter().copied();
-        match first.keyword().as_str() {
-            "phyint" => file.read_phyint(first.value(&mut rest)?, rest)?,
-            "mgroup" | "ssmgroup" | "mroute" => file.read_flows(*first, rest)?,
-            "include" => {
-                let path = first.value(&mut rest)?.text;
-                file.out.warn(format!("include {path} is not followed. Join the files with cat, and import them as one."));
-            }
-            _ => return Err(first.unexpected("phyint, mgroup, mroute or include")),
+        if let Err(why) = file.read_line(*first, rest.iter().copied()) {
+            let place = format!("line {}: ", first.line);
+            file.out.warn(format!(
+                "Line {} is left out: {}.",
+                first.line,
+                why.to_string().trim_start_matches(&place)
+            ));
         }
         check_interface_count(file.thresholds.len().max(file.switches.len()), *first)?;
+        ensure!(file.routes.len() < MOST_RULES / 2, "there are over {} routes", MOST_RULES / 2 - 1);
     }
     file.write()
+}
+
+/// smcroute takes a word for the keyword that it begins with.
+fn keyword(word: Word<'_>) -> &'static str {
+    let text = word.keyword();
+    KEYWORDS.into_iter().find(|keyword| text.starts_with(keyword)).unwrap_or_default()
 }
 
 /// smcroute's wildcard is a final `+`.
@@ -83,16 +125,32 @@ fn interface(word: Word<'_>) -> Result<String> {
     word.with_text(&name).parse::<InterfaceName>().map(|name| name.to_string())
 }
 
+fn ignored(word: Word<'_>) -> String {
+    format!("Line {}: `{}` means nothing here, and is ignored.", word.line, word.text)
+}
+
 fn covers(pattern: &str, name: &str) -> bool {
     pattern.strip_suffix('*').map_or(pattern == name, |start| name.starts_with(start))
 }
 
-/// Each address, as far as there is room for joins.
-fn addresses(network: IpNetwork) -> impl Iterator<Item = IpAddr> {
-    network.iter().take(MOST_JOINS + 1)
-}
-
 impl File {
+    fn read_line<'a>(
+        &mut self,
+        first: Word<'a>,
+        mut rest: impl Iterator<Item = Word<'a>>,
+    ) -> Result<()> {
+        match keyword(first) {
+            "phyint" => self.read_phyint(first.value(&mut rest)?, rest),
+            "mgroup" | "ssmgroup" | "mroute" => self.read_flows(first, rest),
+            "include" => {
+                let path = first.value(&mut rest)?.text;
+                self.out.warn(format!("include {path} is not followed. Join the files with cat, and import them as one."));
+                Ok(())
+            }
+            _ => Err(first.unexpected("phyint, mgroup, mroute or include")),
+        }
+    }
+
     fn read_phyint<'a>(
         &mut self,
         name: Word<'a>,
@@ -101,11 +159,11 @@ impl File {
         let name = interface(name)?;
         let threshold = self.thresholds.entry(name.clone()).or_default();
         while let Some(word) = rest.next() {
-            match word.keyword().as_str() {
+            match keyword(word) {
                 switch @ ("enable" | "disable") => self.switches.push((name.clone(), switch == "enable")),
                 "ttl-threshold" => *threshold = Some(word.value(&mut rest)?.parse::<Number<1, 255>>()?.0),
                 "mrdisc" => self.out.warn(format!("{name}: mrdisc has no counterpart. Use join-groups, or make its switch port a router port.")),
-                _ => return Err(word.unexpected("enable, disable, mrdisc or ttl-threshold")),
+                _ => self.out.warn(ignored(word)),
             }
         }
         Ok(())
@@ -117,37 +175,30 @@ impl File {
         mut rest: impl Iterator<Item = Word<'a>>,
     ) -> Result<()> {
         let (mut from, mut source, mut group, mut to) = (None, None, None, BTreeSet::new());
-        let is_route = first.is_any(&["mroute"]);
+        let is_route = keyword(first) == "mroute";
         while let Some(word) = rest.next() {
-            match word.keyword().as_str() {
+            match keyword(word) {
                 "from" => from = Some(interface(word.value(&mut rest)?)?),
                 "source" => source = Some(word.value(&mut rest)?.text),
                 "group" => group = Some(word.value(&mut rest)?.text),
                 "to" if is_route => to = rest.by_ref().map(interface).collect::<Result<_>>()?,
-                _ => return Err(word.unexpected("from, source, group or to")),
+                _ => self.out.warn(ignored(word)),
             }
         }
         let lacks = |what| first.mistake(format_args!("this {} lacks `{what}`", first.text));
         let (from, group) =
             (from.ok_or_else(|| lacks("from"))?, group.ok_or_else(|| lacks("group"))?);
+        // To smcroute, a length of 0 means no prefix at all.
         let source =
-            source.filter(|source| !["0.0.0.0", "::", "0.0.0.0/0", "::/0"].contains(source));
+            source.map(|it| it.trim_end_matches("/0")).filter(|it| !["0.0.0.0", "::"].contains(it));
+        let group = group.trim_end_matches("/0");
         let text = source.map_or(group.into(), |source| format!("{source},{group}"));
-        let flows: StaticGroup = match text.parse() {
-            Err(why) if is_link_local(group) => {
-                self.out.warn(format!("Line {} is left out: {why}.", first.line));
-                return Ok(());
-            }
-            parsed => parsed.map_err(|why| first.mistake(why))?,
-        };
+        let flows: StaticGroup = first.with_text(&text).parse()?;
         for name in to.iter().chain([&from]) {
             self.thresholds.entry(name.clone()).or_default();
         }
         if !is_route {
-            return self.add_joins(&from, flows).with_context(|| format!("line {}", first.line));
-        }
-        if to.is_empty() {
-            return Err(lacks("to"));
+            return self.add_joins(&from, flows);
         }
         if to.contains(&from) && !from.ends_with('*') {
             self.out.warn(format!(
@@ -155,21 +206,30 @@ impl File {
                 first.line
             ));
         }
-        match self.routes.iter_mut().find(|route| route.from == from && route.flows == flows) {
+        let same =
+            self.routes.iter().find(|route| route.flows == flows && route.shares_an_input(&from));
+        let is_wide = flows.single().is_none_or(|join| join.source.is_none());
+        let rank = same.map_or((is_wide, first.line), |route| route.rank);
+        match self.routes.iter_mut().find(|route| route.flows == flows && route.from == from) {
             Some(same) => same.to.extend(to),
-            None => self.routes.push(Route { from, flows, to }),
+            None => self.routes.push(Route { line: first.line, rank, from, flows, to }),
         }
-        ensure!(self.routes.len() < MOST_RULES / 2, "there are over {} routes", MOST_RULES / 2 - 1);
         Ok(())
     }
 
     fn add_joins(&mut self, from: &str, flows: StaticGroup) -> Result<()> {
-        for group in addresses(flows.groups.network()) {
-            let sources = flows.sources.into_iter().flat_map(|it| addresses(it.network()));
+        let free_bits =
+            |it: IpNetwork| u32::from(if it.is_ipv4() { 32 } else { 128 } - it.prefix());
+        let bits = free_bits(flows.groups.network())
+            + flows.sources.map_or(0, |it| free_bits(it.network()));
+        let total = 1_usize.checked_shl(bits).map(|count| count.saturating_add(self.joins_tried));
+        self.joins_tried = total
+            .filter(|&total| total <= MOST_JOINS)
+            .ok_or(anyhow!("it would make over {MOST_JOINS} joins"))?;
+        for group in flows.groups.network().iter() {
+            let sources = flows.sources.into_iter().flat_map(|it| it.network().iter());
             let joins = sources.map(|source| format!("{source},{group}"));
             for join in joins.chain(flows.sources.is_none().then(|| group.to_string())) {
-                self.joins_tried += 1;
-                ensure!(self.joins_tried <= MOST_JOINS, "there are over {MOST_JOINS} joins");
                 if join.parse::<StaticGroup>().is_ok() {
                     self.joins.push((from.into(), join));
                     self.has_plain_ssm_join |= flows.sources.is_none() && is_source_specific(group);
@@ -211,10 +271,20 @@ impl File {
         }
         self.routes.retain_mut(|route| {
             route.to.retain(|name| is_enabled(name));
-            is_enabled(&route.from) && !route.to.is_empty()
+            is_enabled(&route.from)
         });
         self.write_rules(&mut out);
-        ensure!(out.toml.contains("[[interface]]"), "it names no interface that is enabled");
+        let skipped = out.warnings.first().map(|first| format!(". {first}")).unwrap_or_default();
+        ensure!(
+            out.toml.contains("[[interface]]"),
+            "it names no interface that is enabled{skipped}"
+        );
+        if !self.joins.is_empty() {
+            out.warn("hpim joins for mgroup without the kernel. A program on this router gets such a group only if it joins too.");
+        }
+        if self.routes.is_empty() {
+            out.warn("There is no mroute, so nothing is forwarded. If smcroutectl adds the routes, write them as mroute lines and import again.");
+        }
         Ok(out)
     }
 
@@ -238,23 +308,27 @@ impl File {
         }
     }
 
-    /// A route that names its source outranks one that does not, and a longer prefix a shorter.
     fn write_rules(&mut self, out: &mut Conversion) {
-        let lengths = |flows: StaticGroup| {
-            (flows.sources.map(|it| it.network().prefix()), flows.groups.network().prefix())
-        };
-        self.routes.sort_by_key(|route| Reverse(lengths(route.flows)));
+        self.routes.sort_by_key(|route| route.rank);
         let mut passed = 0;
         // Routes of one rank add up, so none may deny before all have allowed.
-        for equals in self.routes.chunk_by(|a, b| lengths(a.flows) == lengths(b.flows)) {
-            passed += equals.len();
-            for route in equals {
+        for equals in self.routes.chunk_by(|a, b| a.rank == b.rank) {
+            for route in equals.iter().filter(|route| !route.to.is_empty()) {
+                if let Some(earlier) =
+                    self.routes.iter().take(passed).find(|earlier| earlier.hides(route))
+                {
+                    out.warn(format!(
+                        "Line {} has no effect, as in smcroute, since line {} matches first.",
+                        route.line, earlier.line
+                    ));
+                }
                 route.begin_rule(out);
                 out.list("to", &route.to);
                 out.key("action", quoted("allow"));
             }
-            let wider = || self.routes.iter().skip(passed);
-            for route in equals.iter().filter(|route| wider().any(|wider| wider.overlaps(route))) {
+            passed += equals.len();
+            let later = || self.routes.iter().skip(passed);
+            for route in equals.iter().filter(|route| later().any(|later| later.overlaps(route))) {
                 route.begin_rule(out);
                 out.key("action", quoted("deny"));
             }
@@ -262,14 +336,6 @@ impl File {
         out.section("rule");
         out.key("action", quoted("deny"));
     }
-}
-
-fn is_link_local(group: &str) -> bool {
-    let is_local = |group: IpAddr| match group {
-        IpAddr::V4(group) => !group.is_routable_group(),
-        IpAddr::V6(group) => !group.is_routable_group(),
-    };
-    group.parse::<IpNetwork>().is_ok_and(|it| it.ip().is_multicast() && is_local(it.broadcast()))
 }
 
 fn is_source_specific(group: IpAddr) -> bool {

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use hpim_dataplane::{Activity, FlowDetails, FlowStatus};
-use hpim_proto::{Address, Refusal, Rib, Router, RuleNumber, Sg, TreeState, TreeStatus};
+use hpim_proto::{Address, Dscp, Refusal, Rib, Router, RuleNumber, Sg, TreeState, TreeStatus};
 
-use super::finding::{HOW_TO_ALLOW, NOW, RECENT, finding, how_to_admit, is_pruned, is_upstream};
+use super::finding::{HOW_TO_ALLOW, NOW, RECENT, finding, how_to_admit, is_upstream};
 use crate::config::Rate;
 use crate::control::Finding;
-use crate::convert::{ToPlane, ToProto};
-use crate::report::trees::path_reason;
+use crate::convert::ToProto;
+use crate::report::trees::{health_of, path_reason};
 use crate::report::view::View;
 
 pub fn about<A: Address>(
@@ -74,6 +74,9 @@ pub fn about<A: Address>(
     if let Some((RuleNumber(number), ttl)) = rules.set_ttl() {
         add("set_ttl", format!("rule {number} gives the packets a TTL of {ttl}"), None);
     }
+    if let Some((RuleNumber(number), Dscp(dscp))) = rules.set_dscp() {
+        add("set_dscp", format!("rule {number} gives the packets the DSCP {dscp}"), None);
+    }
     let route = route_in_words(view, router, tree);
     if let Some(why) = router.detour(tree.sg) {
         let text = format!("the flow is off its route, since {why}; it returns once that delivers");
@@ -95,10 +98,15 @@ pub fn about<A: Address>(
             None,
         );
     }
-    if let Some(health) =
-        flow.and_then(|flow| flow.monitor).map(|it| details.health(tree.sg.to_ip().to_plane(), it))
-        && let Some(since) = health.since_gap
-    {
+    let health = flow.and_then(|flow| health_of(details, tree.sg.to_ip(), flow)).map(|it| it.1);
+    if health.is_some_and(|health| health.checked == 0 && health.unchecked > 0) {
+        add(
+            "not_checked",
+            "its monitor cannot read these packets, so any loss goes unnoticed".into(),
+            None,
+        );
+    }
+    if let Some((health, since)) = health.and_then(|health| Some((health, health.since_gap?))) {
         let (lost, seconds) = (health.lost, since.as_secs());
         let text = format!(
             "{lost} of the stream's packets were lost before they got here, the last {seconds} s ago"
@@ -121,8 +129,8 @@ pub fn about<A: Address>(
         let other = flow
             .and_then(|flow| flow.wrong_input)
             .map_or("another interface".into(), |index| view.kernel.name(index.to_proto()));
-        // Next to accepted packets, or on a pruned router, these are what a shared link brings.
-        let advice = (!goes_on(idle) && !is_pruned(tree))
+        // Next to accepted packets, or where the route has a parent, these are what a shared link brings.
+        let advice = (!goes_on(idle) && tree.parent.is_none())
             .then(|| format!("point the route to {source} at {other}"));
         add(
             "wrong_input",

@@ -6,6 +6,7 @@ use hpim_proto::{
 };
 
 use super::finding::{HOW_TO_ALLOW, NOW, finding, how_to_admit, is_upstream};
+use super::service::is_overheard;
 use crate::control::Finding;
 use crate::convert::ToPlane;
 use crate::report::view::View;
@@ -23,7 +24,7 @@ pub fn about<A: Address>(
     let mut findings = Vec::new();
     for branch in &tree.branches {
         let (id, name) = (branch.interface, || Some(view.kernel.name(branch.interface)));
-        findings.extend(about_branch(view, router, tree, branch));
+        findings.extend(about_branch(view, router, tree, branch, is_overheard(flow, branch)));
         let drops = details.drops(tree.sg.to_ip().to_plane(), Output::Interface(id.to_plane()));
         let drops = drops.filter(|drops| branch.forwarding && drops.idle < NOW);
         if let Some(drops) = drops {
@@ -54,6 +55,7 @@ fn about_branch<A: Address>(
     router: &Router<A>,
     tree: &TreeStatus<A>,
     branch: &Branch<A>,
+    is_overheard: bool,
 ) -> Option<Finding> {
     let Sg { source, group } = tree.sg;
     let (reason, text, advice) = match (branch.role, branch.best) {
@@ -69,7 +71,7 @@ fn about_branch<A: Address>(
                 ("denied", format!("rule {number} denies this output"), Some(HOW_TO_ALLOW.into()))
             }
             None if is_upstream(router, Some(branch.interface)) => {
-                ("upstream", "a provider's link, which gets only its static-groups".into(), None)
+                ("upstream", "a provider's link, which gets only its static-groups".into(), Some("to send the group there, add it to those".into()))
             }
             None => {
                 let advice = how_to_admit(router, Some(branch.interface), group);
@@ -94,9 +96,7 @@ fn about_branch<A: Address>(
                 "lost the assert to {winner}, which has preference {} and metric {}",
                 rpc.preference.0, rpc.metric.0
             ),
-            Some(format!(
-                "run `hpim why` on {winner}, or give this router a better route to {source}"
-            )),
+            (branch.member && !is_overheard).then(|| format!("the members there depend on it: run `hpim why` on {winner}")),
         ),
         _ if branch.downstream_interested && tree.refusal.is_none() => (
             "other_forwarder",

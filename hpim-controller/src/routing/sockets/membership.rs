@@ -5,10 +5,11 @@
 
 use std::io;
 use std::marker::PhantomData;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use etherparse::{IpSlice, Ipv6ExtensionSlice, Ipv6Slice};
-use hpim_linux::socket::{enlarge_receive_buffer, link_address, set_option};
+use etherparse::{IpDscp, IpNumber, IpSlice, Ipv4Header, Ipv6ExtensionSlice, Ipv6Slice};
+use hpim_linux::socket::{enlarge_receive_buffer, group_address, link_address, set_option};
 use hpim_proto::{Address, Family, InterfaceId, Transmit, membership};
 use nix::sys::socket::{LinkAddr, recvfrom};
 use socket2::{Domain, SockFilter, Socket, Type};
@@ -132,6 +133,8 @@ impl<A> AsFd for MembershipSocket<A> {
 /// Sends on any interface.
 pub struct MembershipSender<A> {
     socket: Socket,
+    /// A raw socket would put some address of the router's in the place of 0.0.0.0.
+    unnumbered: Option<Socket>,
     family: PhantomData<A>,
 }
 
@@ -147,10 +150,28 @@ impl<A: Address> MembershipSender<A> {
                 set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_HOPOPTS, &IPV6_ROUTER_ALERT)
             }
         }?;
-        Ok(Self { socket, family: PhantomData })
+        let unnumbered = (A::FAMILY == Family::V4).then(raw::open_packet_sender).transpose()?;
+        Ok(Self { socket, unnumbered, family: PhantomData })
     }
 
     pub fn send(&self, transmit: &Transmit<A>) -> io::Result<()> {
-        raw::send(&self.socket, transmit)
+        let socket = self.unnumbered.as_ref().filter(|_| transmit.source == A::UNSPECIFIED);
+        let (Some(socket), IpAddr::V4(group)) = (socket, transmit.destination.into()) else {
+            return raw::send(&self.socket, transmit);
+        };
+        let mut header = Ipv4Header {
+            dscp: IpDscp::CS6,
+            time_to_live: 1,
+            protocol: IpNumber::IGMP,
+            destination: group.octets(),
+            options: IPV4_ROUTER_ALERT.into(),
+            ..Ipv4Header::default()
+        };
+        header.set_payload_len(transmit.payload.len()).map_err(io::Error::other)?;
+        header.header_checksum = header.calc_header_checksum();
+        let packet = [&header.to_bytes()[..], &transmit.payload].concat();
+        socket
+            .send_to(&packet, &group_address(transmit.interface.to_plane(), group.into()))
+            .map(drop)
     }
 }

@@ -8,7 +8,7 @@ use hpim_dataplane::BYPASS_MARK;
 use hpim_linux::socket::{open_raw, set_option};
 use hpim_proto::{Address, Family, Transmit};
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
-use socket2::{SockFilter, Socket};
+use socket2::{Domain, SockFilter, Socket, Type};
 
 use crate::convert::ToPlane;
 
@@ -30,6 +30,14 @@ pub fn open_link_local(family: Family, protocol: u8) -> io::Result<Socket> {
         }
     }
     // Last, since setting the TOS changes the priority.
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_PRIORITY, &PRIORITY)?;
+    Ok(socket)
+}
+
+/// For packets whose IP header we write ourselves.
+pub fn open_packet_sender() -> io::Result<Socket> {
+    let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
+    socket.set_mark(BYPASS_MARK)?;
     set_option(&socket, libc::SOL_SOCKET, libc::SO_PRIORITY, &PRIORITY)?;
     Ok(socket)
 }

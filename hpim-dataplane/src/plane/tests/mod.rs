@@ -65,6 +65,7 @@ fn setup(id: InterfaceIndex) -> InterfaceSetup {
         shared: false,
         makes_batches: false,
         takes_batches: false,
+        holds_leaves_back: false,
         vlan: None,
         device: DeviceSetup {
             id,

@@ -1,12 +1,12 @@
 //! The records of monitored streams.
 
-use hpim_ebpf_common::StreamEntry;
+use hpim_ebpf_common::MonitorEntry;
 
 use super::*;
 use crate::flow::Monitor;
 
 /// More than the array holds.
-const PORTS: u16 = StreamEntry::COUNT as u16 + 100;
+const PORTS: u16 = MonitorEntry::COUNT as u16 + 100;
 
 fn rtp_frame(sg: SourceGroup, port: u16, number: u16) -> Vec<u8> {
     let mut frame = udp_frame(sg, 8, 20);
@@ -48,6 +48,6 @@ fn streams_that_want_one_entry_keep_their_own_counts_until_their_monitor_ends() 
     assert_eq!([counts(&plane, many), counts(&plane, other)], [[0, 0], [3, 4]]);
 
     set_monitor(&mut plane, many, Some(Monitor::Rtp));
-    send(&mut plane, many, PORTS, 9);
-    assert_eq!(counts(&plane, many), [ports, 0]);
+    [9, 10].into_iter().for_each(|step| send(&mut plane, many, PORTS, step));
+    assert_eq!(counts(&plane, many), [2 * ports, 0]);
 }

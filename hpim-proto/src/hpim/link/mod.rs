@@ -368,6 +368,8 @@ impl<A: Address> Link<A> {
                 since: cx.now,
                 hears_hosts_since: cx.now,
                 offer: None,
+                key_id: None,
+                is_rejected: false,
                 prober: None,
                 demand: DemandChannel::new(),
                 withheld: BTreeMap::new(),

@@ -18,10 +18,18 @@ impl<A: Address> Link<A> {
             started_on_link(self, cx, ip, &packet).then_some(packet).ok_or(Rejection::OffLink)
         });
         let from = ip.source;
+        if let Some(neighbor) = self.neighbors.get_mut(&from) {
+            neighbor.is_rejected = packet.is_err();
+        }
         match packet {
             Err(why) => cx.reject(from, why),
             Ok(Packet::Message(message, offer)) => {
-                return Vec::from_iter(self.handle_message(cx, from, message, offer, trees));
+                let news = self.handle_message(cx, from, message, offer, trees);
+                if let Some(neighbor) = self.neighbors.get_mut(&from) {
+                    neighbor.key_id =
+                        wire::key_id(payload).filter(|_| !cx.interface.keys.is_empty());
+                }
+                return Vec::from_iter(news);
             }
             Ok(Packet::Bundle(boot_time, entries)) => {
                 let any = |(sg, sn, statement)| (sg, sn, AnyStatement::Plain(statement));

@@ -125,6 +125,11 @@ pub fn decode<A: Address>(
     }
 }
 
+/// The key that a message names.
+pub(crate) fn key_id(bytes: &[u8]) -> Option<KeyId> {
+    bytes.get(5..)?.try_get_u16().ok().map(KeyId)
+}
+
 /// Like [`decode`], with the extensions.
 pub fn decode_packet<A: Address>(
     mut bytes: &[u8],

@@ -26,3 +26,4 @@ pub use crate::base::{Algorithm, Envelope, Key, KeyId};
 
 /// The IP protocol number, which PIM uses too.
 pub const IP_PROTOCOL: u8 = 103;
+pub(crate) use codec::key_id;

@@ -10,8 +10,15 @@ use crate::base::{Address, Monitor, Rejection, Sg};
 pub(super) const PATH_QUERY: u8 = 13;
 pub(super) const PATH_ANSWER: u8 = 14;
 const LONGEST_NAME: usize = 64;
+const LONGEST_TEXT: usize = 255;
 /// In the order of their numbers.
-const MONITORS: [Option<Monitor>; 3] = [None, Some(Monitor::Rtp), Some(Monitor::MpegTs)];
+const MONITORS: [Option<Monitor>; 5] = [
+    None,
+    Some(Monitor::Rtp),
+    Some(Monitor::MpegTs),
+    Some(Monitor::Moldudp64),
+    Some(Monitor::Sequence),
+];
 
 /// Ties the answers to their query. The first router chooses it at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -63,6 +70,13 @@ pub struct HopReport {
     pub reordered: u64,
     /// Those that came again.
     pub duplicated: u64,
+    /// What most likely keeps the flow from the router that asks, as one word of up to 64 bytes. It is
+    /// empty if nothing does, or if the router does not tell.
+    pub reason: String,
+    /// The same in a sentence, and what to do about it. Each has up to 255 bytes.
+    pub text: String,
+    /// See [`Self::text`].
+    pub advice: String,
 }
 
 /// One router of a path.
@@ -108,10 +122,12 @@ impl<A: Address> PathMessage<A> {
         {
             bytes.put_u64(count);
         }
-        for name in [&report.router, &report.input] {
-            let name = name.get(..name.floor_char_boundary(LONGEST_NAME)).unwrap_or_default();
-            bytes.put_u8(name.len() as u8);
-            bytes.put_slice(name.as_bytes());
+        put_text(bytes, &report.router, LONGEST_NAME);
+        put_text(bytes, &report.input, LONGEST_NAME);
+        if !report.reason.is_empty() {
+            put_text(bytes, &report.reason, LONGEST_NAME);
+            put_text(bytes, &report.text, LONGEST_TEXT);
+            put_text(bytes, &report.advice, LONGEST_TEXT);
         }
         PATH_ANSWER
     }
@@ -125,7 +141,7 @@ impl<A: Address> PathMessage<A> {
         // A kind that this version does not know counts as none.
         let monitor = MONITORS.get(usize::from(bytes.try_get_u8()?)).copied().flatten();
         let parent = Some(get_address(bytes)?).filter(|&parent| parent != A::UNSPECIFIED);
-        let report = HopReport {
+        let mut report = HopReport {
             monitor,
             packets: bytes.try_get_u64()?,
             packets_per_second: bytes.try_get_u64()?,
@@ -134,15 +150,27 @@ impl<A: Address> PathMessage<A> {
             lost: bytes.try_get_u64()?,
             reordered: bytes.try_get_u64()?,
             duplicated: bytes.try_get_u64()?,
-            router: get_name(bytes)?,
-            input: get_name(bytes)?,
+            router: get_text(bytes, LONGEST_NAME)?,
+            input: get_text(bytes, LONGEST_NAME)?,
+            ..HopReport::default()
         };
+        if bytes.first().is_some_and(|&length| length != 0) {
+            report.reason = get_text(bytes, LONGEST_NAME)?;
+            report.text = get_text(bytes, LONGEST_TEXT)?;
+            report.advice = get_text(bytes, LONGEST_TEXT)?;
+        }
         Ok(Self::Answer(Box::new(Hop { distance, onward, parent, report })))
     }
 }
 
-fn get_name(bytes: &mut &[u8]) -> Result<String, Rejection> {
+fn put_text(bytes: &mut Vec<u8>, text: &str, longest: usize) {
+    let text = text.get(..text.floor_char_boundary(longest)).unwrap_or_default();
+    bytes.put_u8(text.len() as u8);
+    bytes.put_slice(text.as_bytes());
+}
+
+fn get_text(bytes: &mut &[u8], longest: usize) -> Result<String, Rejection> {
     let length = bytes.try_get_u8()?.into();
-    let name = str::from_utf8(take(bytes, length)?).ok().filter(|_| length <= LONGEST_NAME);
-    name.map(Into::into).ok_or(Rejection::MalformedMessage)
+    let text = str::from_utf8(take(bytes, length)?).ok().filter(|_| length <= longest);
+    text.map(Into::into).ok_or(Rejection::MalformedMessage)
 }

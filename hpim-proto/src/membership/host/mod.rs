@@ -3,7 +3,7 @@
 mod joined;
 mod reports;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Bound;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use std::time::Duration;
 use joined::Joined;
 
 use super::{FilterMode, GroupStatus, Query};
-use crate::base::{Address, Alarms, Context, Instant, SourceFilter, Version, earliest};
+use crate::base::{Address, Alarms, Context, Instant, Join, SourceFilter, Version, earliest};
 
 /// A change is reported again within this time.
 const UNSOLICITED_REPORT: Duration = Duration::from_secs(1);
@@ -106,8 +106,9 @@ impl<A: Address> Host<A> {
         self.refresh = Some((now + FIRST_PAUSE, FIRST_PAUSE));
     }
 
-    /// Leaves every group at once.
-    pub fn stop(self, cx: &mut Context<'_, A>) {
+    /// Leaves every group at once, but for those that programs on the router still want.
+    pub fn stop(mut self, cx: &mut Context<'_, A>, listeners: &BTreeSet<Join<A>>) {
+        listeners.iter().for_each(|join| _ = self.groups.remove(&join.group));
         let version = self.version(cx.options.membership.version);
         reports::send(cx, version, self.groups.into_keys().map(joined::leave).collect());
     }

@@ -11,7 +11,7 @@ const OVERHEAD: usize = 8 + 8;
 const RECORD_HEADER_LEN: usize = 4;
 
 pub fn send<A: Address>(cx: &mut Context<'_, A>, version: Version, records: Vec<Record<A>>) {
-    if cx.interface.address.is_none() {
+    if !cx.can_speak() {
         return;
     }
     if version < Version::SourceFilters {

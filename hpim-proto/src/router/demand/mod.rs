@@ -168,6 +168,10 @@ impl<A: Address> Demand<A> {
             let own = self.own.filter(|_| interface.options.upstream);
             let mut wish = own.map(|own| wishes.for_provider(id, own)).unwrap_or_default();
             wish.merge(&SourceFilter::of_joins(&interface.options.join_groups, group));
+            // A provider sees one host in this router and its stack, so our reports speak for both.
+            if interface.options.upstream {
+                wish.merge(&SourceFilter::of_joins(&interface.listeners, group));
+            }
             joined.push((id, wish));
         }
         for (id, wish) in joined {

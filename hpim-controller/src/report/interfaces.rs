@@ -1,0 +1,98 @@
+//! `show interfaces`.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+
+use hpim_proto::InterfaceId;
+
+use super::view::View;
+use crate::control::InterfaceRow;
+use crate::convert::{ToPlane, ToProto};
+use crate::interfaces::{InterfaceState, InterfaceStatus};
+use crate::routing::each_family;
+
+/// Includes the interfaces that the configuration names and the kernel lacks.
+pub fn interface_rows(view: &View<'_>) -> Vec<InterfaceRow> {
+    rows_where(view, |_| true)
+}
+
+/// Those of them that do not route.
+pub fn idle_interface_rows(view: &View<'_>) -> Vec<InterfaceRow> {
+    rows_where(view, |status| status.state != InterfaceState::Up)
+}
+
+fn rows_where(view: &View<'_>, is_wanted: fn(&InterfaceStatus) -> bool) -> Vec<InterfaceRow> {
+    let statuses = view.interfaces.statuses();
+    let devices = statuses.keys().filter_map(|&id| view.kernel.device(id));
+    let names: HashSet<&str> = devices
+        .flat_map(|device| device.alternative_names.iter().chain([&device.name]))
+        .map(String::as_str)
+        .collect();
+    let sections = view.config.interfaces();
+    let missing = sections.filter(|s| !s.name.is_pattern() && !names.contains(s.name.as_str()));
+    let waiting = missing.map(|section| InterfaceRow {
+        name: section.name.to_string(),
+        state: <&str>::from(InterfaceState::Waiting).into(),
+        state_reason: Some("no such interface yet".into()),
+        ..InterfaceRow::default()
+    });
+    let present = statuses
+        .iter()
+        .filter(|(_, status)| is_wanted(status))
+        .filter_map(|(&id, status)| interface_row(view, id, status));
+    let mut rows: Vec<_> = present.chain(waiting).collect();
+    rows.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+    rows
+}
+
+fn interface_row(
+    view: &View<'_>,
+    id: InterfaceId,
+    status: &InterfaceStatus,
+) -> Option<InterfaceRow> {
+    let device = view.kernel.device(id)?;
+    let state_reason = match &status.state {
+        InterfaceState::Error(why) => Some(why.as_str()),
+        InterfaceState::Waiting => Some("about to be attached"),
+        InterfaceState::Down => {
+            Some(if device.up { "no carrier" } else { "administratively down" })
+        }
+        InterfaceState::Up if status.address_warning.is_some() => status.address_warning.as_deref(),
+        InterfaceState::Up if device.addresses.is_empty() && status.addresses.is_empty() => {
+            Some("it has no address, so only IGMP runs here, from 0.0.0.0")
+        }
+        InterfaceState::Up
+            if !status.addresses.iter().any(IpAddr::is_ipv6)
+                && device.addresses.iter().any(|address| address.own.is_ipv6()) =>
+        {
+            Some("HPIM-DM and MLD for IPv6 await a link-local address")
+        }
+        InterfaceState::Up => None,
+    };
+    let (attached, index) = (view.dataplane.interfaces(), id.to_plane());
+    let changes = attached.changed_features(index);
+    let changes =
+        changes.map(|(nic, change)| format!("{}: {change}", view.kernel.name(nic.to_proto())));
+    let [igmp_querier, mld_querier] =
+        each_family!(view.routing.routers(), |router| router.querier(id).map(IpAddr::from));
+    Some(InterfaceRow {
+        name: status.name.clone(),
+        index: Some(id.0),
+        state: <&str>::from(&status.state).into(),
+        state_reason: state_reason.map(Into::into),
+        datapath: attached
+            .setup(index)
+            .map(|_| if status.receives_on_xdp { "xdp" } else { "tc" }.into()),
+        datapath_reason: status.datapath.reason(),
+        xdp_output: status.datapath.output_obstacle.is_none(),
+        xdp_output_reason: status.datapath.output_obstacle.clone(),
+        takes_batches: attached.setup(index).is_some_and(|setup| setup.takes_batches()),
+        device: attached.setup(index).map(|setup| view.kernel.name(setup.device().to_proto())),
+        changed_features: changes.collect(),
+        addresses: status.addresses.clone(),
+        querier: igmp_querier.or(mld_querier),
+        mld_querier,
+        neighbors_lost: view.journal.neighbors_lost(id),
+        is_shaped: view.device_drops.is_shaped(id),
+    })
+}
