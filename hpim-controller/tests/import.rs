@@ -47,6 +47,7 @@ boundary = ["239.255.0.0/16"]
 ttl-threshold = 3
 
 # br0: ratelimit is left out, since Linux ignores it. A rule's max-rate limits each flow.
+# hpim ignores the sysctl force_igmp_version. If that is set to 2, add igmp-version = 2 to the upstream interface.
 # Like igmpproxy, this forwards only IPv4. For IPv6 too, add "ff00::/8" to each allowed-groups, and "::/0" to the upstream allowed-sources.
 "#;
     assert_eq!(imported(IGMPPROXY), expected);
@@ -97,6 +98,7 @@ action = "deny"
 # eth1: mrdisc has no counterpart. Use join-groups, or make its switch port a router port.
 # Line 6 is left out: 224.0.0.251 is link-local, and never routed.
 # include /etc/smcroute.d/*.conf is not followed. Join the files with cat, and import them as one.
+# hpim joins for mgroup without the kernel. A program on this router gets such a group only if it joins too.
 "#;
     assert_eq!(imported(SMCROUTE), expected);
 }
@@ -133,17 +135,65 @@ fn spelling_and_layout_change_nothing() {
 #[test]
 fn a_mistake_names_its_line() {
     for (text, from, to, error) in [
-        (IGMPPROXY, "213.75.0.0/16", "213.75/16", "line 4: `213.75/16` should be a.b.c.d/n"),
+        (
+            IGMPPROXY,
+            "213.75.0.0/16",
+            "213.750.0.0/16",
+            "line 4: `213.750.0.0/16` should be a.b.c.d/n",
+        ),
         (IGMPPROXY, "threshold 3", "treshold 3", "line 7: `treshold` is not known here"),
         (IGMPPROXY, "lo disabled", "", "line 9: `phyint` lacks its value"),
         (IGMPPROXY, "upstream", "downstream", "no phyint is upstream"),
-        (SMCROUTE, " to eth1 tun+", "", "line 4: this mroute lacks `to`"),
-        (SMCROUTE, "225.1.2.0/24", "10.1.2.0/24", "line 4: 10.1.2.0/24 is not a multicast group"),
-        (SMCROUTE, "225.1.2.0/31", "225.0.0.0/8", "line 2: there are over 65536 joins"),
     ] {
         let message = format!("{:#}", convert(&text.replace(from, to)).err().unwrap());
         assert!(message.starts_with(error), "{message}");
     }
+}
+
+#[test]
+fn a_line_that_smcroute_would_skip_is_left_out_with_a_warning() {
+    for (line, warning) in [
+        ("altnet 0.0.0.0/0;", "`altnet`"),
+        ("mgroup from eth1 group ff05::/64", "over 65536 joins"),
+        ("mroute from eth1 source 169.254.1.9 group 239.1.1.1 to eth2", "169.254.1.9"),
+        ("mroute from eth1 group 10.1.2.0/24 to eth2", "not a multicast group"),
+    ] {
+        let text = imported(&format!("mroute from eth1 group 239.2.2.2 to eth2\n{line}\n"));
+        let found = text.lines().find(|it| it.starts_with("# Line 2 is left out"));
+        assert!(
+            text.contains("239.2.2.2") && found.is_some_and(|it| it.contains(warning)),
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn igmpproxy_reads_addresses_loosely() {
+    let text = imported("phyint eth0 upstream altnet 0.0.0.0/0; altnet 10.1/16 threshold 2;");
+    assert!(
+        text.contains("\"0.0.0.0/0\"") && text.contains("reads `10.1/16` as 10.0.0.1/16"),
+        "{text}"
+    );
+}
+
+#[test]
+fn the_first_route_that_matches_decides() {
+    let text = imported(
+        "mroute from eth1 group 239.0.0.0/8 to eth2\nmroute from eth1 group 239.1.1.1 to eth3",
+    );
+    let place = |words| text.find(words).unwrap();
+    assert!(
+        place("to = [\"eth2\"]") < place("\"deny\"")
+            && place("\"deny\"") < place("to = [\"eth3\"]")
+    );
+    assert!(text.contains("# Line 2 has no effect, as in smcroute, since line 1 matches first."));
+}
+
+#[test]
+fn a_file_that_routes_nothing_gets_advice() {
+    assert!(imported("phyint eth0 enable").contains("There is no mroute"));
+    let error = convert("config igmpproxy\n\toption quickleave 1\nconfig phyint\n").err().unwrap();
+    assert!(error.to_string().contains("/var/etc/igmpproxy.conf"));
 }
 
 #[test]

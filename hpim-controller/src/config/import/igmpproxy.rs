@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::iter::Peekable;
+use std::net::Ipv4Addr;
 
 use anyhow::{Result, ensure};
 use ipnetwork::Ipv4Network;
@@ -78,6 +79,7 @@ pub fn convert(words: Vec<Word<'_>>) -> Result<Conversion> {
         }
     }
     ensure!(roles.contains(&Role::Upstream), "no phyint is upstream");
+    out.warn("hpim ignores the sysctl force_igmp_version. If that is set to 2, add igmp-version = 2 to the upstream interface.");
     out.warn("Like igmpproxy, this forwards only IPv4. For IPv6 too, add \"ff00::/8\" to each allowed-groups, and \"::/0\" to the upstream allowed-sources.");
     Ok(out)
 }
@@ -106,11 +108,12 @@ fn read_phyint<'a>(
             "whitelist" => &mut phyint.whitelist,
             "blacklist" => &mut phyint.blacklist,
             "threshold" => {
-                phyint.threshold = word.value(words)?.parse()?;
+                let value = word.value(words)?;
+                phyint.threshold = value.with_text(leading_digits(value.text)).parse()?;
                 continue;
             }
             "ratelimit" => {
-                if word.value(words)?.parse::<Number<0, { u32::MAX }>>()?.0 != 0 {
+                if !leading_digits(word.value(words)?.text).trim_start_matches('0').is_empty() {
                     out.warn(format!("{}: ratelimit is left out, since Linux ignores it. A rule's max-rate limits each flow.", name.text));
                 }
                 continue;
@@ -124,20 +127,47 @@ fn read_phyint<'a>(
                 continue;
             }
         };
-        list.push(network(word.value(words)?)?);
+        list.push(network(word.value(words)?, out)?);
         while let Some(more) = words.next_if(|it| it.text.starts_with(|c: char| c.is_ascii_digit()))
         {
-            list.push(network(more)?);
+            list.push(network(more, out)?);
         }
     }
     Ok(phyint)
 }
 
-fn network(word: Word<'_>) -> Result<Ipv4Network> {
+/// igmpproxy reads a number up to the first character that is no digit.
+fn leading_digits(text: &str) -> &str {
+    text.split(|character: char| !character.is_ascii_digit()).next().unwrap_or_default()
+}
+
+/// As C's `inet_addr` reads it: each part may be octal or hexadecimal, and the last fills the rest.
+fn loose_address(text: &str) -> Option<Ipv4Addr> {
+    let number = |part: &str| match part.to_ascii_lowercase().strip_prefix("0x") {
+        Some(digits) => u32::from_str_radix(digits, 16).ok(),
+        None => u32::from_str_radix(part, if part.starts_with('0') { 8 } else { 10 }).ok(),
+    };
+    let parts: Vec<u32> = text.split('.').map(number).collect::<Option<_>>()?;
+    let (&last, bytes) = parts.split_last().filter(|(_, bytes)| bytes.len() < 4)?;
+    let high =
+        bytes.iter().zip([24, 16, 8]).map(|(&byte, shift)| (byte < 256).then(|| byte << shift));
+    let high: u32 = high.sum::<Option<_>>()?;
+    (last <= u32::MAX >> (8 * bytes.len())).then(|| Ipv4Addr::from_bits(high | last))
+}
+
+fn network(word: Word<'_>, out: &mut Conversion) -> Result<Ipv4Network> {
     let (address, length) = word.text.split_once('/').unwrap_or((word.text, "32"));
-    let parts = address.parse().ok().zip(length.parse().ok());
+    let parts = loose_address(address).zip(leading_digits(length).parse().ok());
     let network = parts.and_then(|(address, length)| Ipv4Network::new(address, length).ok());
-    network.ok_or_else(|| word.mistake(format_args!("`{}` should be a.b.c.d/n", word.text)))
+    let network =
+        network.ok_or_else(|| word.mistake(format_args!("`{}` should be a.b.c.d/n", word.text)))?;
+    if network.ip().to_string() != address {
+        out.warn(format!(
+            "Line {}: igmpproxy reads `{}` as {network}, and so does this.",
+            word.line, word.text
+        ));
+    }
+    Ok(network)
 }
 
 /// The part of a network that is multicast, if any is.
