@@ -53,3 +53,47 @@ fn mpeg_ts_loss_is_what_tshark_counts() {
     assert!(lost > 10);
     assert_eq!(lost, skips.sum::<u64>());
 }
+
+/// SMPTE 2022-1 allows 4 to 20 columns and rows, and at most 100 packets in a matrix.
+#[test]
+fn parity_of_any_matrix_is_no_loss() {
+    let matrices = (4..=20).flat_map(|columns| (4..=20).map(move |rows| (columns, rows)));
+    let matrices = Vec::from_iter(matrices.filter(|(columns, rows)| columns * rows <= 100));
+    let lab = Lab::new("src: S R1.in; l12: R1.out R2.in; lan: R2.out H", Datapath::Auto);
+    lab["R1"].set_rules(&["monitor = 'rtp'"]);
+    lab["R2"].set_rules(&["monitor = 'mpeg-ts'"]);
+    lab["R2"].set("out", "static-groups = ['239.1.0.0/16']");
+    lab.start();
+    let clip = lab.folder.join("clip.ts");
+    let ffmpeg = |words: String| {
+        lab.node("S").run(
+            "ffmpeg",
+            &Vec::from_iter(format!("-v error -nostdin {words}").split(' ')),
+            "",
+        );
+    };
+    ffmpeg(format!(
+        "-f lavfi -i testsrc=duration=4:size=640x480 -f lavfi -i sine=duration=4 -c:v mpeg2video -q:v 2 {}",
+        clip.display()
+    ));
+    for (group, (columns, rows)) in (0..).map(Ipv4Addr::group).zip(matrices) {
+        let (mut wire, fec) = (lab.wire("H"), format!("prompeg=l={columns}:d={rows}"));
+        ffmpeg(format!(
+            "-readrate 20 -i {} -c copy -f rtp_mpegts -fec {fec} rtp://{group}:5004?ttl=8",
+            clip.display()
+        ));
+        eventually(|| lab["R1"].flow(group)["packets"] == wire.data(group).len(), true);
+        let frames = wire.data(group);
+        let to_port =
+            |port: u16| frames.iter().filter(|frame| frame[36..38] == port.to_be_bytes()).count();
+        assert!(to_port(5004) > 200 && to_port(5006) > 0 && to_port(5008) > 0, "{fec}");
+        for router in lab.routers() {
+            let stream = router.flow(group)["stream"].clone();
+            let harm = ["lost", "reordered", "duplicated"].map(|key| stream[key].clone());
+            assert!(
+                harm == [0; 3] && stream["checked"].as_u64() >= Some(to_port(5004) as u64),
+                "{fec}: {stream}"
+            );
+        }
+    }
+}

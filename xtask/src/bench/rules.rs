@@ -29,9 +29,7 @@ pub fn run(rounds: usize) -> Result<Value> {
         let [many, limited] = costs(contender, rounds)?;
         record("speed with 1,000 rules over that without", many);
         record("speed under a limit that is not reached", limited);
-        for (kind, share) in
-            ["rtp", "mpeg-ts"].into_iter().zip(costs_of_monitors(contender, rounds)?)
-        {
+        for (kind, share) in costs_of_monitors(contender, rounds)? {
             record(&format!("speed with monitor = {kind} over that without"), share);
         }
         for megabits in [1, 20, 500] {
@@ -57,20 +55,27 @@ fn costs(contender: Contender, rounds: usize) -> Result<[f64; 2]> {
 }
 
 /// The same router takes its turns with the rule and without.
-fn costs_of_monitors(contender: Contender, rounds: usize) -> Result<[f64; 2]> {
+fn costs_of_monitors(contender: Contender, rounds: usize) -> Result<[(&'static str, f64); 4]> {
     let rig = Rig::new::<Ipv4Addr>(contender, OUTPUTS, 1, Sinks::Cheapest)?;
     let rtp = |number| [media::rtp(1, number), vec![0; 1216]].concat();
-    let kinds: [(&str, Payload); 2] = [("rtp", rtp), ("mpeg-ts", media::mpeg_ts)];
-    Ok(kinds.map(|(kind, payload)| {
+    let mold = |number| media::mold(b"SESSION001", 1 + 4 * u64::from(number), 4, 40);
+    let feed = |number| [vec![number as u8], vec![0; 187]].concat();
+    let kinds: [(&str, Payload, &str); 4] = [
+        ("rtp", rtp, ""),
+        ("mpeg-ts", media::mpeg_ts, ""),
+        ("moldudp64", mold, ""),
+        ("sequence", feed, "sequence = { offset = 0, width = 1 }"),
+    ];
+    Ok(kinds.map(|(kind, payload, place)| {
         let frame = |number| frames::udp(load::source(0), Ipv4Addr::group(0), 8, &payload(number));
         let frames = Vec::from_iter((0..1024).map(frame));
-        let rules = [vec![format!("monitor = '{kind}'")], Vec::new()];
+        let rules = [vec![format!("monitor = '{kind}'; {place}")], Vec::new()];
         let samples = rig::race(&rules, rounds, |rules| {
             rig.lab["R1"].set_rules(rules);
             rig.warm_up(&frames[..1]);
             rig.measure(&frames, 1, TURN)
         });
-        rig::ratio(&samples[0], &samples[1]).median
+        (kind, rig::ratio(&samples[0], &samples[1]).median)
     }))
 }
 

@@ -2,6 +2,7 @@
 
 mod checksums;
 mod devices;
+mod monitors;
 mod probes;
 mod requests;
 mod rules;
