@@ -46,3 +46,61 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, interface: eth0 }
             exp_annotations: { summary: "eth0 is not routing. Run hpim show interfaces." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'hpim_group_silent_seconds{group="239.1.1.1"}', values: "0+60x15" }
+      - { series: 'hpim_group_silent_seconds{group="239.1.1.2"}', values: "0+0x15" }
+      - { series: 'hpim_group_silent_seconds{group="239.255.255.250"}', values: "0+60x15" }
+      - { series: 'hpim_flow_packets_total{group="collapsed"}', values: "0+60000x12 720600+600x2" }
+      - { series: 'hpim_flow_input_drops_total{group="collapsed"}', values: "0+0x15" }
+      - { series: 'hpim_flow_outputs{group="collapsed"}', values: "1+0x15" }
+      - { series: 'hpim_flow_idle_seconds{group="collapsed"}', values: "0+0x15" }
+      - { series: 'hpim_flow_packets_total{group="limited"}', values: "0+60000x12 720600+600x2" }
+      - { series: 'hpim_flow_input_drops_total{group="limited"}', values: "0+0x12 59400+59400x2" }
+      - { series: 'hpim_flow_outputs{group="limited"}', values: "1+0x15" }
+      - { series: 'hpim_flow_idle_seconds{group="limited"}', values: "0+0x15" }
+      - { series: 'hpim_drops_total{interface="wan",reason="output_failed"}', values: "0+500x15" }
+      - { series: 'hpim_drops_total{interface="wan",reason="device_queue"}', values: "0+500x15" }
+      - { series: 'hpim_drops_total{interface="eth0",reason="rate_limited"}', values: "0+500x15" }
+      - { series: 'hpim_drops_total{interface="eth0",reason="output_failed"}', values: "0+500x15" }
+      - { series: 'hpim_interface_shaped{interface="wan"}', values: "1+0x15" }
+      - { series: 'hpim_interface_shaped{interface="eth0"}', values: "0+0x15" }
+      - { series: 'hpim_drops_total{interface="eth0",reason="key_mismatch"}', values: "0+6x15" }
+      - { series: 'hpim_drops_total{interface="eth1",reason="key_unknown"}', values: "6+0x15" }
+      - { series: 'up{instance="dead"}', values: "1 1 0+0x13" }
+      - { series: 'hpim_loop_longest_turn_seconds{instance="dead"}', values: "0 0 stale" }
+      - { series: 'up{instance="no-router"}', values: "0+0x15" }
+      - { series: 'hpim_last_reload_successful{instance="failed"}', values: "1 0+0x14" }
+      - { series: 'hpim_last_reload_successful{instance="mended"}', values: "0 1+0x14" }
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: HpimStreamMissing
+        exp_alerts:
+          - exp_labels: { severity: warning, group: 239.1.1.1 }
+            exp_annotations: { summary: "239.1.1.1 is wanted, and does not come. Run hpim why." }
+      - eval_time: 15m
+        alertname: HpimRateCollapsed
+        exp_alerts:
+          - exp_labels: { severity: warning, group: collapsed }
+            exp_annotations: { summary: "collapsed has fallen below half of its rate. Run hpim path." }
+      - eval_time: 15m
+        alertname: HpimDrops
+        exp_alerts:
+          - exp_labels: { severity: warning, interface: eth0, reason: output_failed }
+            exp_annotations: { summary: "output_failed on eth0. Run hpim show drops." }
+      - eval_time: 15m
+        alertname: HpimWrongKeys
+        exp_alerts:
+          - exp_labels: { severity: warning, interface: eth0, reason: key_mismatch }
+            exp_annotations: { summary: "A router on eth0 has other keys. Run hpim why." }
+      - eval_time: 15m
+        alertname: HpimControllerDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: dead }
+            exp_annotations: { summary: "hpim does not answer. Forwarding ends after restart-grace." }
+      - eval_time: 15m
+        alertname: HpimReloadFailed
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: failed }
+            exp_annotations: { summary: "The last reload failed. Run hpim show status." }
