@@ -22,7 +22,7 @@ for flags = 0, 7 do
         .. (flags >= 4 and ", still forwarding" or "")
 end
 local ONWARD = { [0] = "Parent", "Source", "No route", "No neighbor", "Unsupported", "Too long", "Loop" }
-local MONITORS = { [0] = "None", "RTP", "MPEG-TS" }
+local MONITORS = { [0] = "None", "RTP", "MPEG-TS", "MoldUDP64", "Sequence" }
 local COUNTS = { "packets", "packets_per_second", "bits_per_second", "drops", "lost", "reordered", "duplicated" }
 local ENTRIES = { [0] = "Way", "Only these sources", "All but these sources" }
 
@@ -63,6 +63,9 @@ local field = {
     parent6 = ProtoField.ipv6("hpim.path.parent6", "Parent"),
     router = ProtoField.string("hpim.path.router", "Router"),
     input = ProtoField.string("hpim.path.input", "Input"),
+    reason = ProtoField.string("hpim.path.reason", "Reason"),
+    text = ProtoField.string("hpim.path.text", "Text"),
+    advice = ProtoField.string("hpim.path.advice", "Advice"),
     entry = ProtoField.uint8("hpim.entry", "Entry", base.DEC, ENTRIES),
     border = ProtoField.uint64("hpim.border", "Border router", base.HEX),
     way = ProtoField.uint8("hpim.way", "Hops (0 for no way, 255 for a way by the receiver)"),
@@ -231,8 +234,9 @@ local function path_answer(reader)
     for _, name in ipairs(COUNTS) do
         reader.tree:add(field[name], take(reader, 8))
     end
-    for _, name in ipairs({ "router", "input" }) do
-        local length = take(reader, 1):uint()
+    for _, name in ipairs({ "router", "input", "reason", "text", "advice" }) do
+        -- A router that finds no cause leaves the last three out.
+        local length = reader.offset < reader.bytes:len() and take(reader, 1):uint() or 0
         if length > 0 then
             reader.tree:add(field[name], take(reader, length))
         end
