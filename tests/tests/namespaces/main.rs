@@ -41,8 +41,11 @@ macro_rules! in_every_way {
 
 mod batches;
 mod capture;
+mod causes;
+mod coexistence;
 mod compatibility;
 mod congestion;
+mod daily_work;
 mod damage;
 mod discards;
 mod drops;
