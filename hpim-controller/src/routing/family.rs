@@ -144,7 +144,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         for _ in 0..BATCH {
             // An error means that the queue is empty, or that the link is down, which netlink tells.
             let Ok(datagram) = self.sockets.receive(id, protocol, buffer) else { return };
-            let Some(datagram) = datagram else { continue };
+            let Some((id, datagram)) = datagram else { continue };
             let (ip, payload) = (datagram.ip, datagram.payload);
             match protocol {
                 _ if datagram.ttl != 1 => reject(turn, id, ip.source.into(), Rejection::OffLink),

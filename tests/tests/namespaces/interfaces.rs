@@ -409,3 +409,30 @@ fn what_an_outputs_qdisc_drops_is_counted() {
     lab.sender("S", G).send(0..50);
     eventually(|| lab["R1"].drops("device_queue") >= 50, true);
 }
+
+#[test]
+fn interfaces_that_share_a_socket_each_have_their_own_members() {
+    let lab = Lab::new(FORK, Auto);
+    let router = &lab["R1"];
+    let whole = std::fs::read_to_string(router.config_file()).unwrap()
+        + "[[interface]]\nname = 'idle*'\nhpim = false\n";
+    lab.node("R1").ip(&String::from_iter((0..130).map(|n| {
+        format!("link add name idle{n} up type veth peer name idler{n}; link set dev idler{n} up;")
+    })));
+    router.write_config(&whole.replace("\"out\"", "\"later\"").replace("\"side\"", "\"last\""));
+    router.start();
+    eventually(|| router.show("interfaces").iter().filter(|it| it["state"] == "up").count(), 261);
+    router.write_config(&whole);
+    router.ask("reload");
+    let (sockets, out) = (
+        lab.node("R1").run("cat", &["/proc/self/net/packet"], ""),
+        lab.node("R1").index("out").to_string(),
+    );
+    assert!(sockets.lines().all(|line| line.split_whitespace().nth(4) != Some(&out)));
+    let (v4, v6) = (streaming::<Ipv4Addr>(&lab), streaming::<Ipv6Addr>(&lab));
+    assert_eq!(router.show("groups").len(), 2);
+    router.write_config(&whole.replace("\"side\"", "\"last\""));
+    router.ask("reload");
+    let _later = lab.receiver("H", Ipv4Addr::group(1));
+    [v4, v6].into_iter().for_each(|(stream, mut receiver)| receiver.expect(stream.stop()));
+}

@@ -16,12 +16,7 @@ fn expect_a_new_flow(lab: &Lab, number: u32) {
 }
 
 fn metric(lab: &Lab, name: &str) -> f64 {
-    let connect = || std::net::TcpStream::connect("127.0.0.1:9713");
-    let (mut stream, mut text) = (lab.node("R1").enter(connect).unwrap(), String::new());
-    stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: router\r\n\r\n").unwrap();
-    stream.read_to_string(&mut text).unwrap();
-    let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
-    value.unwrap_or_else(|| panic!("{name} is not in\n{text}")).parse().unwrap()
+    lab["R1"].metric(&format!("{name} ")).unwrap()
 }
 
 #[test]

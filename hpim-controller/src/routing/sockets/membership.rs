@@ -7,6 +7,7 @@ use std::io;
 use std::marker::PhantomData;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
 
 use etherparse::{IpDscp, IpNumber, IpSlice, Ipv4Header, Ipv6ExtensionSlice, Ipv6Slice};
 use hpim_linux::socket::{enlarge_receive_buffer, group_address, link_address, set_option};
@@ -26,39 +27,85 @@ const MLD_TYPES: [u8; 4] = [130, 131, 132, 143];
 /// Stands in for the hop limit of a message that must count as off-link whatever its own.
 const OFF_LINK: u8 = 0;
 
-/// Receives on one interface. It also opens the device's multicast filter, which data needs too.
+/// How many sockets the interfaces without one of their own are spread over.
+pub const LANES: u32 = 8;
+
 pub struct MembershipSocket<A> {
     socket: Socket,
-    interface: InterfaceId,
-    family: PhantomData<A>,
+    family: PhantomData<fn() -> A>,
 }
 
 impl<A: Address> MembershipSocket<A> {
-    pub fn open(interface: InterfaceId) -> io::Result<Self> {
+    pub fn on(interface: InterfaceId) -> io::Result<Self> {
+        Self::open(interface, &filter::<A>())
+    }
+
+    /// Hears every device whose index leaves the same remainder by [`LANES`].
+    pub fn in_lane_of(interface: InterfaceId) -> io::Result<Self> {
+        const EVERY_DEVICE: InterfaceId = InterfaceId(0);
+        let step = |code: u32, if_equal, value| SockFilter::new(code as u16, if_equal, 0, value);
+        let index = (libc::SKF_AD_OFF + libc::SKF_AD_IFINDEX) as u32;
+        let lane = [
+            step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, index),
+            step(libc::BPF_ALU | libc::BPF_AND | libc::BPF_K, 0, LANES - 1),
+            step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, 1, interface.0 % LANES),
+            step(libc::BPF_RET | libc::BPF_K, 0, 0),
+        ];
+        Self::open(EVERY_DEVICE, &Vec::from_iter(lane.into_iter().chain(filter::<A>())))
+    }
+
+    fn open(interface: InterfaceId, filter: &[SockFilter]) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
-        socket.attach_filter(&filter::<A>())?;
+        socket.attach_filter(filter)?;
         enlarge_receive_buffer(&socket, RECEIVE_BUFFER);
         // Bound to one EtherType, the socket sees only what TC has passed on to the stack. One for
         // all EtherTypes would be handed every forwarded packet.
         socket.bind(&link_address(interface.to_plane(), A::FAMILY.to_plane(), [0; 6]))?;
-        let all_multicast = libc::packet_mreq {
-            mr_ifindex: interface.0 as i32,
+        Ok(Self { socket, family: PhantomData })
+    }
+
+    /// Gives `None` for a packet that is of no use. The socket also hears the VLANs and macvlans on top
+    /// of its device, so each comes with its interface.
+    pub fn receive<'a>(
+        &self,
+        buffer: &'a mut [u8],
+    ) -> io::Result<Option<(InterfaceId, Datagram<'a, A>)>> {
+        let (length, from) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), buffer)?;
+        let from = from.filter(|from| from.pkttype() != libc::PACKET_OTHERHOST);
+        Ok(from
+            .map(|from| InterfaceId(from.ifindex() as u32))
+            .zip(buffer.get(..length).and_then(parse)))
+    }
+}
+
+/// An interface's use of a socket. It opens the device's multicast filter, which data needs too.
+pub struct Hearing<A> {
+    pub socket: Arc<MembershipSocket<A>>,
+    interface: InterfaceId,
+}
+
+impl<A> Hearing<A> {
+    pub fn begin(socket: Arc<MembershipSocket<A>>, interface: InterfaceId) -> io::Result<Self> {
+        let hearing = Self { socket, interface };
+        hearing.ask_for_all_groups(libc::PACKET_ADD_MEMBERSHIP)?;
+        Ok(hearing)
+    }
+
+    fn ask_for_all_groups(&self, option: libc::c_int) -> io::Result<()> {
+        let request = libc::packet_mreq {
+            mr_ifindex: self.interface.0 as i32,
             mr_type: libc::PACKET_MR_ALLMULTI as u16,
             mr_alen: 0,
             mr_address: [0; 8],
         };
-        set_option(&socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &all_multicast)?;
-        Ok(Self { socket, interface, family: PhantomData })
+        set_option(&self.socket.socket, libc::SOL_PACKET, option, &request)
     }
+}
 
-    /// Gives `None` for a packet that is of no use.
-    pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Option<Datagram<'a, A>>> {
-        let (length, from) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), buffer)?;
-        // The socket also hears the VLANs and macvlans on top of its device.
-        let here = from.is_some_and(|from| {
-            from.ifindex() == self.interface.0 as usize && from.pkttype() != libc::PACKET_OTHERHOST
-        });
-        Ok(buffer.get(..length).filter(|_| here).and_then(parse))
+impl<A> Drop for Hearing<A> {
+    fn drop(&mut self) {
+        // This fails only if there is nothing to take back.
+        _ = self.ask_for_all_groups(libc::PACKET_DROP_MEMBERSHIP);
     }
 }
 

@@ -4,7 +4,9 @@
 //! long time, so both are left to a worker.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::io;
+use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::thread;
 
@@ -12,11 +14,15 @@ use hpim_proto::{Address, InterfaceId, Protocol, Transmit};
 
 use super::datagram::Datagram;
 use super::hpim::HpimSocket;
-use super::membership::{MembershipSender, MembershipSocket};
+use super::membership::{Hearing, LANES, MembershipSender, MembershipSocket};
 use crate::runtime::{Poller, Token, Worker};
 
+/// So many interfaces get a packet socket of their own, which no other link can fill. Linux closes those
+/// of a process that has crashed one by one, and the next controller cannot start until then.
+const OWN_SOCKETS: usize = 256;
+
 /// The sockets that an interface lacked.
-type Opened<A> = (Option<MembershipSocket<A>>, Option<HpimSocket<A>>);
+type Opened<A> = (Option<Hearing<A>>, Option<HpimSocket<A>>);
 
 enum Opening {
     Running,
@@ -27,11 +33,18 @@ enum Opening {
 
 pub struct SocketTable<A: Address + Send + 'static> {
     hpim: BTreeMap<InterfaceId, HpimSocket<A>>,
-    membership: BTreeMap<InterfaceId, MembershipSocket<A>>,
+    membership: BTreeMap<InterfaceId, Hearing<A>>,
+    /// The sockets that further interfaces share, by [`lane_id`].
+    lanes: BTreeMap<InterfaceId, Arc<MembershipSocket<A>>>,
     /// Opened on first use, since a kernel may lack the family.
     sender: Option<MembershipSender<A>>,
     openings: BTreeMap<InterfaceId, Opening>,
     worker: Worker<(InterfaceId, io::Result<Opened<A>>)>,
+}
+
+/// What a shared socket has in the place of an interface. No device has so high an index.
+fn lane_id(id: InterfaceId) -> InterfaceId {
+    InterfaceId(u32::MAX - id.0 % LANES)
 }
 
 impl<A: Address + Send + 'static> SocketTable<A> {
@@ -39,6 +52,7 @@ impl<A: Address + Send + 'static> SocketTable<A> {
         Ok(Self {
             hpim: BTreeMap::new(),
             membership: BTreeMap::new(),
+            lanes: BTreeMap::new(),
             sender: None,
             openings: BTreeMap::new(),
             worker: Worker::spawn("sockets", waker)?,
@@ -61,13 +75,28 @@ impl<A: Address + Send + 'static> SocketTable<A> {
         if !lacks_membership && !lacks_hpim {
             return Poll::Ready(Ok(()));
         }
+        let must_share =
+            lacks_membership && self.membership.len() + self.openings.len() >= OWN_SOCKETS;
+        let shared = must_share.then(|| self.lane(id)).transpose()?;
         let open = move || {
-            let membership = lacks_membership.then(|| MembershipSocket::open(id)).transpose()?;
+            let socket = || shared.map_or_else(|| MembershipSocket::on(id).map(Arc::new), Ok);
+            let membership = lacks_membership.then(|| Hearing::begin(socket()?, id)).transpose()?;
             Ok((membership, lacks_hpim.then(|| HpimSocket::open(id)).transpose()?))
         };
         self.worker.submit(move || (id, open()));
         self.openings.insert(id, Opening::Running);
         Poll::Pending
+    }
+
+    fn lane(&mut self, id: InterfaceId) -> io::Result<Arc<MembershipSocket<A>>> {
+        Ok(match self.lanes.entry(lane_id(id)) {
+            Entry::Occupied(lane) => lane.get().clone(),
+            Entry::Vacant(lane) => lane.insert(MembershipSocket::in_lane_of(id)?.into()).clone(),
+        })
+    }
+
+    fn is_shared(&self, id: InterfaceId, hearing: &Hearing<A>) -> bool {
+        self.lanes.get(&lane_id(id)).is_some_and(|lane| Arc::ptr_eq(lane, &hearing.socket))
     }
 
     /// Takes in the sockets that the worker has opened, and gives their interfaces.
@@ -85,13 +114,15 @@ impl<A: Address + Send + 'static> SocketTable<A> {
     }
 
     fn insert(&mut self, poller: &Poller, id: InterfaceId, opened: Opened<A>) -> io::Result<()> {
-        let token = |protocol| Token::Socket(id, A::FAMILY, protocol);
-        if let Some(socket) = opened.0 {
-            poller.watch(&socket, token(Protocol::Membership))?;
-            self.membership.insert(id, socket);
+        if let Some(hearing) = opened.0 {
+            let owner = if self.is_shared(id, &hearing) { lane_id(id) } else { id };
+            // A shared socket may be watched already.
+            poller.unwatch(&hearing.socket);
+            poller.watch(&hearing.socket, Token::Socket(owner, A::FAMILY, Protocol::Membership))?;
+            self.membership.insert(id, hearing);
         }
         if let Some(socket) = opened.1 {
-            poller.watch(&socket, token(Protocol::Hpim))?;
+            poller.watch(&socket, Token::Socket(id, A::FAMILY, Protocol::Hpim))?;
             self.hpim.insert(id, socket);
         }
         Ok(())
@@ -106,9 +137,11 @@ impl<A: Address + Send + 'static> SocketTable<A> {
 
     pub fn close_all(&mut self, poller: &Poller, id: InterfaceId) {
         self.close_hpim(poller, id);
-        if let Some(socket) = self.membership.remove(&id) {
-            poller.unwatch(&socket);
-            self.close_later(socket);
+        if let Some(hearing) = self.membership.remove(&id) {
+            if !self.is_shared(id, &hearing) {
+                poller.unwatch(&hearing.socket);
+            }
+            self.close_later(hearing);
         }
         if let Some(Opening::Running | Opening::Abandoned) = self.openings.remove(&id) {
             self.openings.insert(id, Opening::Abandoned);
@@ -122,17 +155,22 @@ impl<A: Address + Send + 'static> SocketTable<A> {
     }
 
     /// Fails when there is nothing more to read. Gives `None` for a datagram that is of no use.
+    /// `id` is that of the socket's token.
     pub fn receive<'a>(
         &self,
         id: InterfaceId,
         protocol: Protocol,
         buffer: &'a mut [u8],
-    ) -> io::Result<Option<Datagram<'a, A>>> {
+    ) -> io::Result<Option<(InterfaceId, Datagram<'a, A>)>> {
         let closed = io::ErrorKind::NotConnected;
-        match protocol {
-            Protocol::Hpim => self.hpim.get(&id).ok_or(closed)?.receive(buffer),
-            Protocol::Membership => self.membership.get(&id).ok_or(closed)?.receive(buffer),
+        if protocol == Protocol::Hpim {
+            return Ok(Some(id).zip(self.hpim.get(&id).ok_or(closed)?.receive(buffer)?));
         }
+        let socket_of = |id| self.membership.get(&id).map(|hearing| &hearing.socket);
+        let socket = socket_of(id).or(self.lanes.get(&id)).ok_or(closed)?;
+        Ok(socket
+            .receive(buffer)?
+            .filter(|&(on, _)| socket_of(on).is_some_and(|it| Arc::ptr_eq(it, socket))))
     }
 
     pub fn send(&mut self, transmit: &Transmit<A>) -> io::Result<()> {
@@ -152,7 +190,9 @@ impl<A: Address + Send + 'static> Drop for SocketTable<A> {
     /// One after another, hundreds of packet sockets would take seconds to close.
     fn drop(&mut self) {
         thread::scope(|scope| {
-            for socket in std::mem::take(&mut self.membership).into_values() {
+            let hearings = std::mem::take(&mut self.membership).into_values();
+            let sockets = hearings.map(|hearing| hearing.socket.clone());
+            for socket in sockets.chain(std::mem::take(&mut self.lanes).into_values()) {
                 // Without a thread, the socket closes here.
                 _ = thread::Builder::new().spawn_scoped(scope, || drop(socket));
             }
