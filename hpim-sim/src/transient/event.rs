@@ -15,6 +15,8 @@ const HANDOVER: Duration = Duration::from_millis(220);
 const SETTLING: Duration = Duration::from_millis(50);
 /// Within this, the counters show that a flow has stopped, and another way is found.
 const SILENCE: Duration = Duration::from_secs(2);
+/// It doubles with each further Hello.
+const FIRST_HELLO_PAUSE: Duration = Duration::from_millis(100);
 const HOLD_TIME: Duration = Duration::from_secs(40);
 /// What it takes to give up a suspected neighbor.
 const PROBING: Duration = Duration::from_millis(600);
@@ -112,7 +114,9 @@ impl<A: Address> Run<A> {
                 let away = script.wait(self.draw_time(5000));
                 self.lose_hellos(&all_ports, script);
                 script.then_at(router, Network::start);
-                self.away += away;
+                // Its neighbors know of it only from the first Hello that passes.
+                self.away +=
+                    away + FIRST_HELLO_PAUSE * ((1 << self.case.hardships.lost_hellos) - 1);
                 NOTHING
             }
             Event::RouterIsCutOff => self.cut_off(&all_ports, script),
