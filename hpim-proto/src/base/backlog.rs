@@ -21,7 +21,7 @@ pub(crate) struct Sweep<A> {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct TreeBacklog<A> {
     /// These have a queue of their own, so that a join overtakes a mass change.
-    urgent: BTreeSet<Sg<A>>,
+    urgent: Rota<Sg<A>>,
     bulk: Rota<Sg<A>>,
     /// Groups whose members on an interface have changed.
     groups: BTreeSet<(A, InterfaceId)>,
@@ -30,8 +30,8 @@ pub(crate) struct TreeBacklog<A> {
 
 impl<A: Address> TreeBacklog<A> {
     pub fn new() -> Self {
-        let (urgent, groups) = Default::default();
-        Self { urgent, bulk: Rota::new(), groups, sweeps: Rota::new() }
+        let groups = BTreeSet::new();
+        Self { urgent: Rota::new(), bulk: Rota::new(), groups, sweeps: Rota::new() }
     }
 
     pub fn add_urgent(&mut self, sg: Sg<A>) {
@@ -48,6 +48,10 @@ impl<A: Address> TreeBacklog<A> {
 
     pub fn add_sources(&mut self, sources: Prefix<A>, is_rerouted: bool) {
         let (first, last) = sources.trees().into_inner();
+        if sources == Prefix::ALL {
+            // What is left of an earlier sweep would have its trees derived twice.
+            self.sweeps.retain(|earlier| earlier.is_rerouted && !is_rerouted);
+        }
         self.add_sweep(Sweep { first, last, is_rerouted });
     }
 
@@ -56,7 +60,7 @@ impl<A: Address> TreeBacklog<A> {
     }
 
     pub fn pop_urgent(&mut self) -> Option<Sg<A>> {
-        self.urgent.pop_first()
+        self.urgent.pop()
     }
 
     pub fn pop_bulk(&mut self) -> Option<Sg<A>> {
@@ -69,6 +73,10 @@ impl<A: Address> TreeBacklog<A> {
 
     pub fn pop_sweep(&mut self) -> Option<Sweep<A>> {
         self.sweeps.pop()
+    }
+
+    pub fn bulk_count(&self) -> usize {
+        self.bulk.len()
     }
 
     pub fn urgent_count(&self) -> usize {

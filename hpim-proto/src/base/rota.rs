@@ -23,10 +23,17 @@ impl<K: Ord + Copy> Rota<K> {
         self.waiting.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.waiting.len()
+    }
+
+    pub fn retain(&mut self, keep: impl FnMut(&K) -> bool) {
+        self.waiting.retain(keep);
+    }
+
     pub fn pop(&mut self) -> Option<K> {
-        let onward = self.last.map_or(Bound::Unbounded, Bound::Excluded);
-        let next = self.waiting.range((onward, Bound::Unbounded)).next();
-        self.last = next.or(self.waiting.first()).copied();
+        let onward = |last| self.waiting.range((Bound::Excluded(last), Bound::Unbounded)).next();
+        self.last = self.last.and_then(onward).or(self.waiting.first()).copied();
         self.waiting.take(&self.last?)
     }
 }

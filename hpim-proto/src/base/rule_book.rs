@@ -26,8 +26,14 @@ impl<A: Address> Default for RuleBook<A> {
 impl<A: Address> FromIterator<Rule<A>> for RuleBook<A> {
     fn from_iter<I: IntoIterator<Item = Rule<A>>>(rules: I) -> Self {
         let mut book = Self::default();
-        rules.into_iter().for_each(|rule| book.push(rule.without_older_fields()));
+        book.extend(rules);
         book
+    }
+}
+
+impl<A: Address> Extend<Rule<A>> for RuleBook<A> {
+    fn extend<I: IntoIterator<Item = Rule<A>>>(&mut self, rules: I) {
+        rules.into_iter().for_each(|rule| self.push(rule.without_older_fields()));
     }
 }
 

@@ -29,8 +29,8 @@ use crate::membership::{ENTRIES_PER_CALL, ENTRIES_PER_REVIEW};
 
 /// After a restart, what was forwarded stays for this long beyond the hosts' time to answer.
 const NEIGHBORS_RETURN: Duration = Duration::from_secs(5);
-/// Each message costs the caller a system call, and hundreds of interfaces can have some at once.
-const MESSAGES_PER_CALL: usize = 64;
+/// Each message costs the caller a system call. With a thousand interfaces, one of IPv6 takes 0.2 ms.
+const MESSAGES_PER_CALL: usize = 16;
 
 /// HPIM-DM with IGMP or MLD.
 ///

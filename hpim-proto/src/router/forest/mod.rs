@@ -24,10 +24,9 @@ use crate::hpim::wire::{AnyStatement, Statement};
 use crate::tree::{self, Memory, Outcome, TreeState};
 
 /// Trees derived from each queue in one call, so that a mass change delays no Hello and no join.
-const TREES_PER_CALL: usize = 512;
+const TREES_PER_CALL: usize = 256;
 /// A tree takes time for each interface that matters to it, so of large trees there are fewer.
-const BRANCHES_PER_CALL: usize = 16 * TREES_PER_CALL;
-const QUEUED_PER_CALL: usize = 4 * TREES_PER_CALL;
+const BRANCHES_PER_CALL: usize = 12 * TREES_PER_CALL;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Forest<A> {
@@ -80,7 +79,8 @@ impl<A: Address> Forest<A> {
     }
 
     fn queue_sweeps(&mut self, backlog: &mut TreeBacklog<A>) {
-        let mut room = QUEUED_PER_CALL;
+        // A short queue is a quick one.
+        let mut room = TREES_PER_CALL.saturating_sub(backlog.bulk_count()).max(TREES_PER_CALL / 2);
         while room > 0
             && let Some(sweep) = backlog.pop_sweep()
         {
