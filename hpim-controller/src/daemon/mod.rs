@@ -232,6 +232,10 @@ impl Daemon {
     }
 
     fn turn(&mut self, readable: &[Token]) -> Result<()> {
+        // The devices and the configuration must still be those that the plan was made from.
+        if self.interfaces.finish_planning(turn!(self), &mut self.routing) {
+            self.device_drops.follow(self.interfaces.planned_ids());
+        }
         if let Some(change) = self.kernel.update(&self.poller, &self.chores)? {
             self.handle_kernel_change(change);
         }
@@ -439,6 +443,8 @@ impl Daemon {
         _ = sd_notify::notify(&[NotifyState::Stopping]);
         info!("stopping");
         self.routing.stop(turn!(self));
+        self.dataplane.release_interfaces();
+        drop(self.routing);
         self.dataplane.close()
     }
 }

@@ -95,7 +95,10 @@ pub fn plan(
         };
         Some((index.to_proto(), planned))
     });
-    planned.collect()
+    // `collect` would first copy them all into one large block, which takes as long again.
+    let mut plan = Plan::new();
+    plan.extend(planned);
+    plan
 }
 
 fn forwarding_options(section: &InterfaceSection, enabled: bool) -> InterfaceOptions {

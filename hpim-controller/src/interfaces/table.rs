@@ -38,7 +38,10 @@ enum Stop {
 #[derive(Default)]
 pub struct InterfaceTable {
     plan: Plan,
+    /// A new one that took a whole turn to make.
+    draft: Option<Plan>,
     plan_is_stale: bool,
+    awaits_rules: bool,
     config_is_new: bool,
     protocols_may_run: bool,
     statuses: BTreeMap<InterfaceId, InterfaceStatus>,
@@ -105,12 +108,14 @@ impl InterfaceTable {
 
     /// Whether the newest configuration is in force on every interface.
     pub fn is_configured(&self) -> bool {
-        !self.config_is_new && self.unconfigured.is_empty()
+        !self.config_is_new && !self.awaits_rules && self.unconfigured.is_empty()
     }
 
     /// Whether [`Self::advance`] has work that waits for nothing.
     pub fn has_work(&self) -> bool {
         self.plan_is_stale
+            || self.draft.is_some()
+            || self.awaits_rules
             || !self.stops.is_empty()
             || !self.due.is_empty()
             || (self.has_room_to_attach() && !self.awaiting_room.is_empty())
@@ -133,15 +138,26 @@ impl InterfaceTable {
         self.plan.keys().copied()
     }
 
-    /// Returns whether it has made a new plan.
+    /// Takes up a plan that the last turn has left. Returns whether there was one.
+    pub fn finish_planning(&mut self, turn: &mut Turn<'_>, routing: &mut Routing) -> bool {
+        self.draft.take().map(|plan| self.adopt(turn, routing, plan)).is_some()
+    }
+
+    /// Returns whether a new plan is in force.
     pub fn advance(&mut self, turn: &mut Turn<'_>, config: &Config, routing: &mut Routing) -> bool {
-        let is_replanned = std::mem::take(&mut self.plan_is_stale);
-        if is_replanned {
-            self.replan(turn, config);
-            routing.set_rules(config, self.plan.iter().map(|(&id, planned)| (id, &planned.device)));
-            // No plan names a trunk without VLANs, yet its program could make it drop large frames.
-            turn.dataplane.release_idle_trunks(&DeviceStack::of(turn.kernel.devices()));
+        let mut is_replanned = self.finish_planning(turn, routing);
+        if std::mem::take(&mut self.plan_is_stale) {
+            let began = Instant::now();
+            self.draft = Some(self.make_plan(turn, config));
+            // With hundreds of interfaces, the sockets are read in between. But the old plan does not
+            // fit a new configuration.
+            if began.elapsed() > 2 * TIME_PER_TURN && !self.config_is_new {
+                return is_replanned;
+            }
+            is_replanned = self.finish_planning(turn, routing);
         }
+        // An interface must not start before the rules that name it.
+        self.awaits_rules = !routing.advance_rules(config);
         self.due.extend(routing.collect(turn.poller));
         let began = Instant::now();
         while began.elapsed() < TIME_PER_TURN {
@@ -159,23 +175,39 @@ impl InterfaceTable {
     }
 
     fn next_due(&mut self) -> Option<InterfaceId> {
+        if self.awaits_rules {
+            return None;
+        }
         if self.due.is_empty() && self.has_room_to_attach() {
             return self.awaiting_room.pop_first();
         }
         self.due.pop_first()
     }
 
-    /// Makes a new plan, and queues the interfaces on which it differs from the old one.
-    fn replan(&mut self, turn: &Turn<'_>, config: &Config) {
-        let (devices, attached) = (turn.kernel.devices(), turn.dataplane.interfaces().indexes());
-        let attached = BTreeSet::from_iter(attached.into_iter().map(ToProto::to_proto));
+    /// Those that have or are to have the programs.
+    fn in_use(&self, turn: &Turn<'_>) -> BTreeSet<InterfaceId> {
+        let usable = self.plan.iter().filter(|(_, it)| it.setup().is_some()).map(|(&id, _)| id);
+        turn.dataplane
+            .interfaces()
+            .indexes()
+            .into_iter()
+            .map(ToProto::to_proto)
+            .chain(usable)
+            .collect()
+    }
+
+    fn make_plan(&mut self, turn: &Turn<'_>, config: &Config) -> Plan {
         self.failures.retain(|id, (device, _)| turn.kernel.device(*id) == Some(device));
+        let (in_use, failure) =
+            (self.in_use(turn), |id| self.failures.get(&id).map(|(_, why)| why.clone()));
+        plan(config, turn.kernel.devices(), |id| in_use.contains(&id), failure)
+    }
+
+    /// Queues the interfaces on which a new plan differs from the old one.
+    fn adopt(&mut self, turn: &mut Turn<'_>, routing: &mut Routing, new_plan: Plan) {
+        let in_use = self.in_use(turn);
         let is_usable =
             |plan: &Plan, id| plan.get(&id).is_some_and(|planned| planned.setup().is_some());
-        let in_use = |id| is_usable(&self.plan, id) || attached.contains(&id);
-        let failure = |id| self.failures.get(&id).map(|(_, why)| why.clone());
-        let new_plan = plan(config, devices, in_use, failure);
-
         let config_is_new = std::mem::take(&mut self.config_is_new);
         let ids = BTreeSet::from_iter(self.plan.keys().chain(new_plan.keys()).copied());
         if config_is_new {
@@ -189,7 +221,7 @@ impl InterfaceTable {
             self.due.insert(id);
             let is_running =
                 |planned: Option<&PlannedInterface>| planned.is_some_and(|p| p.device.running);
-            if in_use(id) && !is_usable(&new_plan, id) {
+            if in_use.contains(&id) && !is_usable(&new_plan, id) {
                 self.stops.push_back((id, Stop::Remove));
             } else if is_usable(&self.plan, id) && is_running(old) && !is_running(new) {
                 self.stops.push_back((id, Stop::Suspend));
@@ -200,6 +232,9 @@ impl InterfaceTable {
             }
         }
         self.plan = new_plan;
+        routing.name_devices(self.plan.iter().map(|(&id, planned)| (id, &planned.device)));
+        // No plan names a trunk without VLANs, yet its program could make it drop large frames.
+        turn.dataplane.release_idle_trunks(&DeviceStack::of(turn.kernel.devices()));
     }
 
     /// Whether an interface's sockets could not be opened. Each new plan tries that again.

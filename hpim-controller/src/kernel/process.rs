@@ -49,6 +49,8 @@ pub fn bound_spare_memory() {
     #[cfg(target_env = "gnu")]
     unsafe {
         libc::mallopt(libc::M_TRIM_THRESHOLD, 512 << 10);
+        // Small blocks would otherwise pile up, until one allocation merges them all in some 40 ms.
+        libc::mallopt(libc::M_MXFAST, 0);
         // Setting the one stops the other from adapting, and its default would map many small buffers.
         libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20)
     };

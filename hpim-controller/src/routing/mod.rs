@@ -17,7 +17,7 @@ use family::FamilyRouter;
 use hpim_linux::netlink::Device;
 use hpim_proto::{Arrival, InterfaceId, NeighborState, Protocol, Router, Sg, Traffic};
 use ipnetwork::IpNetwork;
-use rules::RuleNames;
+use rules::RuleMaker;
 pub use settings::InterfaceSpec;
 use settings::router_settings;
 use tracing::info;
@@ -52,7 +52,7 @@ pub struct Routing {
     boot_times: BootTimes,
     /// Interfaces that cannot start until more BootTimes are stored.
     awaiting_boot_time: BTreeSet<InterfaceId>,
-    rule_names: RuleNames,
+    rule_maker: RuleMaker,
     buffer: Vec<u8>,
     /// How often a membership socket has been read, by which they take turns.
     report_reads: usize,
@@ -67,7 +67,7 @@ impl Routing {
             ),
             boot_times,
             awaiting_boot_time: BTreeSet::new(),
-            rule_names: RuleNames::default(),
+            rule_maker: RuleMaker::default(),
             buffer: vec![0; LARGEST_DATAGRAM],
             report_reads: 0,
         })
@@ -94,19 +94,21 @@ impl Routing {
     pub fn configure(&mut self, clock: Clock, config: &Config) {
         each_family!(&mut self.families, |family| family
             .set_settings(clock, router_settings(config)));
-        self.rule_names = RuleNames::default();
+        self.rule_maker = RuleMaker::default();
     }
 
-    /// Takes in the rules, for the devices that the configuration names now.
-    pub fn set_rules<'a>(
-        &mut self,
-        config: &Config,
-        devices: impl Iterator<Item = (InterfaceId, &'a Device)>,
-    ) {
-        if self.rule_names.update(devices) {
-            each_family!(&mut self.families, |family| family
-                .set_rules(self.rule_names.rules(config)));
+    /// Has the rules worked out for the devices that the configuration names now.
+    pub fn name_devices<'a>(&mut self, devices: impl Iterator<Item = (InterfaceId, &'a Device)>) {
+        self.rule_maker.update(devices);
+    }
+
+    /// Thousands of rules take several turns. Returns whether they are all in force.
+    pub fn advance_rules(&mut self, config: &Config) -> bool {
+        if let Some((ipv4, ipv6)) = self.rule_maker.advance(config) {
+            self.families.0.set_rules(ipv4);
+            self.families.1.set_rules(ipv6);
         }
+        !self.rule_maker.is_at_work()
     }
 
     /// The first part of [`Self::set_interface`], which sends nothing.

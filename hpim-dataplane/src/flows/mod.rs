@@ -100,14 +100,14 @@ pub struct Flows {
     entries: BTreeMap<u32, Entry>,
     /// By slot. In `entries`, whose nodes are half empty, they would take twice the memory.
     meters: Vec<TrafficMeter>,
-    late_outputs: HashMap<u32, SmallVec<[LateOutput; 1]>>,
+    late_outputs: BTreeMap<u32, SmallVec<[LateOutput; 1]>>,
 }
 
 impl Flows {
     /// Takes over what the table holds.
     pub fn new(table: FlowTable, counters: CounterBlocks) -> Self {
         let (installed, mut meters, mut late_outputs) =
-            (Instant::now(), Vec::new(), HashMap::default());
+            (Instant::now(), Vec::new(), BTreeMap::new());
         let entries = BTreeMap::from_iter(table.occupied().map(|(_, stored)| {
             let (sg, fanout) = (sg_of(&stored.key), FanoutId(stored.fanout));
             let total = counters.total(stored.slot);
@@ -327,7 +327,6 @@ impl Flows {
         self.late_outputs.remove(&slot);
         if self.slots.len() < self.slots.capacity() / 8 {
             self.slots.shrink_to(2 * self.slots.len());
-            self.late_outputs.shrink_to_fit();
             let needed = self.entries.keys().next_back().map_or(0, |&last| last as usize + 1);
             self.meters.truncate(needed);
             self.meters.shrink_to_fit();

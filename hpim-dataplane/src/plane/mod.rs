@@ -404,15 +404,21 @@ impl DataPlane {
         std::mem::take(&mut self.reports)
     }
 
-    /// Detaches everything, puts back what was changed on the devices, and removes the pins.
-    ///
-    /// The kernel takes some 30 ms to detach from an interface. With hundreds it finishes that after
-    /// this call, and the programs do nothing meanwhile.
-    pub fn close(mut self) -> Result<()> {
+    /// Ends forwarding, and puts back what was changed on the devices. It is the first half of [`Self::close`].
+    pub fn release_interfaces(&mut self) {
         self.requests.begin_closing();
         self.interfaces.indexes().into_iter().for_each(|index| self.request_interface(index, None));
         self.requests.release_idle_devices(|_| true);
         self.finish_requests();
+    }
+
+    /// Detaches everything, puts back what was changed on the devices, and removes the pins.
+    ///
+    /// The kernel takes some 30 ms to detach from an interface. With hundreds it finishes that after
+    /// this call, and the programs do nothing meanwhile. But it holds the RTNL lock, so close sockets
+    /// that have joined groups first.
+    pub fn close(mut self) -> Result<()> {
+        self.release_interfaces();
         let pins = self.pins.take();
         drop(self);
         pins.map_or(Ok(()), |pins| pins.remove())

@@ -180,14 +180,17 @@ fn rules_hold_through_a_restart<A: Address>() {
 fn a_pattern_covers_an_interface_that_comes_later<A: Address>() {
     let lab = Lab::new(FORK, Auto);
     lab["R1"].set("side", &format!("static-groups = ['{}']", A::group(0)));
-    lab["R1"].set_rules(&["to = ['si*']; action = 'deny'"]);
+    // So many take the controller several turns.
+    let others =
+        (1..3000).map(|group| format!("groups = ['{}']; action = 'deny'", A::group(group)));
+    lab["R1"].set_rules(&Vec::from_iter(others.chain(["to = ['si*']; action = 'deny'".into()])));
     lab.start();
     let (stream, mut receiver) = streaming::<A>(&lab);
     lab.node("R1").ip("link del dev side");
     lab.rewire("side");
     let mut denied = lab.receiver("H2", A::group(0));
     stream.let_pass(100);
-    expect_finding(&lab, "R1", A::group(0), "denied: rule 1 ");
+    expect_finding(&lab, "R1", A::group(0), "denied: rule 3000 ");
     receiver.expect(stream.stop());
     assert_eq!(denied.arrived(), [0; 0]);
 }

@@ -125,9 +125,10 @@ impl<'a> Bench<'a> {
         self.results.insert(name.into(), json!({ "value": value, "most_cpu_of_a_turn_ms": turn }));
     }
 
-    /// From `cause` until the loop was last busy, which is for over a fifth of the time.
+    /// From `cause` until the loop was last busy, which is for over half of the time. Hellos on
+    /// all these links take less.
     fn seconds_of_work(&self, cause: impl FnOnce()) -> f64 {
-        const STEP: Duration = Duration::from_millis(25);
+        const STEP: Duration = Duration::from_millis(100);
         const QUIET: Duration = Duration::from_millis(1500);
         let cpu = || cpu_nanoseconds(&self.lab["R1"].proc("")).unwrap_or_default();
         let (start, mut used) = (Instant::now(), cpu());
@@ -136,7 +137,7 @@ impl<'a> Bench<'a> {
         while busy_until.elapsed() < QUIET {
             std::thread::sleep(STEP);
             let before = std::mem::replace(&mut used, cpu());
-            if used - before > STEP.as_nanos() as f64 / 5.0 {
+            if used - before > STEP.as_nanos() as f64 / 2.0 {
                 busy_until = Instant::now();
             }
         }
@@ -170,9 +171,13 @@ impl<'a> Bench<'a> {
     /// The neighbor wants no flow, and says so for each.
     fn new_neighbor(&mut self) {
         self.lab["R2"].start();
-        let seconds = self.seconds_of_work(|| {});
-        assert_eq!(self.lab["R1"].synced_neighbors(), 2);
-        self.record("a new neighbor prunes every flow, s", seconds);
+        let (began, mut synced) = (Instant::now(), 0.0);
+        let seconds = self.seconds_of_work(|| {
+            eventually(|| self.lab["R1"].synced_neighbors(), 2);
+            synced = began.elapsed().as_secs_f64();
+        });
+        self.record("a new neighbor knows every tree, s", synced);
+        self.record("and has pruned them all, s", seconds);
         self.lab["R2"].stop();
         self.seconds_of_work(|| {});
     }
@@ -181,13 +186,16 @@ impl<'a> Bench<'a> {
         let group = Ipv4Addr::group(0);
         let mut receiver = self.lab.receiver("H", group);
         let stream = self.lab.sender("S", group).stream();
-        receiver.expect_flowing(&stream);
+        eventually(|| receiver.arrived().len() > 200, true);
+        let killed = Instant::now();
         self.lab["R1"].end(Signal::SIGKILL);
+        let gone = killed.elapsed().as_secs_f64();
         self.start();
         let sent = stream.stop();
         std::thread::sleep(Duration::from_millis(200));
         let lost = sent.end as f64 - receiver.take().len() as f64;
-        self.record("a restart under a stream, packets lost", lost);
+        self.record("a killed controller is gone, s", gone);
+        self.record("its restart under a stream, packets lost", lost);
     }
 
     fn many_rules(&mut self, links: usize) {
