@@ -166,6 +166,10 @@ impl Answer {
             (Self::Flows(rows), Self::Flows(more)) => rows.extend(more),
             (Self::Trees(rows), Self::Trees(more)) => rows.extend(more),
             (Self::Groups(rows), Self::Groups(more)) => rows.extend(more),
+            (Self::Interfaces(rows), Self::Interfaces(more)) => {
+                rows.extend(more);
+                rows.sort_by(|a, b| a.name.cmp(&b.name));
+            }
             (Self::Events(rows), Self::Events(more)) => rows.extend(more),
             _ => {}
         }

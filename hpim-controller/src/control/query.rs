@@ -14,6 +14,8 @@ use super::messages::{Answer, Request};
 pub enum Cursor {
     Tree(Sg<IpAddr>),
     Group(InterfaceId, Option<IpAddr>),
+    /// The first of the next page.
+    Interface(InterfaceId),
     /// The number of the last event.
     Event(u64),
     /// The number of the capture.

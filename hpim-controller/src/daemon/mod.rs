@@ -201,7 +201,7 @@ impl Daemon {
         self.routing.await_neighbors(turn!(self), grace);
 
         self.routing.restore(turn!(self));
-        for row in report::interface_rows(&self.view()).iter().filter(|row| row.index.is_none()) {
+        for row in report::missing_interface_rows(&self.view()) {
             info!("{}: waiting for it to appear", printable(&row.name));
         }
         self.warn_of_config();

@@ -13,7 +13,7 @@ use crate::control::{Answer, Filter, GroupRow};
 use crate::routing::each_family;
 
 /// Learned groups looked at for one page, whether or not the filter keeps them.
-const GROUPS_PER_PAGE: usize = 512;
+const GROUPS_PER_PAGE: usize = 256;
 
 pub fn page_of_groups(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) -> Page {
     let (from, last) = match cursor {

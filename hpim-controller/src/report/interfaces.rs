@@ -6,22 +6,42 @@ use std::net::IpAddr;
 use hpim_proto::InterfaceId;
 
 use super::view::View;
-use crate::control::InterfaceRow;
+use crate::control::query::{Cursor, Page};
+use crate::control::{Answer, Filter, InterfaceRow};
 use crate::convert::{ToPlane, ToProto};
 use crate::interfaces::{InterfaceState, InterfaceStatus};
 use crate::routing::each_family;
 
-/// Includes the interfaces that the configuration names and the kernel lacks.
-pub fn interface_rows(view: &View<'_>) -> Vec<InterfaceRow> {
-    rows_where(view, |_| true)
+const INTERFACES_PER_PAGE: usize = 128;
+
+/// The last page adds the interfaces that the configuration names and the kernel lacks.
+pub fn page_of_interfaces(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) -> Page {
+    let first = if let Some(Cursor::Interface(first)) = cursor { first } else { InterfaceId(0) };
+    let mut rest = view.interfaces.statuses().range(first..);
+    let present = rest.by_ref().take(INTERFACES_PER_PAGE);
+    let mut rows =
+        Vec::from_iter(present.filter_map(|(&id, status)| interface_row(view, id, status)));
+    let next = rest.next().map(|(&id, _)| Cursor::Interface(id));
+    if next.is_none() {
+        rows.extend(missing_interface_rows(view));
+    }
+    rows.retain(|row| filter.has_any_interface([&row.name].into_iter()));
+    (Answer::Interfaces(by_name(rows)), next)
 }
 
-/// Those of them that do not route.
+/// Those that do not route.
 pub fn idle_interface_rows(view: &View<'_>) -> Vec<InterfaceRow> {
-    rows_where(view, |status| status.state != InterfaceState::Up)
+    let idle = view.interfaces.statuses().iter().filter(|(_, it)| it.state != InterfaceState::Up);
+    let present = idle.filter_map(|(&id, status)| interface_row(view, id, status));
+    by_name(present.chain(missing_interface_rows(view)).collect())
 }
 
-fn rows_where(view: &View<'_>, is_wanted: fn(&InterfaceStatus) -> bool) -> Vec<InterfaceRow> {
+fn by_name(mut rows: Vec<InterfaceRow>) -> Vec<InterfaceRow> {
+    rows.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+    rows
+}
+
+pub fn missing_interface_rows(view: &View<'_>) -> Vec<InterfaceRow> {
     let statuses = view.interfaces.statuses();
     let devices = statuses.keys().filter_map(|&id| view.kernel.device(id));
     let names: HashSet<&str> = devices
@@ -36,13 +56,7 @@ fn rows_where(view: &View<'_>, is_wanted: fn(&InterfaceStatus) -> bool) -> Vec<I
         state_reason: Some("no such interface yet".into()),
         ..InterfaceRow::default()
     });
-    let present = statuses
-        .iter()
-        .filter(|(_, status)| is_wanted(status))
-        .filter_map(|(&id, status)| interface_row(view, id, status));
-    let mut rows: Vec<_> = present.chain(waiting).collect();
-    rows.sort_unstable_by(|a, b| a.name.cmp(&b.name));
-    rows
+    waiting.collect()
 }
 
 fn interface_row(

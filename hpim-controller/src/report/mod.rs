@@ -15,7 +15,7 @@ mod view;
 mod why;
 
 pub use events::{events, page_of_events};
-pub use interfaces::interface_rows;
+pub use interfaces::missing_interface_rows;
 pub use metrics_server::MetricsServer;
 pub use path::{hop_report, hop_row};
 pub use show::{config_answer, show};

@@ -5,7 +5,7 @@ use hpim_proto::{Address, InterfaceId, Router};
 use hpim_dataplane::DropCount;
 
 use super::groups::page_of_groups;
-use super::interfaces::interface_rows;
+use super::interfaces::page_of_interfaces;
 use super::system::status_row;
 use super::trees::{page_of_flows, page_of_trees};
 use super::view::View;
@@ -26,10 +26,7 @@ pub fn show(view: &View<'_>, list: List, filter: &Filter, cursor: Option<Cursor>
             let rows = rows.into_iter().flatten();
             Answer::Neighbors(rows.filter(|row| on_interface(&row.interface)).collect())
         }
-        List::Interfaces => {
-            let rows = interface_rows(view).into_iter();
-            Answer::Interfaces(rows.filter(|row| on_interface(&row.name)).collect())
-        }
+        List::Interfaces => return page_of_interfaces(view, filter, cursor),
         List::Drops => {
             let rows = drop_rows(view).into_iter();
             Answer::Drops(

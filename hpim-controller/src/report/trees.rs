@@ -19,7 +19,7 @@ use crate::routing::each_family;
 /// A page ends after so many trees, whether or not the filter keeps them,
 const TREES_PER_PAGE: usize = 256;
 /// or when its rows have named so many interfaces, which is where the time goes.
-const INTERFACES_PER_PAGE: usize = 4096;
+const INTERFACES_PER_PAGE: usize = 2048;
 
 pub fn page_of_flows(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) -> Page {
     let (mut rows, details) = (Vec::new(), view.dataplane.flow_details());
