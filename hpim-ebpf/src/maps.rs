@@ -290,8 +290,9 @@ pub fn drops(interface: u32) -> Option<&'static <DropCounters as Value>::Twin> {
     unsafe { twin(DROPS.get_ptr_mut(interface)) }
 }
 
+/// Takes a copy of the key, since Linux 6.1 refuses one that lies behind a global function's argument.
 #[inline(always)]
-pub fn opening(key: &FlowKey) -> Option<&'static shared::Opening> {
+pub fn opening(key: FlowKey) -> Option<&'static shared::Opening> {
     // SAFETY: the pointer comes from a lookup.
     unsafe { twin(OPENINGS.get_ptr_mut(key)) }
 }

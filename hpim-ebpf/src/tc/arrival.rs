@@ -75,9 +75,11 @@ impl Arrival {
         if !ETHERNET && !is_copy(self.mark) && skb.0.len() != packet.length {
             return false;
         }
+        // Linux 6.1 refuses a map's key that lies behind a global function's argument.
+        let key = packet.key;
         // The two cases part at once. Otherwise the compiler would move the unset fields of a missing
         // flow around, which the verifier refuses.
-        let Some(flow) = flow::look_up(&packet.key) else {
+        let Some(flow) = flow::look_up(&key) else {
             self.fate = self.hold(skb);
             return true;
         };

@@ -95,14 +95,14 @@ fn is_current(opening: &shared::Opening) -> bool {
 /// Holds a packet of an unknown flow.
 #[inline(always)]
 pub fn hold(ctx: &TcContext, offset: u32, report: &mut ReportHeader) -> Result<(), DropReason> {
-    let opening = match maps::opening(&report.key) {
+    let opening = match maps::opening(report.key) {
         Some(opening) if is_current(opening) => opening,
         expired => {
             // If another CPU has just begun this flow's opening, its count must stand.
             let flags = if expired.is_some() { BPF_ANY } else { BPF_NOEXIST };
             let new = Opening { since: now(), held: 0, reserved: 0 };
             _ = OPENINGS.insert(report.key, new, flags.into());
-            maps::opening(&report.key).ok_or(DropReason::HoldFull)?
+            maps::opening(report.key).ok_or(DropReason::HoldFull)?
         }
     };
     hold_in(opening, 0, ctx, offset, report)
@@ -144,7 +144,7 @@ pub fn queue_behind_held(
     report: &mut ReportHeader,
     flow: &Known,
 ) -> bool {
-    if let Some(opening) = maps::opening(&report.key)
+    if let Some(opening) = maps::opening(report.key)
         && is_current(opening)
     {
         let released = flow.entry.released.get();
