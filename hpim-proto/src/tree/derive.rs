@@ -198,6 +198,12 @@ impl<A: Address> Outcome<A> {
             );
             memory.handovers.extend(verdict.handover.map(|handover| (link.id, handover)));
             self.apply(branch, &contest, verdict);
+            // Until our withdrawal is acknowledged, the router that we ask for the flow may be below
+            // this link. Passing on each change of interest would send the changes round that ring.
+            let holds_interest =
+                memory.was_interested && contest.rpc.is_none() && link.told.is_pending;
+            self.is_interested |= holds_interest;
+            self.pending.awaits_ack |= holds_interest;
         }
         memory.handovers.shrink_to_fit();
         self.branches = branches;
