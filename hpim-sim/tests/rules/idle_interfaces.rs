@@ -67,7 +67,7 @@ fn counts(calls: Vec<Vec<Vec<InterfaceId>>>) -> Vec<usize> {
 fn idle_interfaces_take_no_share_of_a_call<A: Address>() {
     for interfaces in [2, 250] {
         let calls = flows_per_call(&mut router_with::<A>(interfaces), Via(1));
-        assert_eq!(counts(calls), [512, 512, 512, 512, 512, 440]);
+        assert_eq!(counts(calls), [&[256; 11][..], &[184]].concat());
     }
 }
 
@@ -75,7 +75,7 @@ fn a_change_of_route_is_worked_off_in_several_calls<A: Address>() {
     let mut router = router_with::<A>(2);
     flows_per_call(&mut router, Via(1));
     router.handle_route_change(Prefix::ALL);
-    assert_eq!(counts(flows_per_call(&mut router, Via(2))), [512, 512, 512, 512, 512, 440]);
+    assert_eq!(counts(flows_per_call(&mut router, Via(2))), [&[255; 11][..], &[195]].concat());
 }
 
 fn a_member_is_served_again_after_its_interface_was_made_anew<A: Address>() {

@@ -151,5 +151,5 @@ fn hundreds_of_hellos_are_spread_over_several_calls<A: Address>() {
     };
     assert_eq!(call(Instant::START), (250, false));
     let due = Instant::START + Settings::default().timers.hello;
-    assert_eq!([due; 4].map(call), [(64, true), (64, true), (64, true), (58, false)]);
+    assert_eq!([due; 16].map(call)[..], [&[(16, true); 15][..], &[(10, false)]].concat());
 }
