@@ -124,9 +124,10 @@ fn on_the_third_of_four_routers<A: Address>() {
     try_each_cause::<A>(chain, "R4", &["R9"], 3);
 }
 
+/// It also has a provider, which sends nothing.
 fn on_a_router_with_two_uplinks<A: Address>() {
     try_each_cause::<A>(
-        "src: S R1.in; l19: R1.out R9.in; spare: R1.side R9.side=20; lan: R9.out H",
+        "src: S R1.in; l19: R1.out R9.in; spare: R1.side R9.side=20; wan: X R9.up; lan: R9.out H",
         "R9",
         &["R9"],
         2,

@@ -138,6 +138,15 @@ pub fn about<A: Address>(
             advice,
         );
     }
+    // Without a route the flow is expected from a provider, even if it is a neighbor that has it.
+    let is_unrouted = !is_running
+        && is_upstream(router, tree.root)
+        && view.kernel.routes().route(source).is_none();
+    if let Some(branch) = tree.branches.iter().find(|it| is_unrouted && it.best.is_some()) {
+        let name = view.kernel.name(branch.interface);
+        let text = format!("a neighbor on {name} offers the flow, but {source} has no route");
+        add("no_route", text, Some(format!("add a route to {source} by {name}")));
+    }
     let is_host_link = tree
         .root
         .and_then(|id| view.interfaces.section(view.config, id))
