@@ -12,7 +12,7 @@ use crate::toolchain::Toolchain;
 use crate::{apt, arm64, deb, imports, setup};
 
 /// Namespace tests mostly wait, so more of them than there are cores can run at once.
-const TEST_THREADS: &str = "--test-threads=4";
+const TEST_THREADS: &str = "--test-threads=6";
 /// These try the controller, not the kernel, and take very long under emulation. Naming them runs them.
 const NOT_EMULATED: [&str; 7] =
     ["cli::", "compatibility::", "paper::", "ospf::", "overload::", "metrics", "dissector"];
