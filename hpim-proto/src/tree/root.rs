@@ -73,7 +73,7 @@ impl<A: Address> Chooser<'_, A> {
 
     /// No input is sure. The route's stays, until the packets or the lack of them speak for another.
     fn seek(&self, current: Option<Root<A>>) -> Choice<A> {
-        let (Survey { now, routed, .. }, Memory { watch, unfed_since, .. }) =
+        let (Survey { now, routed, .. }, Memory { watch, unfed_since, past, .. }) =
             (self.survey, self.memory);
         let is_alive = |root| self.has_parent(root) || self.memory.originates();
         let is_home = |&it: &Root<A>| {
@@ -94,8 +94,10 @@ impl<A: Address> Chooser<'_, A> {
             watch.has_arrived(root.interface) && (watch.misses_input() || home.is_none())
         };
         let offered = spares.iter().find(|root| root.way == Way::Spare);
-        let safe = offered
-            .filter(|root| (is_dead_end || is_overdue) && !has_data && self.has_parent(**root));
+        // Every offer beats a doubt, even that of a router below us which has yet to hear of it.
+        let is_in_doubt = past.is_some_and(|past| past.rpc >= Rpc::IN_DOUBT);
+        let may_trust = (is_dead_end || is_overdue) && !has_data && !is_in_doubt;
+        let safe = offered.filter(|root| may_trust && self.has_parent(**root));
         if let Some(&root) = spares.iter().find(delivers).or(safe) {
             return Choice { root: Some(root), is_fed: true, ..choice };
         }

@@ -10,6 +10,7 @@ for_both_families!(
     a_silent_provider_yields_within_two_seconds,
     a_silent_border_gives_way_to_one_that_the_route_does_not_name,
     a_border_without_a_route_takes_its_providers_flow_from_another,
+    a_pause_moves_no_flow_to_a_router_that_has_yet_to_hear_of_it,
     a_goodbye_costs_a_round_trip_and_the_return_nothing,
     a_silent_next_hop_costs_a_quarter_of_a_second_under_liveness,
     a_backup_route_names_the_way_round,
@@ -80,8 +81,8 @@ fn a_silent_border_gives_way_to_one_that_the_route_does_not_name<A: Address>() {
     ));
     network.set_passing("R1.up", false);
     only_loses(stream(&mut network, secs(5)), millis(1300));
-    // R1 itself has the flow from R3 now.
-    assert_eq!(way(&network, "R1"), ("out".into(), Some(Detour::Silent)));
+    // R1 needs the flow for nobody, and so waits for its provider.
+    assert_eq!(way(&network, "R1"), ("up".into(), None));
     assert_eq!(way(&network, "R3"), ("b".into(), Some(Detour::NoOffer)));
     network.set_passing("R1.up", true);
     assert_eq!(stream(&mut network, secs(5)), Tally::default());
@@ -97,6 +98,21 @@ fn a_border_without_a_route_takes_its_providers_flow_from_another<A: Address>() 
     network.set_passing("R1.up", true);
     assert_eq!(stream(&mut network, secs(5)), Tally::default());
     assert_eq!(way(&network, "R1"), ("up".into(), None));
+}
+
+/// R3's offer on the second link outlasts the doubt, as it does behind a backlog of many trees.
+fn a_pause_moves_no_flow_to_a_router_that_has_yet_to_hear_of_it<A: Address>() {
+    let mut network = running(started::<A>(
+        "src: Source R9.in; wan: R9.out R1.up; l: R1.out R2.in;
+         a: R2.a R3.a; b: R2.b R3.b=20; lan: R3.out Host",
+    ));
+    network.kill_controller("R3");
+    network.run_for(secs(8));
+    assert_eq!(
+        [way(&network, "R1"), way(&network, "R2")],
+        [("up".into(), None), ("in".into(), None)]
+    );
+    assert_eq!(stream(&mut network, secs(2)), Tally::default());
 }
 
 fn a_goodbye_costs_a_round_trip_and_the_return_nothing<A: Address>() {
