@@ -83,7 +83,7 @@ fn a_silent_border_gives_way_to_one_that_the_route_does_not_name<A: Address>() {
     only_loses(stream(&mut network, secs(5)), millis(1300));
     // R1 needs the flow for nobody, and so waits for its provider.
     assert_eq!(way(&network, "R1"), ("up".into(), None));
-    assert_eq!(way(&network, "R3"), ("b".into(), Some(Detour::NoOffer)));
+    assert_eq!(way(&network, "R3"), ("b".into(), Some(Detour::Silent)));
     network.set_passing("R1.up", true);
     assert_eq!(stream(&mut network, secs(5)), Tally::default());
     assert_eq!(way(&network, "R3"), ("a".into(), None));
