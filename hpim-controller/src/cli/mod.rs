@@ -1,6 +1,7 @@
 //! The command line.
 
 mod capture;
+mod drain;
 mod manual;
 mod numbers;
 mod path;
@@ -43,7 +44,7 @@ struct Places {
     /// The control socket
     #[arg(long, global = true, value_name = "PATH", default_value = control::DEFAULT_SOCKET)]
     socket: PathBuf,
-    /// Where the BootTime is stored
+    /// Where the BootTime and a drain are stored
     #[arg(long, global = true, value_name = "DIR", default_value = "/var/lib/hpim")]
     state_dir: PathBuf,
     /// Where the forwarding plane is pinned
@@ -121,6 +122,13 @@ enum Command {
     Clear(Clear),
     /// Apply the configuration again, and say what has changed
     Reload,
+    /// Move every stream that has another way off this router, and name those that have none
+    ///
+    /// It returns when no more streams leave, and fails if some remain. The router stays drained
+    /// through restarts, until `hpim undrain`.
+    Drain,
+    /// End a drain, so that the streams return to their routes
+    Undrain,
     /// Print all that a bug report needs as JSON, without secrets
     Support,
     /// Print what happens to each packet
@@ -293,6 +301,11 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
             ask(Request::ClearNeighbor { address, interface }, false)?
         }
         Command::Reload => ask(Request::Reload, false)?,
+        Command::Drain => drain::run(&places.socket)?,
+        Command::Undrain => {
+            drain::set(&places.socket, false)?;
+            "the router is not drained\n".into()
+        }
         Command::Support => support::collect(&places.socket)?,
         Command::Trace { switch: None, source, group } => {
             return follow_events(&places.socket, &Request::FollowTrace { source, group }, false);

@@ -244,6 +244,7 @@ fn status(row: StatusRow) -> String {
         ("Uptime", Some(duration(row.uptime_seconds as f64))),
         ("Configuration", files.reduce(|all, file| format!("{all}, {file}"))),
         ("Last reload", reload),
+        ("Drained", Some(if row.drained { "yes" } else { "no" }.into())),
     ];
     lines
         .map(|(name, text)| format!("{name:<15}{}\n", printable(text.as_deref().unwrap_or("none"))))

@@ -29,7 +29,7 @@ pub enum List {
     Drops,
     /// The configuration in force
     Config,
-    /// The version, the uptime and the last reload
+    /// The version, the uptime, the last reload, and whether the router is drained
     Status,
 }
 
@@ -86,6 +86,10 @@ pub enum Request {
         group: IpAddr,
     },
     Reload,
+    /// A notice in answer says that it could not be stored.
+    Drain {
+        on: bool,
+    },
     Trace {
         on: bool,
         source: Option<IpAddr>,

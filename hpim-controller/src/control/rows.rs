@@ -264,6 +264,7 @@ pub struct StatusRow {
     pub config_file: Option<String>,
     pub included_files: Vec<String>,
     pub last_reload: Option<ReloadRow>,
+    pub drained: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

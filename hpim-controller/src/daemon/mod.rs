@@ -4,6 +4,7 @@
 //! a [`Worker`], and long work is done a part in each turn.
 
 mod captures;
+mod drain;
 mod neighbors;
 mod paths;
 mod plane_reports;
@@ -19,6 +20,7 @@ use anyhow::Result;
 use hpim_proto::Sg;
 
 use captures::Captures;
+use drain::Drain;
 use hpim_dataplane::{DataPlane, Options, Outcome, Report, Starting};
 use hpim_linux::printable;
 use paths::{PathQuestions, PathWalks};
@@ -64,6 +66,7 @@ struct Daemon {
     /// For slow work whose result the loop does not need.
     chores: Worker<()>,
     reloader: Reloader,
+    drain: Drain,
     kernel: KernelMirror,
     interfaces: InterfaceTable,
     dataplane: DataPlane,
@@ -159,7 +162,8 @@ impl Daemon {
         let boot_times = BootTimes::open(paths.state_dir, last_boot_time, poller.waker())?;
         let chores = Worker::spawn("chores", poller.waker())?;
         let reloader = Reloader::new(origin, config.clone(), settings, poller.waker())?;
-        let routing = Routing::new(&config, boot_times, &poller.waker())?;
+        let mut routing = Routing::new(&config, boot_times, &poller.waker())?;
+        let drain = Drain::resume(paths, &mut routing, poller.waker())?;
         let device_drops = DeviceDrops::new(poller.waker())?;
 
         let mut options = Options::new(paths.pin_dir);
@@ -170,6 +174,7 @@ impl Daemon {
         let daemon = Self {
             chores,
             reloader,
+            drain,
             interfaces,
             routing,
             sweep: Sweep::new(clock.now(), config.timers.sweep_period()),
@@ -319,8 +324,10 @@ impl Daemon {
 
     /// Returns whether the protocols have something to send because of it.
     fn handle_query(&mut self, query: Query) -> bool {
-        let needs_routing =
-            matches!(query.request, Request::Path { .. } | Request::ClearNeighbor { .. });
+        let needs_routing = matches!(
+            query.request,
+            Request::Path { .. } | Request::ClearNeighbor { .. } | Request::Drain { .. }
+        );
         // The drops must first be read from the kernel, and a large configuration takes long to print.
         match query.request {
             Request::Show(List::Drops, _) => self.device_drops.ask(query),
@@ -368,6 +375,7 @@ impl Daemon {
                 (neighbors::clear(self.clock, &self.kernel, routing, address, interface), None)
             }
             Request::Reload => return self.reloader.request(Some(reply)),
+            Request::Drain { on } => return self.drain.set(on, routing, &mut self.journal, reply),
             // The server does that by itself.
             Request::ClearCounters => (Answer::Done, None),
         };

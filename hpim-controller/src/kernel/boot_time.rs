@@ -7,8 +7,7 @@
 //! A file that cannot be written is no reason to stop routing. The next run then has the value from
 //! the forwarding plane, or else from its neighbors.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::task::Waker;
 use std::time::SystemTime;
@@ -16,6 +15,7 @@ use std::time::SystemTime;
 use hpim_proto::BootTime;
 use tracing::warn;
 
+use super::state_file;
 use crate::runtime::Worker;
 
 const HEADER: &str = "hpim boot-time 1";
@@ -141,36 +141,19 @@ fn store(path: &Path, value: BootTime) -> bool {
 }
 
 fn write(path: &Path, value: BootTime) -> io::Result<()> {
-    let folder = path.parent().unwrap_or(Path::new("."));
-    fs::create_dir_all(folder)?;
-    // Routers in other VRFs may share the file.
-    let folder = File::open(folder)?;
-    folder.lock()?;
-    let highest = value.max(read(path).unwrap_or_default());
-    let draft = path.with_added_extension("new");
-    let mut file = File::create(&draft)?;
-    write!(file, "{HEADER}\n{}\n", highest.0)?;
-    file.sync_all()?;
-    fs::rename(draft, path)?;
-    folder.sync_all()
+    state_file::write(path, HEADER, || format!("{}\n", value.max(read(path).unwrap_or_default()).0))
 }
 
 fn read(path: &Path) -> io::Result<BootTime> {
-    let text = match fs::read_to_string(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(BootTime::default()),
-        text => text?,
-    };
-    let number = text
-        .split_once('\n')
-        .filter(|&(header, _)| header == HEADER)
-        .and_then(|(_, rest)| rest.trim().parse().ok());
-    number
-        .map(BootTime)
-        .ok_or_else(|| io::Error::other(format!("it should hold `{HEADER}` and a number")))
+    let Some(text) = state_file::read(path, HEADER)? else { return Ok(BootTime::default()) };
+    let number = text.trim().parse().map_err(|_| io::Error::other("it should end with a number"));
+    number.map(BootTime)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs::{self, File};
+
     use super::*;
 
     fn open(folder: &Path) -> BootTimes {

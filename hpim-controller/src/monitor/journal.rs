@@ -36,6 +36,8 @@ pub enum Happening {
     /// With how much its monitor has found missing.
     Gap(Option<InterfaceId>, Sg<IpAddr>, u64),
     Reload(Reload),
+    Drained,
+    Undrained,
     /// With what became of the packet.
     Traced(InterfaceId, Sg<IpAddr>, String),
 }
@@ -64,6 +66,7 @@ impl Happening {
             Self::Resumed(..) => "resumed",
             Self::Gap(..) => "gap",
             Self::Reload(_) => Self::RELOAD,
+            Self::Drained | Self::Undrained => "drain",
             Self::Traced(..) => Self::TRACE,
         }
     }

@@ -81,6 +81,8 @@ fn event_row(view: &View<'_>, entry: &Entry) -> EventRow {
             of_flow(id, sg, &format!("has lost {lost} on its way here"))
         }
         Happening::Reload(ref reload) => (None, None, None, reload.lines.join("; ")),
+        Happening::Drained => (None, None, None, "the router is drained".into()),
+        Happening::Undrained => (None, None, None, "the drain has ended".into()),
         Happening::Traced(id, sg, ref fate) => of_flow(Some(id), sg, fate),
     };
     EventRow {

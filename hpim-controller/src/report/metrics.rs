@@ -44,6 +44,7 @@ pub async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Res
         gauge("interface_shaped", "Whether a qdisc there drops on purpose.", &["interface"])?;
     let help = "Whether the last reload worked, or there was none.";
     let reloaded = register(&registry, IntGauge::new("last_reload_successful", help)?)?;
+    let drained = register(&registry, IntGauge::new("drained", "Whether the router is drained.")?)?;
     let help = "How long a group that is wanted has brought no packet.";
     let silent = register(
         &registry,
@@ -61,6 +62,7 @@ pub async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Res
             match answer {
                 Answer::Status(status) => {
                     uptime = status.uptime_seconds;
+                    drained.set(status.drained.into());
                     reloaded.set(status.last_reload.is_none_or(|last| last.successful).into());
                 }
                 Answer::Flows(rows) => {

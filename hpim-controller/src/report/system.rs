@@ -24,6 +24,7 @@ pub fn status_row(view: &View<'_>) -> StatusRow {
             successful: reload.is_successful,
             text: reload.lines.join("; "),
         }),
+        drained: view.routing.is_drained(),
     }
 }
 

@@ -90,6 +90,14 @@ impl Routing {
         is_busy.contains(&true)
     }
 
+    pub fn is_drained(&self) -> bool {
+        self.routers().0.is_drained()
+    }
+
+    pub fn set_drained(&mut self, is_drained: bool) {
+        each_family!(self.routers_mut(), |router| router.set_drained(is_drained));
+    }
+
     /// Takes in the timers and limits. Interfaces are set one by one.
     pub fn configure(&mut self, clock: Clock, config: &Config) {
         each_family!(&mut self.families, |family| family

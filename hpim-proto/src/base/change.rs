@@ -50,4 +50,7 @@ pub enum Detour {
     /// The source or a provider should send the flow there, or a router above has lost it.
     #[strum(to_string = "the flow does not arrive by the route")]
     Silent,
+    /// The next hop, or a router above it, is drained.
+    #[strum(to_string = "a router on the route is drained")]
+    Drained,
 }

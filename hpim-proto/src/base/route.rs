@@ -38,9 +38,17 @@ impl Rpc {
     /// route wins an assert against it, and an offer below this does not come from it.
     pub(crate) const DETOUR: Self = Self::new(255, 0);
 
+    /// The least that a drained router advertises. Any detour beats it, and it beats a doubt.
+    pub(crate) const DRAINED: Self = Self::new(255, 1 << 31);
+
     /// From a preference and a metric, as the wire has them.
     pub const fn new(preference: u32, metric: u32) -> Self {
         Self { preference: Preference(preference), metric: Metric(metric) }
+    }
+
+    /// Whether it is that of a drained router, or of one below it.
+    pub(crate) fn is_drained(self) -> bool {
+        (Self::DRAINED..Self::IN_DOUBT).contains(&self)
     }
 
     /// The next worse cost.

@@ -40,6 +40,18 @@ impl<A: Address> Router<A> {
         }
     }
 
+    /// Has the other routers take every flow that has another way off this one, or ends that.
+    pub fn set_drained(&mut self, is_drained: bool) {
+        if std::mem::replace(&mut self.env.is_drained, is_drained) != is_drained {
+            self.env.out.touch_all();
+        }
+    }
+
+    /// What [`Self::set_drained`] was last told.
+    pub fn is_drained(&self) -> bool {
+        self.env.is_drained
+    }
+
     /// Adds an interface or changes one, keeping all the state that stays true.
     ///
     /// `boot_time` is called if HPIM-DM starts. It must give a value that is stored, and higher

@@ -14,12 +14,13 @@ pub struct Environment<A: Address> {
     pub rules: RuleBook<A>,
     pub interfaces: InterfaceTable<A>,
     pub out: Queues<A>,
+    pub is_drained: bool,
 }
 
 impl<A: Address> Environment<A> {
     pub fn new(settings: Settings) -> Self {
         let (interfaces, out) = (InterfaceTable::new(), Queues::new());
-        Self { settings, rules: RuleBook::default(), interfaces, out }
+        Self { settings, rules: RuleBook::default(), interfaces, out, is_drained: false }
     }
 
     pub fn routes<'a>(&'a self, rib: &'a dyn Rib<A>) -> Routes<'a, A> {

@@ -16,6 +16,7 @@ pub struct Input<A> {
     pub rpc: Option<Rpc>,
     pub is_active: bool,
     pub has_moved: bool,
+    is_drained: bool,
 }
 
 impl<A: Address> Input<A> {
@@ -28,7 +29,8 @@ impl<A: Address> Input<A> {
     }
 
     pub fn advertised(&self) -> Option<Rpc> {
-        self.rpc.filter(|_| self.is_active)
+        let rpc = self.rpc.filter(|_| self.is_active)?;
+        Some(if self.is_drained { rpc.max(Rpc::DRAINED) } else { rpc })
     }
 }
 
@@ -44,8 +46,15 @@ impl<A: Address> Memory<A> {
         let has_moved = choice.root.map(|root| root.interface) != old;
         let way = choice.root.and_then(|root| Some((root, survey.link(root.interface)?)));
         let refusal = way.map_or(Some(Refusal::NoRoute), |(_, link)| link.refusal);
-        let mut input =
-            Input { choice, refusal, parent: None, rpc: None, is_active: false, has_moved };
+        let mut input = Input {
+            choice,
+            refusal,
+            parent: None,
+            rpc: None,
+            is_active: false,
+            has_moved,
+            is_drained: survey.is_drained,
+        };
         if has_moved {
             self.watch.start_over(input.interface());
             self.end_stand_in();
@@ -101,7 +110,7 @@ impl<A: Address> Memory<A> {
         let chooser = Chooser { survey, memory: self, input };
         let choice = chooser.choose();
         let Some(root) = choice.root else {
-            self.detour = None;
+            (self.detour, self.way_out) = (None, None);
             return (choice, false);
         };
         let is_believed = !root.is_originator() && (choice.is_fed || chooser.has_parent(root));
@@ -113,6 +122,7 @@ impl<A: Address> Memory<A> {
         } else {
             Some(chooser.detour())
         };
+        self.way_out = choice.way_out;
         (choice, is_believed)
     }
 
@@ -144,7 +154,9 @@ impl<A: Address> Memory<A> {
         // A next hop's doubt is not ours if another router feeds the link, and cannot be below us.
         let hop =
             hop.map(|hop| hop.rpc).filter(|&rpc| rpc < Rpc::IN_DOUBT || best > Some(root.cost));
-        let hop = hop.filter(|_| !self.lift.is_held_down());
+        let is_replaced =
+            self.way_out.is_some_and(|it| it.interface == link.id && it.ripe_at <= survey.now);
+        let hop = hop.filter(|_| !self.lift.is_held_down() && !is_replaced);
         let lifted = self.lift.apply(survey.now, root.cost, hop.or(best).filter(|_| is_believed));
         if self.doubt.is_raised() || (root.way == Way::Source && link.routers.masks_differ) {
             lifted.max(Rpc::IN_DOUBT)

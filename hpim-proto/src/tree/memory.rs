@@ -1,6 +1,7 @@
 //! The part of a tree's state that depends on its past, and so cannot be derived.
 
 use super::doubt::Doubt;
+use super::drain::WayOut;
 use super::handover::Handover;
 use super::lift::Lift;
 use super::periods::PATIENCE;
@@ -43,6 +44,7 @@ pub struct Memory<A> {
     /// Since when the router has had no input that it is sure of.
     pub(super) unfed_since: Option<Instant>,
     pub(super) detour: Option<Detour>,
+    pub(super) way_out: Option<WayOut>,
     pub(super) was_originator: bool,
     pub(super) has_had_a_provider: bool,
     pub(super) was_interested: bool,
@@ -63,6 +65,7 @@ impl<A: Address> Memory<A> {
             parent_rpc: None,
             unfed_since: None,
             detour: None,
+            way_out: None,
             was_originator: false,
             has_had_a_provider: false,
             was_interested: false,
@@ -192,7 +195,11 @@ impl<A: Address> Memory<A> {
             ends.chain(restored.advertised.map(|(_, until)| until))
         });
         let waits = self.unfed_since.into_iter().flat_map(|it| [it + PATIENCE / 4, it + PATIENCE]);
-        let future = restored.chain(waits).filter(|&at| now < at).min();
+        let future = restored
+            .chain(waits)
+            .chain(self.way_out.map(|it| it.ripe_at))
+            .filter(|&at| now < at)
+            .min();
         let parts = [self.lift.deadline(), self.doubt.deadline(now), self.watch.deadline()];
         earliest([self.source_active_until, self.data_until, future].into_iter().chain(parts))
     }

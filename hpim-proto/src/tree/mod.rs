@@ -3,6 +3,7 @@
 mod branch;
 mod derive;
 mod doubt;
+mod drain;
 mod feed;
 mod handover;
 mod lift;

@@ -1,5 +1,6 @@
 //! Choosing the input: the route's while that delivers, and otherwise any that does.
 
+use super::drain::WayOut;
 use super::memory::Memory;
 use super::periods::PATIENCE;
 use super::survey::{Root, Survey, Way};
@@ -15,11 +16,16 @@ pub struct Choice<A> {
     pub candidate: Option<InterfaceId>,
     /// Whether the packets could show a better input.
     pub is_seeking: bool,
+    pub way_out: Option<WayOut>,
 }
 
 impl<A> Choice<A> {
     fn unfed(root: Option<Root<A>>) -> Self {
-        Self { root, is_fed: false, candidate: None, is_seeking: false }
+        Self { root, is_fed: false, candidate: None, is_seeking: false, way_out: None }
+    }
+
+    pub(super) fn fed(root: Root<A>, candidate: Option<InterfaceId>) -> Self {
+        Self { is_fed: true, candidate, ..Self::unfed(Some(root)) }
     }
 }
 
@@ -33,7 +39,6 @@ pub struct Chooser<'a, A> {
 impl<A: Address> Chooser<'_, A> {
     pub fn choose(&self) -> Choice<A> {
         let (watch, is_interested) = (&self.memory.watch, self.memory.was_interested);
-        let fed = |root, candidate| Choice { is_fed: true, candidate, ..Choice::unfed(Some(root)) };
         let current = self.current();
         let is_missed = is_interested || self.memory.stand_in() >= Some(Rpc::IN_DOUBT);
         // After a restart the offers come in any order, so the old input stays until all are in.
@@ -43,20 +48,26 @@ impl<A: Address> Chooser<'_, A> {
             })
             && !root.is_originator()
         {
-            return fed(root, None);
+            return Choice::fed(root, None);
         }
         let working = current.filter(|&root| self.feeds(root));
+        if let Some(choice) = working.and_then(|root| self.leave_drained(root)) {
+            return choice;
+        }
         // A new flow's first packets are on their way by the preferred next hop.
         let ranked = self.survey.routed.iter().copied().enumerate();
         let ranked = ranked.filter(|&(rank, it)| rank == 0 || it.is_originator() || !self.is_new());
         // Equal next hops are no reason to leave a working one for an offer that may stem from ours.
         let is_routed = working.is_some_and(|root| self.survey.routed.contains(&root));
         let is_eligible = |root| !is_routed || Some(root) == working || !self.may_be_below(root);
-        match (ranked.map(|(_, it)| it).find(|&it| self.feeds(it) && is_eligible(it)), working) {
+        let is_worse =
+            |root| self.is_drained(root) && working.is_some_and(|it| !self.is_drained(it));
+        let mut ranked = ranked.map(|(_, it)| it);
+        match (ranked.find(|&it| self.feeds(it) && is_eligible(it) && !is_worse(it)), working) {
             (Some(better), Some(root)) if better != root && self.awaits_proof(better) => {
-                fed(root, Some(better.interface))
+                Choice::fed(root, Some(better.interface))
             }
-            (Some(root), _) | (None, Some(root)) => fed(root, None),
+            (Some(root), _) | (None, Some(root)) => Choice::fed(root, None),
             (None, None) => self.seek(current),
         }
     }
@@ -110,7 +121,7 @@ impl<A: Address> Chooser<'_, A> {
     }
 
     /// The ways off the route, the most promising first.
-    fn spares(&self, home: Option<Root<A>>) -> Vec<Root<A>> {
+    pub(super) fn spares(&self, home: Option<Root<A>>) -> Vec<Root<A>> {
         let Survey { sg, rib, links, .. } = self.survey;
         let others = links.iter().filter(|link| Some(link.id) != home.map(|root| root.interface));
         let others = others.filter(|link| link.is_provider || link.best().is_some());
@@ -146,11 +157,11 @@ impl<A: Address> Chooser<'_, A> {
         way.filter(|_| !is_refused).map(|way| Root { interface, cost, way })
     }
 
-    fn link(&self, root: Root<A>) -> Option<&Summary<A>> {
+    pub(super) fn link(&self, root: Root<A>) -> Option<&Summary<A>> {
         self.survey.link(root.interface)
     }
 
-    fn offer(&self, root: Root<A>) -> Option<Rpc> {
+    pub(super) fn offer(&self, root: Root<A>) -> Option<Rpc> {
         Some(self.link(root)?.best()?.rpc)
     }
 
@@ -262,6 +273,7 @@ impl<A: Address> Chooser<'_, A> {
         match (root.way, self.offer(root)) {
             (Way::Source | Way::Originated, _) => Detour::Silent,
             (_, Some(rpc)) if rpc >= Rpc::IN_DOUBT => Detour::Silent,
+            (_, Some(rpc)) if rpc.is_drained() => Detour::Drained,
             (Way::Routed(None), None) => Detour::NoNeighbor,
             _ => Detour::NoOffer,
         }

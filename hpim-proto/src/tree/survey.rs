@@ -19,6 +19,7 @@ pub struct Survey<'a, A> {
     pub cost: Option<Rpc>,
     /// Whether the route leaves the flow to providers.
     pub allows_providers: bool,
+    pub is_drained: bool,
 }
 
 impl<A: Address> Survey<'_, A> {

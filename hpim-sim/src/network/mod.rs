@@ -181,6 +181,7 @@ impl<A: Address> Network<A> {
             node.router.iter_mut().for_each(|router| router.set_rule_book(node.rules.clone()));
             topology.ports_of(name).for_each(|port| node.set_port(now, port.id, port.up));
             let Some(router) = &mut node.router else { return };
+            router.set_drained(node.is_drained);
             for (&id, &count) in &node.plane.neighbors {
                 router.await_neighbors(id, count, now + RESTART_GRACE);
             }
@@ -225,6 +226,13 @@ impl<A: Address> Network<A> {
         self.act(name, |node, _| {
             node.router.iter_mut().for_each(|router| router.set_rule_book(rules.clone()));
             node.rules = rules;
+        });
+    }
+
+    pub fn set_drained(&mut self, name: &str, is_drained: bool) {
+        self.act(name, |node, _| {
+            node.is_drained = is_drained;
+            node.router.iter_mut().for_each(|router| router.set_drained(is_drained));
         });
     }
 

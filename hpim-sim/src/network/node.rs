@@ -50,6 +50,7 @@ pub struct Node<A: Address> {
     /// A port that is missing here has the defaults.
     pub options: BTreeMap<PortId, InterfaceOptions<A>>,
     pub rules: RuleBook<A>,
+    pub is_drained: bool,
     pub routes: Routes<A>,
     pub plane: Plane<A>,
     /// Whether a forwarding plane runs. It outlives a controller that is killed.
@@ -72,6 +73,7 @@ impl<A: Address> Node<A> {
             settings: Settings::default(),
             interfaces: BTreeMap::new(),
             rules: RuleBook::default(),
+            is_drained: false,
             routes: Routes {
                 best: BTreeMap::new(),
                 backups: BTreeMap::new(),

@@ -37,10 +37,12 @@ pub enum Event {
     CostChanges,
     ProtocolChanges,
     LimitIsHitAndLifted,
+    /// For a while.
+    RouterIsDrained,
 }
 
 impl Event {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::RouterStarts,
         Self::RouterStops,
         Self::RouterRestarts,
@@ -50,6 +52,7 @@ impl Event {
         Self::CostChanges,
         Self::ProtocolChanges,
         Self::LimitIsHitAndLifted,
+        Self::RouterIsDrained,
     ];
 
     pub fn is_silent(self) -> bool {
@@ -145,6 +148,12 @@ impl<A: Address> Run<A> {
                     network.configure(router, |settings| settings.limits = Limits::default())
                 });
                 NOTHING
+            }
+            Event::RouterIsDrained => {
+                script.then_at(router, |network, router| network.set_drained(router, true));
+                script.wait(self.draw_time(8000));
+                script.then_at(router, |network, router| network.set_drained(router, false));
+                Budget { doubled: 2 * HANDOVER, ..CHANGE }
             }
         }
     }

@@ -266,3 +266,9 @@ fn the_papers_winner_fails() {
     let topology = format!("{} e: R4.out Host", TOPOLOGY_1.replace("R0", "R9"));
     explore(streaming(&topology, Metrics::Growing), &[|network| network.stop("R2")], &["Host"]);
 }
+
+#[test]
+fn the_forwarder_above_a_ring_is_drained() {
+    let drain: Event = |network| network.set_drained("R1", true);
+    explore(streaming(RING, Metrics::Flat(20)), &[drain], &["Far", "Host"]);
+}

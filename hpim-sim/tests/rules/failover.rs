@@ -1,6 +1,6 @@
 //! Staying on air where routes, Hellos or controllers fail, and staying out of loops meanwhile.
 
-use hpim_proto::{Detour, Join, Rpc};
+use hpim_proto::{Join, Rpc};
 use hpim_sim::{Path, for_both_families};
 
 use super::*;
@@ -26,26 +26,9 @@ for_both_families!(
     a_silent_forwarder_is_missed_by_the_router_that_overheard_it,
 );
 
-/// R4's route leads by R2.
-const TWO_WAYS: &str = "src: Source R1.in; a: R1.left R2.in; b: R1.right R3.in;
-    c: R2.out R4.left; d: R3.out R4.right=20; lan: R4.out Host";
 /// R3 has its flow from the LAN, by way of R2.
 const RING: &str =
     "src: Source R9.in; up: R9.out R1.in; lan: R1.out R2.in R3.back=99 Host; b: R2.side R3.in";
-
-fn running<A: Address>(mut network: Network<A>) -> Network<A> {
-    network.lifelike = true;
-    let mut network = joined(network);
-    stream(&mut network, secs(12));
-    network
-}
-
-/// The input of a router, and why that is off its route.
-fn way<A: Address>(network: &Network<A>, router: &str) -> (String, Option<Detour>) {
-    let sg = network.sg("Source", A::group(0));
-    let root = hpim_sim::PortId::of(network.tree(router, sg).unwrap().root.unwrap());
-    (network.topology()[root].interface.clone(), network.router(router).unwrap().detour(sg))
-}
 
 #[track_caller]
 fn only_loses(tally: Tally, most: Duration) {

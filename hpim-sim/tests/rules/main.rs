@@ -3,6 +3,7 @@
 mod bundles;
 mod convergence;
 mod demand;
+mod drain;
 mod failover;
 mod feed;
 mod handover;
@@ -24,13 +25,16 @@ use std::time::Duration;
 
 use hpim_proto::membership::FilterMode;
 use hpim_proto::wire::{Body, Statement};
-use hpim_proto::{Address, Instant, Rib, TreeState};
+use hpim_proto::{Address, Detour, Instant, Rib, TreeState};
 use hpim_sim::{Metrics, Network, Numbering, Tally, Topology};
 
 const CHAIN: &str = "src: Source R1.up; a: R1.down R2.up; b: R2.down R3.up; c: R3.down Host";
 /// R9 is the provider's router.
 const BEHIND_PROVIDER: &str = "src: Source R9.in; wan: R9.out R1.up; a: R1.down R2.up;
     b: R2.down R3.up; c: R3.down Host; d: R2.side Other";
+/// R4's route leads by R2.
+const TWO_WAYS: &str = "src: Source R1.in; a: R1.left R2.in; b: R1.right R3.in;
+    c: R2.out R4.left; d: R3.out R4.right=20; lan: R4.out Host";
 
 /// For a router that a test has taken out of its network.
 struct NoRoutes;
@@ -73,6 +77,20 @@ fn joined<A: Address>(mut network: Network<A>) -> Network<A> {
     network.join("Host", A::group(0));
     network.run_for(secs(1));
     network
+}
+
+fn running<A: Address>(mut network: Network<A>) -> Network<A> {
+    network.lifelike = true;
+    let mut network = joined(network);
+    stream(&mut network, secs(12));
+    network
+}
+
+/// The input of a router, and why that is off its route.
+fn way<A: Address>(network: &Network<A>, router: &str) -> (String, Option<Detour>) {
+    let sg = network.sg("Source", A::group(0));
+    let root = hpim_sim::PortId::of(network.tree(router, sg).unwrap().root.unwrap());
+    (network.topology()[root].interface.clone(), network.router(router).unwrap().detour(sg))
 }
 
 /// What befalls group 0 while `Source` streams.

@@ -22,28 +22,6 @@ for_both_families!(
 const TWO_WAYS: &str = "src: S R1.in; l12: R1.left R2.in; l13: R1.right R3.in;
     l24: R2.out R4.left X; l34: R3.out R4.right=20; lan: R4.out H";
 
-fn running<A: Address>(lab: &Lab, router: &str) -> (Stream, Receiver) {
-    lab.start();
-    let flow = streaming::<A>(lab);
-    wait_until_running::<A>(lab, router, &flow.0);
-    flow
-}
-
-/// Takes a port out of its switch, which leaves it its carrier.
-fn cut(lab: &Lab, port: &str) {
-    lab.switch().ip(&format!("link set dev {} nomaster", lab.switch_port(port)));
-}
-
-fn mend(lab: &Lab, port: &str) {
-    let link = &lab.topology.port(port).link;
-    lab.switch().ip(&format!("link set dev {} master {link}", lab.switch_port(port)));
-}
-
-#[track_caller]
-fn wait_for_input<A: Address>(lab: &Lab, router: &str, input: &str) {
-    eventually(|| lab[router].flow(A::group(0))["input"].clone(), input);
-}
-
 /// The texts of a router's events of one kind, each without its flow.
 fn events(router: &Router, kind: &str) -> Vec<String> {
     router.events(kind).iter().map(|text| text.split_once(") ").unwrap().1.into()).collect()

@@ -48,6 +48,7 @@ mod congestion;
 mod daily_work;
 mod damage;
 mod discards;
+mod drain;
 mod drops;
 mod events;
 mod failover;

@@ -55,7 +55,18 @@ fn without_interfaces<'a, A: Address>(
     let root = routed.first().and_then(|root| env.interfaces.get(root.interface));
     let allows_providers = root.is_some_and(|root| root.options.upstream);
     let (timers, rules, links) = (&env.settings.timers, &env.rules, Default::default());
-    Survey { sg, now, timers, rules, rib, links, allows_providers, routed, cost }
+    Survey {
+        sg,
+        now,
+        timers,
+        rules,
+        rib,
+        links,
+        allows_providers,
+        routed,
+        cost,
+        is_drained: env.is_drained,
+    }
 }
 
 fn add<'a, A: Address>(

@@ -40,6 +40,7 @@ fn choose(
         routed: [route].into_iter().collect(),
         cost: Some(route.cost),
         allows_providers: false,
+        is_drained: false,
     };
     let (input, parent) = (InterfaceId(input), Some(neighbor(input as u8)));
     let mut memory = Memory::new();
