@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::num::{NonZeroU8, NonZeroU64};
+use std::time::Duration;
 
 use hpim_ebpf_common::{Numbering, StreamKey};
 use hpim_linux::InterfaceIndex;
@@ -42,6 +43,8 @@ pub struct FlowSpec {
     pub monitor: Option<Monitor>,
     /// The DSCP that its copies get. Only the low six bits count.
     pub set_dscp: Option<u8>,
+    /// Accept its packets on a second input too, and pass on one copy of each.
+    pub protection: Option<Protection>,
     /// Give a [`Report::Seen`](crate::Report::Seen) when a packet is next accepted.
     pub report_next_packet: bool,
     /// Is stored with the flow, and given back after a restart.
@@ -52,6 +55,29 @@ impl FlowSpec {
     /// Forwards from `input` to `outputs`, and does nothing else.
     pub fn new(input: InterfaceIndex, outputs: impl IntoIterator<Item = Output>) -> Self {
         Self { input: Some(input), outputs: outputs.into_iter().collect(), ..Self::default() }
+    }
+}
+
+/// How a flow with two inputs is kept whole. At most 4,095 flows get this. Others use their first input.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Protection {
+    /// Take each packet that the flow's monitor finds a number in from whichever input has it first. Any
+    /// other comes from one input, until that is behind by `max_skew`.
+    pub merges: bool,
+    /// How far one input may be behind the other, up to [`Self::LONGEST_SKEW`].
+    pub max_skew: Duration,
+    /// The flow keeps its counts and its recent packets while it has none.
+    pub second_input: Option<InterfaceIndex>,
+}
+
+impl Protection {
+    /// A longer `max_skew` counts as this.
+    pub const LONGEST_SKEW: Duration = Duration::from_secs(1);
+
+    /// For a flow that is not merged, and has no second input yet.
+    pub fn new(max_skew: Duration) -> Self {
+        Self { merges: false, max_skew, second_input: None }
     }
 }
 

@@ -12,17 +12,19 @@ use crate::flow::{FlowSpec, SourceGroup};
 use crate::flow_status::{FlowPath, FlowStatus};
 use crate::flows::{Backlog, Flows, SweepCursor};
 use crate::interfaces::AttachedInterfaces;
+use crate::protections::Protections;
 use crate::report::{Arrival, Report};
 
 pub struct FlowStore {
     flows: Flows,
     fanouts: Fanouts,
+    protections: Protections,
     backlog: Backlog,
 }
 
 impl FlowStore {
-    pub fn new(flows: Flows, fanouts: Fanouts) -> Self {
-        Self { flows, fanouts, backlog: Backlog::new() }
+    pub fn new(flows: Flows, fanouts: Fanouts, protections: Protections) -> Self {
+        Self { flows, fanouts, protections, backlog: Backlog::new() }
     }
 
     pub fn flows(&self) -> &Flows {
@@ -37,6 +39,17 @@ impl FlowStore {
         &self.fanouts
     }
 
+    pub fn protections(&self) -> &Protections {
+        &self.protections
+    }
+
+    /// Reports the changes in the inputs of protected flows that have outputs.
+    pub fn sample_protections(&mut self, now: Instant, reports: &mut Vec<Report>) {
+        let Self { flows, fanouts, protections, .. } = self;
+        let key = |sg| Some(describe(fanouts, flows.get(now, sg)?.0)?.0);
+        protections.sample(|sg| key(sg).is_some_and(|key| !key.outputs.is_empty()), reports);
+    }
+
     pub fn set(
         &mut self,
         now: Instant,
@@ -44,8 +57,9 @@ impl FlowStore {
         spec: Option<FlowSpec>,
         interfaces: &AttachedInterfaces,
     ) -> io::Result<()> {
-        let Self { flows, fanouts, backlog } = self;
-        let Err(error) = write(now, sg, spec.as_ref(), flows, fanouts, interfaces) else {
+        let Self { flows, fanouts, protections, backlog } = self;
+        let Err(error) = write(now, sg, spec.as_ref(), (flows, fanouts, protections), interfaces)
+        else {
             backlog.remove(sg);
             return Ok(());
         };
@@ -57,7 +71,8 @@ impl FlowStore {
     pub fn stored(&self) -> impl Iterator<Item = (SourceGroup, FlowSpec)> {
         self.flows.stored().filter_map(|(sg, fanout, control_word, report_next_packet)| {
             let spec = self.fanouts.describe(fanout)?.0.spec();
-            Some((sg, FlowSpec { control_word, report_next_packet, ..spec }))
+            let protection = self.protections.stored(sg);
+            Some((sg, FlowSpec { control_word, report_next_packet, protection, ..spec }))
         })
     }
 
@@ -97,8 +112,9 @@ impl FlowStore {
     }
 
     pub fn retry(&mut self, now: Instant, interfaces: &AttachedInterfaces) -> io::Result<()> {
-        let Self { flows, fanouts, backlog } = self;
-        backlog.retry(now, |sg, spec| write(now, sg, spec, flows, fanouts, interfaces))
+        let Self { flows, fanouts, protections, backlog } = self;
+        backlog
+            .retry(now, |sg, spec| write(now, sg, spec, (flows, fanouts, protections), interfaces))
     }
 
     #[cfg(test)]
@@ -112,7 +128,7 @@ impl FlowStore {
 }
 
 fn describe(fanouts: &Fanouts, entry: FlowEntry) -> Option<(&FanoutKey, FlowPath)> {
-    let (key, obstacle) = fanouts.describe(FanoutId(entry.fanout))?;
+    let (key, obstacle) = fanouts.describe(FanoutId(entry.fanout_index()))?;
     Some((key, FlowPath::of(entry, obstacle)))
 }
 
@@ -120,18 +136,24 @@ fn write(
     now: Instant,
     sg: SourceGroup,
     spec: Option<&FlowSpec>,
-    flows: &mut Flows,
-    fanouts: &mut Fanouts,
+    (flows, fanouts, protections): (&mut Flows, &mut Fanouts, &mut Protections),
     interfaces: &AttachedInterfaces,
 ) -> io::Result<()> {
     let Some(spec) = spec else {
         if let Some(old) = flows.remove(now, sg)? {
             fanouts.release(now, old);
         }
+        protections.remove(now, sg, fanouts);
         return Ok(());
     };
+    let is_new = spec.protection.is_some() && !flows.contains(sg);
+    let protection = protections.set(now, (sg, is_new), spec, (fanouts, interfaces))?;
     let new = fanouts.acquire(now, FanoutKey::of(spec), interfaces)?;
-    let replaced = flows.set(now, sg, new, spec).inspect_err(|_| fanouts.release(now, new))?;
+    let replaced =
+        flows.set(now, sg, (new, protection), spec).inspect_err(|_| fanouts.release(now, new))?;
+    if protection.is_none() {
+        protections.remove(now, sg, fanouts);
+    }
     let Some(old) = replaced else { return Ok(()) };
     if let Some(((before, _), (after, _))) = fanouts.describe(old).zip(fanouts.describe(new)) {
         flows.note_outputs(sg, &before.outputs, &after.outputs);

@@ -61,6 +61,7 @@ mod pins;
 mod plan;
 mod plane;
 mod program_log;
+mod protections;
 mod report;
 mod requests;
 mod rings;
@@ -81,7 +82,8 @@ mod worker;
 
 pub use fanouts::Obstacle;
 pub use flow::{
-    ControlWord, FlowSpec, Monitor, Output, PayloadField, Refusal, Sequence, SourceGroup,
+    ControlWord, FlowSpec, Monitor, Output, PayloadField, Protection, Refusal, Sequence,
+    SourceGroup,
 };
 pub use flow_details::{DroppedCopies, FlowDetails};
 pub use flow_status::{FlowPath, FlowStatus};
@@ -93,6 +95,7 @@ pub use options::Options;
 pub use pin_folder::{ensure_free, saved_generation, unload};
 pub use plan::{Datapath, DatapathChoice, DeviceStack, InterfaceOptions, InterfacePlan};
 pub use plane::DataPlane;
+pub use protections::{InputStatus, ProtectionStatus};
 pub use report::{Arrival, DropCount, Report, SlowPathDrop, Ticket, Traffic};
 pub use requests::Outcome;
 pub use saved_state::{Generation, Identity, SavedState};

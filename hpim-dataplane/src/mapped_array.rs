@@ -75,8 +75,13 @@ impl<T: Pod> MappedArray<T> {
     }
 
     pub fn set(&self, index: u32, value: T) {
-        for (bytes, word) in bytemuck::bytes_of(&value).as_chunks().0.iter().zip(self.words(index))
-        {
+        self.set_field(index, 0, value);
+    }
+
+    /// Writes what [`Self::get_field`] reads, from its first word to its last.
+    pub fn set_field<F: Pod>(&self, index: u32, offset: usize, value: F) {
+        let words = self.words(index).iter().skip(offset / WORD);
+        for (bytes, word) in bytemuck::bytes_of(&value).as_chunks().0.iter().zip(words) {
             word.store(u64::from_ne_bytes(*bytes), Ordering::Release);
         }
     }

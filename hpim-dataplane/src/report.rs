@@ -31,8 +31,8 @@ pub enum Report {
         /// Where it came in.
         input: InterfaceIndex,
     },
-    /// A packet was dropped, since it came in by another interface than its flow's input. At most
-    /// seven are reported for each time that the flow is set.
+    /// A packet came in by another interface than its flow's input, and was dropped unless that is
+    /// its second input. At most seven are reported for each time that the flow is set.
     #[non_exhaustive]
     WrongInput {
         /// The packet's flow.
@@ -57,6 +57,12 @@ pub enum Report {
         flow: SourceGroup,
         /// How many more, in the unit of [`StreamHealth`](crate::StreamHealth).
         lost: u64,
+    },
+    /// An input of a protected flow has failed, come back or taken over, in the last second or so.
+    #[non_exhaustive]
+    InputsChanged {
+        /// Which flow. [`DataPlane::protection`](crate::DataPlane::protection) tells the rest.
+        flow: SourceGroup,
     },
     /// A flow's packets have changed between XDP and TC.
     #[non_exhaustive]

@@ -10,8 +10,8 @@ use hpim_ebpf_common::{
     BondSlaves, BootRecord, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout,
     FanoutExtra, FlowEntry, FlowKey, IdentityKey, IdentityRecord, LAYOUT_VERSION, LinkRecord,
     MonitorEntry, MonitorState, NeighborKey, NeighborRecord, NicRecord, Opening, Output,
-    OutputChunk, OutputDrops, OutputDropsKey, OutputKey, OutputRecord, SenderKey, SenderRecord,
-    SourceMac, StreamCounts, StreamKey, XdpRecord,
+    OutputChunk, OutputDrops, OutputDropsKey, OutputKey, OutputRecord, ProtectionRecord, SenderKey,
+    SenderRecord, SightingBucket, SourceMac, StreamCounts, StreamKey, XdpRecord,
 };
 
 use crate::mapped_array::MappedArray;
@@ -72,6 +72,8 @@ pub const MAPS: &[StoredMap] = &[
     optional::<u32, MonitorEntry>("MONITORS"),
     optional::<StreamKey, MonitorState>("MORE_MONITORS"),
     optional::<StreamKey, StreamCounts>("PAST_STREAMS"),
+    optional::<u32, ProtectionRecord>("PROTECTIONS"),
+    optional::<u32, SightingBucket>("SIGHTINGS"),
     optional::<u32, u32>("PROXY_LINKS"),
     optional::<u32, CaptureFilter>("CAPTURE_FILTER"),
     optional::<(), ()>("CAPTURED"),

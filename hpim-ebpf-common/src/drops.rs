@@ -23,11 +23,12 @@ pub enum DropReason {
     OutputFailed,
     Denied,
     RateLimited,
+    Redundant,
 }
 
 impl DropReason {
     /// Every reason with its name and its meaning.
-    pub const ALL: [(Self, &str, &str); 17] = [
+    pub const ALL: [(Self, &str, &str); 18] = [
         (Self::Malformed, "malformed", "the IP header is damaged"),
         (Self::SourceScope, "source_scope", "the source address is not valid beyond its link"),
         (Self::TtlExpired, "ttl_expired", "the TTL or hop limit was below 2"),
@@ -45,5 +46,6 @@ impl DropReason {
         (Self::OutputFailed, "output_failed", "the kernel could not make or send the copy"),
         (Self::Denied, "denied", "a rule denies the flow"),
         (Self::RateLimited, "rate_limited", "the flow brought more than a rule's max-rate"),
+        (Self::Redundant, "redundant", "a protected flow takes the packet from its other input"),
     ];
 }

@@ -45,6 +45,7 @@ pub struct FlowEntry {
     pub key: FlowKey,
     /// Where the flow's counters are. Zero in a vacant entry.
     pub slot: u32,
+    /// The fanout of its first input, with its [protection](Self::protection) in the high half.
     pub fanout: u32,
     /// Held packets may be on their way back, and newer ones must queue behind them.
     pub opening: u8,
@@ -74,6 +75,16 @@ impl FlowEntry {
     pub const WRONG_INPUT: u32 = Self::ONE_STRAY - 1;
     /// Counts one report in the other bits, which have room for seven.
     pub const ONE_STRAY: u32 = 1 << 29;
+    pub const PROTECTION_SHIFT: u32 = 16;
+
+    pub const fn fanout_index(&self) -> u32 {
+        self.fanout % crate::MAX_FANOUTS
+    }
+
+    /// The index of its [`ProtectionRecord`](crate::ProtectionRecord), or zero.
+    pub const fn protection(&self) -> u32 {
+        self.fanout >> Self::PROTECTION_SHIFT
+    }
 }
 
 /// Why TC forwarded a packet although its fanout is on XDP.

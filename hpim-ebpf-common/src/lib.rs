@@ -19,6 +19,7 @@ mod link;
 mod monitor;
 mod neighbor;
 mod output;
+mod protection;
 mod report;
 mod stream;
 mod watch;
@@ -37,6 +38,10 @@ pub use monitor::{
 };
 pub use neighbor::{LISTENING_SLOTS, NeighborKey, NeighborRecord, SenderKey, SenderRecord};
 pub use output::{FanoutExtra, OutputChunk, OutputRecord};
+pub use protection::{
+    Leg, NUMBERED_BUCKETS, ProtectionPlan, ProtectionRecord, Sighting, SightingBucket,
+    UNNUMBERED_BUCKETS,
+};
 pub use report::{ReportHeader, ReportKind, TRACE_TARGET};
 pub use stream::{MpegTsState, RtpState, Stream, StreamEntry, StreamKey, StreamRecord};
 pub use watch::{CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, OutputDropsKey};

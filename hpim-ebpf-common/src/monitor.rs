@@ -30,6 +30,8 @@ pub struct MonitorState {
     pub summary: StreamSummary,
     pub numbers: Numbers,
     pub continuity: Continuity,
+    /// 1 while a CPU is checking a datagram of a flow that has two inputs.
+    pub is_busy: u64,
 }
 
 /// All that the controller reads of a stream.

@@ -2,9 +2,10 @@
 
 use aya_ebpf::Global;
 use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_jiffies64, bpf_ktime_get_coarse_ns};
-use hpim_ebpf_common::{FlowEntry as Layout, FlowKey};
+use hpim_ebpf_common::{FlowEntry as Layout, FlowKey, MAX_FANOUTS};
 
 use crate::maps;
+use crate::protect::Ticket;
 use crate::shared::{Control, Fanout, FlowEntry, FlowRecord, Shared};
 
 /// The number of entries in the flow table. The controller sets it.
@@ -20,18 +21,25 @@ pub struct Known {
     pub fanout: &'static Fanout,
     pub fanout_index: u32,
     pub slot: u32,
+    pub ticket: Ticket,
 }
 
+/// For a protected flow, `find_leg` must do what [`find_leg`](crate::protect::find_leg) does.
 #[inline(always)]
-pub fn look_up(key: &FlowKey) -> Option<Known> {
+pub fn look_up(key: &FlowKey, find_leg: impl FnOnce(u32) -> u64) -> Option<Known> {
     let entry = find(key)?;
     // Read once, since the controller may store another fanout at any time.
     let word = entry.slot.get();
-    let (slot, fanout_index) = (word as u32, (word >> 32) as u32);
+    let (slot, mut fanout_index, mut ticket) = (word as u32, (word >> 32) as u32, Ticket::NONE);
     if slot == 0 {
         return None;
     }
-    Some(Known { entry, fanout: maps::fanout(fanout_index)?, fanout_index, slot })
+    if fanout_index >= MAX_FANOUTS {
+        let leg = find_leg(fanout_index >> Layout::PROTECTION_SHIFT);
+        fanout_index = if leg == 0 { fanout_index % MAX_FANOUTS } else { leg as u32 };
+        ticket = Ticket((leg >> 32) as u32);
+    }
+    Some(Known { entry, fanout: maps::fanout(fanout_index)?, fanout_index, slot, ticket })
 }
 
 #[inline(always)]

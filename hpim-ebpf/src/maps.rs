@@ -9,9 +9,10 @@ use hpim_ebpf_common::{
     BatchScore, BondSlaves, BootRecord, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
     CounterLine, DropCounters, Fanout, FanoutExtra, FlowEntry, FlowKey, FlowRecord, IdentityKey,
     IdentityRecord, LISTENING_SLOTS, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS,
-    MAX_PARTS, MonitorEntry, MonitorState, NeighborKey, NeighborRecord, NicRecord, Opening,
-    OutputChunk, OutputDrops, OutputDropsKey, OutputRecord, ReportHeader, SenderKey, SenderRecord,
-    SourceMac, StreamCounts, StreamKey, Tally, XdpRecord,
+    MAX_PARTS, MonitorEntry, MonitorState, NUMBERED_BUCKETS, NeighborKey, NeighborRecord,
+    NicRecord, Opening, OutputChunk, OutputDrops, OutputDropsKey, OutputRecord, ProtectionRecord,
+    ReportHeader, SenderKey, SenderRecord, SightingBucket, SourceMac, StreamCounts, StreamKey,
+    Tally, UNNUMBERED_BUCKETS, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -138,6 +139,18 @@ static MORE_MONITORS: HashMap<StreamKey, MonitorState, PARTS, ON_DEMAND> = HashM
 /// What each flow's streams had counted when they gave up their entries. Only controllers use this.
 #[btf_map]
 static PAST_STREAMS: HashMap<StreamKey, StreamCounts, { 4 * PARTS }, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+static PROTECTIONS: Array<ProtectionRecord, { ProtectionRecord::COUNT as usize }, SHARED> =
+    Array::new();
+
+/// Nobody maps it. The flag only makes each bucket begin a cache line.
+#[btf_map]
+static SIGHTINGS: Array<
+    SightingBucket,
+    { (NUMBERED_BUCKETS + UNNUMBERED_BUCKETS) as usize },
+    SHARED,
+> = Array::new();
 
 #[btf_map]
 static CAPTURE_FILTER: Array<CaptureFilter, 1, SHARED> = Array::new();
@@ -371,6 +384,18 @@ pub fn further_stream(key: &StreamKey) -> Option<&'static shared::MonitorState> 
 #[inline(always)]
 pub fn add_further_stream(key: &StreamKey) -> Option<&'static shared::MonitorState> {
     part(&MORE_MONITORS, key)
+}
+
+#[inline(always)]
+pub fn protection(index: u32) -> Option<&'static shared::ProtectionRecord> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(PROTECTIONS.get_ptr_mut(index)) }
+}
+
+#[inline(always)]
+pub fn sightings(bucket: u32) -> Option<&'static <SightingBucket as Value>::Twin> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(SIGHTINGS.get_ptr_mut(bucket)) }
 }
 
 #[inline(always)]

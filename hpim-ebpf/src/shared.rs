@@ -116,7 +116,7 @@ twins! {
     OutputDrops { packets: Shared<u64>, time: Shared<u64>, reason: Shared<u64> }
     StreamKey { flow: [Shared<u64>; 4], tag: Shared<u64> }
     MonitorEntry { state: MonitorState, key: StreamKey, claims: Shared<u64> }
-    MonitorState { summary: StreamSummary, numbers: Numbers, continuity: Continuity }
+    MonitorState { summary: StreamSummary, numbers: Numbers, continuity: Continuity, is_busy: Shared<u64> }
     StreamSummary { counts: StreamCounts, pace: Pace }
     StreamCounts {
         checked: Shared<u64>,
@@ -183,6 +183,24 @@ twins! {
         checked: Shared<u32>,
         nulls: Shared<u32>,
         counters: [Shared<u32>; 256],
+    }
+    ProtectionRecord {
+        plan: Shared<u64>,
+        settled_at: Shared<u64>,
+        active: Shared<u64>,
+        reserved: [Shared<u64>; 5],
+        legs: [Leg; 2],
+    }
+    Leg {
+        interface: Shared<u64>,
+        packets: Shared<u64>,
+        accepted: Shared<u64>,
+        last_seen: Shared<u64>,
+        unanswered_since: Shared<u64>,
+        behind_at: Shared<u64>,
+        late_at: Shared<u64>,
+        lateness: Shared<u64>,
+        missing: [Shared<u64>; 8],
     }
     CaptureFilter {
         until: Shared<u64>,
@@ -295,6 +313,23 @@ impl Shared<u64> {
             );
         }
         before
+    }
+
+    /// Stores `new` atomically if the value is `expected`, and returns whether it was.
+    #[inline(always)]
+    pub fn replace_if(&self, expected: u64, new: u64) -> bool {
+        let before: u64;
+        // SAFETY: the instruction changes this one aligned cell.
+        unsafe {
+            asm!(
+                "r0 = cmpxchg_64({0} + 0, r0, {1})",
+                in(reg) self.0.get(),
+                in(reg) new,
+                inout("r0") expected => before,
+                options(nostack),
+            );
+        }
+        before == expected
     }
 
     /// Adds to a counter that only this CPU writes, which needs no atomic instruction.

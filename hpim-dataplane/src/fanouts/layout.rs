@@ -74,6 +74,12 @@ impl FanoutKey {
         }
     }
 
+    /// The same for another input. A program on the router gets an input's packets only from that input.
+    pub fn with_input(mut self, input: InterfaceIndex) -> Self {
+        self.listeners.retain(|id| *id == input || Some(*id) != self.input);
+        Self { input: Some(input), ..self }
+    }
+
     /// What no fanout holds is left at its default.
     pub fn spec(&self) -> FlowSpec {
         FlowSpec {

@@ -24,6 +24,7 @@ use crate::address::{address_of, words_of};
 use crate::fanout_id::FanoutId;
 use crate::flow::{ControlWord, FlowSpec, SourceGroup};
 use crate::index_pool::IndexPool;
+use crate::protections::ProtectionId;
 use crate::report::{Arrival, Report};
 
 /// For so long after a flow is installed, held packets may still be on their way back.
@@ -109,7 +110,7 @@ impl Flows {
         let (installed, mut meters, mut late_outputs) =
             (Instant::now(), Vec::new(), BTreeMap::new());
         let entries = BTreeMap::from_iter(table.occupied().map(|(_, stored)| {
-            let (sg, fanout) = (sg_of(&stored.key), FanoutId(stored.fanout));
+            let (sg, fanout) = (sg_of(&stored.key), FanoutId(stored.fanout_index()));
             let total = counters.total(stored.slot);
             start_meter(&mut meters, stored.slot, total);
             late_outputs.insert(stored.slot, smallvec![(INHERITED, total.packets)]);
@@ -250,6 +251,12 @@ impl Flows {
         })
     }
 
+    pub fn protected(&self) -> impl Iterator<Item = (SourceGroup, ProtectionId)> {
+        let entries = self.table.occupied().map(|(_, entry)| entry);
+        let protected = entries.filter(|entry| entry.protection() != 0);
+        protected.map(|entry| (sg_of(&entry.key), ProtectionId(entry.protection())))
+    }
+
     /// The flows that have been reported on a wrong input since they were last written.
     pub fn strays(&self) -> impl Iterator<Item = (SourceGroup, InterfaceIndex)> {
         let entries = self.table.occupied().map(|(_, entry)| entry);
@@ -262,14 +269,14 @@ impl Flows {
         &mut self,
         now: Instant,
         sg: SourceGroup,
-        fanout: FanoutId,
+        (fanout, protection): (FanoutId, Option<ProtectionId>),
         spec: &FlowSpec,
     ) -> io::Result<Option<FanoutId>> {
         let ControlWord(word) = spec.control_word.unwrap_or_default();
         let stored = |slot: u32, opening: bool| FlowEntry {
             key: key_of(sg),
             slot,
-            fanout: fanout.0,
+            fanout: fanout.0 | protection.map_or(0, |id| id.0 << FlowEntry::PROTECTION_SHIFT),
             opening: opening.into(),
             watched: spec.report_next_packet.into(),
             advertised: spec.control_word.is_some().into(),

@@ -30,6 +30,7 @@ use crate::maps::{DropTable, HashTable};
 use crate::options::Options;
 use crate::pins::Pins;
 use crate::plan::DeviceStack;
+use crate::protections::{ProtectionStatus, Protections};
 use crate::report::{Arrival, DropCount, Report, Ticket};
 use crate::requests::{Outcome, Requests};
 use crate::rings::{Record, Rings};
@@ -109,7 +110,8 @@ impl DataPlane {
         counters.wait_for(table.occupied().map(|(_, entry)| entry.slot).max().unwrap_or(0))?;
         let flows = Flows::new(table, counters);
         let (drops, bonds) = (DropTable::new(map("DROPS")?)?, HashTable::new(map("BONDS")?)?);
-        let in_use = flows.flows_by_fanout();
+        let (mut in_use, protections) = (flows.flows_by_fanout(), Protections::new(&ebpf, &flows)?);
+        protections.fanouts().into_iter().for_each(|id| *in_use.entry(id).or_default() += 1);
         if let Some(pins) = &pins {
             let array = MappedArray::<Fanout>::new(&map("FANOUTS")?)?;
             let counts = in_use.keys().map(|&id| (id, array.get(id.0).output_count));
@@ -122,7 +124,7 @@ impl DataPlane {
             lease,
             rings: Rings::new(attacher.ebpf(), &wakeup)?,
             interfaces: AttachedInterfaces::new(attacher.owned(), drops, bonds),
-            store: FlowStore::new(flows, fanouts),
+            store: FlowStore::new(flows, fanouts, protections),
             requests: Requests::new(attacher, &wakeup)?,
             slow_path,
             sampler: Sampler::due_at(Instant::now()),
@@ -220,6 +222,7 @@ impl DataPlane {
         self.advance(now);
         if self.sampler.take_tidying(now) {
             self.tidy(now);
+            self.store.sample_protections(now, &mut self.reports);
         }
         self.sampler.advance(now, &mut self.store, &mut self.reports);
         self.store.retry(now, &self.interfaces)
@@ -282,6 +285,16 @@ impl DataPlane {
     /// A flow's path and counters, if the programs have it. This takes no system call.
     pub fn flow(&self, flow: SourceGroup) -> Option<FlowStatus<'_>> {
         self.store.status(Instant::now(), flow)
+    }
+
+    /// How a flow's inputs fare, if it is protected. This takes no system call.
+    pub fn protection(&self, flow: SourceGroup) -> Option<ProtectionStatus> {
+        self.store.protections().status(flow)
+    }
+
+    /// Those for which [`Self::protection`] has an answer, in order.
+    pub fn protected_flows(&self) -> impl Iterator<Item = SourceGroup> {
+        self.store.protections().flows()
     }
 
     /// Reads the health of all monitored streams, and the drops of all outputs.

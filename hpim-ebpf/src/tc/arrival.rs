@@ -5,9 +5,11 @@ use hpim_ebpf_common::{DropReason, Fanout, ReportHeader, ReportKind, mark};
 use super::{Skb, detour, report};
 use crate::account::Fate;
 use crate::flow::{self, Known};
-use crate::limit;
 use crate::maps::UNKNOWN;
 use crate::packet::Packet;
+use crate::protect::{self, Fingerprint};
+use crate::watch::Watchers;
+use crate::{limit, strays};
 
 const UDP_HEADER_LEN: u32 = 8;
 
@@ -24,12 +26,20 @@ pub struct Arrival {
     pub fanout: u32,
     pub pauses: u32,
     pub goes_to_stack: u16,
-    pub is_monitored: u16,
+    pub is_monitored: u8,
+    pub is_protected: u8,
 }
 
 #[inline(always)]
 pub fn is_copy(marked: u32) -> bool {
     marked == mark::RELEASED || marked == mark::RELAYED
+}
+
+/// See [`protect::find_leg`]. It is global, so that the verifier checks it once.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn leg_on_interface(record: u32, interface: u32) -> u64 {
+    protect::find_leg(record, |fanout| fanout.input.get() == interface)
 }
 
 impl Arrival {
@@ -52,6 +62,7 @@ impl Arrival {
             pauses: 0,
             goes_to_stack: 0,
             is_monitored: 0,
+            is_protected: 0,
         }
     }
 
@@ -79,7 +90,8 @@ impl Arrival {
         let key = packet.key;
         // The two cases part at once. Otherwise the compiler would move the unset fields of a missing
         // flow around, which the verifier refuses.
-        let Some(flow) = flow::look_up(&key) else {
+        let Some(flow) = flow::look_up(&key, |record| leg_on_interface(record, skb.ifindex()))
+        else {
             self.fate = self.hold(skb);
             return true;
         };
@@ -123,12 +135,12 @@ impl Arrival {
         let Some(record) = flow.record() else { return Fate::dropped(DropReason::NoFlow) };
         // A flow without a route has no input, and is refused on all of them.
         let input = flow.fanout.input.get();
-        if input != self.report.input {
-            report::note_stray(flow.entry, &mut self.report, packet.ttl);
-            if input != 0 {
-                record.rpf_failures.fetch_add(segments);
-                return Fate::dropped(DropReason::RpfFailure);
-            }
+        if input != self.report.input || flow.ticket.is_second() {
+            strays::note(flow.entry, &packet.key, self.report.input, packet.ttl);
+        }
+        if input != self.report.input && input != 0 {
+            record.rpf_failures.fetch_add(segments);
+            return Fate::dropped(DropReason::RpfFailure);
         }
         let refusal = flow.fanout.refusal.get();
         if refusal != Fanout::ACCEPT {
@@ -140,13 +152,23 @@ impl Arrival {
             return Fate::dropped(DropReason::TtlExpired);
         }
         let outputs = flow.fanout.output_count.get();
-        if segments > 1 && outputs != 0 && !skb.share_one_header(packet) {
+        if segments > 1 && outputs != 0 && (flow.ticket.merges() || !skb.share_one_header(packet)) {
             // The controller cuts the batch up, and its datagrams are counted when they come back.
             let sent = report::send(&UNKNOWN, &skb.0, offset, &self.report);
             return if sent { Fate::HELD } else { Fate::dropped(DropReason::RingFull) };
         }
-        (self.is_monitored, self.pauses) =
-            (flow.fanout.monitor.get().into(), flow.entry.pauses.get());
+        if flow.ticket.is_protected() {
+            self.is_protected = 1;
+            let mut print = Fingerprint::NONE;
+            if packet.may_hold_udp() && segments == 1 {
+                skb.make_readable();
+                print = skb.fingerprint(&packet.key, skb.lengths(packet), flow.fanout, flow.ticket);
+            }
+            if !protect::passes(flow.ticket, print, self.segments) {
+                return Fate::dropped(DropReason::Redundant);
+            }
+        }
+        (self.is_monitored, self.pauses) = (flow.fanout.monitor.get(), flow.entry.pauses.get());
         let is_limited = flow.fanout.flags.get() & Fanout::LIMITED != 0;
         if is_limited && !limit::admits(record, flow.fanout, self.bytes(packet)) {
             record.refused.fetch_add(segments);

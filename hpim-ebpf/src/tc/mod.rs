@@ -10,7 +10,7 @@ mod replicate;
 mod report;
 mod skb;
 
-use arrival::{Arrival, is_copy};
+use arrival::{Arrival, is_copy, leg_on_interface};
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::programs::TcContext;
 use hpim_ebpf_common::{DropReason, Fanout, FlowKey, ReportHeader, ReportKind, mark};
@@ -110,7 +110,8 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         && let Some(fanout) = maps::fanout(arrival.fanout)
     {
         skb.make_readable();
-        skb.examine(&packet.key, skb.lengths(&packet), fanout, arrival.pauses);
+        let lengths = skb.lengths(&packet).of_protected(arrival.is_protected != 0);
+        skb.examine(&packet.key, lengths, fanout, arrival.pauses);
     }
     verdict
 }
@@ -146,9 +147,11 @@ fn leave(marked: u32) -> i32 {
 #[inline(never)]
 fn offer_to_capture<const ETHERNET: bool>(skb: &Skb<ETHERNET>, packet: &Packet, marked: u32) {
     let goes_to_stack = |flow: Known| flow.fanout.flags.get() & Fanout::TO_STACK != 0;
+    let find_leg = |record| leg_on_interface(record, skb.ifindex());
     let is_relayed = !ETHERNET
         && !is_copy(marked)
-        && (skb.0.len() != packet.length || flow::look_up(&packet.key).is_some_and(goes_to_stack));
+        && (skb.0.len() != packet.length
+            || flow::look_up(&packet.key, find_leg).is_some_and(goes_to_stack));
     if marked != mark::RELEASED && !is_relayed {
         skb.make_readable();
         skb.offer(&packet.key, skb.ifindex(), skb.lengths(packet));

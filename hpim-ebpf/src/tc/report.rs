@@ -4,7 +4,7 @@ use aya_ebpf::bindings::{BPF_ANY, BPF_NOEXIST};
 use aya_ebpf::btf_maps::RingBuf;
 use aya_ebpf::helpers::bpf_skb_load_bytes;
 use aya_ebpf::programs::TcContext;
-use hpim_ebpf_common::{DropReason, FlowEntry, HELD_PER_FLOW, Opening, ReportHeader, ReportKind};
+use hpim_ebpf_common::{DropReason, HELD_PER_FLOW, Opening, ReportHeader};
 
 use crate::flow::{Known, now};
 use crate::maps::{self, OPENINGS, UNKNOWN};
@@ -70,21 +70,6 @@ fn send_sized<const SIZE: usize, const N: usize>(
         entry.discard(0)
     }
     copied
-}
-
-/// Reports a packet that came in by a wrong input, unless the last one came there too. Seven reports
-/// for each writing of the flow's entry bound the controller's work, whatever is sent.
-#[inline(always)]
-pub fn note_stray(entry: &shared::FlowEntry, report: &mut ReportHeader, ttl: u8) {
-    let word = entry.wrong_input.get();
-    let (input, reported) = (report.input & FlowEntry::WRONG_INPUT, word & !FlowEntry::WRONG_INPUT);
-    if reported == !FlowEntry::WRONG_INPUT || (reported != 0 && word == reported | input) {
-        return;
-    }
-    (report.kind, report.detail, report.length) = (ReportKind::Stray as u32, ttl.into(), 0);
-    if UNKNOWN.output(report, 0).is_ok() {
-        entry.wrong_input.set((reported + FlowEntry::ONE_STRAY) | input);
-    }
 }
 
 #[inline(always)]

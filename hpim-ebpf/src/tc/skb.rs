@@ -251,8 +251,8 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
 
 watchers! {
     Skb<ETHERNET: bool>(TcContext, __sk_buff);
-    true => examine_eth, check_eth, offer_eth;
-    false => examine_ip, check_ip, offer_ip;
+    true => examine_eth, check_eth, offer_eth, print_eth;
+    false => examine_ip, check_ip, offer_ip, print_ip;
 }
 
 impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {

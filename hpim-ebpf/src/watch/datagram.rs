@@ -21,26 +21,52 @@ pub fn check<R: Reader>(
 ) {
     let is_read = match datagram.monitor() {
         StreamKey::MPEG_TS => mpeg_ts::check(reader, stream, datagram),
-        StreamKey::RTP => check_rtp(&reader, stream, datagram),
-        StreamKey::MOLD_UDP_64 => check_mold(&reader, stream, datagram),
-        StreamKey::SEQUENCE => check_sequence(&reader, stream, datagram, numbering),
-        _ => false,
+        _ => read_number(
+            &reader,
+            datagram,
+            numbering,
+            #[inline(always)]
+            |it| numbers::judge(stream, it).is_judged(),
+        ),
     };
     if !is_read {
         stream.summary.counts.unchecked.count(1);
     }
 }
 
+/// Gives what `take` makes of the datagram's number, or false if it has none.
 #[inline(always)]
-fn check_rtp(reader: &impl Reader, stream: &MonitorState, datagram: Datagram) -> bool {
+pub fn read_number(
+    reader: &impl Reader,
+    datagram: Datagram,
+    numbering: u64,
+    take: impl FnOnce(&Numbered) -> bool,
+) -> bool {
+    match datagram.monitor() {
+        StreamKey::RTP => read_rtp(reader, datagram, take),
+        StreamKey::MOLD_UDP_64 => read_mold(reader, datagram, take),
+        StreamKey::SEQUENCE => read_sequence(reader, datagram, numbering, take),
+        _ => false,
+    }
+}
+
+#[inline(always)]
+fn read_rtp(
+    reader: &impl Reader,
+    datagram: Datagram,
+    take: impl FnOnce(&Numbered) -> bool,
+) -> bool {
     let header = reader.words(datagram.start());
-    numbers::is_rtp(header[0], datagram)
-        && numbers::judge(stream, &Numbered::rtp(header, datagram, true)).is_judged()
+    numbers::is_rtp(header[0], datagram) && take(&Numbered::rtp(header, datagram, true))
 }
 
 /// Session (10 bytes), the first message's number (8), and the count of messages (2).
 #[inline(always)]
-fn check_mold(reader: &impl Reader, stream: &MonitorState, datagram: Datagram) -> bool {
+fn read_mold(
+    reader: &impl Reader,
+    datagram: Datagram,
+    take: impl FnOnce(&Numbered) -> bool,
+) -> bool {
     if datagram.length() < MOLD_HEADER_LEN {
         return false;
     }
@@ -51,16 +77,15 @@ fn check_mold(reader: &impl Reader, stream: &MonitorState, datagram: Datagram) -
     let count = if count == END_OF_SESSION { 0 } else { count };
     // Each message begins with two bytes for its length.
     (datagram.is_fragment() || MOLD_HEADER_LEN + 2 * count <= datagram.length())
-        && numbers::judge(stream, &Numbered::plain(number, u64::MAX, count, session, datagram))
-            .is_judged()
+        && take(&Numbered::plain(number, u64::MAX, count, session, datagram))
 }
 
 #[inline(always)]
-fn check_sequence(
+fn read_sequence(
     reader: &impl Reader,
-    stream: &MonitorState,
     datagram: Datagram,
     word: u64,
+    take: impl FnOnce(&Numbered) -> bool,
 ) -> bool {
     let numbering: Numbering = bytemuck::must_cast(word);
     let end = u32::from(numbering.offset) + u32::from(numbering.width);
@@ -83,6 +108,5 @@ fn check_sequence(
     // Numbers that were read at another place say nothing about these.
     let session = (word ^ word >> 29) as u32;
     (datagram.is_fragment() || count <= datagram.length().into())
-        && numbers::judge(stream, &Numbered::plain(number, mask, count as u32, session, datagram))
-            .is_judged()
+        && take(&Numbered::plain(number, mask, count as u32, session, datagram))
 }

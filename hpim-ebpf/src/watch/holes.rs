@@ -3,7 +3,7 @@
 use super::repeat;
 use crate::shared::Numbers;
 
-const COUNT: u32 = 64;
+pub const COUNT: u32 = 64;
 
 struct Search {
     numbers: &'static Numbers,

@@ -5,10 +5,11 @@ mod continuity;
 pub mod datagram;
 mod holes;
 mod mpeg_ts;
-mod numbers;
+pub mod numbers;
 mod pace;
 mod reader;
 pub mod stream;
+mod turn;
 
 use core::ffi::c_void;
 
@@ -16,20 +17,29 @@ use aya_ebpf::helpers::bpf_loop;
 use hpim_ebpf_common::FlowKey;
 pub use reader::{Datagram, FULL_DATAGRAM, Lengths, Reader, TS_PACKET_LEN, TsDatagram};
 
+use crate::protect::{Fingerprint, Ticket};
 use crate::shared::{Fanout, MonitorState};
 
-/// Calls [`stream::examine`], [`datagram::check`] and [`capture::offer`] for a packet.
+/// Calls [`stream::examine`], [`datagram::check`], [`capture::offer`] and
+/// [`fingerprint`](crate::protect::fingerprint) for a packet.
 pub trait Watchers {
     fn examine(&self, flow: &FlowKey, lengths: Lengths, fanout: &Fanout, pauses: u32);
     fn check(&self, stream: &MonitorState, datagram: Datagram, numbering: u64);
     fn offer(&self, flow: &FlowKey, input: u32, lengths: Lengths);
+    fn fingerprint(
+        &self,
+        flow: &FlowKey,
+        lengths: Lengths,
+        fanout: &Fanout,
+        ticket: Ticket,
+    ) -> Fingerprint;
 }
 
-/// Implements [`Watchers`] by global functions, three for each form of a reader. The verifier checks a
+/// Implements [`Watchers`] by global functions, four for each form of a reader. The verifier checks a
 /// global function once. Any other it checks for each way to its call, which would triple the time
 /// that a router takes to start.
 macro_rules! watchers {
-    ($reader:ident<$form:ident: $type:ty>($context:ident, $raw:ty); $($value:literal => $examine:ident, $check:ident, $offer:ident;)*) => {
+    ($reader:ident<$form:ident: $type:ty>($context:ident, $raw:ty); $($value:literal => $examine:ident, $check:ident, $offer:ident, $print:ident;)*) => {
         $(
             #[unsafe(no_mangle)]
             #[inline(never)]
@@ -71,6 +81,21 @@ macro_rules! watchers {
                 $crate::watch::capture::offer(reader, flow, input, lengths);
                 0
             }
+
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            extern "C" fn $print(
+                ctx: *mut $raw,
+                flow: *const hpim_ebpf_common::FlowKey,
+                lengths: u64,
+                fanout: *const $crate::shared::Fanout,
+                ticket: u32,
+            ) -> u64 {
+                // SAFETY: the pointers come from references. Only the verifier thinks that they may be null.
+                let (Some(flow), Some(fanout)) = (unsafe { (flow.as_ref(), fanout.as_ref()) }) else { return u64::MAX };
+                let (reader, lengths) = ($reader::<$value>($context::new(ctx)), $crate::watch::Lengths(lengths));
+                $crate::protect::fingerprint(reader, flow, lengths, fanout, $crate::protect::Ticket(ticket)).0
+            }
         )*
 
         impl<const $form: $type> $crate::watch::Watchers for $reader<$form> {
@@ -96,6 +121,21 @@ macro_rules! watchers {
                 $(if $form == $value {
                     $offer(ctx, flow, input, lengths.0);
                 })*
+            }
+
+            #[inline(always)]
+            fn fingerprint(
+                &self,
+                flow: &hpim_ebpf_common::FlowKey,
+                lengths: $crate::watch::Lengths,
+                fanout: &$crate::shared::Fanout,
+                ticket: $crate::protect::Ticket,
+            ) -> $crate::protect::Fingerprint {
+                let ctx = aya_ebpf::EbpfContext::as_ptr(&self.0).cast();
+                $(if $form == $value {
+                    return $crate::protect::Fingerprint($print(ctx, flow, lengths.0, fanout, ticket.0));
+                })*
+                $crate::protect::Fingerprint::NONE
             }
         }
     };

@@ -40,17 +40,19 @@ const CLOCK_MEMORY: u32 = 1 << 15;
 /// One datagram's claim to a place in its stream.
 #[repr(C)]
 pub struct Numbered {
-    number: u64,
+    pub number: u64,
     /// The highest number.
     mask: u64,
-    sender: u32,
+    pub sender: u32,
     /// How many numbers it takes.
-    count: u32,
-    timestamp: u32,
+    pub count: u32,
+    pub timestamp: u32,
     has_clock: u8,
     /// Zero if the caller counts in a unit of its own.
     weight: u8,
-    is_after_pause: u16,
+    is_after_pause: u8,
+    /// Its flow has two inputs, and it is the only copy that has passed.
+    is_protected: u8,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -96,8 +98,19 @@ impl Numbered {
     #[inline(always)]
     pub fn plain(number: u64, mask: u64, count: u32, session: u32, datagram: Datagram) -> Self {
         let sender = (session << 1) ^ (datagram.source_port() << 16);
-        let is_after_pause = datagram.is_after_pause().into();
-        Self { number, mask, sender, count, timestamp: 0, has_clock: 0, weight: 1, is_after_pause }
+        let (is_after_pause, is_protected) =
+            (datagram.is_after_pause().into(), datagram.is_protected().into());
+        Self {
+            number,
+            mask,
+            sender,
+            count,
+            timestamp: 0,
+            has_clock: 0,
+            weight: 1,
+            is_after_pause,
+            is_protected,
+        }
     }
 
     #[inline(always)]
@@ -293,6 +306,11 @@ extern "C" fn place_number(stream: *const MonitorState, packet: *const Numbered)
         let first = position(lane).wrapping_sub(behind as u32);
         let filled =
             if is_before_all { 0 } else { holes::fill(&stream.numbers, first, packet.count) };
+        let filled = if filled == 0 && !is_near && !is_before_all {
+            forgotten_hole(stream, packet)
+        } else {
+            filled
+        };
         if filled != 0 || (is_near && is_before_all) {
             counts.found.count(packet.weighed(filled.into()));
             counts.reordered.count(packet.weighed(packet.count.into()));
@@ -308,6 +326,15 @@ extern "C" fn place_number(stream: *const MonitorState, packet: *const Numbered)
     lane.stray_next.set(packet.number.wrapping_add(packet.count.into()));
     lane.stray_count.set(packet.count);
     Verdict::STRAY.0
+}
+
+/// Within its skew, a flow's quicker input can leave more holes than are remembered. A late datagram
+/// that no twin has preceded fills one of those. Gives how many numbers it fills.
+#[inline(always)]
+fn forgotten_hole(stream: &MonitorState, packet: &Numbered) -> u32 {
+    let (counts, made) = (&stream.summary.counts, stream.numbers.holes_made.get());
+    let is_missed = packet.weight == 0 || counts.missing.get() > counts.found.get();
+    if packet.is_protected != 0 && made > holes::COUNT && is_missed { packet.count } else { 0 }
 }
 
 #[inline(always)]

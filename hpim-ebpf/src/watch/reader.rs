@@ -39,6 +39,18 @@ pub trait Reader {
 pub struct Lengths(pub u64);
 
 impl Lengths {
+    const IS_PROTECTED: u64 = 1 << 24;
+
+    /// For a packet whose flow has two inputs, if it `is_protected`.
+    #[inline(always)]
+    pub fn of_protected(self, is_protected: bool) -> Self {
+        Self(self.0 | (u64::from(is_protected) * Self::IS_PROTECTED))
+    }
+
+    pub fn is_protected(self) -> bool {
+        self.0 & Self::IS_PROTECTED != 0
+    }
+
     #[inline(always)]
     pub fn new(packet: u32, ip_header: u32, segment: u32) -> Self {
         Self(u64::from(packet) << 32 | u64::from(ip_header) << 16 | u64::from(segment as u16))
@@ -65,6 +77,7 @@ pub struct Datagram(pub u64);
 impl Datagram {
     const IS_FRAGMENT: u64 = 1 << 56;
     const IS_AFTER_PAUSE: u64 = 1 << 57;
+    const IS_PROTECTED: u64 = 1 << 58;
 
     pub fn of(monitor: u8) -> Self {
         Self(u64::from(monitor) << 48)
@@ -72,6 +85,14 @@ impl Datagram {
 
     pub fn sent_from(self, source_port: u16, is_fragment: bool) -> Self {
         Self(self.0 | (u64::from(is_fragment) * Self::IS_FRAGMENT) | u64::from(source_port) << 32)
+    }
+
+    pub fn protected(self) -> Self {
+        Self(self.0 | Self::IS_PROTECTED)
+    }
+
+    pub fn is_protected(self) -> bool {
+        self.0 & Self::IS_PROTECTED != 0
     }
 
     pub fn after_pause(self) -> Self {

@@ -1,16 +1,18 @@
 //! Finding the stream to which a packet of a monitored flow belongs, and going through its datagrams.
 //!
 //! A NIC hands all datagrams between two ports to one CPU, so a stream's state needs no atomics.
+//! Where a flow has two inputs, their CPUs take turns.
 
 use hpim_ebpf_common::{FlowKey, StreamKey};
 
 use super::pace::{self, Arrival};
+use super::turn::{end_turn, take_turn};
 use super::{Datagram, Lengths, Reader, Watchers, continuity, numbers, repeat};
 use crate::maps;
 use crate::packet::UDP;
 use crate::shared::{Fanout, MonitorEntry, MonitorState};
 
-const UDP_HEADER_LEN: u32 = 8;
+pub const UDP_HEADER_LEN: u32 = 8;
 const IPV6_FRAGMENT_HEADER_LEN: u32 = 8;
 
 /// Only its last datagram may be shorter than `segment`.
@@ -38,11 +40,19 @@ pub fn examine<R: Reader + Watchers>(
     let (first, end) = (datagram.start(), lengths.packet());
     let (segment, numbering) = (lengths.segment(), fanout.numbering.get());
     if !R::HAS_BATCHES || segment == 0 {
-        return reader.check(stream, datagram, numbering);
+        reader.check(stream, datagram, numbering);
+    } else {
+        let count = end.wrapping_sub(first).div_ceil(segment);
+        let (first, segment) = (first as u16, segment as u16);
+        repeat(
+            count,
+            step,
+            &mut Batch { reader, stream, datagram, numbering, first, segment, end },
+        );
     }
-    let count = end.wrapping_sub(first).div_ceil(segment);
-    let (first, segment) = (first as u16, segment as u16);
-    repeat(count, step, &mut Batch { reader, stream, datagram, numbering, first, segment, end });
+    if datagram.is_protected() {
+        end_turn(stream);
+    }
 }
 
 /// Finds the packet's stream and its payload, and notes its time. The frame of this function is gone
@@ -60,6 +70,10 @@ fn arrive(
     let (length, ports) = (end.checked_sub(first)?, reader.word(udp));
     *datagram = datagram.sent_from((ports >> 16) as u16, !is_whole).at(first, length);
     let stream = look_up(flow, ports as u16, datagram.monitor())?;
+    if lengths.is_protected() {
+        take_turn(stream);
+        *datagram = datagram.protected();
+    }
     match pace::note(&stream.summary.pace, end, pauses) {
         Arrival::Steady => {}
         Arrival::AfterPause => *datagram = datagram.after_pause(),
@@ -114,7 +128,7 @@ fn look_further(
 
 /// Gives the UDP header's offset, and whether the datagram is whole. A later fragment has none.
 #[inline(always)]
-fn find_udp(reader: &impl Reader, flow: &FlowKey, ip_header: u32) -> Option<(u32, bool)> {
+pub fn find_udp(reader: &impl Reader, flow: &FlowKey, ip_header: u32) -> Option<(u32, bool)> {
     let (is_ipv4, second_word) = (flow.group[0] == 0, reader.word(4));
     if is_ipv4 {
         let (offset, has_more) = (second_word & 0x1fff, second_word & 0x2000 != 0);

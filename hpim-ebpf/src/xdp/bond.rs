@@ -46,6 +46,11 @@ pub fn note_delivery(flow: &Known) {
     }
 }
 
+#[inline(always)]
+pub fn has_slave(bond: u32, device: u32) -> bool {
+    maps::bond_slaves(bond).is_some_and(|bond| bit_of(bond, device) != 0)
+}
+
 /// The slave's bit in the bond's masks, or zero.
 #[inline(always)]
 fn bit_of(bond: &BondSlaves, device: u32) -> u32 {

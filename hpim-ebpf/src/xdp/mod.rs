@@ -17,14 +17,15 @@ use reader::XdpReader;
 use crate::account::{Fate, count_drop, trace};
 use crate::flow::{self, Known};
 use crate::frame::Frame;
-use crate::limit;
 use crate::maps::OUTPUT_SETS;
 use crate::packet::{
     self, DONT_FRAGMENT, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Packet, Parsed,
     SHORTEST_PAYLOAD, UDP, VLAN_ID,
 };
+use crate::protect::{self, Fingerprint};
 use crate::signs_of_life;
 use crate::watch::{Lengths, Watchers, capture};
+use crate::{limit, strays};
 
 /// Offsets in an untagged frame. In a tagged one, those from the Ethertype on count from `TAG_LEN`.
 const SOURCE_MAC: usize = 6;
@@ -98,7 +99,9 @@ fn forward<const TAG: usize>(
 ) -> Option<u32> {
     // If the helper got an address inside `packet`, the compiler would forget what it knows of it.
     let key = packet.key;
-    let flow = flow::look_up(&key)?;
+    let flow = flow::look_up(&key, |record| {
+        leg_on_device(record, ctx.ingress_ifindex() as u32, vlan.into())
+    })?;
     let (fanout, cpu, device) = (flow.fanout, flow::cpu(), ctx.ingress_ifindex() as u32);
     let (ttl, flags) = (flow.fanout.effective_ttl(packet.ttl), fanout.flags.get());
     let (mac, start) = (packet.group_mac(), Frame::<ETHERNET_LEN>::of(ctx)?);
@@ -125,7 +128,8 @@ fn forward<const TAG: usize>(
             Slave::Twin => return Some(XDP_DROP),
             Slave::Unsure => return None,
         };
-    if flags & Fanout::BATCHES != 0 && fanout.output_count.get() != 0 {
+    if flags & Fanout::BATCHES != 0 && fanout.output_count.get() != 0 && !flow.ticket.is_protected()
+    {
         let shape = if available == packet.length { shape::<TAG>(ctx, packet) } else { 0 };
         let id = if packet.ipv6 { 0 } else { u16::from_be(frame.load_u16::<IPV4_ID>()) };
         if batch::would_gain(flow.slot, fanout.output_count.get(), shape, id.into()) {
@@ -149,8 +153,27 @@ fn forward<const TAG: usize>(
     if capture::is_on() {
         reader().offer(&key, input, lengths());
     }
+    if flow.ticket.is_protected() {
+        if flow.ticket.is_second() {
+            strays::note(flow.entry, &key, input, ttl);
+        }
+        let print = match packet.may_hold_udp() {
+            true => reader().fingerprint(&key, lengths(), fanout, flow.ticket),
+            false => Fingerprint::NONE,
+        };
+        if !protect::passes(flow.ticket, print, 1) {
+            let (verdict, fate) = drop_as(input, DropReason::Redundant);
+            trace(control, &key, input, fate);
+            return Some(verdict);
+        }
+    }
     if flags & Fanout::MONITORED != 0 && packet.may_hold_udp() {
-        reader().examine(&key, lengths(), fanout, flow.entry.pauses.get());
+        reader().examine(
+            &key,
+            lengths().of_protected(flow.ticket.is_protected()),
+            fanout,
+            flow.entry.pauses.get(),
+        );
     }
     if flags & Fanout::LIMITED != 0
         && let Some(record) = flow.record()
@@ -178,6 +201,22 @@ fn forward<const TAG: usize>(
     flow.note_detour(0);
     trace(control, &key, input, fate);
     Some(verdict)
+}
+
+/// See [`protect::find_leg`]. It is global, so that the verifier checks it once.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn leg_on_device(record: u32, device: u32, vlan: u32) -> u64 {
+    protect::find_leg(
+        record,
+        #[inline(always)]
+        |fanout| {
+            let input = fanout.input_device.get();
+            let is_bond = fanout.flags.get() & Fanout::BONDED_INPUT != 0;
+            u32::from(fanout.input_vlan.get()) == vlan
+                && (input == device || (is_bond && bond::has_slave(input, device)))
+        },
+    )
 }
 
 #[inline(always)]

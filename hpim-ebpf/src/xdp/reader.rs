@@ -15,8 +15,8 @@ pub struct XdpReader<const TAG: usize>(pub XdpContext);
 
 watchers! {
     XdpReader<TAG: usize>(XdpContext, xdp_md);
-    0 => examine_untagged, check_untagged, offer_untagged;
-    4 => examine_tagged, check_tagged, offer_tagged;
+    0 => examine_untagged, check_untagged, offer_untagged, print_untagged;
+    4 => examine_tagged, check_tagged, offer_tagged, print_tagged;
 }
 
 impl<const TAG: usize> XdpReader<TAG> {

@@ -4,6 +4,7 @@ mod checksums;
 mod devices;
 mod monitors;
 mod probes;
+mod protection;
 mod requests;
 mod rules;
 mod streams;
