@@ -19,8 +19,9 @@ pub use base::{
     Action, Address, BitRate, BootTime, Change, Departure, Detour, Dscp, Event, Family, FlowRange,
     Forwarding, Instant, InterfaceId, InterfaceOptions, InterfaceSet, InterfaceSettings,
     Interfaces, Join, Limits, MatchingRules, Metric, Monitor, NextHop, Notice, PayloadField,
-    Preference, Prefix, Protocol, Refusal, Rejection, Rib, Route, Rpc, Rule, RuleBook, RuleNumber,
-    Sequence, Settings, Sg, Sn, SourceFilter, SyncSn, Timers, Transmit, Treatment, Update,
+    Preference, Prefix, Protect, Protection, Protocol, Refusal, Rejection, Rib, Route, Rpc, Rule,
+    RuleBook, RuleNumber, Sequence, Settings, Sg, Sn, SourceFilter, SyncSn, Timers, Transmit,
+    Treatment, Update,
 };
 pub use hpim::{Identity, NeighborState, NeighborStatus, wire};
 pub use interface::Role;

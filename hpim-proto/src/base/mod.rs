@@ -44,8 +44,8 @@ pub(crate) use route::LastRoute;
 pub use route::{Metric, NextHop, Preference, Rib, Route, Rpc};
 pub use rule_book::RuleBook;
 pub use rules::{
-    Action, BitRate, Dscp, MatchingRules, Monitor, PayloadField, Rule, RuleNumber, Sequence,
-    Treatment,
+    Action, BitRate, Dscp, MatchingRules, Monitor, PayloadField, Protect, Protection, Rule,
+    RuleNumber, Sequence, Treatment,
 };
 pub use sequence::{BootTime, Sn, SyncSn};
 pub(crate) use settings::covers;

@@ -99,6 +99,11 @@ impl<A: Address> RuleBook<A> {
         possible.any(|(_, rule)| rule.action == Some(Action::Deny))
     }
 
+    /// Whether some rule could give the flow a second input.
+    pub(crate) fn may_protect(&self, sg: Sg<A>) -> bool {
+        self.possible((Some(sg.source), sg.group), None).any(|(_, rule)| rule.protection.is_some())
+    }
+
     /// Whether the rules keep a group from `output`, whatever its source or its input, where that is
     /// not known.
     pub(crate) fn surely_denies(

@@ -1,6 +1,7 @@
 //! The operator's rules for flows.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
@@ -55,6 +56,28 @@ pub struct Sequence {
     pub is_little_endian: bool,
 }
 
+/// How the forwarding plane chooses between a flow's two inputs.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display, strum::EnumString, strum::VariantNames,
+)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+#[non_exhaustive]
+pub enum Protect {
+    /// It takes the second when the first has fallen behind.
+    Standby,
+    /// It takes each numbered packet from whichever has it first.
+    Merge,
+}
+
+/// Has a flow drawn by a second input too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Protection {
+    /// What is done with the two.
+    pub mode: Protect,
+    /// How far one may be behind the other.
+    pub max_skew: Duration,
+}
+
 /// A Differentiated Services Code Point, from 0 to 63.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Dscp(pub u8);
@@ -97,6 +120,8 @@ pub struct Rule<A> {
     pub sequence: Option<Sequence>,
     /// What their copies are marked with.
     pub set_dscp: Option<Dscp>,
+    /// Whether they get a second input.
+    pub protection: Option<Protection>,
 }
 
 impl<A> Default for Rule<A> {
@@ -117,6 +142,7 @@ impl<A> Default for Rule<A> {
             monitor,
             sequence,
             set_dscp,
+            protection: None,
         }
     }
 }
@@ -164,6 +190,11 @@ pub struct Treatment {
     pub sequence: Option<Sequence>,
     /// See [`Rule::set_dscp`].
     pub set_dscp: Option<Dscp>,
+    /// See [`Rule::protection`].
+    pub protection: Option<Protection>,
+    /// Where a protected flow is accepted besides its input. Of a packet that comes by both, even
+    /// after passing this router, only one copy may be forwarded.
+    pub second_input: Option<InterfaceId>,
 }
 
 /// The rules that match one flow, in order. For each key, the first that has it decides.
@@ -212,6 +243,11 @@ impl<A: Address> MatchingRules<'_, A> {
         self.first(|rule| rule.set_dscp)
     }
 
+    /// The flow's protection, with the rule that asks for it.
+    pub fn protection(&self) -> Option<(RuleNumber, Protection)> {
+        self.first(|rule| rule.protection)
+    }
+
     pub(crate) fn treatment(&self) -> Treatment {
         let monitor = self.first(|rule| Some((rule.monitor?, rule.sequence))).map(|(_, it)| it);
         Treatment {
@@ -221,6 +257,8 @@ impl<A: Address> MatchingRules<'_, A> {
             monitor: monitor.map(|(kind, _)| kind),
             sequence: monitor.and_then(|(_, sequence)| sequence),
             set_dscp: self.set_dscp().map(|(_, dscp)| dscp),
+            protection: self.protection().map(|(_, protection)| protection),
+            second_input: None,
         }
     }
 }

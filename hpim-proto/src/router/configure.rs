@@ -1,12 +1,12 @@
 //! What the operator and the system tell a router: settings, interfaces, and its past before a restart.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::environment::Environment;
 use super::{NEIGHBORS_RETURN, Router};
 use crate::base::{
     Address, BootTime, Forwarding, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Join,
-    RuleBook, Settings, Sg, Sn, SourceFilter, Treatment,
+    Prefix, Rib, RuleBook, Settings, Sg, Sn, SourceFilter, Treatment,
 };
 use crate::hpim::Identity;
 use crate::interface::Interface;
@@ -50,6 +50,22 @@ impl<A: Address> Router<A> {
     /// What [`Self::set_drained`] was last told.
     pub fn is_drained(&self) -> bool {
         self.env.is_drained
+    }
+
+    /// Says how many routers the path to `source` by each of some [second inputs](Self::second_inputs)
+    /// shares with that by the first. Its protected flows take the one with the fewest.
+    pub fn set_shared_routers(&mut self, source: A, counts: &[(InterfaceId, usize)]) {
+        let new = BTreeMap::from_iter(counts.iter().map(|&(id, count)| ((source, id), count)));
+        let of_source = (source, InterfaceId(0))..=(source, InterfaceId(u32::MAX));
+        if BTreeMap::from_iter(self.env.shared_routers.extract_if(of_source, |_, _| true)) != new {
+            self.env.out.trees.add_sources(Prefix::new(source, 8 * A::LEN as u8), false);
+        }
+        self.env.shared_routers.extend(new);
+    }
+
+    /// The interfaces that could be a flow's second input.
+    pub fn second_inputs(&self, now: Instant, sg: Sg<A>, rib: &dyn Rib<A>) -> Vec<InterfaceId> {
+        self.forest.second_inputs(&self.env, now, sg, rib)
     }
 
     /// Adds an interface or changes one, keeping all the state that stays true.

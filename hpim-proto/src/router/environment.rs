@@ -5,6 +5,7 @@ use crate::base::{
 };
 use crate::hpim::Link;
 use crate::interface::{Call, Interface, InterfaceTable};
+use crate::tree::SharedRouters;
 
 use super::routes::Routes;
 
@@ -15,12 +16,20 @@ pub struct Environment<A: Address> {
     pub interfaces: InterfaceTable<A>,
     pub out: Queues<A>,
     pub is_drained: bool,
+    pub shared_routers: SharedRouters<A>,
 }
 
 impl<A: Address> Environment<A> {
     pub fn new(settings: Settings) -> Self {
         let (interfaces, out) = (InterfaceTable::new(), Queues::new());
-        Self { settings, rules: RuleBook::default(), interfaces, out, is_drained: false }
+        Self {
+            settings,
+            rules: RuleBook::default(),
+            interfaces,
+            out,
+            is_drained: false,
+            shared_routers: SharedRouters::new(),
+        }
     }
 
     pub fn routes<'a>(&'a self, rib: &'a dyn Rib<A>) -> Routes<'a, A> {

@@ -234,7 +234,12 @@ impl<A: Address> Router<A> {
 
     /// Begins a query here. Returns false if there have been too many.
     pub fn start_path(&mut self, now: Instant, id: PathId, sg: Sg<A>) -> bool {
-        self.paths.start(now, id, sg)
+        self.paths.start(now, id, sg, None)
+    }
+
+    /// The same for a query that leaves by one of the flow's [second inputs](Self::second_inputs).
+    pub fn start_path_by(&mut self, now: Instant, id: PathId, sg: Sg<A>, way: InterfaceId) -> bool {
+        self.paths.start(now, id, sg, Some(way))
     }
 
     /// The next query that waits for [`Self::answer_path`].

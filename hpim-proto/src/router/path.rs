@@ -10,7 +10,7 @@ use super::environment::Environment;
 use super::forest::Forest;
 use crate::base::{Address, Instant, InterfaceId, Rib, Sg};
 use crate::hpim::wire::{Extension, Hop, HopReport, Hops, Onward, PathId, PathMessage};
-use crate::tree::Input;
+use crate::tree::{Branch, Input};
 
 const MOST_ROUTERS: u8 = 32;
 /// A router takes so many queries from each interface within the time that it remembers one.
@@ -35,6 +35,8 @@ struct Query<A> {
     distance: Hops,
     until: Instant,
     asker: Option<(InterfaceId, A)>,
+    /// Where a query from here is to leave, if not by the flow's input.
+    way: Option<InterfaceId>,
     parent: Option<(InterfaceId, A)>,
     answers_left: u8,
 }
@@ -68,15 +70,19 @@ impl<A: Address> Paths<A> {
             && !self.queries.contains_key(&id);
         if is_admitted {
             let (until, answers_left) = (now + MEMORY, MOST_ROUTERS);
-            self.queries
-                .insert(id, Query { sg, distance, until, asker, parent: None, answers_left });
+            self.queries.insert(
+                id,
+                Query { sg, distance, until, asker, way: None, parent: None, answers_left },
+            );
             self.unanswered.push_back(id);
         }
         is_admitted
     }
 
-    pub fn start(&mut self, now: Instant, id: PathId, sg: Sg<A>) -> bool {
-        self.admit(now, id, (sg, Hops(0)), None)
+    pub fn start(&mut self, now: Instant, id: PathId, sg: Sg<A>, way: Option<InterfaceId>) -> bool {
+        let is_admitted = self.admit(now, id, (sg, Hops(0)), None);
+        self.queries.entry(id).and_modify(|query| query.way = way);
+        is_admitted
     }
 
     pub fn pop_question(&mut self) -> Option<PathQuestion<A>> {
@@ -93,23 +99,30 @@ impl<A: Address> Paths<A> {
         forest: &Forest<A>,
         rib: &dyn Rib<A>,
     ) {
-        let Some(&Query { sg, distance, .. }) = self.queries.get(&id) else { return };
-        let (onward, parent) =
-            match next_on_path(env, forest.preview(env, now, sg, rib).input, sg, rib) {
-                Err(end) => (end, None),
-                Ok(parent @ (root, address))
-                    if !env
-                        .interfaces
-                        .link(root)
-                        .map(|it| it.extensions_of(address))
-                        .unwrap_or_default()
-                        .contains(Extension::Path) =>
-                {
-                    (Onward::Unsupported, Some(parent))
-                }
-                Ok(parent) if distance.0 + 1 == MOST_ROUTERS => (Onward::TooLong, Some(parent)),
-                Ok(parent) => (Onward::Parent, Some(parent)),
-            };
+        let Some(&Query { sg, distance, way, .. }) = self.queries.get(&id) else { return };
+        let tree = forest.preview(env, now, sg, rib);
+        let next = match tree.branches.iter().find(|branch| Some(branch.interface) == way) {
+            Some(Branch { interface, best: Some((neighbor, _)), .. }) => {
+                Ok((*interface, *neighbor))
+            }
+            Some(_) => Err(Onward::Source),
+            None => next_on_path(env, tree.input, sg, rib),
+        };
+        let (onward, parent) = match next {
+            Err(end) => (end, None),
+            Ok(parent @ (root, address))
+                if !env
+                    .interfaces
+                    .link(root)
+                    .map(|it| it.extensions_of(address))
+                    .unwrap_or_default()
+                    .contains(Extension::Path) =>
+            {
+                (Onward::Unsupported, Some(parent))
+            }
+            Ok(parent) if distance.0 + 1 == MOST_ROUTERS => (Onward::TooLong, Some(parent)),
+            Ok(parent) => (Onward::Parent, Some(parent)),
+        };
         let hop = Hop { distance, onward, parent: parent.map(|(_, address)| address), report };
         self.hand_back(env, now, id, Box::new(hop));
         if let Some((root, address)) = parent.filter(|_| onward == Onward::Parent) {

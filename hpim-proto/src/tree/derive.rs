@@ -7,14 +7,13 @@ use smallvec::SmallVec;
 use super::branch::{Assert, Branch};
 use super::doubt::rival_on_source_link;
 use super::feed::Input;
-use super::handover::{Contest, Feed, Feeder, Handover, Stage, Verdict, interest};
+use super::handover::{Contest, Feed, Feeder, Handover, Stage, Verdict, interest, reply_on_input};
 use super::memory::Memory;
 use super::periods::{GRACE, LOOK, PATIENCE};
 use super::survey::{Survey, Way};
 use crate::base::{
     Address, Forwarding, Instant, InterfaceId, Interfaces, MatchingRules, Rpc, Treatment, earliest,
 };
-use crate::hpim::wire::{AnyStatement, Standby};
 use crate::interface::{Announcement, Presence, Role, Summary};
 
 /// What a router knows of a tree's source.
@@ -99,6 +98,7 @@ pub fn derive<A: Address>(
     };
     outcome.decide_outputs(survey, memory, installed);
     outcome.decide_root(survey, installed);
+    outcome.decide_second_input(survey, memory, installed);
     outcome.plan_look(survey, memory);
     let ripe_at = memory.unfed_since.map(|since| since + GRACE).filter(|&at| survey.now < at);
     outcome.pending.is_premature &= installed.is_none() && ripe_at.is_some();
@@ -254,15 +254,7 @@ impl<A: Address> Outcome<A> {
             let asks =
                 link.demand.has_hidden_member || self.input.choice.candidate == Some(link.id);
             let is_interested = self.is_interested || (is_accepted && asks);
-            // The winner may have seen our packets here, and would wait for them to end.
-            let has_yielded = installed.is_some_and(|flow| flow.outputs.contains(&link.id))
-                && link.routers.presence == Presence::HandOver;
-            let standby = Standby { rpc: None, is_interested, is_forwarding: false };
-            branch.reply = Some(if has_yielded {
-                AnyStatement::Standby(standby)
-            } else {
-                interest(is_interested)
-            });
+            branch.reply = Some(reply_on_input(link, installed, is_interested));
         } else if root.way == Way::Source && self.input.is_active {
             // A neighbor that lacks the source's subnet needs a parent here, and must not forward
             // here. But if its RPC is the better one, our subnet is too wide and it feeds us.

@@ -25,11 +25,7 @@ impl<A: Address> Chooser<'_, A> {
     /// The choice for a `working` input that has to do with a drain, if there is a way out of that.
     pub(super) fn leave_drained(&self, working: Root<A>) -> Option<Choice<A>> {
         if !self.is_drained(working) {
-            // Another router on the link may have taken over from our next hop.
-            let Way::Routed(hop) = working.way else { return None };
-            let is_drained = self.link(working)?.offer_of(hop)?.rpc.is_drained();
-            let is_preferred = self.survey.routed.first() == Some(&working);
-            let way_out = (is_drained && is_preferred).then(|| self.way_out(working))?;
+            let way_out = self.is_hop_replaced(working)?.then(|| self.way_out(working))?;
             return Some(Choice { way_out: Some(way_out), ..Choice::fed(working, None) });
         }
         let watch = &self.memory.watch;
@@ -49,6 +45,15 @@ impl<A: Address> Chooser<'_, A> {
             return Some(Choice::fed(spare, None));
         };
         Some(Choice { way_out: Some(way_out), ..choice })
+    }
+
+    /// Whether a router that could be below us has taken the link from our next hop, which is drained,
+    /// in doubt or on a detour.
+    fn is_hop_replaced(&self, working: Root<A>) -> Option<bool> {
+        let (Way::Routed(hop), link) = (working.way, self.link(working)?) else { return None };
+        let (hop, best) = (link.offer_of(hop)?.rpc, link.best()?.rpc);
+        let is_preferred = self.survey.routed.first() == Some(&working);
+        Some(is_preferred && hop >= Rpc::DETOUR && working.cost < best && best < hop)
     }
 
     fn way_out(&self, root: Root<A>) -> WayOut {

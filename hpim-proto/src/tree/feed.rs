@@ -56,6 +56,11 @@ impl<A: Address> Memory<A> {
             is_drained: survey.is_drained,
         };
         if has_moved {
+            // The second input's packets have been passing, and are not reported each time.
+            let second = self.second_input.filter(|&id| Some(id) == input.interface());
+            if let Some(id) = second.filter(|_| self.watch.is_running) {
+                self.watch.note_arrival(id, true);
+            }
             self.watch.start_over(input.interface());
             self.end_stand_in();
         }
@@ -151,16 +156,17 @@ impl<A: Address> Memory<A> {
     ) -> Rpc {
         let best = link.best().map(|best| best.rpc);
         let hop = if let Way::Routed(hop) = root.way { link.offer_of(hop) } else { None };
-        // A next hop's doubt is not ours if another router feeds the link, and cannot be below us.
-        let hop =
-            hop.map(|hop| hop.rpc).filter(|&rpc| rpc < Rpc::IN_DOUBT || best > Some(root.cost));
-        let is_replaced =
+        // A next hop's detour or doubt is not ours if another router feeds the link, and cannot be below
+        // us. Going without the hop counts as a detour, since it may come to have the flow from us.
+        let is_ripe =
             self.way_out.is_some_and(|it| it.interface == link.id && it.ripe_at <= survey.now);
-        let hop = hop.filter(|_| !self.lift.is_held_down() && !is_replaced);
+        let is_replaced = hop.is_some_and(|hop| hop.rpc >= Rpc::DETOUR && best < Some(hop.rpc))
+            && (is_ripe || best <= Some(root.cost));
+        let hop = hop.map(|hop| hop.rpc).filter(|_| !self.lift.is_held_down() && !is_replaced);
         let lifted = self.lift.apply(survey.now, root.cost, hop.or(best).filter(|_| is_believed));
         if self.doubt.is_raised() || (root.way == Way::Source && link.routers.masks_differ) {
             lifted.max(Rpc::IN_DOUBT)
-        } else if self.detour.is_some() {
+        } else if self.detour.is_some() || is_replaced {
             lifted.max(Rpc::DETOUR)
         } else {
             lifted

@@ -12,7 +12,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::periods::{GRACE, LOOK, PATIENCE};
-use crate::base::{Address, Instant, Rpc};
+use crate::base::{Address, Forwarding, Instant, Rpc};
 use crate::hpim::wire::{AnyStatement, Standby, Statement};
 use crate::interface::{Announcement, Offer, Presence, Stance, Summary};
 
@@ -340,6 +340,19 @@ impl<A: Address> Contest<'_, A> {
             _ => Some(AnyStatement::Standby(standby)),
         }
     }
+}
+
+/// What the parent on an input is told.
+pub fn reply_on_input<A>(
+    link: &Summary<A>,
+    installed: Option<&Forwarding>,
+    is_interested: bool,
+) -> AnyStatement {
+    // The winner may have seen our packets here, and would wait for them to end.
+    let has_yielded = installed.is_some_and(|flow| flow.outputs.contains(&link.id))
+        && link.routers.presence == Presence::HandOver;
+    let standby = Standby { rpc: None, is_interested, is_forwarding: false };
+    if has_yielded { AnyStatement::Standby(standby) } else { interest(is_interested) }
 }
 
 pub fn interest(is_interested: bool) -> AnyStatement {

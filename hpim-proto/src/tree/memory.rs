@@ -44,6 +44,8 @@ pub struct Memory<A> {
     /// Since when the router has had no input that it is sure of.
     pub(super) unfed_since: Option<Instant>,
     pub(super) detour: Option<Detour>,
+    /// Where a protected flow is asked for besides its input.
+    pub(super) second_input: Option<InterfaceId>,
     pub(super) way_out: Option<WayOut>,
     pub(super) was_originator: bool,
     pub(super) has_had_a_provider: bool,
@@ -65,6 +67,7 @@ impl<A: Address> Memory<A> {
             parent_rpc: None,
             unfed_since: None,
             detour: None,
+            second_input: None,
             way_out: None,
             was_originator: false,
             has_had_a_provider: false,
@@ -74,7 +77,7 @@ impl<A: Address> Memory<A> {
 
     /// For a flow from before a restart, whose RPC stands in `until` then.
     pub fn restored(
-        flow: &Forwarding,
+        (flow, second_input): (&Forwarding, Option<InterfaceId>),
         outputs: Vec<(InterfaceId, Instant)>,
         until: Instant,
     ) -> Self {
@@ -82,6 +85,7 @@ impl<A: Address> Memory<A> {
         let past = |(input, rpc)| Past { input, parent: None, rpc };
         Self {
             restored: Some(Box::new(Restored { outputs, advertised })),
+            second_input,
             doubt: Doubt::restored(flow),
             watch: Watch::restored(flow),
             past: flow.input.zip(flow.advertised).map(past),
@@ -115,7 +119,10 @@ impl<A: Address> Memory<A> {
     /// Every interface of which anything is remembered.
     pub fn interfaces(&self) -> impl Iterator<Item = InterfaceId> {
         let restored = self.restored.iter().flat_map(|it| &it.outputs).map(|&(id, _)| id);
-        self.lost_links().chain(restored).chain(self.watch.arrivals.iter().copied())
+        self.lost_links()
+            .chain(restored)
+            .chain(self.second_input)
+            .chain(self.watch.arrivals.iter().copied())
     }
 
     pub fn note_route_change(&mut self) {

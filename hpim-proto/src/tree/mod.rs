@@ -10,6 +10,7 @@ mod lift;
 mod memory;
 mod periods;
 mod root;
+mod second_input;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -20,4 +21,4 @@ pub use derive::TreeState;
 pub(crate) use derive::{Outcome, derive};
 pub(crate) use feed::Input;
 pub(crate) use memory::Memory;
-pub(crate) use survey::{Root, Survey, Way};
+pub(crate) use survey::{Root, SharedRouters, Survey, Way};

@@ -68,7 +68,7 @@ impl<A: Address> Chooser<'_, A> {
                 Choice::fed(root, Some(better.interface))
             }
             (Some(root), _) | (None, Some(root)) => Choice::fed(root, None),
-            (None, None) => self.seek(current),
+            (None, None) => self.promote_second().unwrap_or_else(|| self.seek(current)),
         }
     }
 
@@ -143,7 +143,7 @@ impl<A: Address> Chooser<'_, A> {
     }
 
     /// The way by an interface, if the flow may come there.
-    fn root_on(&self, interface: InterfaceId) -> Option<Root<A>> {
+    pub(super) fn root_on(&self, interface: InterfaceId) -> Option<Root<A>> {
         let Survey { sg, rib, routed, cost, allows_providers, .. } = self.survey;
         if let Some(&root) = routed.iter().find(|root| root.interface == interface) {
             return Some(root);
@@ -165,7 +165,7 @@ impl<A: Address> Chooser<'_, A> {
         Some(self.link(root)?.best()?.rpc)
     }
 
-    fn admits(&self, id: InterfaceId) -> bool {
+    pub(super) fn admits(&self, id: InterfaceId) -> bool {
         let Survey { sg, rules, .. } = self.survey;
         self.survey.link(id).is_some_and(|link| link.refusal.is_none())
             && rules.matching(*sg, Some(id)).denial().is_none()

@@ -1,9 +1,14 @@
 //! All that a tree sees of the router: a summary of each interface, and the ways to the source.
 
+use std::collections::BTreeMap;
+
 use smallvec::SmallVec;
 
 use crate::base::{Address, Instant, InterfaceId, Rib, Rpc, RuleBook, Sg, Timers};
 use crate::interface::Summary;
+
+/// For a source and an interface, how many routers the path by it shares with that by the input.
+pub type SharedRouters<A> = BTreeMap<(A, InterfaceId), usize>;
 
 pub struct Survey<'a, A> {
     pub sg: Sg<A>,
@@ -20,6 +25,7 @@ pub struct Survey<'a, A> {
     /// Whether the route leaves the flow to providers.
     pub allows_providers: bool,
     pub is_drained: bool,
+    pub shared_routers: &'a SharedRouters<A>,
 }
 
 impl<A: Address> Survey<'_, A> {

@@ -43,6 +43,8 @@ struct Packet {
     /// Those that are about to cross a link, from a port.
     copies: Vec<(PortId, Vec<PortId>)>,
     budget: usize,
+    /// The inputs of protected flows by which it has come, and no twin since, with whether it passed.
+    unpaired: Vec<(PortId, bool)>,
     trace: Trace,
 }
 
@@ -50,7 +52,12 @@ type Arrivals<'a> = Vec<(&'a Port, Vec<PortId>)>;
 
 impl Packet {
     fn new(source: &Port) -> Self {
-        Self { copies: vec![(source.id, Vec::new())], budget: MOST_COPIES, trace: Trace::default() }
+        Self {
+            copies: vec![(source.id, Vec::new())],
+            budget: MOST_COPIES,
+            unpaired: Vec::new(),
+            trace: Trace::default(),
+        }
     }
 
     /// Gives the copies that reach routers, unless none was left.
@@ -87,14 +94,25 @@ impl Packet {
         arrivals: Arrivals<'_>,
     ) {
         for (port, entered) in arrivals {
-            let flow =
-                network.flow(port, sg).filter(|flow| flow.input == Some(port.id.interface()));
+            let plane = &network.nodes[port.node.as_str()].plane;
+            let other = plane.other_input(sg, port.id.interface()).map(PortId::of);
+            let passes = self.passes((port.id, other), plane.accepts(sg, port.id.interface()));
+            let flow = plane.flow(sg).filter(|_| passes);
             let outputs = flow.iter().flat_map(|flow| &flow.outputs).map(|&to| PortId::of(to));
             for to in outputs.filter(|&to| network.topology[to].up) {
-                self.trace.circled |= entered.contains(&port.id);
+                self.trace.circled |= entered.iter().any(|&it| it == port.id || Some(it) == other);
                 self.copies.push((to, [&entered[..], &[port.id]].concat()));
             }
         }
+    }
+
+    /// Of twins that come by a flow's two inputs, the second passes only if the first has not.
+    fn passes(&mut self, (port, other): (PortId, Option<PortId>), is_accepted: bool) -> bool {
+        if let Some(twin) = self.unpaired.iter().position(|&(it, _)| Some(it) == other) {
+            return !self.unpaired.remove(twin).1;
+        }
+        self.unpaired.extend(other.map(|_| (port, is_accepted)));
+        is_accepted
     }
 }
 
@@ -115,6 +133,9 @@ impl<A: Address> Network<A> {
             by_router.into_iter().for_each(|(name, ports)| self.report_packet(name, &ports, sg));
             packet.cross_routers(self, sg, held);
         }
+        for &(port, _) in packet.unpaired.iter().filter(|(_, has_passed)| !has_passed) {
+            self.change_over(&topology[port], sg);
+        }
         packet.trace
     }
 
@@ -125,6 +146,17 @@ impl<A: Address> Network<A> {
             packet.cross_routers(self, self.sg(host, group), arrivals);
         }
         packet.trace
+    }
+
+    /// For an input that stands by, and alone has brought a packet.
+    fn change_over(&mut self, port: &Port, sg: Sg<A>) {
+        let plane =
+            &mut Arc::make_mut(self.nodes.get_mut(port.node.as_str()).expect("a router")).plane;
+        let id = port.id.interface();
+        if plane.other_input(sg, id).is_some() && !plane.accepts(sg, id) {
+            plane.change_over(sg);
+            self.revision += 1;
+        }
     }
 
     fn flow(&self, port: &Port, sg: Sg<A>) -> Option<&Forwarding> {
@@ -151,8 +183,8 @@ impl<A: Address> Network<A> {
             if node.swept.get(&(sg, port)).is_none_or(|&last| last + period <= now) {
                 node.swept.insert((sg, port), now);
                 // Counters do not tell where a refused packet came in.
-                let how =
-                    if input == Some(id) { Arrival::Forwardable } else { Arrival::Unforwardable };
+                let is_input = input == Some(id) || node.plane.other_input(sg, id).is_some();
+                let how = if is_input { Arrival::Forwardable } else { Arrival::Unforwardable };
                 router.handle_counted_data(now, input.unwrap_or(id), sg, how);
             }
         }

@@ -15,7 +15,7 @@ pub use data::{Tally, Trace};
 use hpim_proto::wire::{Hop, PathId};
 use hpim_proto::{
     Address, Arrival, Instant, InterfaceOptions, InterfaceSettings, NextHop, Notice, Prefix,
-    Rejection, Route, Router, Rule, RuleBook, Settings, Sg, Sn, TreeStatus,
+    Protect, Protection, Rejection, Route, Router, Rule, RuleBook, Settings, Sg, Sn, TreeStatus,
 };
 pub(crate) use medium::LATENCY;
 pub use medium::{Faults, Frame, Sent};
@@ -185,8 +185,8 @@ impl<A: Address> Network<A> {
             for (&id, &count) in &node.plane.neighbors {
                 router.await_neighbors(id, count, now + RESTART_GRACE);
             }
-            for (sg, forwarding, wrong_input) in node.plane.take_over(now) {
-                router.adopt_flow(now, sg, forwarding, Default::default());
+            for (sg, (forwarding, treatment), wrong_input) in node.plane.take_over(now) {
+                router.adopt_flow(now, sg, forwarding, treatment);
                 wrong_input
                     .into_iter()
                     .for_each(|id| _ = router.handle_data(now, id, sg, Arrival::Forwardable));
@@ -226,6 +226,24 @@ impl<A: Address> Network<A> {
         self.act(name, |node, _| {
             node.router.iter_mut().for_each(|router| router.set_rule_book(rules.clone()));
             node.rules = rules;
+        });
+    }
+
+    /// Protects all of a router's flows.
+    pub fn protect(&mut self, name: &str, mode: Protect) {
+        let mut rule = Rule::default();
+        rule.protection = Some(Protection { mode, max_skew: Duration::from_millis(10) });
+        self.set_rules(name, vec![rule]);
+    }
+
+    /// Tells a router how many routers the path by each of its ports shares with that by its input.
+    pub fn set_shared_routers(&mut self, source: &str, counts: &[(&str, usize)]) {
+        let (topology, source) = (self.topology.clone(), self.topology.port(source).address());
+        let ids = Vec::from_iter(
+            counts.iter().map(|&(port, count)| (topology.port(port).id.interface(), count)),
+        );
+        self.with_router(&topology.port(counts[0].0).node, |router, _| {
+            router.set_shared_routers(source, &ids)
         });
     }
 

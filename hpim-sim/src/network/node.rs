@@ -147,7 +147,9 @@ impl<A: Address> Node<A> {
                 self.plane.neighbors.insert(id, router.neighbors_to_await(id));
             }
             match event {
-                Event::Flow(sg, forwarding) => self.plane.install(sg, forwarding),
+                Event::Flow(sg, forwarding) => {
+                    self.plane.install(sg, forwarding, router.treatment(sg))
+                }
                 Event::BootTimeRaised(raised) => self.boot_time = self.boot_time.max(raised),
                 Event::Rejected(_, _, why) => self.rejections.push(why),
                 Event::NeighborLost(..) => self.neighbors_lost += 1,

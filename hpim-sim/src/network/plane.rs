@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use hpim_proto::{Address, Forwarding, Instant, InterfaceId, Sg, Traffic};
+use hpim_proto::{Address, Forwarding, Instant, InterfaceId, Protect, Sg, Traffic, Treatment};
 
 /// After each installation, so many changes of the wrong input are reported.
 const STRAYS: u8 = 7;
@@ -23,6 +23,9 @@ pub struct Plane<A> {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Entry {
     forwarding: Forwarding,
+    treatment: Treatment,
+    /// A flow on standby is being taken from its second input.
+    has_changed_over: bool,
     is_watched: bool,
     wrong_input: Option<InterfaceId>,
     strays_left: u8,
@@ -45,6 +48,12 @@ impl Readings {
     }
 }
 
+impl Entry {
+    fn active(&self) -> Option<InterfaceId> {
+        if self.has_changed_over { self.treatment.second_input } else { self.forwarding.input }
+    }
+}
+
 impl<A: Address> Plane<A> {
     pub fn new() -> Self {
         Self { flows: BTreeMap::new(), silences: BTreeSet::new(), neighbors: BTreeMap::new() }
@@ -55,7 +64,10 @@ impl<A: Address> Plane<A> {
     }
 
     /// The flows as a new controller finds them, each with its last wrong input.
-    pub fn take_over(&mut self, now: Instant) -> Vec<(Sg<A>, Forwarding, Option<InterfaceId>)> {
+    pub fn take_over(
+        &mut self,
+        now: Instant,
+    ) -> Vec<(Sg<A>, (Forwarding, Treatment), Option<InterfaceId>)> {
         let stored = |(&sg, entry): (&Sg<A>, &mut Entry)| {
             for (is_elsewhere, reading) in [false, true].into_iter().zip(&mut entry.readings) {
                 *reading =
@@ -64,20 +76,51 @@ impl<A: Address> Plane<A> {
             }
             (
                 sg,
-                Forwarding { awaits_data: entry.is_watched, ..entry.forwarding.clone() },
+                (
+                    Forwarding { awaits_data: entry.is_watched, ..entry.forwarding.clone() },
+                    entry.treatment,
+                ),
                 entry.wrong_input,
             )
         };
         self.flows.iter_mut().map(stored).collect()
     }
 
-    pub fn install(&mut self, sg: Sg<A>, forwarding: Option<Forwarding>) {
-        let readings = self.flows.remove(&sg).map(|old| old.readings).unwrap_or_default();
+    pub fn install(&mut self, sg: Sg<A>, forwarding: Option<Forwarding>, treatment: Treatment) {
+        let old = self.flows.remove(&sg);
         let Some(forwarding) = forwarding else { return };
-        let is_watched = forwarding.awaits_data;
-        let entry =
-            Entry { forwarding, is_watched, wrong_input: None, strays_left: STRAYS, readings };
+        let second = treatment.second_input;
+        let entry = Entry {
+            has_changed_over: second.is_some()
+                && old.as_ref().is_some_and(|it| it.active() == second),
+            is_watched: forwarding.awaits_data,
+            wrong_input: None,
+            strays_left: STRAYS,
+            readings: old.map(|old| old.readings).unwrap_or_default(),
+            forwarding,
+            treatment,
+        };
         self.flows.insert(sg, entry);
+    }
+
+    /// For an input of a flow that has two, the other one.
+    pub fn other_input(&self, sg: Sg<A>, id: InterfaceId) -> Option<InterfaceId> {
+        let entry = self.flows.get(&sg)?;
+        let (first, second) = entry.forwarding.input.zip(entry.treatment.second_input)?;
+        [(first, second), (second, first)].into_iter().find(|it| it.0 == id).map(|it| it.1)
+    }
+
+    /// Whether a packet passes here, unless its twin has done so.
+    pub fn accepts(&self, sg: Sg<A>, id: InterfaceId) -> bool {
+        self.flows.get(&sg).is_some_and(|entry| {
+            let merges = entry.treatment.protection.is_some_and(|it| it.mode == Protect::Merge);
+            entry.active() == Some(id) || (merges && self.other_input(sg, id).is_some())
+        })
+    }
+
+    /// Takes the input that stands by. The real plane first waits for `max-skew`.
+    pub fn change_over(&mut self, sg: Sg<A>) {
+        self.flows.entry(sg).and_modify(|entry| entry.has_changed_over ^= true);
     }
 
     /// Whether a packet of a known flow is reported.
@@ -85,6 +128,9 @@ impl<A: Address> Plane<A> {
         let Some(entry) = self.flows.get_mut(&sg) else { return false };
         if entry.forwarding.input == Some(id) {
             return std::mem::take(&mut entry.is_watched);
+        }
+        if entry.active() == Some(id) && std::mem::take(&mut entry.is_watched) {
+            return true;
         }
         let reports = entry.wrong_input != Some(id) && entry.strays_left > 0;
         if reports {
@@ -96,7 +142,8 @@ impl<A: Address> Plane<A> {
     /// Counts a packet. Returns whether that shows the flow to have begun running on its input.
     pub fn count(&mut self, now: Instant, sg: Sg<A>, id: InterfaceId) -> bool {
         let Some(entry) = self.flows.get_mut(&sg) else { return false };
-        let is_elsewhere = entry.forwarding.input != Some(id);
+        let is_elsewhere =
+            ![entry.forwarding.input, entry.treatment.second_input].contains(&Some(id));
         let old = entry.readings[usize::from(is_elsewhere)];
         let gap = old.last.map(|last| now - last);
         if gap.is_some_and(|gap| gap < READING) {

@@ -46,6 +46,8 @@ pub struct Hardships {
     pub backup_routes: bool,
     /// Routers without the extensions.
     pub plain: Vec<String>,
+    /// Routers that protect the stream, by standby and by merging.
+    pub protected: [Vec<String>; 2],
 }
 
 fn count_loops(topology: &Topology) -> usize {
@@ -167,6 +169,12 @@ impl Case {
             let routers = topology.routers().into_iter().filter(|_| rng.usize(..3) == 0);
             self.hardships.plain = routers.map(String::from).collect();
             (self.hardships.stale_routes, self.hardships.lost_hellos) = (false, 0);
+        }
+        if rng.usize(..3) == 0 {
+            for router in topology.routers().into_iter().filter(|&router| router != PROVIDER) {
+                let routers = self.hardships.protected.get_mut(rng.usize(..3));
+                routers.into_iter().for_each(|routers| routers.push(router.into()));
+            }
         }
     }
 

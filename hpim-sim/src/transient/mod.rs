@@ -12,7 +12,7 @@ pub use case::{Case, Hardships};
 pub use event::Event;
 use event::Script;
 use fastrand::Rng;
-use hpim_proto::{Address, Join};
+use hpim_proto::{Address, Join, Protect};
 
 use crate::network::LATENCY;
 use crate::{Network, Numbering, Path, Tally, Topology, oracle};
@@ -80,6 +80,11 @@ impl<A: Address> Run<A> {
         for router in network.router_names().iter().filter(|it| !case.hardships.plain.contains(it))
         {
             network.offer_extensions(router, None);
+        }
+        for (mode, routers) in
+            [Protect::Standby, Protect::Merge].into_iter().zip(&case.hardships.protected)
+        {
+            routers.iter().for_each(|router| network.protect(router, mode));
         }
         let extra = |(link, &delay): (&String, &u64)| {
             (link.clone(), Duration::from_millis(delay) - LATENCY)

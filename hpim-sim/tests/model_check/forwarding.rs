@@ -5,7 +5,7 @@
 //! length of time or lost. Timers may fire, and the events happen, at any point.
 
 use hpim_proto::wire::Packet;
-use hpim_proto::{Join, Preference, Rpc};
+use hpim_proto::{Join, Preference, Protect, Rpc};
 use hpim_sim::{Frame, Path, Sent, Tally};
 
 use super::*;
@@ -271,4 +271,29 @@ fn the_papers_winner_fails() {
 fn the_forwarder_above_a_ring_is_drained() {
     let drain: Event = |network| network.set_drained("R1", true);
     explore(streaming(RING, Metrics::Flat(20)), &[drain], &["Far", "Host"]);
+}
+
+/// R3 has the flow from R1 and from R2. R2 can come to have it from R3, and so close a ring.
+fn protected(mode: Protect) -> Net {
+    let topology = "src: Source R9.in; a: R9.a R1.in; b: R9.b R2.in; c: R1.out R3.left;
+        d: R2.out R3.right=20; lan: R3.out Host R2.back=99";
+    let mut network = streaming(topology, Metrics::Growing);
+    ["R2", "R3"].iter().for_each(|router| network.protect(router, mode));
+    network.stream("Source", group(), Duration::from_secs(1), &mut Tally::default());
+    network
+}
+
+#[test]
+fn a_second_input_comes_to_lie_below_its_router() {
+    let below: Event = |network| route_by(network, "R2.back", "R3.out", Rpc::new(11, 90));
+    for mode in [Protect::Standby, Protect::Merge] {
+        explore(protected(mode), &[below], &["Host"]);
+    }
+}
+
+#[test]
+fn the_first_input_of_a_protected_flow_fails() {
+    for mode in [Protect::Standby, Protect::Merge] {
+        explore(protected(mode), &[|network| network.stop("R1")], &["Host"]);
+    }
 }

@@ -11,6 +11,7 @@ for_both_families!(
     neither_an_old_count_nor_a_restart_ends_its_doubt,
     the_originator_that_survives_says_nothing,
     a_next_hops_doubt_does_not_spread_past_a_link_that_another_feeds,
+    a_next_hop_that_comes_to_lie_below_starts_no_race,
     a_slow_source_loses_nothing_when_the_standby_fails,
     a_slow_source_loses_one_packet_when_the_forwarder_is_cut_off,
     a_mask_that_is_too_wide_does_not_silence_the_feed,
@@ -104,7 +105,9 @@ fn a_next_hops_doubt_does_not_spread_past_a_link_that_another_feeds<A: Address>(
     network.set_passing("R1.up", false);
     assert_eq!(stream(&mut network, secs(3)), Tally::default());
     let tree = network.tree("R1", network.sg("Source", A::group(0))).unwrap();
-    assert_eq!((tree.rpc, statements(&network, "R3.down")), (Some(Rpc::new(256, 0)), vec![]));
+    let said = Vec::from_iter(statements(&network, "R3.down").into_iter().map(|(_, it)| it));
+    let detour = Statement::IamUpstream(Rpc::new(255, 0));
+    assert_eq!((tree.rpc, said), (Some(Rpc::new(256, 0)), vec![detour]));
 }
 
 fn a_slow_source_loses_nothing_when_the_standby_fails<A: Address>() {
@@ -167,4 +170,21 @@ fn nothing_is_sent_back_to_the_sources_link_when_its_originator_fails<A: Address
     let mut network = probed::<A>("src: Source R1.up *R2.up *R3.back=99 Host; a: R2.down R3.up");
     network.set_passing("R1.up", false);
     assert_eq!(stream(&mut network, secs(600)), Tally::default());
+}
+
+/// R1's route leads by R2, whose own leads by R4. When R4 is in doubt, R2 has the flow from R1.
+fn a_next_hop_that_comes_to_lie_below_starts_no_race<A: Address>() {
+    let topology =
+        "src: Source R3.in=100 R4.in=20; a: R1.a=100 R2.a R4.a Host; b: R1.b=20 R2.b R3.b";
+    let mut network = Network::<A>::stopped(Topology::parse(topology), Metrics::Flat(20), 0);
+    network.router_names().iter().for_each(|it| network.offer_extensions(it, Some(millis(50))));
+    network.start_all();
+    network.lifelike = true;
+    let mut network = joined(network);
+    stream(&mut network, secs(3));
+    network.set_passing("R4.in", false);
+    loses_at_most(stream(&mut network, secs(5)), millis(300));
+    network.log.clear();
+    assert_eq!(stream(&mut network, secs(20)), Tally::default());
+    assert_eq!(statements(&network, "R1.a"), []);
 }

@@ -14,6 +14,7 @@ mod liveness;
 mod membership;
 mod odd_networks;
 mod path;
+mod protection;
 mod proxy;
 mod released_api;
 mod reliability;

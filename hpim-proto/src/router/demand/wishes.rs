@@ -96,7 +96,11 @@ impl<A: Address> Wishes<'_, A> {
         let (sg, route) = (Sg { source, group: self.group }, self.inputs.rib.route(source));
         let hops = route.iter().flat_map(|route| self.inputs.usable_hops(sg, route));
         let routed = Vec::from_iter(hops.map(|(hop, _)| hop.interface()));
-        (routed.is_empty() || routed.contains(&provider))
+        let is_provider = |&id: &InterfaceId| {
+            self.inputs.interfaces.get(id).is_some_and(|it| it.options.upstream)
+        };
+        let is_second = || routed.iter().any(is_provider) && self.inputs.rules.may_protect(sg);
+        (routed.is_empty() || routed.contains(&provider) || is_second())
             && self.inputs.providers(sg).any(|id| id == provider)
     }
 }

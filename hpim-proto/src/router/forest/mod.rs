@@ -137,7 +137,7 @@ impl<A: Address> Forest<A> {
         until: Instant,
     ) {
         let tree = self.trees.plant(sg, forwarding.input.unwrap_or(InterfaceId(0)));
-        tree.memory = Memory::restored(&forwarding, outputs, until);
+        tree.memory = Memory::restored((&forwarding, treatment.second_input), outputs, until);
         tree.installed = Some(forwarding);
         tree.set_treatment(treatment);
     }
@@ -175,6 +175,19 @@ impl<A: Address> Forest<A> {
         let mut memory = known.map_or_else(Memory::new, |tree| tree.memory.clone());
         let survey = survey::of_all_interfaces(env, now, (sg, known), rib);
         tree::derive(&survey, &mut memory, known.and_then(|tree| tree.installed.as_ref()))
+    }
+
+    pub fn second_inputs(
+        &self,
+        env: &Environment<A>,
+        now: Instant,
+        sg: Sg<A>,
+        rib: &dyn Rib<A>,
+    ) -> Vec<InterfaceId> {
+        let Some(tree) = self.trees.get(sg) else { return Vec::new() };
+        let survey = survey::of_relevant_interfaces(env, now, (sg, tree), rib);
+        let mut memory = tree.memory.clone();
+        tree::derive(&survey, &mut memory, tree.installed.as_ref()).second_inputs(&survey, &memory)
     }
 
     pub fn detour(&self, sg: Sg<A>) -> Option<Detour> {

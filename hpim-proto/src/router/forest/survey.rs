@@ -66,6 +66,7 @@ fn without_interfaces<'a, A: Address>(
         routed,
         cost,
         is_drained: env.is_drained,
+        shared_routers: &env.shared_routers,
     }
 }
 

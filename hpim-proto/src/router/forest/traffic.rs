@@ -41,12 +41,17 @@ impl<A: Address> Forest<A> {
         };
         let (flow, is_forwardable) = (tree.installed.as_ref(), how == Arrival::Forwardable);
         let is_input = flow.is_some_and(|flow| flow.input == Some(id));
-        tree.memory.note_data(now, &env.settings.timers, is_forwardable && is_input);
+        // What the second input brings is passed on as if it had come by the first.
+        let first =
+            flow.filter(|_| tree.treatment().second_input == Some(id)).and_then(|it| it.input);
+        let is_accepted = is_forwardable && (is_input || first.is_some());
+        tree.memory.note_data(now, &env.settings.timers, is_accepted);
         // Otherwise only timers move, and an alarm that rings early is set again.
         if !is_input || flow.is_some_and(|flow| flow.awaits_data) {
             env.out.trees.add_urgent(sg);
             if is_forwardable {
                 tree.memory.note_arrival(id, is_input);
+                first.into_iter().for_each(|first| tree.memory.note_arrival(first, true));
             }
         }
         true

@@ -41,6 +41,7 @@ fn choose(
         cost: Some(route.cost),
         allows_providers: false,
         is_drained: false,
+        shared_routers: &Default::default(),
     };
     let (input, parent) = (InterfaceId(input), Some(neighbor(input as u8)));
     let mut memory = Memory::new();
