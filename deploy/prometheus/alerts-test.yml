@@ -104,3 +104,28 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: failed }
             exp_annotations: { summary: "The last reload failed. Run hpim show status." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'hpim_flow_working_inputs{group="cut"}', values: "2 2 1+0x3" }
+      - { series: 'hpim_flow_working_inputs{group="whole"}', values: "2+0x5" }
+      - { series: 'hpim_flow_working_inputs{group="unwanted"}', values: "1+0x5" }
+      - { series: 'hpim_flow_outputs{group="cut"}', values: "1+0x5" }
+      - { series: 'hpim_flow_outputs{group="whole"}', values: "1+0x5" }
+      - { series: 'hpim_flow_outputs{group="unwanted"}', values: "0+0x5" }
+      - { series: 'hpim_flow_idle_seconds{group="cut"}', values: "0+0x5" }
+      - { series: 'hpim_flow_idle_seconds{group="whole"}', values: "0+0x5" }
+      - { series: 'hpim_flow_idle_seconds{group="unwanted"}', values: "0+0x5" }
+      - { series: 'hpim_flow_shared_routers{group="cut"}', values: "0+0x5" }
+      - { series: 'hpim_flow_shared_routers{group="whole"}', values: "1+0x5" }
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: HpimOneInput
+        exp_alerts:
+          - exp_labels: { severity: warning, group: cut }
+            exp_annotations: { summary: "cut is protected, but has one working input. Run hpim why." }
+      - eval_time: 5m
+        alertname: HpimSharedRouter
+        exp_alerts:
+          - exp_labels: { severity: info, group: whole }
+            exp_annotations: { summary: "Both paths of whole pass one router. Run hpim why." }

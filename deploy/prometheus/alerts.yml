@@ -29,6 +29,18 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.group }} arrives with gaps. Run hpim path." }
 
+      - alert: HpimOneInput
+        # A flow that has stopped on both inputs has its own alert.
+        expr: hpim_flow_working_inputs < 2 and hpim_flow_outputs > 0 and hpim_flow_idle_seconds < 10
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.group }} is protected, but has one working input. Run hpim why." }
+
+      - alert: HpimSharedRouter
+        expr: hpim_flow_shared_routers > 0
+        for: 1m
+        labels: { severity: info }
+        annotations: { summary: "Both paths of {{ $labels.group }} pass one router. Run hpim why." }
+
       - alert: HpimDrops
         # A reason has no series until its first drop, so a new series counts as a rise.
         expr: >

@@ -9,7 +9,7 @@ use hpim_dataplane::{
 };
 use hpim_proto::{
     Arrival, BitRate, BootTime, Dscp, Family, Forwarding, InterfaceId, Monitor, PayloadField,
-    Refusal, Rpc, Sequence, Sg, Traffic, Treatment,
+    Protect, Protection, Refusal, Rpc, Sequence, Sg, Traffic, Treatment,
 };
 
 /// For a type of the protocol that the forwarding plane and the kernel have a twin of.
@@ -171,6 +171,12 @@ impl ToPlane for (Forwarding, Treatment) {
         let sequence = treatment.sequence.map(|it| plane::Monitor::Sequence(it.to_plane()));
         spec.monitor = monitor.map(|pair| pair.1).or(sequence);
         spec.set_dscp = treatment.set_dscp.map(|dscp| dscp.0);
+        spec.protection = treatment.protection.map(|Protection { mode, max_skew }| {
+            let mut protection = plane::Protection::new(max_skew);
+            protection.merges = mode == Protect::Merge;
+            protection.second_input = treatment.second_input.map(ToPlane::to_plane);
+            protection
+        });
         spec.report_next_packet = forwarding.awaits_data;
         spec.control_word = forwarding.advertised.map(word);
         spec
@@ -200,6 +206,11 @@ impl ToProto for &FlowSpec {
             treatment.sequence = Some(sequence.to_proto());
         }
         treatment.set_dscp = self.set_dscp.map(Dscp);
+        if let Some(plane::Protection { merges, max_skew, second_input, .. }) = self.protection {
+            let mode = if merges { Protect::Merge } else { Protect::Standby };
+            treatment.protection = Some(Protection { mode, max_skew });
+            treatment.second_input = second_input.map(ToProto::to_proto);
+        }
         (forwarding, treatment)
     }
 }
@@ -229,6 +240,9 @@ mod tests {
                 treatment.sequence =
                     Some(Sequence { number, count: Some(count), is_little_endian: true });
                 (treatment.monitor, treatment.set_dscp) = (Some(Monitor::Sequence), Some(Dscp(0)));
+                let max_skew = std::time::Duration::from_millis(450);
+                treatment.protection = Some(Protection { mode: Protect::Merge, max_skew });
+                treatment.second_input = Some(InterfaceId(4));
             }
             let spec = (forwarding.clone(), treatment).to_plane();
             assert_eq!(spec.control_word, Some(ControlWord(0x7_ffff_ffff)));

@@ -97,3 +97,56 @@ fn parity_of_any_matrix_is_no_loss() {
         }
     }
 }
+
+/// The checksum of each frame that a transport stream decodes to.
+fn decoded(lab: &Lab, name: &str, stream: &[u8]) -> Vec<String> {
+    let file = lab.folder.join(name);
+    fs::write(&file, stream).unwrap();
+    let words = ["-v", "error", "-nostdin", "-i", file.to_str().unwrap(), "-f", "framemd5", "-"];
+    let lines = lab.node("H").run("ffmpeg", &words, "");
+    lines.lines().filter(|line| !line.starts_with('#')).map(Into::into).collect()
+}
+
+/// The transport stream in these RTP frames, in the order of their numbers, as a receiver's buffer has it.
+fn unpacked(mut frames: Vec<Vec<u8>>) -> Vec<u8> {
+    frames.retain(|frame| frame[36..38] == 5004_u16.to_be_bytes());
+    frames.sort_by_key(|frame| [frame[44], frame[45]]);
+    frames.iter().flat_map(|frame| &frame[54..]).copied().collect()
+}
+
+#[test]
+fn a_merged_stream_decodes_to_the_same_frames_through_cuts_and_loss_on_both_paths() {
+    let topology = "src: S R1.in; l12: R1.left R2.in; l13: R1.right R3.in;
+        l24: R2.out R4.left X; l34: R3.out R4.right=20 Y; lan: R4.out H";
+    let (lab, group) = (Lab::new(topology, Datapath::Auto), Ipv4Addr::group(0));
+    lab["R4"].set_rules(&["protect = 'merge'; monitor = 'rtp'; max-skew = '450ms'"]);
+    lab.start();
+    let (_receiver, mut sent, mut got) = (lab.receiver("H", group), lab.wire("S"), lab.wire("H"));
+    let input =
+        "-v error -nostdin -re -f lavfi -i testsrc=duration=10:size=640x480 -c:v mpeg2video -q:v 2";
+    let words =
+        format!("{input} -f rtp_mpegts -rtp_muxer_options seq=100 rtp://{group}:5004?ttl=8");
+    let of_input = |input: usize, key: &str| lab["R4"].flow(group)["inputs"][input][key].as_u64();
+    let let_pass = |input: usize| {
+        let goal = of_input(input, "packets").unwrap_or(0) + 100;
+        eventually(|| of_input(input, "packets") > Some(goal), true);
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| lab.node("S").run("ffmpeg", &Vec::from_iter(words.split(' ')), ""));
+        for (other, port, link) in [(1, "R4.left", "l24"), (0, "R4.right", "l34")] {
+            let port = lab.switch_port(port);
+            let_pass(other);
+            lab.switch().ip(&format!("link set dev {port} nomaster"));
+            let_pass(other);
+            lab.switch().ip(&format!("link set dev {port} master {link}"));
+            lab.switch().lose_every_tenth(&port);
+            let_pass(other);
+            lab.switch().nft("flush ruleset");
+        }
+    });
+    eventually(|| got.data(group).len(), sent.data(group).len());
+    eventually(|| [0, 1].map(|input| of_input(input, "lost") > Some(100)), [true, true]);
+    let original = decoded(&lab, "sent.ts", &unpacked(sent.data(group)));
+    assert!(original.len() > 240, "{} frames", original.len());
+    assert_eq!(decoded(&lab, "got.ts", &unpacked(got.data(group))), original);
+}

@@ -28,3 +28,7 @@ pub fn duration(seconds: f64) -> String {
         seconds => format!("{}d", seconds / 86_400),
     }
 }
+
+pub fn milliseconds(seconds: f64) -> String {
+    format!("{:.2}ms", 1000.0 * seconds)
+}

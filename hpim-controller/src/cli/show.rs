@@ -7,7 +7,7 @@ use anyhow::Result;
 use hpim_linux::printable;
 use serde::Serialize;
 
-use super::numbers::{duration, scaled};
+use super::numbers::{duration, milliseconds, scaled};
 use super::table::table;
 use crate::control::{
     Answer, DropRow, EventRow, Explanation, Finding, FlowRow, GroupRow, InterfaceRow, NeighborRow,
@@ -76,7 +76,39 @@ fn flows(rows: Vec<FlowRow>) -> String {
             if count > 1 { format!(" and of {} more flows", count - 1) } else { String::new() };
         format!("XDP leaves the packets of {group}{others} to TC, since {why}.\n")
     };
-    table_of_flows(rows) + &String::from_iter(detours.into_iter().map(note))
+    let inputs = table_of_inputs(&rows);
+    table_of_flows(rows) + &inputs + &String::from_iter(detours.into_iter().map(note))
+}
+
+/// Nothing, unless some flow is protected.
+fn table_of_inputs(rows: &[FlowRow]) -> String {
+    let inputs =
+        Vec::from_iter(rows.iter().flat_map(|flow| flow.inputs.iter().map(move |it| (flow, it))));
+    let lines = inputs.iter().map(|(flow, input)| {
+        cells![
+            flow.source,
+            flow.group,
+            joined(&flow.protect),
+            input.name,
+            if input.working { "yes" } else { "no" },
+            input.packets,
+            input.accepted,
+            joined(input.lost),
+            joined(input.skew_seconds.map(milliseconds)),
+        ]
+    });
+    let headings = [
+        "SOURCE",
+        "GROUP",
+        "PROTECT",
+        "INPUT",
+        "WORKING",
+        ">PACKETS",
+        ">ACCEPTED",
+        ">LOST",
+        ">SKEW",
+    ];
+    if inputs.is_empty() { String::new() } else { format!("\n{}", table(headings, lines)) }
 }
 
 fn table_of_flows(rows: Vec<FlowRow>) -> String {

@@ -1,13 +1,17 @@
 //! A `[[rule]]` section.
 
-use hpim_proto::{Action, Monitor, PayloadField, Sequence};
+use std::time::Duration;
+
+use hpim_proto::{Action, Monitor, PayloadField, Protect, Protection, Sequence};
 use serde::{Deserialize, Serialize};
 
 use super::addresses::{GroupPrefix, SourcePrefix};
-use super::values::{CodePoint, InterfaceName, Number, Rate, Word};
+use super::values::{CodePoint, InterfaceName, Number, Period, Rate, Word};
 
 /// Each new or changed flow is held against every rule.
 pub const MOST_RULES: usize = 10_000;
+/// That of SMPTE 2022-7's class A.
+const DEFAULT_MAX_SKEW: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -22,6 +26,8 @@ pub struct RuleSection {
     pub set_dscp: Option<CodePoint>,
     pub monitor: Option<Word<Monitor>>,
     pub sequence: Option<SequenceTable>,
+    protect: Option<Word<Protect>>,
+    max_skew: Option<Period<1, 1000>>,
 }
 
 /// Far enough for the largest jumbo frame.
@@ -79,6 +85,11 @@ impl From<SequenceTable> for Sequence {
 }
 
 impl RuleSection {
+    pub fn protection(&self) -> Option<Protection> {
+        let max_skew = self.max_skew.map_or(DEFAULT_MAX_SKEW, |skew| skew.0);
+        self.protect.map(|mode| Protection { mode: mode.0, max_skew })
+    }
+
     /// A rule that matches nothing by mistake would let through what it is meant to stop.
     pub(super) fn check(&self, is_known: impl Fn(&str) -> bool) -> Result<(), String> {
         let lengths = [
@@ -91,7 +102,9 @@ impl RuleSection {
         let treats_packets = self.set_ttl.is_some()
             || self.max_rate.is_some()
             || self.set_dscp.is_some()
-            || self.monitor.is_some();
+            || self.monitor.is_some()
+            || self.protect.is_some();
+        let merges = self.protect.is_some_and(|mode| mode.0 == Protect::Merge);
         let reads_numbers = self.monitor.is_some_and(|monitor| monitor.0 == Monitor::Sequence);
         if let Some((key, _)) = lengths.iter().find(|(_, length)| *length == Some(0)) {
             Err(format!("an empty `{key}` matches nothing; leave it out to match all"))
@@ -101,8 +114,13 @@ impl RuleSection {
             Err("say where the numbers are, as in sequence = { offset = 0, width = 4 }".into())
         } else if self.sequence.is_some() && !reads_numbers {
             Err(r#"`sequence` goes only with monitor = "sequence""#.into())
+        } else if merges && self.monitor.is_none_or(|monitor| monitor.0 == Monitor::MpegTs) {
+            Err(r#"a merge needs numbered packets; add monitor = "rtp", "moldudp64" or "sequence""#
+                .into())
+        } else if self.max_skew.is_some() && self.protect.is_none() {
+            Err("`max-skew` goes only with `protect`".into())
         } else if self.action.is_none() && !treats_packets {
-            Err("this rule does nothing; give it action, set-ttl, set-dscp, max-rate or monitor"
+            Err("this rule does nothing; give it action, set-ttl, set-dscp, max-rate, monitor or protect"
                 .into())
         } else if self.to.is_some() && treats_packets {
             Err("`to` goes only with action; put the other keys into a rule of their own".into())

@@ -76,6 +76,12 @@ impl Baseline {
             since(&mut sent.packets, then.packets);
             since(&mut sent.drops, then.drops);
         }
+        for input in &mut row.inputs {
+            let Some(then) = old.inputs.iter().find(|it| it.name == input.name) else { continue };
+            since(&mut input.packets, then.packets);
+            since(&mut input.accepted, then.accepted);
+            input.lost.iter_mut().for_each(|lost| since(lost, then.lost.unwrap_or(0)));
+        }
         since(&mut row.packets, old.packets);
         since(&mut row.bytes, old.bytes);
         since(&mut row.tc_packets, old.tc_packets);

@@ -41,9 +41,26 @@ pub struct FlowRow {
     pub sent: BTreeMap<String, SentRow>,
     #[serde(default)]
     pub stream: Option<StreamRow>,
+    pub protect: Option<String>,
+    /// A protected flow's first, and then its second if it has one.
+    #[serde(default)]
+    pub inputs: Vec<InputRow>,
+    /// Those on the paths of both. None if that is not known.
+    pub shared_routers: Option<Vec<String>>,
     /// Since a packet last came in by another interface.
     #[serde(skip)]
     pub overheard_seconds: Option<f64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InputRow {
+    pub name: String,
+    pub packets: u64,
+    pub accepted: u64,
+    /// These two are None until a packet has come by both inputs.
+    pub lost: Option<u64>,
+    pub skew_seconds: Option<f64>,
+    pub working: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -4,6 +4,7 @@
 //! a [`Worker`], and long work is done a part in each turn.
 
 mod captures;
+mod disjointness;
 mod drain;
 mod neighbors;
 mod paths;
@@ -20,6 +21,7 @@ use anyhow::Result;
 use hpim_proto::Sg;
 
 use captures::Captures;
+use disjointness::Disjointness;
 use drain::Drain;
 use hpim_dataplane::{DataPlane, Options, Outcome, Report, Starting};
 use hpim_linux::printable;
@@ -77,6 +79,7 @@ struct Daemon {
     trace: Trace,
     captures: Captures,
     paths: PathWalks,
+    disjointness: Disjointness,
     device_drops: DeviceDrops<Query>,
 }
 
@@ -183,6 +186,7 @@ impl Daemon {
             trace: Trace::default(),
             captures: Captures::default(),
             paths: PathWalks::default(),
+            disjointness: Disjointness::default(),
             device_drops,
             dataplane,
             config: config.clone(),
@@ -251,6 +255,7 @@ impl Daemon {
         self.routing.receive(turn!(self), readable);
         self.read_reports();
         self.run_timers();
+        self.disjointness.advance(turn!(self), &mut self.routing, &mut self.paths);
         // Flows are written before the packets that wait for them are released.
         self.advance_routing();
         self.maintain_dataplane();
@@ -359,7 +364,7 @@ impl Daemon {
                 report::events(&self.view(), &filter, follow, cursor)
             }
             Request::Path { source, group } => {
-                return self.paths.start(self.clock, routing, Sg { source, group }, reply);
+                return self.paths.start(self.clock, routing, (Sg { source, group }, None), reply);
             }
             Request::Trace { on, source, group } => {
                 let filter = on.then_some(Sg { source, group });
@@ -429,6 +434,7 @@ impl Daemon {
             dataplane: &self.dataplane,
             drop_log: &self.drop_log,
             journal: &self.journal,
+            shared_routers: &self.disjointness.found,
             device_drops: &self.device_drops,
         }
     }

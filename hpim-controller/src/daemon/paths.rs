@@ -29,10 +29,20 @@ struct Walk {
 pub struct PathWalks(BTreeMap<PathId, Walk>);
 
 impl PathWalks {
-    pub fn start(&mut self, clock: Clock, routing: &mut Routing, sg: Sg<IpAddr>, reply: Reply) {
+    /// The query leaves by `way`, or else by the flow's input.
+    pub fn start(
+        &mut self,
+        clock: Clock,
+        routing: &mut Routing,
+        (sg, way): (Sg<IpAddr>, Option<InterfaceId>),
+        reply: Reply,
+    ) {
         let (id, now) = (PathId(RandomState::new().hash_one(clock.now())), clock.protocol_now());
         let [ipv4, ipv6] = each_family!(routing.routers_mut(), |router| {
-            Sg::from_ip(sg).filter(|sg| sg.is_routable()).map(|sg| router.start_path(now, id, sg))
+            Sg::from_ip(sg).filter(|sg| sg.is_routable()).map(|sg| match way {
+                Some(way) => router.start_path_by(now, id, sg, way),
+                None => router.start_path(now, id, sg),
+            })
         });
         let error = match ipv4.or(ipv6) {
             Some(true) => {

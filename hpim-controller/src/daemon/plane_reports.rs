@@ -48,6 +48,13 @@ pub fn dispatch(
                 (status.input, report::path_reason(turn.kernel, interfaces, status.path));
             turn.journal.add(Happening::Path(input.map(ToProto::to_proto), flow.to_proto(), why));
         }
+        Report::InputsChanged { flow, .. }
+            if let Some(status) = turn.dataplane.protection(flow) =>
+        {
+            let first = status.inputs.first().map(|input| input.interface.to_proto());
+            let text = report::inputs_in_words(turn.kernel, &status);
+            turn.journal.add(Happening::Inputs(first, flow.to_proto(), text));
+        }
         Report::Dropped { flow, interface, cause, .. } => {
             let (id, name) = (interface.to_proto(), turn.kernel.log_name(interface.to_proto()));
             turn.drop_log.lost_on_slow_path(clock.now(), (id, name), flow, cause);

@@ -28,6 +28,10 @@ pub enum Happening {
     Moved(Sg<IpAddr>, Option<InterfaceId>, Option<InterfaceId>),
     /// With the flow's input, and why that is off the route, unless it is back on it.
     Failover(InterfaceId, Sg<IpAddr>, Option<Detour>),
+    /// With a protected flow's first input, and how its inputs fare.
+    Inputs(Option<InterfaceId>, Sg<IpAddr>, String),
+    /// With its two inputs, and the routers on both of their paths.
+    SharedRouters([InterfaceId; 2], Sg<IpAddr>, Vec<String>),
     /// With the flow's input, and what keeps it off XDP.
     Path(Option<InterfaceId>, Sg<IpAddr>, Option<String>),
     /// These three have the flow's input.
@@ -60,7 +64,7 @@ impl Happening {
             Self::NeighborSynced(..) | Self::NeighborLost(..) => "neighbor",
             Self::AssertLost(..) | Self::AssertWon(..) => "assert",
             Self::Moved(..) => "route",
-            Self::Failover(..) => "failover",
+            Self::Failover(..) | Self::Inputs(..) | Self::SharedRouters(..) => "failover",
             Self::Path(..) => "path",
             Self::Stopped(..) => "stopped",
             Self::Resumed(..) => "resumed",

@@ -73,6 +73,16 @@ fn event_row(view: &View<'_>, entry: &Entry) -> EventRow {
         Happening::Failover(id, sg, Some(why)) => {
             of_flow(Some(id), sg, &format!("is off its route, since {why}"))
         }
+        Happening::Inputs(id, sg, ref text) => of_flow(id, sg, text),
+        Happening::SharedRouters(inputs @ [id, _], sg, ref routers) => {
+            let [first, second] = inputs.map(name);
+            let routers = if routers.is_empty() { "no router".into() } else { routers.join(", ") };
+            of_flow(
+                Some(id),
+                sg,
+                &format!("comes by {first} and {second}, whose paths share {routers}"),
+            )
+        }
         Happening::Path(id, sg, None) => of_flow(id, sg, "takes XDP"),
         Happening::Path(id, sg, Some(ref why)) => of_flow(id, sg, &format!("takes TC: {why}")),
         Happening::Stopped(id, sg) => of_flow(id, sg, "is wanted, and has stopped coming"),

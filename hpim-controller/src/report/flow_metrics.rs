@@ -4,10 +4,10 @@ use anyhow::Result;
 use prometheus::core::Collector;
 use prometheus::{GaugeVec, IntCounterVec, Opts, Registry};
 
-use crate::control::FlowRow;
+use crate::control::{FlowRow, InputRow};
 
 const FLOW: [&str; 2] = ["source", "group"];
-const OUTPUT: [&str; 3] = ["source", "group", "interface"];
+const INTERFACE: [&str; 3] = ["source", "group", "interface"];
 
 /// A name, its help, and how to get its value.
 type Column<T> = (&'static str, &'static str, fn(&FlowRow) -> Option<T>);
@@ -35,7 +35,13 @@ const COUNTERS: [Column<u64>; 8] = [
     }),
 ];
 
-const GAUGES: [Column<f64>; 6] = [
+const GAUGES: [Column<f64>; 8] = [
+    ("flow_working_inputs", "The inputs of a protected flow that bring it.", |row| {
+        row.protect.as_ref().map(|_| row.inputs.iter().filter(|it| it.working).count() as f64)
+    }),
+    ("flow_shared_routers", "The routers on both paths of a protected flow.", |row| {
+        Some(row.shared_routers.as_ref()?.len() as f64)
+    }),
     ("flow_age_seconds", "How long this controller has had the flow.", |row| Some(row.age_seconds)),
     ("flow_idle_seconds", "The time since a packet was last accepted.", |row| row.idle_seconds),
     ("flow_outputs", "Interfaces that the flow is sent to.", |row| Some(row.outputs.len() as f64)),
@@ -54,7 +60,20 @@ const GAUGES: [Column<f64>; 6] = [
     }),
 ];
 
+/// The same for one input of a protected flow.
+type InputColumn = (&'static str, &'static str, fn(&InputRow) -> Option<u64>);
+
+const INPUT_COUNTERS: [InputColumn; 3] = [
+    ("flow_input_packets_total", "Packets that came by one input of a protected flow.", |row| {
+        Some(row.packets)
+    }),
+    ("flow_input_accepted_total", "Those of them that were passed on.", |row| Some(row.accepted)),
+    ("flow_input_lost_total", "Packets that came only by the other input.", |row| row.lost),
+];
+
 pub struct FlowMetrics {
+    of_inputs: Vec<IntCounterVec>,
+    skew: GaugeVec,
     counters: Vec<IntCounterVec>,
     gauges: Vec<GaugeVec>,
     sent: IntCounterVec,
@@ -72,7 +91,13 @@ impl FlowMetrics {
             register(registry, IntCounterVec::new(Opts::new(name, help), labels)?)
         };
         let gauge = |name, help| register(registry, GaugeVec::new(Opts::new(name, help), &FLOW)?);
+        let skew = Opts::new("flow_input_skew_seconds", "How far an input is behind the other.");
         Ok(Self {
+            of_inputs: INPUT_COUNTERS
+                .iter()
+                .map(|&(name, help, _)| counter(name, help, &INTERFACE))
+                .collect::<Result<_>>()?,
+            skew: register(registry, GaugeVec::new(skew, &INTERFACE)?)?,
             counters: COUNTERS
                 .iter()
                 .map(|&(name, help, _)| counter(name, help, &FLOW))
@@ -81,11 +106,11 @@ impl FlowMetrics {
                 .iter()
                 .map(|&(name, help, _)| gauge(name, help))
                 .collect::<Result<_>>()?,
-            sent: counter("flow_output_packets_total", "Copies sent to one output.", &OUTPUT)?,
+            sent: counter("flow_output_packets_total", "Copies sent to one output.", &INTERFACE)?,
             dropped: counter(
                 "flow_output_drops_total",
                 "Copies that one output did not get.",
-                &OUTPUT,
+                &INTERFACE,
             )?,
         })
     }
@@ -101,6 +126,18 @@ impl FlowMetrics {
             value(row)
                 .into_iter()
                 .for_each(|value| metric.with_label_values(&[&source, &group]).set(value));
+        }
+        for input in &row.inputs {
+            let labels = [&source, &group, &input.name];
+            for (metric, (.., value)) in self.of_inputs.iter().zip(INPUT_COUNTERS) {
+                value(input)
+                    .into_iter()
+                    .for_each(|it| metric.with_label_values(&labels).inc_by(it));
+            }
+            input
+                .skew_seconds
+                .into_iter()
+                .for_each(|it| self.skew.with_label_values(&labels).set(it));
         }
         for (output, sent) in &row.sent {
             self.sent.with_label_values(&[&source, &group, output]).inc_by(sent.packets);

@@ -8,6 +8,7 @@ use hpim_dataplane::{
 };
 use hpim_proto::{Address, Assert, Branch, Router, Sg, TreeState};
 
+use super::protection::{input_row, shared_routers};
 use super::view::View;
 use crate::control::query::{Cursor, Page};
 use crate::control::{Answer, BranchRow, Filter, FlowRow, SentRow, StreamRow, TreeRow};
@@ -26,7 +27,8 @@ pub fn page_of_flows(view: &View<'_>, filter: &Filter, cursor: Option<Cursor>) -
     let next = walk(view, filter, cursor, |sg| {
         let Some(row) = flow_row(view, &details, sg) else { return 0 };
         let interfaces = row.outputs.len();
-        if filter.has_any_interface(row.input.iter().chain(&row.outputs)) {
+        let inputs = row.input.iter().chain(row.inputs.iter().map(|input| &input.name));
+        if filter.has_any_interface(inputs.chain(&row.outputs)) {
             rows.push(row);
         }
         interfaces
@@ -110,6 +112,8 @@ pub fn flow_row(view: &View<'_>, details: &FlowDetails, sg: Sg<IpAddr>) -> Optio
     });
     let [ipv4, ipv6] = each_family!(view.routing.routers(), |router| Sg::from_ip(sg)
         .and_then(|sg| router.tree_state(sg)));
+    let protection = view.dataplane.protection(sg.to_plane());
+    let inputs = protection.iter().flat_map(|it| &it.inputs);
     Some(FlowRow {
         source: sg.source,
         group: sg.group,
@@ -130,6 +134,9 @@ pub fn flow_row(view: &View<'_>, details: &FlowDetails, sg: Sg<IpAddr>) -> Optio
         idle_seconds: activity.idle.map(|idle| rounded(idle.as_secs_f64())),
         sent,
         stream,
+        protect: protection.as_ref().map(|it| if it.merges { "merge" } else { "standby" }.into()),
+        inputs: inputs.map(|input| input_row(view.kernel, input)).collect(),
+        shared_routers: protection.and_then(|it| shared_routers(view, sg.source, &it)),
         overheard_seconds: activity.since_rpf_failure.map(|since| since.as_secs_f64()),
     })
 }

@@ -6,7 +6,7 @@ use crate::config::Config;
 use crate::control::query::Query;
 use crate::interfaces::InterfaceTable;
 use crate::kernel::KernelMirror;
-use crate::monitor::{DeviceDrops, DropLog, Journal};
+use crate::monitor::{DeviceDrops, DropLog, Journal, SharedRouters};
 use crate::routing::Routing;
 use crate::runtime::Clock;
 
@@ -19,5 +19,6 @@ pub struct View<'a> {
     pub dataplane: &'a DataPlane,
     pub drop_log: &'a DropLog,
     pub journal: &'a Journal,
+    pub shared_routers: &'a SharedRouters,
     pub device_drops: &'a DeviceDrops<Query>,
 }

@@ -88,5 +88,6 @@ fn rule<A: Address>(
     rule.monitor = section.monitor.map(|monitor| monitor.0);
     rule.sequence = section.sequence.map(Into::into);
     rule.set_dscp = section.set_dscp.map(Into::into);
+    rule.protection = section.protection();
     rule
 }

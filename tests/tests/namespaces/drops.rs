@@ -34,7 +34,7 @@ macro_rules! provoked {
 provoked! {
     malformed, source_scope, ttl_expired, rpf_failure, no_route, boundary, source_not_allowed,
     no_outputs, hold_full, ring_full, no_flow, no_controller, ttl_threshold, too_big, output_failed,
-    denied, rate_limited, release_failed, fragment_failed only in V4, device_queue, xdp_send_failed, xdp_redirect_failed,
+    denied, rate_limited, redundant, release_failed, fragment_failed only in V4, device_queue, xdp_send_failed, xdp_redirect_failed,
     malformed_message, off_link, pim_router, key_missing, key_unknown, key_mismatch, source_required,
     flow_limit, neighbor_limit, group_limit, source_limit, send_failed, map_write_failed,
     held_too_long only in V4,
@@ -199,6 +199,26 @@ fn rate_limited<A: Address>(scene: &Scene<A>) {
     scene.router().set_rules(&["max-rate = '1 kbit/s'"]);
     scene.forward(1000);
     scene.send(0, 1000);
+}
+
+fn redundant<A: Address>(scene: &Scene<A>) {
+    let lab = &scene.lab;
+    let (source, far) = (A::on_link(9, 9), lab.node("S").path());
+    lab.node("R1").ip(&format!(
+        "link add name twin type veth peer name twin netns {far}; {}",
+        addresses("twin", 8, 1)
+    ));
+    lab.node("S").ip("link set dev twin up");
+    scene.router().edit_config(|text| text + "[[interface]]\nname = 'twin'\nupstream = true\n");
+    scene.router().set("in", "upstream = true");
+    scene.router().set("out", &format!("static-groups = ['{}']", A::group(0)));
+    scene.router().set_rules(&["protect = 'standby'"]);
+    let twin = Wire::for_sending(lab.node("S"), "twin");
+    until("a second input", || {
+        scene.send_from(source, 0, 10);
+        twin.send(&frames::udp(source, A::group(0), 8, &[0; 10]));
+        (scene.router().drops("redundant") > 0).then_some(()).ok_or("none was counted")
+    });
 }
 
 fn no_outputs<A: Address>(scene: &Scene<A>) {

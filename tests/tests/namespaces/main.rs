@@ -67,6 +67,7 @@ mod packets;
 mod paper;
 mod path;
 mod pins;
+mod protection;
 mod providers;
 mod rates;
 mod recipes;

@@ -9,7 +9,8 @@ use ratatui::text::Line;
 use ratatui::widgets::{Block, Borders, RenderDirection, Row, Sparkline, Table};
 
 use super::model::{Flow, Model};
-use crate::cli::numbers::{duration, scaled};
+use crate::cli::numbers::{duration, milliseconds, scaled};
+use crate::control::InputRow;
 
 pub fn draw(frame: &mut Frame<'_>, model: &mut Model) {
     if frame.area().height < 10 {
@@ -122,6 +123,16 @@ fn draw_list(frame: &mut Frame<'_>, area: Rect, model: &mut Model) {
     frame.render_widget(Table::new(rows, widths), area);
 }
 
+fn input_in_words(input: &InputRow) -> String {
+    let lost = input.lost.map_or("?".into(), |lost| scaled(lost as f64));
+    let state = match input.skew_seconds {
+        _ if !input.working => ", SILENT".into(),
+        Some(skew) if skew > 0.0 => format!(", {} behind", milliseconds(skew)),
+        _ => String::new(),
+    };
+    format!("{} ({}, {lost} lost{state})", input.name, scaled(input.packets as f64))
+}
+
 fn draw_detail(frame: &mut Frame<'_>, area: Rect, flow: &Flow) {
     let row = &flow.row;
     let peak = flow.history.iter().copied().fold(0.0, f32::max);
@@ -135,10 +146,21 @@ fn draw_detail(frame: &mut Frame<'_>, area: Rect, flow: &Flow) {
         row.idle_seconds.map_or("-".into(), duration)
     ));
     let path = row.path_reason.as_ref().map(|reason| printable(&format!("on TC: {reason}")));
-    let heights = [Fill(1), Length(path.is_some().into()), Length(1), Length(1)];
-    let [history, reason, counts, outputs] = Layout::vertical(heights).areas(block.inner(area));
+    let heights = [
+        Fill(1),
+        Length(path.is_some().into()),
+        Length(row.protect.is_some().into()),
+        Length(1),
+        Length(1),
+    ];
+    let [history, reason, inputs, counts, outputs] =
+        Layout::vertical(heights).areas(block.inner(area));
     frame.render_widget(block, area);
     frame.render_widget(path.unwrap_or_default(), reason);
+    if let Some(mode) = &row.protect {
+        let words = Vec::from_iter(row.inputs.iter().map(input_in_words)).join(", ");
+        frame.render_widget(printable(&format!("{mode}: {words}")), inputs);
+    }
     let rates = flow.history.iter().map(|&rate| rate as u64);
     frame.render_widget(
         Sparkline::default().data(rates).direction(RenderDirection::RightToLeft).green(),
@@ -215,6 +237,9 @@ mod tests {
                 idle_seconds: Some(0.0),
                 sent: Default::default(),
                 stream: None,
+                protect: None,
+                inputs: Vec::new(),
+                shared_routers: None,
                 overheard_seconds: None,
             };
             model.update(start + Duration::from_secs(second), (1..=flows).map(row).collect());
@@ -270,6 +295,23 @@ mod tests {
         let lines = screen(&mut model, "", (80, 24));
         assert!(lines[0].ends_with("by bit/s neighbors lost: 3 on eth0"), "{lines:#?}");
         assert_eq!(lines[20], "on TC: eth0 receives on TC");
+    }
+
+    #[test]
+    fn a_protected_flows_inputs_are_shown() {
+        let mut model = model(1);
+        let input = |name: &str, lost, working| InputRow {
+            name: name.into(),
+            packets: 2000,
+            accepted: 1000,
+            lost: Some(lost),
+            skew_seconds: Some(0.0015),
+            working,
+        };
+        model.flows[0].row.protect = Some("merge".into());
+        model.flows[0].row.inputs = vec![input("eth0", 7, false), input("eth2", 0, true)];
+        let line = "merge: eth0 (2.00k, 7 lost, SILENT), eth2 (2.00k, 0 lost, 1.50ms behind)";
+        assert_eq!(screen(&mut model, "", (80, 24))[20], line);
     }
 
     /// Moves down, up and to the end, and reverses the order.

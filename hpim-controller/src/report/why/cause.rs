@@ -4,7 +4,7 @@ use crate::control::Finding;
 
 /// What is amiss even if the stream reaches somebody, the likeliest first. [`Situation::rank`] gives some
 /// findings another place than their own reason's.
-const FAULTS: [&str; 27] = [
+const FAULTS: [&str; 29] = [
     "link_local",
     "input_down",
     "no_route",
@@ -32,6 +32,8 @@ const FAULTS: [&str; 27] = [
     "ignored_on_an_output",
     "assert_lost",
     "asked_about",
+    "skew_exceeded",
+    "one_input",
 ];
 
 /// What may explain a stream that reaches nobody.

@@ -4,6 +4,7 @@ mod cause;
 mod finding;
 mod input;
 mod outputs;
+mod protection;
 mod service;
 mod silence;
 
@@ -92,7 +93,7 @@ fn explain<A: Address>(
         let outputs = outputs::about(view, router, &tree, flow.as_ref(), &details);
         let others =
             about_rejections(view, sg.group).chain(outputs).chain(about_idle_interfaces(view));
-        input.into_iter().chain(others).collect()
+        input.into_iter().chain(protection::about(view, router, &tree)).chain(others).collect()
     } else {
         vec![link_local()]
     };
