@@ -45,6 +45,28 @@ fn find_a_lossy_link(lab: &Lab) {
     lab.switch().nft("flush ruleset");
 }
 
+/// It leaves the link as it was, and R3 without rules.
+fn cut_a_protected_path(lab: &Lab) {
+    let group = Ipv4Addr::group(3);
+    let numbers = "monitor = 'sequence'; sequence = { offset = 0, width = 8 }";
+    lab["R3"].set_rules(&[format!("groups = ['{group}']; protect = 'merge'; {numbers}")]);
+    let mut receiver = lab.receiver("Receiver", group);
+    let stream = lab.sender("Source", group).stream();
+    let works = |input: usize| lab["R3"].flow(group)["inputs"][input]["working"].clone();
+    eventually(|| [0, 1].map(works), [true, true]);
+    let port = lab.switch_port("R2.to-r1");
+    lab.switch().ip(&format!("link set dev {port} nomaster"));
+    stream.let_pass(500);
+    lab.switch().ip(&format!("link set dev {port} master upper"));
+    eventually(|| works(0), true);
+    stream.let_pass(1000);
+    show(lab, &["R3"], &format!("show flows --group {group}"));
+    let sent = stream.stop();
+    receiver.expect(sent.clone());
+    println!("\n  Each of the {} packets has arrived, and none twice.", sent.count());
+    lab["R3"].set_rules(&[""; 0]);
+}
+
 pub fn run() {
     let (group, all) = (Ipv4Addr::group(1), ["R1", "R2", "R3"]);
     step("Three hpim routers start, each in a network namespace of its own.");
@@ -78,7 +100,14 @@ pub fn run() {
     );
     find_a_lossy_link(&lab);
 
-    step("The link from R2 to R3 fails. R3's next best route is the spare link.");
+    step(
+        "R3 protects a third stream, and draws it by both links. R1's link to R2 is cut for a while.",
+    );
+    cut_a_protected_path(&lab);
+
+    step(
+        "The link from R2 to R3 fails. The first stream is not protected, and R3's next best route is the spare link.",
+    );
     lab.node("R3").ip(&format!(
         "route add 10.1.1.0/24 via {} proto 11 metric 60",
         lab.address::<Ipv4Addr>("R1.to-r3")

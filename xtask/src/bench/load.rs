@@ -12,7 +12,7 @@ use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
 use nix::unistd::Pid;
 
 pub const GROUPS: u32 = 100;
-const BATCH: usize = 64;
+pub const BATCH: usize = 64;
 
 pub fn pin(thread: Pid, cpu: usize) {
     let mut set = CpuSet::new();
@@ -84,6 +84,18 @@ pub fn blast(wire: &Wire, frames: &[Vec<u8>], position: usize, duration: Duratio
         blast.refused += usize::from(sent < BATCH);
     }
     blast
+}
+
+/// Sends up to a batch, and waits while the router's queue is full.
+pub fn send_all(wire: &Wire, frames: &[Vec<u8>]) {
+    let slices = Vec::from_iter(frames.iter().map(|frame| [IoSlice::new(frame)]));
+    let (fd, mut headers) = (wire.socket.as_raw_fd(), MultiHeaders::<()>::preallocate(BATCH, None));
+    let (mut rest, began) = (&slices[..], Instant::now());
+    while !rest.is_empty() {
+        assert!(began.elapsed() < Duration::from_secs(5), "the router takes no more frames");
+        let sent = sendmmsg(fd, &mut headers, rest, [None; BATCH], [], MsgFlags::empty());
+        rest = &rest[sent.map_or(0, Iterator::count)..];
+    }
 }
 
 /// Sends each frame once, at no more than `rate` a second.

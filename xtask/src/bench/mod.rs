@@ -9,6 +9,7 @@ mod crowds;
 mod forwarding;
 pub mod instructions;
 mod load;
+mod protection;
 mod providers;
 mod rig;
 mod rules;
@@ -56,6 +57,8 @@ enum Part {
     Providers,
     /// What rules cost, and how well a limit holds
     Rules,
+    /// What a merge of two inputs costs
+    Protection,
     /// The longest turn of the controller's loop
     Turns,
     /// Many interfaces, with many trees, hosts or rules
@@ -131,6 +134,9 @@ pub fn run(options: &Options) -> Result<()> {
     }
     if is_wanted(Part::Rules) {
         save("rules.json", rules::run(options.rounds.into())?)?;
+    }
+    if is_wanted(Part::Protection) {
+        save("protection.json", protection::run(options.rounds.into())?)?;
     }
     if is_wanted(Part::Turns) {
         save("turns.json", turns::run(options.quick))?;

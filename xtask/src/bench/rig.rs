@@ -51,8 +51,8 @@ pub struct Rig {
     pub lab: Lab,
     pub hosts: Vec<String>,
     sinks: Sinks,
-    /// The kernel thread that does the router's work, unless the senders do it themselves.
-    thread: Option<Pid>,
+    /// The kernel threads that do the router's work, unless the senders do it themselves.
+    threads: Vec<Pid>,
     /// Each turn goes on with the flows where the last one ended.
     position: Cell<usize>,
     programs: Ebpf,
@@ -67,9 +67,29 @@ impl Rig {
         queues: usize,
         sinks: Sinks,
     ) -> Result<Self> {
+        Self::build::<A>("src: S R1.in;", contender, (outputs, queues), sinks)
+    }
+
+    /// The host `Twin` reaches the router by a second input, to which the sources' route leads too.
+    pub fn with_second_input<A: Address>(contender: Contender, outputs: usize) -> Result<Self> {
+        let inputs = "src: S R1.in; twin: Twin R1.twin;";
+        let mut rig = Self::build::<A>(inputs, contender, (outputs, 1), Sinks::Cheapest)?;
+        let (router, sources) = (rig.lab.node("R1"), load::sources::<A>());
+        router.set_gro("twin", true);
+        router.ip(&format!("route replace {sources} nexthop dev in nexthop dev twin"));
+        rig.threads.push(start_thread(&rig.lab, "twin")?);
+        Ok(rig)
+    }
+
+    fn build<A: Address>(
+        inputs: &str,
+        contender: Contender,
+        (outputs, queues): (usize, usize),
+        sinks: Sinks,
+    ) -> Result<Self> {
         let hosts: Vec<_> = (0..outputs).map(|n| format!("H{n}")).collect();
         let links: String = (0..outputs).map(|n| format!("l{n}: R1.out{n} H{n};")).collect();
-        let lab = Lab::new(&format!("src: S R1.in; {links}"), Datapath::Auto);
+        let lab = Lab::new(&format!("{inputs} {links}"), Datapath::Auto);
         let (router, output_names) =
             (lab.node("R1"), (0..outputs).map(|n| format!("out{n}")).collect::<Vec<_>>());
         for port in lab.topology.ports.iter().filter(|_| queues > 1) {
@@ -80,7 +100,9 @@ impl Rig {
                 "",
             );
         }
-        lab.node("S").set_checksum_offload("eth0", false);
+        for sender in lab.topology.hosts().filter(|host| !hosts.contains(&host.node)) {
+            lab.node(&sender.node).set_checksum_offload("eth0", false);
+        }
         router.set_gro("in", true);
         router.ip(&format!("route add {} dev in", load::sources::<A>()));
 
@@ -127,12 +149,12 @@ impl Rig {
             }
             Contender::Tc => start_hpim::<A>(&lab, "tc", &hosts),
         }
-        let thread = (queues == 1).then(|| start_thread(&lab)).transpose()?;
+        let threads = Vec::from_iter((queues == 1).then(|| start_thread(&lab, "in")).transpose()?);
         Ok(Self {
             contender,
             lab,
             hosts,
-            thread,
+            threads,
             position: Cell::new(0),
             programs,
             sinks,
@@ -173,7 +195,7 @@ impl Rig {
     }
 
     /// What has arrived at all sinks.
-    fn copies(&self) -> u64 {
+    pub fn copies(&self) -> u64 {
         if self.sinks == Sinks::Batches {
             let map = self
                 .programs
@@ -184,10 +206,15 @@ impl Rig {
         self.hosts.iter().map(|host| self.lab.node(host).received("eth0")).sum()
     }
 
-    fn cpu_nanoseconds(&self) -> f64 {
-        self.thread
-            .and_then(|thread| cpu_nanoseconds(format!("/proc/{thread}").as_ref()))
-            .unwrap_or(0.0)
+    pub fn cpu_nanoseconds(&self) -> f64 {
+        self.threads
+            .iter()
+            .filter_map(|thread| cpu_nanoseconds(format!("/proc/{thread}").as_ref()))
+            .sum()
+    }
+
+    pub fn wait_until_idle(&self) {
+        self.threads.iter().copied().for_each(wait_until_idle);
     }
 
     /// Gives a flow the time to be found heavy, after the pause in which the others had their turns.
@@ -200,14 +227,14 @@ impl Rig {
     pub fn measure(&self, frames: &[Vec<u8>], senders: usize, duration: Duration) -> Sample {
         let wires: Vec<_> = (0..senders).map(|_| self.wire()).collect();
         let (copies, cpu) = (self.copies(), self.cpu_nanoseconds());
-        let (position, thread) = (self.position.get(), self.thread);
+        let (position, routers) = (self.position.get(), &self.threads);
         let blasts: Vec<_> = std::thread::scope(|scope| {
             let send = |(cpu, wire)| {
                 scope.spawn(move || {
                     load::pin(Pid::from_raw(0), cpu);
                     let blast = load::blast(wire, frames, position, duration);
                     // What still waits in the receive queue is counted, so its time must be too.
-                    thread.into_iter().for_each(wait_until_idle);
+                    routers.iter().copied().for_each(wait_until_idle);
                     (blast, blast.began.elapsed())
                 })
             };
@@ -275,8 +302,8 @@ fn wait_until_idle(thread: Pid) {
     while is_running() && Instant::now() < end {}
 }
 
-/// Moves the work on the router's input into a kernel thread, on the router's CPU.
-fn start_thread(lab: &Lab) -> Result<Pid> {
+/// Moves the work on an input into a kernel thread, on the router's CPU.
+fn start_thread(lab: &Lab, input: &str) -> Result<Pid> {
     let threads = || -> Result<BTreeSet<i32>> {
         let ids = fs::read_dir("/proc")?
             .flatten()
@@ -284,12 +311,12 @@ fn start_thread(lab: &Lab) -> Result<Pid> {
         Ok(ids
             .filter(|id| {
                 fs::read_to_string(format!("/proc/{id}/comm"))
-                    .is_ok_and(|name| name.starts_with("napi/in-"))
+                    .is_ok_and(|name| name.starts_with(&format!("napi/{input}-")))
             })
             .collect())
     };
     let before = threads()?;
-    lab.node("R1").set_attribute("in", "threaded", "1");
+    lab.node("R1").set_attribute(input, "threaded", "1");
     let thread = Pid::from_raw(
         *threads()?.difference(&before).next().context("no NAPI thread has started")?,
     );
