@@ -16,8 +16,10 @@ const TEST_THREADS: &str = "--test-threads=6";
 /// These try the controller, not the kernel, and take very long under emulation. Naming them runs them.
 const NOT_EMULATED: [&str; 7] =
     ["cli::", "compatibility::", "paper::", "ospf::", "overload::", "metrics", "dissector"];
-/// An emulated CPU cannot send the 20,000 datagrams a second at which a flow counts as heavy.
-const TOO_FAST_TO_EMULATE: [&str; 2] = ["batches::a_heavy_flow", "batches::a_flow_that_would_not"];
+/// An emulated CPU cannot send the 20,000 datagrams a second at which a flow counts as heavy, nor get
+/// 13,000 between two twins.
+const TOO_FAST_TO_EMULATE: [&str; 3] =
+    ["13_000_packets_apart", "batches::a_heavy_flow", "batches::a_flow_that_would_not"];
 /// The tests that only an emulated machine can run.
 const DEVICE_TESTS: &str = "--test devices --test nics";
 /// Selecting the same packages each time gives their dependencies the same features, and one build.

@@ -54,7 +54,8 @@ pub fn why(
         situation.with_members = vec![asked.into()];
     }
     let cause = situation.likeliest(&findings);
-    let summary = service.filter(|_| cause.is_none());
+    let summary =
+        service.filter(|_| cause.is_none()).map(|it| it + &protection::in_brief(&findings));
     let cause = cause.or_else(|| cause::next_step(&findings));
     let (state, interface, healthy) =
         (state.to_string(), interface.map(Into::into), summary.is_some());

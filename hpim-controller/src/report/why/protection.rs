@@ -11,6 +11,12 @@ use crate::report::view::View;
 /// So many packets on each input without one twin are no accident.
 const MANY_PACKETS: u64 = 1000;
 
+/// What the line about a healthy flow goes on with.
+pub fn in_brief(findings: &[Finding]) -> String {
+    let told = findings.iter().filter(|it| ["protected", "shared_router"].contains(&&*it.reason));
+    told.map(|finding| format!("; {}", finding.text)).collect()
+}
+
 pub fn about<A: Address>(
     view: &View<'_>,
     router: &Router<A>,

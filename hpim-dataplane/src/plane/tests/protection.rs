@@ -78,6 +78,9 @@ fn merge_in_rounds(block: u32, lag: u32) {
     let frames = Vec::from_iter((0..blocks * block).map(|number| rtp(1, number)));
     let barrier = std::sync::Barrier::new(2);
     let bring = |program: &Xdp, input: InterfaceIndex, lag: u32| {
+        // Other tests must not hold a thread up for longer than a packet waits for its twin.
+        // SAFETY: the call takes no addresses, and changes only this thread.
+        unsafe { libc::nice(-20) };
         let (mut rng, mut fates) = (Rng::with_seed(input.0.into()), Vec::new());
         for round in 0..=blocks {
             barrier.wait();
