@@ -5,9 +5,9 @@ use hpim_ebpf_common::{DropReason, Fanout, ReportHeader, ReportKind, mark};
 use super::{Skb, detour, report};
 use crate::account::Fate;
 use crate::flow::{self, Known};
-use crate::maps::UNKNOWN;
+use crate::maps::{self, UNKNOWN};
 use crate::packet::Packet;
-use crate::protect::{self, Fingerprint};
+use crate::protect::{self, Fingerprint, Ticket};
 use crate::watch::Watchers;
 use crate::{limit, strays};
 
@@ -26,8 +26,9 @@ pub struct Arrival {
     pub fanout: u32,
     pub pauses: u32,
     pub goes_to_stack: u16,
-    pub is_monitored: u8,
-    pub is_protected: u8,
+    pub is_monitored: u16,
+    /// It is set when the packet gets as far as [`Self::passes_twin`].
+    pub ticket: Ticket,
 }
 
 #[inline(always)]
@@ -62,7 +63,7 @@ impl Arrival {
             pauses: 0,
             goes_to_stack: 0,
             is_monitored: 0,
-            is_protected: 0,
+            ticket: Ticket::NONE,
         }
     }
 
@@ -81,6 +82,8 @@ impl Arrival {
     }
 
     /// Notes the packet's fate. Returns false if a copy must come in for it instead.
+    ///
+    /// A protected flow's packet counts as redundant. If it [passes](Self::passes_twin), admit it again.
     #[inline(always)]
     pub fn admit<const ETHERNET: bool>(&mut self, skb: &Skb<ETHERNET>, packet: &Packet) -> bool {
         if !ETHERNET && !is_copy(self.mark) && skb.0.len() != packet.length {
@@ -102,6 +105,23 @@ impl Arrival {
         (self.fanout, self.goes_to_stack) = (flow.fanout_index, goes_to_stack.into());
         self.fate = self.accept(skb, packet, &flow);
         true
+    }
+
+    #[inline(always)]
+    pub fn passes_twin<const ETHERNET: bool>(
+        &mut self,
+        skb: &Skb<ETHERNET>,
+        packet: &Packet,
+    ) -> bool {
+        let mut print = Fingerprint::NONE;
+        if packet.may_hold_udp()
+            && self.segments == 1
+            && let Some(fanout) = maps::fanout(self.fanout)
+        {
+            skb.make_readable();
+            print = skb.fingerprint(&packet.key, skb.lengths(packet), fanout, self.ticket);
+        }
+        protect::passes(self.ticket, print, self.segments)
     }
 
     /// For a packet of an unknown flow.
@@ -157,18 +177,12 @@ impl Arrival {
             let sent = report::send(&UNKNOWN, &skb.0, offset, &self.report);
             return if sent { Fate::HELD } else { Fate::dropped(DropReason::RingFull) };
         }
-        if flow.ticket.is_protected() {
-            self.is_protected = 1;
-            let mut print = Fingerprint::NONE;
-            if packet.may_hold_udp() && segments == 1 {
-                skb.make_readable();
-                print = skb.fingerprint(&packet.key, skb.lengths(packet), flow.fanout, flow.ticket);
-            }
-            if !protect::passes(flow.ticket, print, self.segments) {
-                return Fate::dropped(DropReason::Redundant);
-            }
+        if flow.ticket.is_protected() && !self.ticket.is_protected() {
+            self.ticket = flow.ticket;
+            return Fate::dropped(DropReason::Redundant);
         }
-        (self.is_monitored, self.pauses) = (flow.fanout.monitor.get(), flow.entry.pauses.get());
+        (self.is_monitored, self.pauses) =
+            (flow.fanout.monitor.get().into(), flow.entry.pauses.get());
         let is_limited = flow.fanout.flags.get() & Fanout::LIMITED != 0;
         if is_limited && !limit::admits(record, flow.fanout, self.bytes(packet)) {
             record.refused.fetch_add(segments);

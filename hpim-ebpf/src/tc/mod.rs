@@ -58,7 +58,7 @@ pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
     GO_ON
 }
 
-/// Parsing, admitting, forwarding and watching follow each other, each in a frame of its own. So the
+/// Parsing, admitting, meeting a twin, forwarding and watching each have a frame of their own. So the
 /// stack of 512 bytes has to hold only the largest of them.
 #[inline(always)]
 pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
@@ -89,7 +89,10 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         return leave(marked);
     };
     let mut arrival = Arrival::new(skb, &packet, marked);
-    let [admit, forward] = if ETHERNET { [admit_eth, forward_eth] } else { [admit_ip, forward_ip] };
+    let [admit, passes_twin, forward] = match ETHERNET {
+        true => [admit_eth, passes_twin_eth, forward_eth],
+        false => [admit_ip, passes_twin_ip, forward_ip],
+    };
     // An Ethernet header cannot be taken off again, nor can the outer header that GRE leaves in
     // front. A copy comes back without that, and spares the original.
     if admit(skb.raw(), &packet, &mut arrival) == 0 {
@@ -97,6 +100,9 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
             count_drop(input, DropReason::OutputFailed);
         }
         return GO_ON;
+    }
+    if arrival.ticket.is_protected() && passes_twin(skb.raw(), &packet, &mut arrival) != 0 {
+        admit(skb.raw(), &packet, &mut arrival);
     }
     let mut verdict = leave(marked);
     if let Some(reason) = arrival.fate.drop_reason() {
@@ -110,7 +116,7 @@ pub fn ingress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         && let Some(fanout) = maps::fanout(arrival.fanout)
     {
         skb.make_readable();
-        let lengths = skb.lengths(&packet).of_protected(arrival.is_protected != 0);
+        let lengths = skb.lengths(&packet).of_protected(arrival.ticket.is_protected());
         skb.examine(&packet.key, lengths, fanout, arrival.pauses);
     }
     verdict
@@ -132,6 +138,8 @@ macro_rules! stages {
 stages! {
     admit_eth: Arrival::admit, true;
     admit_ip: Arrival::admit, false;
+    passes_twin_eth: Arrival::passes_twin, true;
+    passes_twin_ip: Arrival::passes_twin, false;
     forward_eth: replicate::forward, true;
     forward_ip: replicate::forward, false;
 }
