@@ -1,5 +1,6 @@
 //! What a merge costs, and whether it is exact at the rate of uncompressed HD video.
 
+use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
@@ -14,8 +15,7 @@ use super::{Summary, load};
 
 const OUTPUTS: usize = 4;
 const RATE: u32 = 260_000;
-/// 50 ms at that rate, in whole batches.
-const SKEW: usize = 13_056;
+const SKEW: Duration = Duration::from_millis(50);
 /// The numbers wrap once in each run.
 const RUN: usize = 1 << 17;
 const MONITOR: &str = "monitor = 'rtp'";
@@ -56,15 +56,24 @@ pub fn run(rounds: usize) -> Result<Value> {
         let speed = rig::ratio(&samples[0], &samples[1]).median;
         record("speed while one input brings the flow, over that without a merge", speed);
 
-        let runs = rig::race(&[MERGE, MONITOR], rounds, |rule| {
+        // Receiving each packet twice costs any router something, even if it drops the second at once.
+        let (twin, unjoined) = (rig.lab.address("Twin"), Ipv4Addr::group(load::GROUPS));
+        let unwanted = vec![frames::udp(twin, unjoined, 8, &payload(0)); RUN];
+        let cases = [(MERGE, &frames[..]), (MONITOR, &unwanted[..]), (MONITOR, &[])];
+        let runs = rig::race(&cases, rounds, |(rule, twins)| {
+            load::send_all(&twin_wire(&rig), &unwanted[..2]);
             prepare(rule);
-            send_paced(&rig, &frames, *rule == MERGE)
+            send_paced(&rig, &frames, twins)
         });
-        let cost = |(merged, plain): (&Run, &Run)| {
-            plain.nanoseconds_per_packet / merged.nanoseconds_per_packet
+        let over = |others: &[Run]| {
+            let pairs = runs[0].iter().zip(others);
+            Summary::of(pairs.map(|(merged, other)| {
+                other.nanoseconds_per_packet / merged.nanoseconds_per_packet
+            }))
+            .median
         };
-        let speed = Summary::of(runs[0].iter().zip(&runs[1]).map(cost)).median;
-        record("the same by CPU time, with both inputs on one core", speed);
+        record("with both inputs on one core, over dropping the second's packets", over(&runs[1]));
+        record("the same over a flow that has one input", over(&runs[2]));
         record(
             "thousands of packets a second on each",
             Summary::of(runs[0].iter().map(|it| it.rate / 1e3)).median,
@@ -77,23 +86,34 @@ pub fn run(rounds: usize) -> Result<Value> {
     Ok(results.into())
 }
 
-/// Sends each frame at [`RATE`], and if it `has_twin`, again by the second input [`SKEW`] frames later.
-fn send_paced(rig: &Rig, frames: &[Vec<u8>], has_twin: bool) -> Run {
-    let (first, second) = (rig.wire(), Wire::for_sending(rig.lab.node("Twin"), "eth0"));
-    second.bypass_qdisc();
+fn twin_wire(rig: &Rig) -> Wire {
+    let wire = Wire::for_sending(rig.lab.node("Twin"), "eth0");
+    wire.bypass_qdisc();
+    wire
+}
+
+/// Sends the frames at up to [`RATE`], and by the second input each one's twin [`SKEW`] later.
+fn send_paced(rig: &Rig, frames: &[Vec<u8>], twins: &[Vec<u8>]) -> Run {
+    let (first, second) = (rig.wire(), twin_wire(rig));
     let (copies, cpu, began) = (rig.copies(), rig.cpu_nanoseconds(), Instant::now());
     let send = || {
         load::pin(Pid::from_raw(0), SENDER_CPU);
-        let batch = |start: usize| frames.get(start..start + load::BATCH).unwrap_or_default();
-        for start in (0..frames.len() + SKEW).step_by(load::BATCH) {
-            while began.elapsed() < Duration::from_secs(start as u64) / RATE {}
-            load::send_all(&first, batch(start));
-            let twins = start.checked_sub(SKEW).filter(|_| has_twin);
-            load::send_all(&second, twins.map(batch).unwrap_or_default());
+        let (mut twins, mut waiting) = (twins.chunks(load::BATCH), VecDeque::new());
+        let (mut batches, mut sent) = (frames.chunks(load::BATCH), 0);
+        while batches.len() > 0 || !waiting.is_empty() {
+            if let Some((_, batch)) = waiting.pop_front_if(|(due, _)| *due <= began.elapsed()) {
+                load::send_all(&second, batch);
+            } else if began.elapsed() >= Duration::from_secs(sent) / RATE
+                && let Some(batch) = batches.next()
+            {
+                load::send_all(&first, batch);
+                waiting.extend(twins.next().map(|batch| (began.elapsed() + SKEW, batch)));
+                sent += batch.len() as u64;
+            }
         }
     };
     std::thread::scope(|scope| _ = scope.spawn(send));
-    let rate = (frames.len() + SKEW) as f64 / began.elapsed().as_secs_f64();
+    let rate = frames.len() as f64 / began.elapsed().saturating_sub(SKEW).as_secs_f64();
     rig.wait_until_idle();
     Run {
         nanoseconds_per_packet: (rig.cpu_nanoseconds() - cpu) / frames.len() as f64,
