@@ -59,9 +59,13 @@ pub fn run(rounds: usize) -> Result<Value> {
         // Receiving each packet twice costs any router something, even if it drops the second at once.
         let (twin, unjoined) = (rig.lab.address("Twin"), Ipv4Addr::group(load::GROUPS));
         let unwanted = vec![frames::udp(twin, unjoined, 8, &payload(0)); RUN];
+        let path = || {
+            load::send_all(&twin_wire(&rig), &unwanted[..1]);
+            rig.lab["R1"].flow(unjoined)["path"].clone()
+        };
+        eventually(path, if contender.is_xdp() { "xdp" } else { "tc" });
         let cases = [(MERGE, &frames[..]), (MONITOR, &unwanted[..]), (MONITOR, &[])];
         let runs = rig::race(&cases, rounds, |(rule, twins)| {
-            load::send_all(&twin_wire(&rig), &unwanted[..2]);
             prepare(rule);
             send_paced(&rig, &frames, twins)
         });
