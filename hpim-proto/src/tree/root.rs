@@ -133,7 +133,8 @@ impl<A: Address> Chooser<'_, A> {
         let backups = if spares.len() > 1 { rib.backups(sg.source) } else { Default::default() };
         spares.sort_by_key(|&root| {
             let rank = backups.iter().position(|&id| id == root.interface).unwrap_or(usize::MAX);
-            (!self.has_parent(root), rank, self.offer(root))
+            // A rank that followed the packets would change with each, and begin the look anew.
+            (!self.is_believable(root), rank, self.offer(root))
         });
         spares
     }
@@ -202,22 +203,26 @@ impl<A: Address> Chooser<'_, A> {
         self.offer(root).is_some_and(|rpc| rpc < Rpc::IN_DOUBT)
     }
 
+    pub fn has_parent(&self, root: Root<A>) -> bool {
+        let Memory { unfed_since, watch, lift, .. } = self.memory;
+        let delivers = match self.input == Some(root.interface) {
+            true => watch.has_data,
+            false => unfed_since.is_some() && watch.has_arrived(root.interface),
+        };
+        let needs_lift = self.offer(root) >= Some(root.cost);
+        self.is_believable(root) && !(lift.is_held_down() && needs_lift && !delivers)
+    }
+
     /// Whether the best offer there can be believed. One that stems from ours would keep a tree
     /// alive without its source, and be no way to the flow.
-    pub fn has_parent(&self, root: Root<A>) -> bool {
-        let (Memory { past, unfed_since, watch, lift, .. }, input) = (self.memory, self.input);
-        let Some((link, best)) = self.link(root).and_then(|link| Some((link, link.best()?))) else {
+    fn is_believable(&self, root: Root<A>) -> bool {
+        let Memory { past, unfed_since, watch, .. } = self.memory;
+        let link = self.link(root).filter(|_| !root.is_originator());
+        let Some((link, best)) = link.and_then(|link| Some((link, link.best()?))) else {
             return false;
         };
-        let delivers = match input == Some(link.id) {
-            true => watch.has_data,
-            false => unfed_since.is_some() && watch.has_arrived(link.id),
-        };
-        if root.is_originator() || (lift.is_held_down() && best.rpc >= root.cost && !delivers) {
-            return false;
-        }
         let is_feasible = past.is_some_and(|past| best.rpc < past.rpc);
-        let is_proven = input == Some(link.id) && unfed_since.is_some() && delivers;
+        let is_proven = self.input == Some(link.id) && unfed_since.is_some() && watch.has_data;
         let here = past.filter(|past| past.input == link.id);
         let keeps_parent = here.is_some_and(|past| link.offer_of(past.parent).is_some());
         let is_named = |hop: Option<A>| link.offer_of(hop).is_some() || best.rpc < root.cost;

@@ -10,6 +10,7 @@ use super::memory::Memory;
 use super::root::{Choice, Chooser};
 use super::survey::{Root, Survey};
 use crate::base::{Address, Forwarding, InterfaceId, Rpc};
+use crate::interface::Stance;
 
 impl<A: Address> Chooser<'_, A> {
     /// For a flow whose first input has failed. The forwarding plane has it by the second already.
@@ -21,7 +22,9 @@ impl<A: Address> Chooser<'_, A> {
     }
 
     fn may_be_second(&self, root: Root<A>, own: Rpc) -> bool {
-        root.is_originator() || self.offer(root).is_some_and(|rpc| rpc < own.min(Rpc::DRAINED))
+        // Any offer is below a doubt. But its packets would end the doubt, and so the second input.
+        let is_feasible = |rpc| rpc < own.min(Rpc::DRAINED) && own < Rpc::IN_DOUBT;
+        root.is_originator() || self.offer(root).is_some_and(is_feasible)
     }
 }
 
@@ -56,7 +59,12 @@ impl<A: Address> Outcome<A> {
         });
         let shared = |id| survey.shared_routers.get(&(survey.sg.source, id)).copied();
         let rank = |&id: &InterfaceId| (shared(id).unwrap_or(usize::MAX), Some(id) != before);
-        let best = self.second_inputs(survey, memory).into_iter().min_by_key(rank);
+        // Where we overlap without a warning, a new one might lie below both forwarders.
+        let is_contested = self.branches.iter().zip(&survey.links).any(|(branch, link)| {
+            branch.forwarding && link.has_stance(&[Stance::Claims, Stance::Warns, Stance::Overlaps])
+        });
+        let all = self.second_inputs(survey, memory).into_iter();
+        let best = all.filter(|&id| !is_contested || Some(id) == before).min_by_key(rank);
         memory.second_input =
             if memory.stand_in().is_some() { awaited.or(best) } else { best.or(awaited) };
         let mut links = self.branches.iter_mut().zip(&survey.links);

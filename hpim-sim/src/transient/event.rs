@@ -153,7 +153,9 @@ impl<A: Address> Run<A> {
                 script.then_at(router, |network, router| network.set_drained(router, true));
                 script.wait(self.draw_time(8000));
                 script.then_at(router, |network, router| network.set_drained(router, false));
-                Budget { doubled: 2 * HANDOVER, ..CHANGE }
+                // A router without the extensions stops at once when it loses a link, even for a moment.
+                let outage = u32::from(!self.case.hardships.plain.is_empty()) * SETTLING;
+                Budget { outage, doubled: 3 * HANDOVER, ..CHANGE }
             }
         }
     }
