@@ -61,6 +61,7 @@ mod pins;
 mod plan;
 mod plane;
 mod program_log;
+mod protection_id;
 mod protections;
 mod report;
 mod requests;

@@ -111,11 +111,14 @@ impl Disjointness {
         let Some((first, Path::Found(Some(main)))) = paths.next() else { return };
         let known = |second| self.found.between(sg.source, [first, second]);
         let shared = BTreeMap::from_iter(paths.filter_map(|(second, path)| {
-            let Path::Found(Some(hops)) = path else {
-                return Some(([first, second], known(second)?.to_vec()));
+            let is_shared = |hop: &HopRow| main.iter().any(|it| is_same(it, hop));
+            let names = match path {
+                Path::Found(Some(hops)) => {
+                    hops.into_iter().filter(is_shared).map(|it| it.router).collect()
+                }
+                _ => known(second)?.to_vec(),
             };
-            let common = hops.into_iter().filter(|hop| main.iter().any(|it| is_same(it, hop)));
-            Some(([first, second], Vec::from_iter(common.map(|hop| hop.router))))
+            Some(([first, second], names))
         }));
         let counts = Vec::from_iter(shared.iter().map(|(&[_, id], names)| (id, names.len())));
         let in_use = self.asked.get(&sg.source).and_then(|(inputs, _)| inputs.get(1).copied());

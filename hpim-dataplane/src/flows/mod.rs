@@ -24,7 +24,7 @@ use crate::address::{address_of, words_of};
 use crate::fanout_id::FanoutId;
 use crate::flow::{ControlWord, FlowSpec, SourceGroup};
 use crate::index_pool::IndexPool;
-use crate::protections::ProtectionId;
+use crate::protection_id::ProtectionId;
 use crate::report::{Arrival, Report};
 
 /// For so long after a flow is installed, held packets may still be on their way back.

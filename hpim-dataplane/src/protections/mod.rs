@@ -1,5 +1,6 @@
 //! The records of protected flows: each input's fanout, and what the programs have counted there.
 
+mod legs;
 mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,6 +13,7 @@ use aya::Ebpf;
 use bytemuck::Zeroable;
 use hpim_ebpf_common::{Leg, ProtectionPlan, ProtectionRecord};
 use hpim_linux::InterfaceIndex;
+use legs::{input_of, legs};
 use status::Losses;
 pub use status::{InputStatus, ProtectionStatus};
 
@@ -22,12 +24,9 @@ use crate::flows::Flows;
 use crate::index_pool::IndexPool;
 use crate::interfaces::AttachedInterfaces;
 use crate::mapped_array::MappedArray;
+use crate::protection_id::ProtectionId;
 use crate::report::Report;
 use crate::{object, sys};
-
-/// A record's place in the array. It is never zero.
-#[derive(Clone, Copy, Debug)]
-pub struct ProtectionId(pub u32);
 
 struct Entry {
     id: ProtectionId,
@@ -44,19 +43,6 @@ pub struct Protections {
 
 fn ticks_now() -> u64 {
     ProtectionRecord::ticks(sys::monotonic_time().as_nanos() as u64)
-}
-
-/// The number, the fanout and the counts of each leg that is present, the preferred one first.
-fn legs(record: &ProtectionRecord) -> impl Iterator<Item = (usize, FanoutId, &Leg)> {
-    let (plan, first) = (record.plan, record.plan.preferred());
-    let present = [first, first ^ 1].into_iter().filter(move |&leg| plan.has_leg(leg));
-    present.filter_map(move |leg| {
-        Some((leg, FanoutId((*plan.fanouts.get(leg)?).into()), record.legs.get(leg)?))
-    })
-}
-
-fn input_of(leg: &Leg) -> InterfaceIndex {
-    InterfaceIndex(leg.interface as u32)
 }
 
 impl Protections {

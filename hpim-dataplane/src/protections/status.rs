@@ -5,7 +5,7 @@ use std::time::Duration;
 use hpim_ebpf_common::{Leg, ProtectionRecord};
 use hpim_linux::InterfaceIndex;
 
-use super::{input_of, legs};
+use super::legs::{input_of, legs};
 
 /// A flow runs if it has had a packet within so many ticks, about 2 s.
 const RECENT: u64 = 2_000_000;

@@ -3,18 +3,11 @@
 //! A drained router advertises [`Rpc::DRAINED`], and lifting carries that to all below it. So a
 //! better offer is a way round it, once the news has had time to get everywhere.
 
+use super::memory::WayOut;
 use super::periods::PATIENCE;
 use super::root::{Choice, Chooser};
 use super::survey::{Root, Way};
-use crate::base::{Address, Instant, InterfaceId, Rpc};
-
-/// A link with an offer that does not stem from a drained router.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct WayOut {
-    pub interface: InterfaceId,
-    /// Until then the offer may be an old one, or the link still be changing hands.
-    pub ripe_at: Instant,
-}
+use crate::base::{Address, Rpc};
 
 impl<A: Address> Chooser<'_, A> {
     /// Whether the router that would send the flow there is drained, or below one that is.

@@ -1,7 +1,6 @@
 //! The part of a tree's state that depends on its past, and so cannot be derived.
 
 use super::doubt::Doubt;
-use super::drain::WayOut;
 use super::handover::Handover;
 use super::lift::Lift;
 use super::periods::PATIENCE;
@@ -16,6 +15,14 @@ pub struct Past<A> {
     pub parent: Option<A>,
     /// What we advertised. A neighbor that has the flow from us offers more.
     pub rpc: Rpc,
+}
+
+/// A link with an offer that does not stem from a drained router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct WayOut {
+    pub interface: InterfaceId,
+    /// Until then the offer may be an old one, or the link still be changing hands.
+    pub ripe_at: Instant,
 }
 
 /// What the forwarding plane was doing when this router restarted. Each part stands in until its

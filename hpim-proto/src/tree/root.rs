@@ -1,7 +1,6 @@
 //! Choosing the input: the route's while that delivers, and otherwise any that does.
 
-use super::drain::WayOut;
-use super::memory::Memory;
+use super::memory::{Memory, WayOut};
 use super::periods::PATIENCE;
 use super::survey::{Root, Survey, Way};
 use crate::base::{Address, Detour, InterfaceId, Rpc};

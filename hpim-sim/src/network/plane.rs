@@ -11,6 +11,8 @@ const STRAYS: u8 = 7;
 const READING: Duration = Duration::from_millis(250);
 const SILENCE: Duration = Duration::from_secs(1);
 
+type Spec = (Forwarding, Treatment);
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Plane<A> {
     flows: BTreeMap<Sg<A>, Entry>,
@@ -64,10 +66,7 @@ impl<A: Address> Plane<A> {
     }
 
     /// The flows as a new controller finds them, each with its last wrong input.
-    pub fn take_over(
-        &mut self,
-        now: Instant,
-    ) -> Vec<(Sg<A>, (Forwarding, Treatment), Option<InterfaceId>)> {
+    pub fn take_over(&mut self, now: Instant) -> Vec<(Sg<A>, Spec, Option<InterfaceId>)> {
         let stored = |(&sg, entry): (&Sg<A>, &mut Entry)| {
             for (is_elsewhere, reading) in [false, true].into_iter().zip(&mut entry.readings) {
                 *reading =

@@ -18,13 +18,15 @@ const RATE: u32 = 260_000;
 const SKEW: Duration = Duration::from_millis(50);
 /// The numbers wrap once in each run.
 const RUN: usize = 1 << 17;
+/// The forwarding plane allows 0.1 s beyond `max-skew`, of which a full queue takes some.
+const STALL: Duration = Duration::from_millis(80);
 const MONITOR: &str = "monitor = 'rtp'";
 const MERGE: &str = "monitor = 'rtp'; protect = 'merge'; max-skew = '50ms'";
 
 struct Run {
     nanoseconds_per_packet: f64,
-    /// Copies too many or too few.
-    miscounted: u64,
+    /// Packets too many or too few. None if the machine stalled for so long that twins were missed.
+    miscounted: Option<u64>,
     rate: f64,
 }
 
@@ -82,10 +84,12 @@ pub fn run(rounds: usize) -> Result<Value> {
             "thousands of packets a second on each",
             Summary::of(runs[0].iter().map(|it| it.rate / 1e3)).median,
         );
+        let counts = Vec::from_iter(runs[0].iter().filter_map(|it| it.miscounted));
         record(
-            "copies lost or doubled",
-            runs[0].iter().map(|it| it.miscounted).sum::<u64>() as f64,
+            "millions of packets merged without a stall of the machine",
+            (counts.len() * RUN) as f64 / 1e6,
         );
+        record("of those, lost or doubled", counts.iter().sum::<u64>() as f64);
     }
     Ok(results.into())
 }
@@ -99,19 +103,22 @@ fn twin_wire(rig: &Rig) -> Wire {
 /// Sends the frames at up to [`RATE`], and by the second input each one's twin [`SKEW`] later.
 fn send_paced(rig: &Rig, frames: &[Vec<u8>], twins: &[Vec<u8>]) -> Run {
     let (first, second) = (rig.wire(), twin_wire(rig));
-    let (copies, cpu, began) = (rig.copies(), rig.cpu_nanoseconds(), Instant::now());
+    let accepted = || rig.lab["R1"].flow(Ipv4Addr::group(0))["packets"].as_u64().unwrap_or(0);
+    let mut has_stalled = false;
+    let (before, cpu, began) = (accepted(), rig.cpu_nanoseconds(), Instant::now());
     let send = || {
         load::pin(Pid::from_raw(0), SENDER_CPU);
         let (mut twins, mut waiting) = (twins.chunks(load::BATCH), VecDeque::new());
         let (mut batches, mut sent) = (frames.chunks(load::BATCH), 0);
         while batches.len() > 0 || !waiting.is_empty() {
-            if let Some((_, batch)) = waiting.pop_front_if(|(due, _)| *due <= began.elapsed()) {
+            if let Some((due, batch)) = waiting.pop_front_if(|(due, _)| *due <= began.elapsed()) {
                 load::send_all(&second, batch);
+                has_stalled |= began.elapsed() > due + STALL;
             } else if began.elapsed() >= Duration::from_secs(sent) / RATE
                 && let Some(batch) = batches.next()
             {
-                load::send_all(&first, batch);
                 waiting.extend(twins.next().map(|batch| (began.elapsed() + SKEW, batch)));
+                load::send_all(&first, batch);
                 sent += batch.len() as u64;
             }
         }
@@ -121,7 +128,7 @@ fn send_paced(rig: &Rig, frames: &[Vec<u8>], twins: &[Vec<u8>]) -> Run {
     rig.wait_until_idle();
     Run {
         nanoseconds_per_packet: (rig.cpu_nanoseconds() - cpu) / frames.len() as f64,
-        miscounted: (rig.copies() - copies).abs_diff((frames.len() * OUTPUTS) as u64),
+        miscounted: (!has_stalled).then(|| (accepted() - before).abs_diff(frames.len() as u64)),
         rate,
     }
 }

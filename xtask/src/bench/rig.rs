@@ -195,7 +195,7 @@ impl Rig {
     }
 
     /// What has arrived at all sinks.
-    pub fn copies(&self) -> u64 {
+    fn copies(&self) -> u64 {
         if self.sinks == Sinks::Batches {
             let map = self
                 .programs
