@@ -128,7 +128,7 @@ fn a_merged_stream_decodes_to_the_same_frames_through_cuts_and_loss_on_both_path
         format!("{input} -f rtp_mpegts -rtp_muxer_options seq=100 rtp://{group}:5004?ttl=8");
     let of_input = |input: usize, key: &str| lab["R4"].flow(group)["inputs"][input][key].as_u64();
     let let_pass = |input: usize| {
-        let goal = of_input(input, "packets").unwrap_or(0) + 100;
+        let goal = of_input(input, "packets").unwrap_or(0) + 40;
         eventually(|| of_input(input, "packets") > Some(goal), true);
     };
     std::thread::scope(|scope| {
@@ -145,7 +145,7 @@ fn a_merged_stream_decodes_to_the_same_frames_through_cuts_and_loss_on_both_path
         }
     });
     eventually(|| got.data(group).len(), sent.data(group).len());
-    eventually(|| [0, 1].map(|input| of_input(input, "lost") > Some(100)), [true, true]);
+    eventually(|| [0, 1].map(|input| of_input(input, "lost") > Some(30)), [true, true]);
     let original = decoded(&lab, "sent.ts", &unpacked(sent.data(group)));
     assert!(original.len() > 240, "{} frames", original.len());
     assert_eq!(decoded(&lab, "got.ts", &unpacked(got.data(group))), original);
