@@ -27,7 +27,8 @@ macro_rules! with_release {
                 a_new_router_works_between_old_ones,
                 an_old_router_works_between_new_ones,
                 an_old_router_wins_the_assert,
-                a_new_router_wins_the_assert
+                a_new_router_wins_the_assert,
+                only_the_protecting_router_must_be_new
                 $(, $further)*
             );
 
@@ -298,4 +299,25 @@ fn the_list_of_promises_is_the_releases_own(release: Release) {
         kept == promises::of(release),
         "tests/released/{release}/promises.txt should be:\n{lines}"
     );
+}
+
+fn only_the_protecting_router_must_be_new<A: Address>(release: Release) {
+    let topology = "src: S R1.in; l12: R1.left R2.in; l13: R1.right R3.in;
+        l24: R2.out R4.left X; l34: R3.out R4.right=20 Y; lan: R4.out H";
+    let (lab, group) = (network(release, topology, Auto, &["R1", "R2", "R3"]), A::group(0));
+    let numbers = "monitor = 'sequence'; sequence = { offset = 0, width = 8 }";
+    lab["R4"].set_rules(&[format!("protect = 'merge'; max-skew = '1s'; {numbers}")]);
+    lab.start();
+    let mut receiver = lab.receiver("H", group);
+    let stream = lab.sender("S", group).stream();
+    let working = || [0, 1].map(|input| lab["R4"].flow(group)["inputs"][input]["working"].clone());
+    for (port, link, left) in [("R2.out", "l24", [false, true]), ("R3.out", "l34", [true, false])] {
+        eventually(working, [true, true]);
+        let port = lab.switch_port(port);
+        lab.switch().ip(&format!("link set dev {port} nomaster"));
+        eventually(working, left);
+        lab.switch().ip(&format!("link set dev {port} master {link}"));
+    }
+    receiver.expect(stream.stop());
+    expect_all_understood(&lab);
 }

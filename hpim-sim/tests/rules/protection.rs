@@ -79,6 +79,7 @@ fn a_second_provider_is_joined_for_a_named_source<A: Address>() {
     network.protect("R1", Protect::Standby);
     assert_eq!(stream(&mut network, secs(2)), Tally::default());
     assert_eq!(heard(&network, "R9.b"), [(A::group(0), false, vec![source])]);
+    assert_eq!(second(&network, "R1").as_deref(), Some("up2"));
     for (port, works) in [("R1.up1", false), ("R1.up1", true), ("R1.up2", false), ("R1.up2", true)]
     {
         network.set_up(port, works);
