@@ -32,6 +32,8 @@ pub struct MonitorState {
     pub continuity: Continuity,
     /// 1 while a CPU is checking a datagram of a flow that has two inputs.
     pub is_busy: u64,
+    /// The numbers that the other CPU has passed meanwhile, and the counts lack so far.
+    pub out_of_turn: u64,
 }
 
 /// All that the controller reads of a stream.

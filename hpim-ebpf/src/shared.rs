@@ -116,7 +116,7 @@ twins! {
     OutputDrops { packets: Shared<u64>, time: Shared<u64>, reason: Shared<u64> }
     StreamKey { flow: [Shared<u64>; 4], tag: Shared<u64> }
     MonitorEntry { state: MonitorState, key: StreamKey, claims: Shared<u64> }
-    MonitorState { summary: StreamSummary, numbers: Numbers, continuity: Continuity, is_busy: Shared<u64> }
+    MonitorState { summary: StreamSummary, numbers: Numbers, continuity: Continuity, is_busy: Shared<u64>, out_of_turn: Shared<u64> }
     StreamSummary { counts: StreamCounts, pace: Pace }
     StreamCounts {
         checked: Shared<u64>,

@@ -3,6 +3,7 @@
 use hpim_ebpf_common::{Numbering, StreamKey};
 
 use super::numbers::{self, Numbered};
+use super::turn::pass_out_of_turn;
 use super::{Datagram, Reader, mpeg_ts};
 use crate::shared::MonitorState;
 
@@ -20,13 +21,17 @@ pub fn check<R: Reader>(
     numbering: u64,
 ) {
     let is_read = match datagram.monitor() {
+        StreamKey::MPEG_TS if datagram.is_out_of_turn() => pass_out_of_turn(stream, 1),
         StreamKey::MPEG_TS => mpeg_ts::check(reader, stream, datagram),
         _ => read_number(
             &reader,
             datagram,
             numbering,
             #[inline(always)]
-            |it| numbers::judge(stream, it).is_judged(),
+            |it| match datagram.is_out_of_turn() {
+                true => pass_out_of_turn(stream, it.count),
+                false => numbers::judge(stream, it).is_judged(),
+            },
         ),
     };
     if !is_read {

@@ -78,6 +78,7 @@ impl Datagram {
     const IS_FRAGMENT: u64 = 1 << 56;
     const IS_AFTER_PAUSE: u64 = 1 << 57;
     const IS_PROTECTED: u64 = 1 << 58;
+    const IS_OUT_OF_TURN: u64 = 1 << 59;
 
     pub fn of(monitor: u8) -> Self {
         Self(u64::from(monitor) << 48)
@@ -87,6 +88,15 @@ impl Datagram {
         Self(self.0 | (u64::from(is_fragment) * Self::IS_FRAGMENT) | u64::from(source_port) << 32)
     }
 
+    pub fn out_of_turn(self) -> Self {
+        Self(self.0 | Self::IS_OUT_OF_TURN)
+    }
+
+    pub fn is_out_of_turn(self) -> bool {
+        self.0 & Self::IS_OUT_OF_TURN != 0
+    }
+
+    /// Its flow has two inputs, and this CPU has its stream's turn.
     pub fn protected(self) -> Self {
         Self(self.0 | Self::IS_PROTECTED)
     }

@@ -71,7 +71,10 @@ fn arrive(
     *datagram = datagram.sent_from((ports >> 16) as u16, !is_whole).at(first, length);
     let stream = look_up(flow, ports as u16, datagram.monitor())?;
     if lengths.is_protected() {
-        take_turn(stream);
+        if take_turn(stream, datagram.monitor().into()) == 0 {
+            *datagram = datagram.out_of_turn();
+            return Some(stream);
+        }
         *datagram = datagram.protected();
     }
     match pace::note(&stream.summary.pace, end, pauses) {

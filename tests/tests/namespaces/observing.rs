@@ -123,9 +123,10 @@ fn metrics_are_off_until_configured_capped_and_accepted_by_promtool() {
 
     let alerts = workspace().join("deploy/prometheus");
     let rules = fs::read_to_string(alerts.join("alerts.yml")).unwrap();
-    for name in
-        rules.split(|c: char| c != '_' && !c.is_alphanumeric()).filter(|it| it.starts_with("hpim_"))
-    {
+    // Only a protected flow has these, so its tests look for them.
+    let elsewhere = ["hpim_flow_working_inputs", "hpim_flow_shared_routers"];
+    let words = rules.split(|c: char| c != '_' && !c.is_alphanumeric());
+    for name in words.filter(|it| it.starts_with("hpim_") && !elsewhere.contains(it)) {
         assert!(text.contains(&format!("# TYPE {name} ")), "there is no metric {name}");
     }
     let cases = alerts.join("alerts-test.yml");

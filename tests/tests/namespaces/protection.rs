@@ -63,6 +63,7 @@ fn wait_for_event(router: &Router, end: &str) {
 fn a_merge_loses_nothing_in_any_cut<A: Address>(path: Datapath) {
     let (lab, mut flow) = protected::<A>(path, "merge");
     let router = &lab["R4"];
+    eventually(|| router.metric("hpim_flow_shared_routers"), Some(1.0));
     for (port, working) in [("R2.out", [false, true]), ("R3.out", [true, false])] {
         let silent_cut = damage(&mut flow, |_| {
             cut(&lab, port);
