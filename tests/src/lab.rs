@@ -133,6 +133,16 @@ impl Lab {
         format!("p{}", self.topology.port(port).id.0)
     }
 
+    /// Takes a port out of its switch, which leaves it its carrier.
+    pub fn cut(&self, port: &str) {
+        self.switch().ip(&format!("link set dev {} nomaster", self.switch_port(port)));
+    }
+
+    pub fn mend(&self, port: &str) {
+        let link = &self.topology.port(port).link;
+        self.switch().ip(&format!("link set dev {} master {link}", self.switch_port(port)));
+    }
+
     /// The emulated cable at a router's port.
     pub fn cable(&self, port: &str) -> &Cable {
         &self.cables[port]

@@ -56,6 +56,9 @@ impl Sender {
         set_option(&self.socket, level, name, value);
     }
 
+    /// The keys of a rule that follows the numbers in [`Self::payload`].
+    pub const MONITOR: &str = "monitor = 'sequence'; sequence = { offset = 0, width = 8 }";
+
     /// The number, and then bytes that depend on it.
     pub fn payload(number: u64, size: usize) -> Vec<u8> {
         number

@@ -305,18 +305,16 @@ fn only_the_protecting_router_must_be_new<A: Address>(release: Release) {
     let topology = "src: S R1.in; l12: R1.left R2.in; l13: R1.right R3.in;
         l24: R2.out R4.left X; l34: R3.out R4.right=20 Y; lan: R4.out H";
     let (lab, group) = (network(release, topology, Auto, &["R1", "R2", "R3"]), A::group(0));
-    let numbers = "monitor = 'sequence'; sequence = { offset = 0, width = 8 }";
-    lab["R4"].set_rules(&[format!("protect = 'merge'; max-skew = '1s'; {numbers}")]);
+    lab["R4"].set_rules(&[format!("protect = 'merge'; max-skew = '1s'; {}", Sender::MONITOR)]);
     lab.start();
     let mut receiver = lab.receiver("H", group);
     let stream = lab.sender("S", group).stream();
     let working = || [0, 1].map(|input| lab["R4"].flow(group)["inputs"][input]["working"].clone());
-    for (port, link, left) in [("R2.out", "l24", [false, true]), ("R3.out", "l34", [true, false])] {
+    for (port, left) in [("R2.out", [false, true]), ("R3.out", [true, false])] {
         eventually(working, [true, true]);
-        let port = lab.switch_port(port);
-        lab.switch().ip(&format!("link set dev {port} nomaster"));
+        lab.cut(port);
         eventually(working, left);
-        lab.switch().ip(&format!("link set dev {port} master {link}"));
+        lab.mend(port);
     }
     receiver.expect(stream.stop());
     expect_all_understood(&lab);

@@ -133,13 +133,12 @@ fn a_merged_stream_decodes_to_the_same_frames_through_cuts_and_loss_on_both_path
     };
     std::thread::scope(|scope| {
         scope.spawn(|| lab.node("S").run("ffmpeg", &Vec::from_iter(words.split(' ')), ""));
-        for (other, port, link) in [(1, "R4.left", "l24"), (0, "R4.right", "l34")] {
-            let port = lab.switch_port(port);
+        for (other, port) in [(1, "R4.left"), (0, "R4.right")] {
             let_pass(other);
-            lab.switch().ip(&format!("link set dev {port} nomaster"));
+            lab.cut(port);
             let_pass(other);
-            lab.switch().ip(&format!("link set dev {port} master {link}"));
-            lab.switch().lose_every_tenth(&port);
+            lab.mend(port);
+            lab.switch().lose_every_tenth(&lab.switch_port(port));
             let_pass(other);
             lab.switch().nft("flush ruleset");
         }

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use hpim_lab::{Datapath, Lab, Numbering, eventually, media};
+use hpim_lab::{Datapath, Lab, Numbering, Sender, eventually, media};
 use serde_json::json;
 
 /// The third port puts a switch between R1 and R2, which can lose packets.
@@ -48,16 +48,14 @@ fn find_a_lossy_link(lab: &Lab) {
 /// It leaves the link as it was, and R3 without rules.
 fn cut_a_protected_path(lab: &Lab) {
     let group = Ipv4Addr::group(3);
-    let numbers = "monitor = 'sequence'; sequence = { offset = 0, width = 8 }";
-    lab["R3"].set_rules(&[format!("groups = ['{group}']; protect = 'merge'; {numbers}")]);
+    lab["R3"].set_rules(&[format!("groups = ['{group}']; protect = 'merge'; {}", Sender::MONITOR)]);
     let mut receiver = lab.receiver("Receiver", group);
     let stream = lab.sender("Source", group).stream();
     let works = |input: usize| lab["R3"].flow(group)["inputs"][input]["working"].clone();
     eventually(|| [0, 1].map(works), [true, true]);
-    let port = lab.switch_port("R2.to-r1");
-    lab.switch().ip(&format!("link set dev {port} nomaster"));
+    lab.cut("R2.to-r1");
     stream.let_pass(500);
-    lab.switch().ip(&format!("link set dev {port} master upper"));
+    lab.mend("R2.to-r1");
     eventually(|| works(0), true);
     stream.let_pass(1000);
     show(lab, &["R3"], &format!("show flows --group {group}"));

@@ -90,7 +90,7 @@ fn only_a_neighbors_own_data_keeps_it<A: Address>(path: Datapath) {
     // The same flow goes on arriving from another MAC.
     let wire = Wire::for_sending(lab.node("X"), "eth0");
     let copy = frames::udp(lab.address::<A>("S"), A::group(0), 8, &Sender::payload(0, 100));
-    lab.switch().ip(&format!("link set dev {} nomaster", lab.switch_port("R2.out")));
+    lab.cut("R2.out");
     let is_lost = || {
         wire.send(&copy);
         has_lost::<A>(&lab, "R3", "R2.out")

@@ -94,16 +94,6 @@ pub fn running<A: Address>(lab: &Lab, router: &str) -> (Stream, Receiver) {
     flow
 }
 
-/// Takes a port out of its switch, which leaves it its carrier.
-pub fn cut(lab: &Lab, port: &str) {
-    lab.switch().ip(&format!("link set dev {} nomaster", lab.switch_port(port)));
-}
-
-pub fn mend(lab: &Lab, port: &str) {
-    let link = &lab.topology.port(port).link;
-    lab.switch().ip(&format!("link set dev {} master {link}", lab.switch_port(port)));
-}
-
 #[track_caller]
 pub fn wait_for_input<A: Address>(lab: &Lab, router: &str, input: &str) {
     eventually(|| lab[router].flow(A::group(0))["input"].clone(), input);

@@ -48,7 +48,7 @@ fn the_forwarder_of_a_lan_is_drained<A: Address>() {
     let mut flow = running::<A>(&lab, "R2");
     wait_for_outputs::<A>(&lab, "R1", &[]);
     damage(&mut flow, |_| drain(&lab["R2"])).is_within(0, 220);
-    assert_eq!(damage(&mut flow, |_| cut(&lab, "R2.out")), NONE);
+    assert_eq!(damage(&mut flow, |_| lab.cut("R2.out")), NONE);
 }
 
 fn a_border_router_is_drained<A: Address>() {
@@ -57,7 +57,7 @@ fn a_border_router_is_drained<A: Address>() {
     let mut flow = running::<A>(&lab, "R2");
     wait_for_outputs::<A>(&lab, "R1", &[]);
     damage(&mut flow, |_| drain(&lab["R2"])).is_within(0, 220);
-    assert_eq!(damage(&mut flow, |_| cut(&lab, "R2.up")), NONE);
+    assert_eq!(damage(&mut flow, |_| lab.cut("R2.up")), NONE);
 }
 
 #[test]

@@ -201,15 +201,11 @@ fn probed_lab<A: Address>(path: Datapath, liveness: bool) -> (Lab, (Stream, Rece
     (lab, flow)
 }
 
-fn cut_off_the_forwarder(lab: &Lab) {
-    lab.switch().ip(&format!("link set dev {} nomaster", lab.switch_port("R2.out")));
-}
-
 fn the_forwarder_is_cut_off_and_unicast_reroutes<A: Address>(path: Datapath) {
     let (lab, mut flow) = probed_lab::<A>(path, false);
     let gateway: A = lab.topology.port("R1.out").control_address();
     let damage = damage(&mut flow, |_| {
-        cut_off_the_forwarder(&lab);
+        lab.cut("R2.out");
         lab.node("R3")
             .ip(&format!("route add {} via {gateway} dev in metric 5 proto 11", subnet::<A>(1)));
     });
@@ -219,9 +215,9 @@ fn the_forwarder_is_cut_off_and_unicast_reroutes<A: Address>(path: Datapath) {
 
 fn the_forwarder_is_cut_off_under_liveness<A: Address>(path: Datapath) {
     let (lab, mut flow) = probed_lab::<A>(path, true);
-    damage(&mut flow, |_| cut_off_the_forwarder(&lab)).is_within(300, 0);
+    damage(&mut flow, |_| lab.cut("R2.out")).is_within(300, 0);
     let healing = damage(&mut flow, |_| {
-        lab.switch().ip(&format!("link set dev {} master shared", lab.switch_port("R2.out")));
+        lab.mend("R2.out");
         lab.wait_for_neighbors();
         wait_for_outputs::<A>(&lab, "R1", &[]);
     });
@@ -234,16 +230,15 @@ fn the_forwarder_is_cut_off_from_the_source<A: Address>(path: Datapath) {
     lab.start();
     let mut flow = streaming::<A>(&lab);
     wait_for_outputs::<A>(&lab, "R1", &[]);
-    let port = lab.switch_port("R2.in");
     let cut = damage(&mut flow, |_| {
-        lab.switch().ip(&format!("link set dev {port} nomaster"));
+        lab.cut("R2.in");
         wait_for_outputs::<A>(&lab, "R1", &["out"]);
     });
     cut.is_within(300, 0);
     // The tree has not merely run out. R2 has it from R1 now.
     eventually(|| lab["R2"].tree(A::group(0))["preference"].clone(), 255);
     let healing = damage(&mut flow, |_| {
-        lab.switch().ip(&format!("link set dev {port} master src"));
+        lab.mend("R2.in");
         wait_for_outputs::<A>(&lab, "R1", &[]);
     });
     healing.is_within(0, 220);

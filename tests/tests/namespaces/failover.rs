@@ -42,10 +42,10 @@ fn a_silent_provider_yields_to_another<A: Address>(path: Datapath) {
     let mut flow = running::<A>(&lab, "R1");
     let first = lab["R1"].flow(A::group(0))["input"].as_str().unwrap().to_string();
     let (port, second) = (format!("R1.{first}"), if first == "up1" { "up2" } else { "up1" });
-    damage(&mut flow, |_| cut(&lab, &port)).is_within(2000, 0);
+    damage(&mut flow, |_| lab.cut(&port)).is_within(2000, 0);
     wait_for_input::<A>(&lab, "R1", second);
     // Neither is the better one, so the flow stays.
-    assert_eq!(damage(&mut flow, |_| mend(&lab, &port)), NONE);
+    assert_eq!(damage(&mut flow, |_| lab.mend(&port)), NONE);
     wait_for_input::<A>(&lab, "R1", second);
 }
 
@@ -53,9 +53,9 @@ fn a_border_router_whose_feed_falls_silent_gives_way<A: Address>() {
     let lab = Lab::unrouted("wan: S *R1.up *R2.up; lan: R1.out R2.out H", Auto);
     let mut flow = running::<A>(&lab, "R2");
     wait_for_outputs::<A>(&lab, "R1", &[]);
-    damage(&mut flow, |_| cut(&lab, "R2.up")).is_within(2000, 0);
+    damage(&mut flow, |_| lab.cut("R2.up")).is_within(2000, 0);
     let healing = damage(&mut flow, |_| {
-        mend(&lab, "R2.up");
+        lab.mend("R2.up");
         wait_for_outputs::<A>(&lab, "R1", &[]);
     });
     healing.is_within(0, 220);
@@ -65,10 +65,10 @@ fn a_silent_next_hop_is_passed_over_until_it_is_mended<A: Address>(path: Datapat
     let lab = quiet_lab(TWO_WAYS, path, Metrics::Growing);
     set_liveness(&lab, "l24");
     let mut flow = running::<A>(&lab, "R4");
-    damage(&mut flow, |_| cut(&lab, "R2.out")).is_within(300, 0);
+    damage(&mut flow, |_| lab.cut("R2.out")).is_within(300, 0);
     wait_for_input::<A>(&lab, "R4", "right");
     let healing = damage(&mut flow, |_| {
-        mend(&lab, "R2.out");
+        lab.mend("R2.out");
         wait_for_input::<A>(&lab, "R4", "left");
     });
     healing.is_that_of_a_move();
@@ -169,5 +169,5 @@ fn a_silent_forwarder_is_found_without_liveness<A: Address>() {
     let lab = quiet_lab(topology, Auto, Metrics::Growing);
     let mut flow = running::<A>(&lab, "R2");
     wait_for_outputs::<A>(&lab, "R1", &[]);
-    damage(&mut flow, |_| cut(&lab, "R2.out")).is_within(2000, 0);
+    damage(&mut flow, |_| lab.cut("R2.out")).is_within(2000, 0);
 }

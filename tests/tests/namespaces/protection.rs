@@ -19,8 +19,7 @@ const TWO_WAYS: &str = "src: S R1.in; l12: R1.left R2.in; l13: R1.right R3.in;
 
 /// A busy machine can hold one path's packets up for longer than the default allows.
 fn rule(mode: &str) -> String {
-    let numbers = "monitor = 'sequence'; sequence = { offset = 0, width = 8 }";
-    let numbers = if mode == "merge" { numbers } else { "" };
+    let numbers = if mode == "merge" { Sender::MONITOR } else { "" };
     format!(
         "protect = '{mode}'; max-skew = '{}ms'; {numbers}",
         if mode == "merge" { 1000 } else { 200 }
@@ -66,7 +65,7 @@ fn a_merge_loses_nothing_in_any_cut<A: Address>(path: Datapath) {
     eventually(|| router.metric("hpim_flow_shared_routers"), Some(1.0));
     for (port, working) in [("R2.out", [false, true]), ("R3.out", [true, false])] {
         let silent_cut = damage(&mut flow, |_| {
-            cut(&lab, port);
+            lab.cut(port);
             eventually(|| of_inputs::<A>(router, "working"), json!(working));
             assert_eq!(why::<A>(&lab, "R4")["cause"]["reason"], "one_input");
             assert_eq!(router.metric("hpim_flow_working_inputs"), Some(1.0));
@@ -75,7 +74,7 @@ fn a_merge_loses_nothing_in_any_cut<A: Address>(path: Datapath) {
                 router,
                 &format!("one working input, {good}, since {bad} brings nothing"),
             );
-            mend(&lab, port);
+            lab.mend(port);
             wait_for_both::<A>(router, ["left", "right"]);
         });
         assert_eq!(silent_cut, NONE, "{port}");
@@ -123,16 +122,16 @@ fn a_standby_takes_over_and_gives_back<A: Address>(path: Datapath) {
     let (lab, mut flow) = protected::<A>(path, "standby");
     let router = &lab["R4"];
     let accepted = |input: usize| of_inputs::<A>(router, "accepted")[input].as_u64();
-    let outage = router.while_stopped(|| damage(&mut flow, |_| cut(&lab, "R2.out")));
+    let outage = router.while_stopped(|| damage(&mut flow, |_| lab.cut("R2.out")));
     assert!(outage.lost <= 203 && outage.doubled == 0, "{outage:?}");
     let before = accepted(0);
     let healing = damage(&mut flow, |_| {
-        mend(&lab, "R2.out");
+        lab.mend("R2.out");
         wait_for_event(router, "is taken from right until left has been steady");
         eventually(|| accepted(0) > before, true);
     });
     assert_eq!(healing, NONE);
-    assert_eq!(damage(&mut flow, |_| cut(&lab, "R3.out")), NONE);
+    assert_eq!(damage(&mut flow, |_| lab.cut("R3.out")), NONE);
 }
 
 fn a_merge_goes_on_without_its_controller_and_through_reloads<A: Address>(path: Datapath) {
@@ -141,13 +140,13 @@ fn a_merge_goes_on_without_its_controller_and_through_reloads<A: Address>(path: 
     let restart = damage(&mut flow, |stream| {
         router.end(Signal::SIGKILL);
         for port in ["R3.out", "R2.out"] {
-            cut(&lab, port);
+            lab.cut(port);
             stream.let_pass(100);
             if port == "R2.out" {
                 router.start();
                 stream.let_pass(600);
             }
-            mend(&lab, port);
+            lab.mend(port);
             stream.let_pass(100);
         }
         wait_for_both::<A>(router, ["left", "right"]);
@@ -180,7 +179,7 @@ fn two_paths<A: Address>() {
     wait_for_event(&lab["R4"], "comes by eth0 and eth1, whose paths share R1");
     assert_eq!(lab["R4"].flow(A::group(0))["shared_routers"], json!(["R1"]));
     assert!(lab["R4"].ask(&format!("why {}", A::group(0))).contains("from R1"));
-    assert!(damage(&mut flow, |_| cut(&lab, "R2.out")).lost <= 13);
+    assert!(damage(&mut flow, |_| lab.cut("R2.out")).lost <= 13);
 }
 
 fn a_and_b_feeds<A: Address>() {
@@ -201,9 +200,9 @@ fn a_and_b_feeds<A: Address>() {
     };
     send(50);
     for port in ["R1.feed-a", "R1.feed-b"] {
-        cut(&lab, port);
+        lab.cut(port);
         send(50);
-        mend(&lab, port);
+        lab.mend(port);
         send(50);
     }
     eventually(|| of_inputs::<A>(&lab["R1"], "lost"), json!([50, 50]));

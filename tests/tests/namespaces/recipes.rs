@@ -101,7 +101,7 @@ fn two_redundant_routers<A: Address>() {
     lab.start();
     let (stream, mut receiver) = streaming::<A>(&lab);
     receiver.expect_flowing(&stream);
-    lab.switch().ip(&format!("link set dev {} nomaster", lab.switch_port("R2.eth1")));
+    lab.cut("R2.eth1");
     eventually(|| lab["R1"].log().contains("answers no probe"), true);
     receiver.expect_flowing(&stream);
 }

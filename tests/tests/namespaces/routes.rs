@@ -257,7 +257,7 @@ fn a_silent_neighbor_is_replaced_after_its_hold_time<A: Address>() {
     lab.start();
     let (stream, mut receiver) = streaming::<A>(&lab);
     eventually(|| lab["R1"].flow(A::group(0))["outputs"].clone(), json!([]));
-    lab.switch().ip(&format!("link set dev {} nomaster", lab.switch_port("R2.out")));
+    lab.cut("R2.out");
     eventually(|| lab["R3"].log().contains("is lost: its Hold Time ran out"), true);
     receiver.expect_flowing(&stream);
 }

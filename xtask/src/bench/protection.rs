@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use hpim_lab::{Numbering, Wire, eventually, frames, media};
+use hpim_lab::{Numbering, eventually, frames, media};
 use nix::unistd::Pid;
 use serde_json::{Map, Value, json};
 
@@ -62,7 +62,7 @@ pub fn run(rounds: usize) -> Result<Value> {
         let (twin, unjoined) = (rig.lab.address("Twin"), Ipv4Addr::group(load::GROUPS));
         let unwanted = vec![frames::udp(twin, unjoined, 8, &payload(0)); RUN];
         let path = || {
-            load::send_all(&twin_wire(&rig), &unwanted[..1]);
+            load::send_all(&rig.wire_of("Twin"), &unwanted[..1]);
             rig.lab["R1"].flow(unjoined)["path"].clone()
         };
         eventually(path, if contender.is_xdp() { "xdp" } else { "tc" });
@@ -94,15 +94,9 @@ pub fn run(rounds: usize) -> Result<Value> {
     Ok(results.into())
 }
 
-fn twin_wire(rig: &Rig) -> Wire {
-    let wire = Wire::for_sending(rig.lab.node("Twin"), "eth0");
-    wire.bypass_qdisc();
-    wire
-}
-
 /// Sends the frames at up to [`RATE`], and by the second input each one's twin [`SKEW`] later.
 fn send_paced(rig: &Rig, frames: &[Vec<u8>], twins: &[Vec<u8>]) -> Run {
-    let (first, second) = (rig.wire(), twin_wire(rig));
+    let (first, second) = (rig.wire(), rig.wire_of("Twin"));
     let accepted = || rig.lab["R1"].flow(Ipv4Addr::group(0))["packets"].as_u64().unwrap_or(0);
     let mut has_stalled = false;
     let (before, cpu, began) = (accepted(), rig.cpu_nanoseconds(), Instant::now());

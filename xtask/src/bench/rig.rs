@@ -163,7 +163,11 @@ impl Rig {
     }
 
     pub fn wire(&self) -> Wire {
-        let wire = Wire::for_sending(self.lab.node("S"), "eth0");
+        self.wire_of("S")
+    }
+
+    pub fn wire_of(&self, host: &str) -> Wire {
+        let wire = Wire::for_sending(self.lab.node(host), "eth0");
         // This also makes the sending CPU choose the queue.
         wire.bypass_qdisc();
         wire
