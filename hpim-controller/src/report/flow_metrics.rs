@@ -10,9 +10,9 @@ const FLOW: [&str; 2] = ["source", "group"];
 const INTERFACE: [&str; 3] = ["source", "group", "interface"];
 
 /// A name, its help, and how to get its value.
-type Column<T> = (&'static str, &'static str, fn(&FlowRow) -> Option<T>);
+type Column<Row, T> = (&'static str, &'static str, fn(&Row) -> Option<T>);
 
-const COUNTERS: [Column<u64>; 8] = [
+const COUNTERS: [Column<FlowRow, u64>; 8] = [
     ("flow_packets_total", "Packets accepted on the flow's input.", |row| Some(row.packets)),
     ("flow_bytes_total", "IP bytes accepted on the flow's input.", |row| Some(row.bytes)),
     ("flow_rpf_failures_total", "Packets of the flow on another interface.", |row| {
@@ -35,7 +35,7 @@ const COUNTERS: [Column<u64>; 8] = [
     }),
 ];
 
-const GAUGES: [Column<f64>; 8] = [
+const GAUGES: [Column<FlowRow, f64>; 8] = [
     ("flow_working_inputs", "The inputs of a protected flow that bring it.", |row| {
         row.protect.as_ref().map(|_| row.inputs.iter().filter(|it| it.working).count() as f64)
     }),
@@ -60,10 +60,7 @@ const GAUGES: [Column<f64>; 8] = [
     }),
 ];
 
-/// The same for one input of a protected flow.
-type InputColumn = (&'static str, &'static str, fn(&InputRow) -> Option<u64>);
-
-const INPUT_COUNTERS: [InputColumn; 3] = [
+const INPUT_COUNTERS: [Column<InputRow, u64>; 3] = [
     ("flow_input_packets_total", "Packets that came by one input of a protected flow.", |row| {
         Some(row.packets)
     }),
