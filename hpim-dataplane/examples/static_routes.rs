@@ -34,7 +34,7 @@ fn main() -> Result<()> {
     let interfaces = routes
         .values()
         .flat_map(|spec| spec.outputs.iter().map(|it| it.interface()).chain(spec.input));
-    let plans = devices.plan(&interfaces.map(|index| (index, options)).collect());
+    let plans = devices.plan(&interfaces.map(|index| (index, options.clone())).collect());
     let setups = plans.into_iter().filter_map(|(index, plan)| Some((index, plan.setup?)));
 
     let Started { mut plane, failures, .. } =

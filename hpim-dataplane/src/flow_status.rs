@@ -15,6 +15,8 @@ pub struct FlowStatus<'a> {
     pub input: Option<InterfaceIndex>,
     /// Which program forwards them.
     pub path: FlowPath,
+    /// Among how many CPUs XDP shares its copies. Zero if the one that receives it makes them all.
+    pub shares: usize,
     /// How its stream is checked. [`FlowDetails`](crate::FlowDetails) has the results.
     pub monitor: Option<Monitor>,
     /// Where a packet last came in that should not have.
@@ -43,6 +45,7 @@ impl<'a> FlowStatus<'a> {
         Self {
             input: key.input,
             path,
+            shares: if path == FlowPath::Xdp { key.share_count() } else { 0 },
             monitor: key.monitor,
             wrong_input: Some(wrong_input).filter(|index| index.0 != 0),
             counters,

@@ -146,9 +146,9 @@ fn write(
         protections.remove(now, sg, fanouts);
         return Ok(());
     };
-    let is_new = spec.protection.is_some() && !flows.contains(sg);
-    let protection = protections.set(now, (sg, is_new), spec, (fanouts, interfaces))?;
-    let new = fanouts.acquire(now, FanoutKey::of(spec), interfaces)?;
+    let before = flows.fanout_of(sg);
+    let protection = protections.set(now, (sg, before), spec, (fanouts, interfaces))?;
+    let new = fanouts.acquire(now, (FanoutKey::of(spec), before), interfaces)?;
     let replaced =
         flows.set(now, sg, (new, protection), spec).inspect_err(|_| fanouts.release(now, new))?;
     if protection.is_none() {

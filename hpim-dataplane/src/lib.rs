@@ -37,6 +37,7 @@ mod address;
 mod btf;
 mod changed_nics;
 mod clsact;
+mod cpus;
 mod discards;
 mod fanout_id;
 mod fanouts;
@@ -63,6 +64,7 @@ mod plane;
 mod program_log;
 mod protection_id;
 mod protections;
+mod relays;
 mod report;
 mod requests;
 mod rings;
@@ -81,6 +83,7 @@ mod tap;
 mod testing;
 mod worker;
 
+pub use cpus::Cpu;
 pub use fanouts::Obstacle;
 pub use flow::{
     ControlWord, FlowSpec, Monitor, Output, PayloadField, Protection, Refusal, Sequence,

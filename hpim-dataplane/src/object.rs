@@ -64,6 +64,7 @@ fn try_load(flow_capacity: u32, pins: &BTreeMap<&str, PathBuf>) -> Result<Ebpf> 
     for name in FLOW_MAPS {
         loader.map_max_entries(name, flow_capacity);
     }
+    loader.map_max_entries("COPY_CPUS", crate::cpus::possible());
     for (name, path) in pins {
         loader.map_pin_path(name, path);
     }
@@ -84,9 +85,20 @@ pub fn load_the_rest(ebpf: &mut Ebpf) -> Result<()> {
 
 /// Equal for two loads, by any controllers, whose programs have the same code and pinned maps.
 pub fn fingerprint(ebpf: &Ebpf) -> Result<u64> {
+    fingerprint_without(ebpf, &[])
+}
+
+/// The same for programs that look no flow up, and so need not be replaced when the maps grow.
+pub fn fingerprint_without_flows(ebpf: &Ebpf) -> Result<u64> {
+    fingerprint_without(ebpf, &FLOW_MAPS)
+}
+
+fn fingerprint_without(ebpf: &Ebpf, left_out: &[&str]) -> Result<u64> {
     let mut hasher = DefaultHasher::new();
     hasher.write(OBJECT);
-    for stored in MAPS.iter().filter(|stored| ebpf.map(stored.name).is_some()) {
+    for stored in
+        MAPS.iter().filter(|it| ebpf.map(it.name).is_some() && !left_out.contains(&it.name))
+    {
         hasher.write_u32(map(ebpf, stored.name)?.info()?.id());
     }
     Ok(hasher.finish())
@@ -97,6 +109,7 @@ pub fn map(ebpf: &Ebpf, name: &str) -> Result<MapData> {
     match ebpf.map(name) {
         Some(
             Map::Array(data)
+            | Map::CpuMap(data)
             | Map::HashMap(data)
             | Map::LruHashMap(data)
             | Map::PerCpuArray(data)

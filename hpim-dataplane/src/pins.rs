@@ -25,7 +25,7 @@ use crate::changed_nics::ChangedNics;
 use crate::interface_records::InterfaceRecords;
 use crate::object::FLOW_MAPS;
 use crate::stored_maps::{self, LAYOUT_PREFIX, MAPS, layout_name};
-use crate::{clsact, lost_pins, sys};
+use crate::{clsact, lost_pins, relays, sys};
 
 /// For how long TC programs are detached one by one, when all of them must go.
 pub const DETACHING: Duration = Duration::from_secs(1);
@@ -255,6 +255,9 @@ fn remove_layout(layout: &Path) -> Result<()> {
                 clsact::detach(id);
                 records.remove(id);
             }
+        }
+        if let Ok(records) = MapData::from_pin(layout.join("RELAYS")) {
+            relays::delete_all(records)?;
         }
         if let Ok(nics) = MapData::from_pin(layout.join("CHANGED_NICS")) {
             ChangedNics::new(nics)?.restore_all();

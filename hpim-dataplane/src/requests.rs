@@ -17,6 +17,7 @@ use hpim_linux::InterfaceIndex;
 use hpim_linux::Wakeup;
 
 use crate::flows::{FlowTable, Flows};
+use crate::index_pool::QUARANTINE;
 use crate::interfaces::{AttachedInterfaces, Attacher, Attachment, InterfaceSetup};
 use crate::worker::StatefulWorker;
 
@@ -59,12 +60,20 @@ pub struct Requests {
     wanted_capacity: Option<u32>,
     copying: Option<Copying>,
     outcomes: Vec<Outcome>,
+    /// By then no packet is on its way to a relay that a change has made needless.
+    relays_idle_at: Option<Instant>,
 }
 
 impl Requests {
     pub fn new(attacher: Attacher, wakeup: &Wakeup) -> io::Result<Self> {
         let worker = StatefulWorker::start("attach", attacher, wakeup)?;
-        Ok(Self { worker, wanted_capacity: None, copying: None, outcomes: Vec::new() })
+        Ok(Self {
+            worker,
+            wanted_capacity: None,
+            copying: None,
+            outcomes: Vec::new(),
+            relays_idle_at: None,
+        })
     }
 
     pub fn change_interface(
@@ -73,6 +82,9 @@ impl Requests {
         setup: Option<InterfaceSetup>,
         interfaces: &mut AttachedInterfaces,
     ) {
+        if setup.as_ref().is_some_and(|it| it.copy_cpus.is_empty() && !it.relays.is_empty()) {
+            self.relays_idle_at = Some(Instant::now() + QUARANTINE);
+        }
         interfaces.begin(id, setup.clone());
         self.worker.submit(move |attacher| match setup {
             Some(setup) => Done::Interface(id, attacher.set(id, &setup).map(Some)),
@@ -91,6 +103,18 @@ impl Requests {
             attacher.release_idle_devices(chosen);
             Done::CleanedUp
         });
+    }
+
+    /// `has_stale` says that some fanouts have yet to follow the last change.
+    pub fn release_idle_relays(&mut self, now: Instant, has_stale: bool) {
+        if has_stale {
+            self.relays_idle_at = self.relays_idle_at.map(|_| now + QUARANTINE);
+        } else if self.relays_idle_at.take_if(|due| *due <= now).is_some() {
+            self.worker.submit(|attacher| {
+                attacher.release_idle_relays();
+                Done::CleanedUp
+            });
+        }
     }
 
     pub fn retry_xdp(&mut self, interfaces: &mut AttachedInterfaces) {

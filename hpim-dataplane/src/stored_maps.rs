@@ -7,11 +7,12 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
-    BondSlaves, BootRecord, CaptureFilter, Control, CopyHeader, CopyKey, DropCounters, Fanout,
-    FanoutExtra, FlowEntry, FlowKey, IdentityKey, IdentityRecord, LAYOUT_VERSION, LinkRecord,
-    MonitorEntry, MonitorState, NeighborKey, NeighborRecord, NicRecord, Opening, Output,
-    OutputChunk, OutputDrops, OutputDropsKey, OutputKey, OutputRecord, ProtectionRecord, SenderKey,
-    SenderRecord, SightingBucket, SourceMac, StreamCounts, StreamKey, XdpRecord,
+    BondSlaves, BootRecord, CaptureFilter, Control, CopyHeader, CopyKey, CpuQueue, DropCounters,
+    Fanout, FanoutExtra, FlowEntry, FlowKey, IdentityKey, IdentityRecord, LAYOUT_VERSION,
+    LinkRecord, MonitorEntry, MonitorState, NeighborKey, NeighborRecord, NicRecord, Opening,
+    Output, OutputChunk, OutputDrops, OutputDropsKey, OutputKey, OutputRecord, ProtectionRecord,
+    RelayRecord, SenderKey, SenderRecord, SightingBucket, SourceMac, StreamCounts, StreamKey,
+    XdpRecord,
 };
 
 use crate::mapped_array::MappedArray;
@@ -58,6 +59,9 @@ pub const MAPS: &[StoredMap] = &[
     optional::<FlowKey, u32>("OVERFLOW"),
     optional::<u32, u32>("OUTPUT_SETS"),
     optional::<CopyKey, CopyHeader>("COPIES"),
+    optional::<u32, RelayRecord>("RELAYS"),
+    optional::<u32, [u32; 2]>("COPY_CPUS"),
+    optional::<u32, CpuQueue>("CPU_QUEUES"),
     optional::<u32, u32>("SERIALS"),
     optional::<u32, u64>("LAST_COPIES"),
     optional::<u32, BondSlaves>("BONDS"),

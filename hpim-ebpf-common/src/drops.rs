@@ -24,11 +24,12 @@ pub enum DropReason {
     Denied,
     RateLimited,
     Redundant,
+    CopyQueueFull,
 }
 
 impl DropReason {
     /// Every reason with its name and its meaning.
-    pub const ALL: [(Self, &str, &str); 18] = [
+    pub const ALL: [(Self, &str, &str); 19] = [
         (Self::Malformed, "malformed", "the IP header is damaged"),
         (Self::SourceScope, "source_scope", "the source address is not valid beyond its link"),
         (Self::TtlExpired, "ttl_expired", "the TTL or hop limit was below 2"),
@@ -47,5 +48,10 @@ impl DropReason {
         (Self::Denied, "denied", "a rule denies the flow"),
         (Self::RateLimited, "rate_limited", "the flow brought more than a rule's max-rate"),
         (Self::Redundant, "redundant", "a protected flow takes the packet from its other input"),
+        (
+            Self::CopyQueueFull,
+            "copy_queue_full",
+            "copies were lost, since one of copy-cpus fell behind",
+        ),
     ];
 }

@@ -13,7 +13,7 @@ pub struct Fanout {
     pub input: u32,
     /// The input's device. Zero if the fanout is not on XDP.
     pub input_device: u32,
-    /// The devmap with the outputs' devices, or [`Fanout::NO_SET`].
+    /// The devmap with the outputs' devices, perhaps with [`Fanout::TO_RELAYS`], or [`Fanout::NO_SET`].
     pub output_set: u32,
     pub flags: u8,
     /// The [`DropReason`](crate::DropReason) for every packet, or [`Fanout::ACCEPT`].
@@ -45,6 +45,8 @@ pub struct Fanout {
 
 impl Fanout {
     pub const NO_SET: u32 = u32::MAX;
+    /// The set has the relays of the fanout's shares. It is in the same word, so that both change at once.
+    pub const TO_RELAYS: u32 = 1 << 30;
     pub const ACCEPT: u8 = u8::MAX;
     /// Something on the router may want the packet as it arrived.
     pub const TO_STACK: u8 = 1;

@@ -20,6 +20,7 @@ mod monitor;
 mod neighbor;
 mod output;
 mod protection;
+mod relay;
 mod report;
 mod stream;
 mod watch;
@@ -42,6 +43,7 @@ pub use protection::{
     Leg, NUMBERED_BUCKETS, ProtectionPlan, ProtectionRecord, Sighting, SightingBucket,
     UNNUMBERED_BUCKETS,
 };
+pub use relay::{CpuQueue, MAX_CPUS, MAX_SHARES, RelayRecord};
 pub use report::{ReportHeader, ReportKind, TRACE_TARGET};
 pub use stream::{MpegTsState, RtpState, Stream, StreamEntry, StreamKey, StreamRecord};
 pub use watch::{CaptureFilter, CaptureHeader, MAX_PARTS, OutputDrops, OutputDropsKey};

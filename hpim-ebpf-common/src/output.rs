@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::Mac;
+use crate::{MAX_SHARES, Mac};
 
 /// One place that copies are sent to, for all the fanouts that list it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
@@ -47,10 +47,14 @@ impl OutputChunk {
 /// What a fanout has beside its [`Fanout`](crate::Fanout), at the same index. XDP does not read it
 /// for a plain flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
-#[repr(C, align(8))]
+#[repr(C)]
 pub struct FanoutExtra {
     /// The first [`OutputChunk`] of its list.
     pub output_list: u32,
-    pub reserved_flags: u32,
-    pub reserved: [u64; 3],
+    /// A bit for each of `shares` that is in use. Only controllers read this and `cpu_count`.
+    pub share_mask: u16,
+    /// How many CPUs the shares were made for.
+    pub cpu_count: u16,
+    /// The fanouts among which its outputs are split, if its input has `copy-cpus`.
+    pub shares: [u16; MAX_SHARES],
 }

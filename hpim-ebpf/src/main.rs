@@ -22,6 +22,7 @@ mod tc;
 mod watch;
 mod xdp;
 
+use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
@@ -35,6 +36,16 @@ fn hpim_xdp(ctx: XdpContext) -> u32 {
 #[xdp(map = "devmap")]
 fn hpim_xdp_copy(ctx: XdpContext) -> u32 {
     xdp::copy::finish(&ctx)
+}
+
+#[xdp]
+fn hpim_xdp_relay(ctx: XdpContext) -> u32 {
+    xdp::relay::pass_on(&ctx).unwrap_or(XDP_DROP)
+}
+
+#[xdp(map = "cpumap")]
+fn hpim_xdp_share(ctx: XdpContext) -> u32 {
+    xdp::relay::serve(&ctx).unwrap_or(XDP_DROP)
 }
 
 #[classifier]

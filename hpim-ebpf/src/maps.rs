@@ -2,17 +2,18 @@
 
 use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::btf_maps::{
-    Array, ArrayOfMaps, DevMap, HashMap, LruHashMap, PerCpuArray, PerCpuHashMap, RingBuf,
+    Array, ArrayOfMaps, CpuMap, DevMap, HashMap, LruHashMap, PerCpuArray, PerCpuHashMap, RingBuf,
 };
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
     BatchScore, BondSlaves, BootRecord, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
-    CounterLine, DropCounters, Fanout, FanoutExtra, FlowEntry, FlowKey, FlowRecord, IdentityKey,
-    IdentityRecord, LISTENING_SLOTS, LinkRecord, MAX_FANOUTS, MAX_INTERFACES, MAX_OUTPUT_SETS,
-    MAX_PARTS, MonitorEntry, MonitorState, NUMBERED_BUCKETS, NeighborKey, NeighborRecord,
-    NicRecord, Opening, OutputChunk, OutputDrops, OutputDropsKey, OutputRecord, ProtectionRecord,
-    ReportHeader, SenderKey, SenderRecord, SightingBucket, SourceMac, StreamCounts, StreamKey,
-    Tally, UNNUMBERED_BUCKETS, XdpRecord,
+    CounterLine, CpuQueue, DropCounters, Fanout, FanoutExtra, FlowEntry, FlowKey, FlowRecord,
+    IdentityKey, IdentityRecord, LISTENING_SLOTS, LinkRecord, MAX_CPUS, MAX_FANOUTS,
+    MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS, MAX_SHARES, MonitorEntry, MonitorState,
+    NUMBERED_BUCKETS, NeighborKey, NeighborRecord, NicRecord, Opening, OutputChunk, OutputDrops,
+    OutputDropsKey, OutputRecord, ProtectionRecord, RelayRecord, ReportHeader, SenderKey,
+    SenderRecord, SightingBucket, SourceMac, StreamCounts, StreamKey, Tally, UNNUMBERED_BUCKETS,
+    XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -63,6 +64,16 @@ pub static OUTPUT_SETS: ArrayOfMaps<DevMap<1>, { MAX_OUTPUT_SETS as usize }> = A
 
 #[btf_map]
 static COPIES: HashMap<CopyKey, CopyHeader, ALL_COPIES, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+static RELAYS: HashMap<u32, RelayRecord, { MAX_SHARES * INTERFACES }, ON_DEMAND> = HashMap::new();
+
+/// The controller sizes it, since the kernel allows no more entries than it can have CPUs.
+#[btf_map]
+pub static COPY_CPUS: CpuMap<1> = CpuMap::new();
+
+#[btf_map]
+static CPU_QUEUES: Array<CpuQueue, { MAX_CPUS as usize }, SHARED> = Array::new();
 
 /// Counts the packets that have tagged copies.
 #[btf_map]
@@ -233,6 +244,18 @@ pub fn output_chunk(index: u32) -> Option<&'static shared::OutputChunk> {
 pub fn output_record(id: u16) -> Option<&'static shared::OutputRecord> {
     // SAFETY: the pointer comes from a lookup.
     unsafe { twin(OUTPUT_RECORDS.get_ptr_mut(id.into())) }
+}
+
+#[inline(always)]
+pub fn relay(device: u32) -> Option<&'static shared::RelayRecord> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(RELAYS.get_ptr_mut(device)) }
+}
+
+#[inline(always)]
+pub fn cpu_queue(cpu: u32) -> Option<&'static shared::CpuQueue> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(CPU_QUEUES.get_ptr_mut(cpu)) }
 }
 
 /// The word is a [`CopyHeader`].

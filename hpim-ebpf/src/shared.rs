@@ -103,7 +103,16 @@ twins! {
         numbering: Shared<u64>,
     }
     BondSlaves { slaves: [Shared<u32>; 16], active: Shared<u16>, standby: Shared<u16> }
-    FanoutExtra { output_list: Shared<u32>, reserved_flags: Shared<u32>, reserved: [Shared<u64>; 3] }
+    FanoutExtra { output_list: Shared<u32>, share_mask: Shared<u16>, cpu_count: Shared<u16>, shares: [Shared<u16>; 16] }
+    RelayRecord { input: Shared<u32>, share: Shared<u16>, cpu_count: Shared<u16>, cpus: [Shared<u16>; 256] }
+    CpuQueue {
+        issued: Shared<u32>,
+        reserved: Shared<u32>,
+        fingerprint: Shared<u64>,
+        gap: [Shared<u64>; 6],
+        served: Shared<u32>,
+        rest: [Shared<u32>; 15],
+    }
     OutputChunk { entries: Shared<u64> }
     OutputRecord {
         interface: Shared<u32>,

@@ -246,6 +246,7 @@ fn interfaces(rows: Vec<InterfaceRow>) -> String {
             .state_reason
             .into_iter()
             .chain(row.datapath.is_some().then_some(row.datapath_reason))
+            .chain(row.copy_cpus_reason.map(|why| format!("copy-cpus: {why}")))
             .chain(row.changed_features.iter().map(|change| format!("hpim has set {change}")));
         cells![
             row.name,

@@ -21,6 +21,7 @@ pub use addresses::{AllowedSource, GroupPrefix, JoinedGroup, SourcePrefix, Stati
 pub use changes::changes;
 pub use files::read_text;
 pub use finder::{SectionFinder, SectionIndex};
+use hpim_dataplane::Cpu;
 pub use hpim_dataplane::Datapath;
 use hpim_proto::membership::MembershipOptions;
 use hpim_proto::wire::{Algorithm, Key};
@@ -107,6 +108,8 @@ pub struct InterfaceSection {
     pub datapath: Word<Datapath>,
     #[serde(default)]
     pub batch: Flag,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub copy_cpus: Vec<Number<0, { Cpu::HIGHEST.0 as u32 }>>,
     #[serde(default)]
     pub upstream: Flag,
     #[serde(default = "on")]
@@ -262,6 +265,7 @@ impl InterfaceSection {
             igmp_version: newest(),
             mld_version: newest(),
             batch: Flag(false),
+            copy_cpus: Vec::new(),
             fast_leave: Flag(false),
             upstream: Flag(false),
             static_groups: Vec::new(),

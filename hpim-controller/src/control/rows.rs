@@ -18,6 +18,9 @@ pub struct FlowRow {
     /// Why the flow is not on XDP.
     #[serde(default)]
     pub path_reason: Option<String>,
+    /// Among how many CPUs its copies are shared. Zero if the one that receives it makes them all.
+    #[serde(default)]
+    pub shares: usize,
     pub packets: u64,
     pub bytes: u64,
     pub rpf_failures: u64,
@@ -187,6 +190,11 @@ pub struct InterfaceRow {
     /// Its NICs cut batches up themselves, so flows to it may travel in them.
     #[serde(default)]
     pub takes_batches: bool,
+    /// Those of `copy-cpus` that can work.
+    #[serde(default)]
+    pub copy_cpus: Vec<u16>,
+    /// Why the others cannot.
+    pub copy_cpus_reason: Option<String>,
     /// Where XDP runs for it: a VLAN's trunk, or else the interface itself.
     #[serde(default)]
     pub device: Option<String>,

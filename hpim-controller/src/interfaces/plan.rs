@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::num::NonZeroU8;
 
 use hpim_dataplane::{
-    DeviceStack, InterfaceOptions, InterfacePlan, InterfaceSetup, IpVersion, MAX_INTERFACES,
+    Cpu, DeviceStack, InterfaceOptions, InterfacePlan, InterfaceSetup, IpVersion, MAX_INTERFACES,
 };
 use hpim_linux::netlink::{Device, DeviceAddress, Devices};
 use hpim_proto::{Address, InterfaceId};
@@ -108,6 +108,7 @@ fn forwarding_options(section: &InterfaceSection, enabled: bool) -> InterfaceOpt
     options.ttl_threshold = section.ttl_threshold.0 as u8;
     options.set_ttl = section.set_ttl.and_then(|ttl| NonZeroU8::new(ttl.0 as u8));
     options.batch = section.batch.0;
+    options.copy_cpus = section.copy_cpus.iter().map(|number| Cpu(number.0 as u16)).collect();
     options.holds_leaves_back = section.upstream.0;
     options
 }

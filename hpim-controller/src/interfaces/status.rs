@@ -51,6 +51,9 @@ impl InterfaceStatus {
             InterfaceState::Up => {
                 let path = if self.receives_on_xdp { "XDP" } else { "TC" };
                 info!("{name}: up, receiving on {path}: {}", self.datapath.reason());
+                if let Some(why) = &self.datapath.copying_obstacle {
+                    warn!("{name}: copy-cpus: {why}");
+                }
             }
             InterfaceState::Down if was(InterfaceState::Down) => {}
             InterfaceState::Down => info!("{name}: down"),

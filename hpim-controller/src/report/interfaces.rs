@@ -101,6 +101,13 @@ fn interface_row(
         xdp_output: status.datapath.output_obstacle.is_none(),
         xdp_output_reason: status.datapath.output_obstacle.clone(),
         takes_batches: attached.setup(index).is_some_and(|setup| setup.takes_batches()),
+        copy_cpus: attached
+            .setup(index)
+            .iter()
+            .flat_map(|it| it.copy_cpus())
+            .map(|cpu| cpu.0)
+            .collect(),
+        copy_cpus_reason: status.datapath.copying_obstacle.clone(),
         device: attached.setup(index).map(|setup| view.kernel.name(setup.device().to_proto())),
         changed_features: changes.collect(),
         addresses: status.addresses.clone(),

@@ -120,6 +120,7 @@ pub fn flow_row(view: &View<'_>, details: &FlowDetails, sg: Sg<IpAddr>) -> Optio
         input: flow.input.map(|index| view.kernel.name(index.to_proto())),
         outputs: sent.keys().cloned().collect(),
         path: if flow.path == FlowPath::Xdp { "xdp" } else { "tc" }.into(),
+        shares: flow.shares,
         path_reason: path_reason(view.kernel, view.interfaces, flow.path),
         packets: counters.packets,
         bytes: counters.bytes,

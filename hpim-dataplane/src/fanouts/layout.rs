@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use super::copy_program::Filling;
 use super::output_lists::ListedOutput;
 use super::output_sets::OutputSet;
+use super::shares::Shares;
 use crate::flow::{self, FlowSpec, Monitor, Refusal};
 use crate::interfaces::{AttachedInterfaces, InterfaceSetup};
 
@@ -35,6 +36,17 @@ pub struct FanoutKey {
     pub max_rate: Option<NonZeroU64>,
     pub monitor: Option<Monitor>,
     set_dscp: Option<u8>,
+    pub(super) copying: Copying,
+}
+
+/// Who makes a fanout's copies on XDP.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Copying {
+    /// The CPU that receives the packet.
+    Alone,
+    Shared(Box<Shares>),
+    /// It is itself a share of other fanouts.
+    Share,
 }
 
 /// What keeps all packets of a flow off XDP.
@@ -71,7 +83,24 @@ impl FanoutKey {
             max_rate: spec.max_bits_per_second,
             monitor: spec.monitor,
             set_dscp: spec.set_dscp,
+            copying: Copying::Alone,
         }
+    }
+
+    /// The rules have been applied by the time that a share gets a packet.
+    pub(super) fn share(input: Option<InterfaceIndex>, outputs: &[InterfaceIndex]) -> Self {
+        Self {
+            input,
+            outputs: outputs.into(),
+            copying: Copying::Share,
+            ..Self::of(&FlowSpec::default())
+        }
+    }
+
+    /// Among how many CPUs its copies are shared.
+    pub fn share_count(&self) -> usize {
+        let Copying::Shared(shares) = &self.copying else { return 0 };
+        shares.split(&self.outputs).len()
     }
 
     /// The same for another input. A program on the router gets an input's packets only from that input.
@@ -111,6 +140,7 @@ impl FanoutKey {
             max_rate: NonZeroU64::new(fanout.max_rate),
             monitor: Monitor::stored(fanout.monitor, fanout.numbering),
             set_dscp: fanout.set_dscp.checked_sub(Fanout::SETS_DSCP),
+            copying: Copying::Alone,
         }
     }
 

@@ -4,6 +4,8 @@ mod copy_program;
 mod layout;
 mod output_lists;
 mod output_sets;
+mod shares;
+mod sharing;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
@@ -13,12 +15,14 @@ use anyhow::Result;
 use aya::Ebpf;
 use copy_program::{CopyProgram, Filling};
 use foldhash::HashMap;
-use hpim_ebpf_common::{CopyHeader, CopyKey, Fanout, MAX_FANOUTS};
+use hpim_ebpf_common::{CopyHeader, CopyKey, Fanout, FanoutExtra, MAX_FANOUTS};
 use hpim_linux::InterfaceIndex;
 use hpim_linux::Wakeup;
+use layout::Copying;
 pub use layout::{FanoutKey, Obstacle};
 pub use output_lists::{ListedOutput, OutputLists};
 use output_sets::{OutputSet, OutputSets};
+use sharing::{ShareList, stored_shares};
 
 use crate::fanout_id::FanoutId;
 use crate::index_pool::{IndexPool, QUARANTINE};
@@ -43,12 +47,28 @@ struct Entry {
     /// What has been written to the map of copies.
     copies: Vec<CopyKey>,
     obstacle: Option<Obstacle>,
+    shares: ShareList,
+}
+
+/// What a fanout had before its copying came to be shared, or ceased to be.
+struct Resting {
+    until: Instant,
+    fanout: FanoutId,
+    set: Option<OutputSet>,
 }
 
 impl Entry {
     fn new(now: Instant, key: FanoutKey, flows: usize) -> Self {
         let obstacle = Some(Obstacle::NoOutputSet);
-        Self { key, flows, idle_since: now, set: None, copies: Vec::new(), obstacle }
+        Self {
+            key,
+            flows,
+            idle_since: now,
+            set: None,
+            copies: Vec::new(),
+            obstacle,
+            shares: Vec::new(),
+        }
     }
 
     /// Writes the copies' headers and fills a set. Returns false if there is no room for them now.
@@ -69,14 +89,19 @@ impl Entry {
                 self.copies.push(key);
             }
         }
-        let devices = self.key.devices(interfaces);
+        self.fill_set(sets, &self.key.devices(interfaces), filling).is_some()
+    }
+
+    fn fill_set(
+        &mut self,
+        sets: &mut OutputSets,
+        devices: &[InterfaceIndex],
+        filling: Filling,
+    ) -> Option<()> {
         match &mut self.set {
             // A device that left the namespace and came back is no longer in any devmap.
-            Some(set) => sets.fill(set, &devices, filling).is_ok(),
-            None => {
-                self.set = sets.take(&devices, filling);
-                self.set.is_some()
-            }
+            Some(set) => sets.fill(set, devices, filling).ok(),
+            None => sets.take(devices, filling).map(|set| self.set = Some(set)),
         }
     }
 }
@@ -99,6 +124,7 @@ pub struct Fanouts {
     /// The entries of devmaps that have been written in this turn.
     filled: usize,
     inherited_sets: Option<(Instant, Vec<u32>)>,
+    resting: VecDeque<Resting>,
 }
 
 impl Fanouts {
@@ -110,8 +136,13 @@ impl Fanouts {
     ) -> Result<Self> {
         let copy_program = object::xdp(ebpf, "hpim_xdp_copy")?.fd()?.try_clone()?;
         let array = MappedArray::<Fanout>::new(&object::map(ebpf, "FANOUTS")?)?;
+        let extras = MappedArray::<FanoutExtra>::new(&object::map(ebpf, "FANOUT_EXTRAS")?)?;
+        let shares = Vec::from_iter(in_use.keys().flat_map(|id| stored_shares(extras.get(id.0))));
+        let in_use = &mut in_use.clone();
+        shares.into_iter().for_each(|(_, share)| *in_use.entry(share).or_default() += 1);
         let sets_in_use = in_use.keys().map(|id| array.get(id.0).output_set);
-        let inherited = BTreeSet::from_iter(sets_in_use.filter(|&set| set != Fanout::NO_SET));
+        let sets_in_use = sets_in_use.filter(|&set| set != Fanout::NO_SET);
+        let inherited = BTreeSet::from_iter(sets_in_use.map(|set| set & !Fanout::TO_RELAYS));
         let outer = object::map(ebpf, "OUTPUT_SETS")?;
         let mut fanouts = Self {
             indexes: IndexPool::new(MAX_FANOUTS, &in_use.keys().map(|id| id.0).collect()),
@@ -131,8 +162,10 @@ impl Fanouts {
             stale: BTreeSet::new(),
             filled: 0,
             inherited_sets: Some((Instant::now() + HANDOVER, Vec::from_iter(inherited))),
+            resting: VecDeque::new(),
         };
         fanouts.take_over(in_use)?;
+        fanouts.take_over_shares();
         fanouts.sets.stock_up();
         Ok(fanouts)
     }
@@ -141,7 +174,9 @@ impl Fanouts {
         for (&id, &flows) in in_use {
             let fanout = self.array.get(id.0);
             let key = FanoutKey::stored(&fanout, &Vec::from_iter(self.outputs.read(id)));
-            if fanout.output_set != Fanout::NO_SET {
+            if fanout.output_set != Fanout::NO_SET && fanout.output_set & Fanout::TO_RELAYS != 0 {
+                self.sets.expect(stored_shares(self.outputs.extra(id)).len());
+            } else if fanout.output_set != Fanout::NO_SET {
                 self.sets.expect(key.outputs.len());
                 let is_bare = fanout.flags & Fanout::BARE_SET != 0;
                 let filling = if is_bare { Filling::Bare } else { Filling::WithProgram };
@@ -170,8 +205,18 @@ impl Fanouts {
         self.entries.get(&id).map(|entry| (&entry.key, entry.obstacle))
     }
 
-    /// The fanout for one more flow.
+    /// The fanout for one more flow, which has had the one `before`.
     pub fn acquire(
+        &mut self,
+        now: Instant,
+        (mut key, before): (FanoutKey, Option<FanoutId>),
+        interfaces: &AttachedInterfaces,
+    ) -> io::Result<FanoutId> {
+        key.copying = self.plan_copying(&key, before, interfaces);
+        self.acquire_key(now, key, interfaces)
+    }
+
+    fn acquire_key(
         &mut self,
         now: Instant,
         key: FanoutKey,
@@ -209,6 +254,7 @@ impl Fanouts {
     }
 
     fn discard(&mut self, now: Instant, id: FanoutId) {
+        self.release_shares(now, id);
         let Some(entry) = self.entries.remove(&id) else { return };
         if self.by_key.get(&entry.key) == Some(&id) {
             self.by_key.remove(&entry.key);
@@ -265,7 +311,11 @@ impl Fanouts {
     }
 
     fn write(&mut self, id: FanoutId, interfaces: &AttachedInterfaces) {
+        self.review_sharing(id, interfaces);
         let Some(entry) = self.entries.get_mut(&id) else { return };
+        if matches!(entry.key.copying, Copying::Shared(_)) {
+            return self.write_with_shares(id, interfaces);
+        }
         entry.obstacle = entry.key.obstacle(interfaces);
         let fanout = entry.key.fanout(interfaces);
         let (mut copies_differ, mut filling) = (false, None);
@@ -291,8 +341,12 @@ impl Fanouts {
             }
         }
         let (is_on_xdp, set) = (entry.obstacle.is_none(), entry.set.as_ref());
-        self.array
-            .set(id.0, if is_on_xdp { layout::on_xdp(fanout, set, interfaces) } else { fanout });
+        if is_on_xdp {
+            self.array.set(id.0, layout::on_xdp(fanout, set, interfaces));
+        } else if entry.key.copying != Copying::Share {
+            // TC cannot serve a share. It stays as it is until its fanouts have turned to TC.
+            self.array.set(id.0, fanout);
+        }
         self.copy_program.note(id, filling, copies_differ);
     }
 
@@ -310,6 +364,10 @@ impl Fanouts {
                 self.discard(now, id);
                 freed = true;
             }
+        }
+        while let Some(rested) = self.resting.pop_front_if(|it| it.until <= now) {
+            rested.set.into_iter().for_each(|set| self.sets.give_back(set));
+            self.stale.insert(rested.fanout);
         }
         if let Some((due, _)) = self.inherited_sets.as_mut().filter(|_| interfaces.has_inherited())
         {
@@ -341,6 +399,7 @@ impl Fanouts {
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         let discard = self.idle.front().map(|&(due, _)| due);
         let drained = self.copy_program.deadline();
-        [self.has_stale().then_some(now), discard, drained].into_iter().flatten().min()
+        let rested = self.resting.front().map(|resting| resting.until);
+        [self.has_stale().then_some(now), discard, drained, rested].into_iter().flatten().min()
     }
 }

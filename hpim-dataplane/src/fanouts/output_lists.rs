@@ -11,6 +11,7 @@ use hpim_ebpf_common::{FanoutExtra, OutputChunk, OutputRecord};
 use hpim_linux::InterfaceIndex;
 use range_alloc::RangeAllocator;
 
+use super::shares::ShareNumber;
 use crate::fanout_id::FanoutId;
 use crate::mapped_array::MappedArray;
 use crate::object;
@@ -96,6 +97,7 @@ impl OutputLists {
         outputs: impl ExactSizeIterator<Item = ListedOutput>,
         describe: impl Fn(InterfaceIndex) -> OutputRecord,
     ) -> io::Result<()> {
+        self.extras.set(id.0, Zeroable::zeroed());
         if outputs.len() == 0 {
             return Ok(());
         }
@@ -117,6 +119,26 @@ impl OutputLists {
         self.extras.set(id.0, FanoutExtra { output_list: list.start, ..Zeroable::zeroed() });
         self.lists.insert(id, list);
         Ok(())
+    }
+
+    pub fn extra(&self, id: FanoutId) -> FanoutExtra {
+        self.extras.get(id.0)
+    }
+
+    /// Shares that are no longer listed keep their places, for the packets that are on their way.
+    pub fn set_shares(&self, id: FanoutId, shares: &[(ShareNumber, FanoutId)], cpus: usize) {
+        let mut extra = FanoutExtra { share_mask: 0, cpu_count: cpus as u16, ..self.extra(id) };
+        for &(ShareNumber(number), share) in shares {
+            extra
+                .shares
+                .get_mut(usize::from(number))
+                .into_iter()
+                .for_each(|it| *it = share.0 as u16);
+        }
+        self.extras.set(id.0, extra);
+        // Last, so that a controller that dies here leaves no mask without its shares.
+        extra.share_mask = shares.iter().fold(0, |mask, (number, _)| mask | 1 << number.0);
+        self.extras.set(id.0, extra);
     }
 
     fn id_of(

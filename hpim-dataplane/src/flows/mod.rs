@@ -169,6 +169,10 @@ impl Flows {
         self.slots.contains_key(&sg)
     }
 
+    pub fn fanout_of(&self, sg: SourceGroup) -> Option<FanoutId> {
+        Some(FanoutId(self.table.get(&key_of(sg))?.fanout_index()))
+    }
+
     /// The flow as the programs see it, and its past.
     pub fn get(&self, now: Instant, sg: SourceGroup) -> Option<(FlowEntry, History<'_>)> {
         let stored = self.table.get(&key_of(sg))?;

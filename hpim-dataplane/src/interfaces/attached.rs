@@ -12,13 +12,17 @@ use crate::maps::{DropTable, HashTable};
 use crate::report::{Arrival, DropCount};
 
 /// How XDP stands on an interface's device.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Attachment {
     pub has_xdp: bool,
     /// Why the program could not be attached.
     pub xdp_error: Option<String>,
     /// Each with the features that hpim has changed on it.
     pub changed_nics: Vec<(InterfaceIndex, Features)>,
+    /// The relay of each share, and for how many CPUs they are set.
+    pub relays: (Vec<InterfaceIndex>, usize),
+    /// Why they could not be made.
+    pub relay_error: Option<String>,
 }
 
 /// The last request for an interface, and how many the worker has yet to finish.
@@ -77,6 +81,23 @@ impl AttachedInterfaces {
         self.in_use.get(&id).is_some_and(|(setup, attachment)| {
             setup.xdp_output && (attachment.has_xdp || !setup.device.needs_program)
         })
+    }
+
+    /// How many CPUs share the copying now. A broadcast skips a relay that is down, without a word.
+    pub(crate) fn copy_cpus(&self, id: InterfaceIndex) -> usize {
+        let Some((setup, Attachment { relays: (relays, cpus), .. })) = self.in_use.get(&id) else {
+            return 0;
+        };
+        let are_up = relays.iter().all(|&relay| setup.relays.contains(&(relay, true)));
+        if are_up && !setup.copy_cpus.is_empty() { *cpus } else { 0 }
+    }
+
+    pub(crate) fn relays(&self, id: InterfaceIndex) -> &[InterfaceIndex] {
+        self.in_use.get(&id).map_or(&[], |(_, attachment)| &attachment.relays.0)
+    }
+
+    pub(crate) fn relay_error(&self, id: InterfaceIndex) -> Option<&str> {
+        self.in_use.get(&id)?.1.relay_error.as_deref()
     }
 
     /// Why the XDP program could not be attached.

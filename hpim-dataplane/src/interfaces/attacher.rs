@@ -21,6 +21,7 @@ use crate::interface_records::InterfaceRecords;
 use crate::mapped_array::MappedArray;
 use crate::maps::{DropTable, HashTable, PerCpuTable};
 use crate::pins::{DETACHING, Hook, Pins};
+use crate::relays::Relays;
 use crate::{clsact, object};
 
 const NO_PINS: &str = "where nothing is pinned, that takes a restart";
@@ -37,6 +38,9 @@ pub struct Attacher {
     /// The program on the copies counts those for a trunk here.
     last_copies: PerCpuTable<1>,
     devices: XdpDevices,
+    relays: Relays,
+    /// The inputs that have relays, and whether each still needs them.
+    relayed: BTreeMap<InterfaceIndex, bool>,
     discards: Discards,
     /// The interfaces that are this router's, an earlier controller's included, each with its device.
     owned: BTreeMap<InterfaceIndex, InterfaceIndex>,
@@ -49,7 +53,10 @@ impl Attacher {
         let records = InterfaceRecords::new(object::map(&ebpf, "LINKS")?)?;
         // If the records were lost, this router must still not take its own programs for a rival's.
         let attached = pins.iter().flat_map(|pins| pins.attached_interfaces()).map(|id| (id, id));
+        let relays = Relays::new(&ebpf)?;
         Ok(Self {
+            relayed: relays.inputs().into_iter().map(|input| (input, true)).collect(),
+            relays,
             owned: attached.chain(records.devices()?).collect(),
             records,
             source_macs: MappedArray::new(&object::map(&ebpf, "LINK_SLOTS")?)?,
@@ -106,7 +113,37 @@ impl Attacher {
         if setup.device.attach {
             self.discards.start(self.pins.as_deref());
         }
-        Ok(self.devices.set(&mut self.programs, &setup.device))
+        let mut attachment = self.devices.set(&mut self.programs, &setup.device);
+        let needs_relays = !setup.copy_cpus.is_empty();
+        if needs_relays || !setup.relays.is_empty() {
+            self.relayed.insert(id, needs_relays);
+        }
+        match needs_relays.then(|| self.set_relays(id, setup)).transpose() {
+            Ok(relays) => attachment.relays = (relays.unwrap_or_default(), setup.copy_cpus.len()),
+            Err(error) => attachment.relay_error = Some(format!("{error:#}")),
+        }
+        Ok(attachment)
+    }
+
+    fn set_relays(
+        &mut self,
+        id: InterfaceIndex,
+        setup: &InterfaceSetup,
+    ) -> Result<Vec<InterfaceIndex>> {
+        let relays = self.relays.set(self.programs.ebpf(), id, &setup.copy_cpus)?;
+        relays.iter().try_for_each(|&relay| self.programs.attach_to_relay(relay))?;
+        Ok(relays)
+    }
+
+    /// No fanout may be sending to the relays of an input that has ceased to need them.
+    pub fn release_idle_relays(&mut self) {
+        for (input, _) in Vec::from_iter(self.relayed.extract_if(.., |_, is_needed| !*is_needed)) {
+            self.remove_relays(input);
+        }
+    }
+
+    fn remove_relays(&mut self, input: InterfaceIndex) {
+        self.relays.remove(input).into_iter().for_each(|relay| self.programs.detach_xdp(relay));
     }
 
     pub fn forget_refusals(&mut self) {
@@ -122,6 +159,9 @@ impl Attacher {
         let Some(device) = self.owned.remove(&id) else { return };
         if !clsact::has_tcx() || self.detaches_until.is_none_or(|end| Instant::now() < end) {
             self.programs.detach_tc(id);
+        }
+        if self.relayed.remove(&id).is_some() {
+            self.remove_relays(id);
         }
         self.records.remove(id);
         self.drops.remove(id);

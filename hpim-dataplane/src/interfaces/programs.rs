@@ -68,6 +68,14 @@ impl Programs {
         Err(anyhow!(why.unwrap_or_else(|| error.root_cause().to_string())))
     }
 
+    pub fn attach_to_relay(&mut self, id: InterfaceIndex) -> Result<()> {
+        if !self.attached.contains_key(&(id, Hook::Xdp)) {
+            let attachment = self.attach_and_pin(id, Hook::Xdp, "hpim_xdp_relay")?;
+            self.attached.insert((id, Hook::Xdp), Some(attachment));
+        }
+        Ok(())
+    }
+
     pub fn attach_tc(&mut self, id: InterfaceIndex, hook: Hook, ethernet: bool) -> Result<()> {
         if self.attached.contains_key(&(id, hook)) {
             return Ok(());

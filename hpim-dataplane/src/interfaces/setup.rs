@@ -4,6 +4,8 @@ use hpim_ebpf_common::{BondSlaves, CopyHeader, LONGEST_XDP_PACKET, Mac};
 use hpim_linux::InterfaceIndex;
 use hpim_linux::netlink::{Features, VlanId};
 
+use crate::cpus::Cpu;
+
 /// All that the forwarding plane needs to know about an interface. [`DeviceStack::plan`] makes it.
 ///
 /// [`DeviceStack::plan`]: crate::DeviceStack::plan
@@ -28,6 +30,10 @@ pub struct InterfaceSetup {
     pub(crate) takes_batches: bool,
     /// The router's own stack may not leave groups here.
     pub(crate) holds_leaves_back: bool,
+    /// These share the copying of the flows that come in here.
+    pub(crate) copy_cpus: Vec<Cpu>,
+    /// The relays that the kernel has for it, and whether each is up.
+    pub(crate) relays: Vec<(InterfaceIndex, bool)>,
     /// The tag that its frames have on the device.
     pub(crate) vlan: Option<VlanId>,
     pub(crate) device: DeviceSetup,
@@ -79,6 +85,8 @@ pub static ABSENT: InterfaceSetup = InterfaceSetup {
     makes_batches: false,
     takes_batches: false,
     holds_leaves_back: false,
+    copy_cpus: Vec::new(),
+    relays: Vec::new(),
     vlan: None,
     device: DeviceSetup {
         id: InterfaceIndex(0),
@@ -108,6 +116,11 @@ impl InterfaceSetup {
     /// Whether its NICs cut a batch of UDP datagrams up themselves.
     pub fn takes_batches(&self) -> bool {
         self.takes_batches
+    }
+
+    /// Those of [`InterfaceOptions::copy_cpus`](crate::InterfaceOptions::copy_cpus) that can work.
+    pub fn copy_cpus(&self) -> &[Cpu] {
+        &self.copy_cpus
     }
 
     pub(crate) fn source_mac(&self) -> Mac {

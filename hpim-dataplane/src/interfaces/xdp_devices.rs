@@ -69,7 +69,12 @@ impl XdpDevices {
         }
         let is_beneath = |id| device.nics.iter().any(|nic| nic.id == id);
         self.nics.restore_except(device.id, |id| only_if(is_beneath(id), needed));
-        Attachment { has_xdp, xdp_error, changed_nics: self.nics.of_device(device.id) }
+        Attachment {
+            has_xdp,
+            xdp_error,
+            changed_nics: self.nics.of_device(device.id),
+            ..Attachment::default()
+        }
     }
 
     fn attach(&mut self, programs: &mut Programs, device: &DeviceSetup) -> Result<()> {

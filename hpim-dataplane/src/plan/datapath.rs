@@ -21,6 +21,8 @@ pub struct DatapathChoice {
     pub input_reason: String,
     /// Why XDP may not send copies here, if it may not.
     pub output_obstacle: Option<String>,
+    /// Why not all of the interface's `copy_cpus` copy.
+    pub copying_obstacle: Option<String>,
 }
 
 impl DatapathChoice {
@@ -89,6 +91,8 @@ impl<'a> Candidate<'a> {
             makes_batches: options.batch && self.merges_datagrams(),
             takes_batches: self.segments_batches(),
             holds_leaves_back: options.holds_leaves_back,
+            copy_cpus: Vec::new(),
+            relays: Vec::new(),
             vlan: self.vlan.map(|vlan| vlan.id),
             device: self.device_setup(options.batch),
         }
@@ -103,6 +107,7 @@ impl<'a> Candidate<'a> {
             input: input_obstacle.is_none(),
             input_reason: input_obstacle.unwrap_or(reason),
             output_obstacle: self.obstacle().or_else(|| self.output_obstacle()),
+            copying_obstacle: None,
         }
     }
 

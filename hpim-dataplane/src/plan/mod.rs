@@ -21,6 +21,7 @@ pub use options::{Datapath, InterfaceOptions};
 use stack::Layers;
 
 use crate::interfaces::{AttachedInterfaces, InterfaceSetup};
+use crate::{cpus, relays};
 
 static IS_REAL_TIME: LazyLock<bool> = LazyLock::new(|| {
     std::fs::read_to_string("/proc/version").is_ok_and(|version| version.contains("PREEMPT_RT"))
@@ -63,6 +64,7 @@ impl<'a> DeviceStack<'a> {
         let Some(device) = self.0.get(&index) else { return Some("there is no such device") };
         match device.framing {
             Framing::Unsupported => Some("hpim cannot forward on this kind of device"),
+            _ if relays::input_of(device).is_some() => Some("hpim has made it for copy-cpus"),
             _ if device.is_port => Some("it is a port of a bridge or bond; name that instead"),
             _ => None,
         }
@@ -80,9 +82,19 @@ impl<'a> DeviceStack<'a> {
         for (&index, options) in interfaces {
             let Some(device) = self.0.get(&index) else { continue };
             let candidate = Candidate::new((index, device), &layers, wanted_for, *IS_REAL_TIME);
-            let datapath = candidate.choose();
+            let mut datapath = candidate.choose();
+            let (mut copy_cpus, missing) = cpus::usable(&options.copy_cpus);
+            datapath.copying_obstacle = missing;
+            if !datapath.input && !options.copy_cpus.is_empty() {
+                copy_cpus.clear();
+                datapath.copying_obstacle = Some("they copy only what comes in on XDP".into());
+            }
             let is_used = options.enabled && self.why_unsuitable(index).is_none();
-            let setup = is_used.then(|| candidate.setup(options, &datapath));
+            let setup = is_used.then(|| InterfaceSetup {
+                copy_cpus,
+                relays: layers.relays_of(index),
+                ..candidate.setup(options, &datapath)
+            });
             plans.insert(index, InterfacePlan { datapath, setup });
         }
         share_attachments(plans.values_mut().filter_map(|plan| plan.setup.as_mut()));
@@ -106,6 +118,9 @@ impl InterfacePlan {
             choice.input_reason = format!("XDP could not be attached: {why}");
         } else if choice.input && !interfaces.receives_on_xdp(index) {
             choice.input_reason = "XDP is attached once the link is up".into();
+        }
+        if let Some(why) = interfaces.relay_error(index) {
+            choice.copying_obstacle = Some(why.into());
         }
         let needs_program = self.setup.as_ref().is_some_and(|setup| setup.device.needs_program);
         if needs_program && !interfaces.sends_on_xdp(index) {

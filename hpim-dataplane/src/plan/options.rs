@@ -2,6 +2,8 @@
 
 use std::num::NonZeroU8;
 
+use crate::cpus::Cpu;
+
 /// Which program is to forward on an interface. It prints and parses as `auto`, `xdp` or `tc`.
 #[derive(
     Clone,
@@ -27,7 +29,7 @@ pub enum Datapath {
 }
 
 /// How to forward on an interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct InterfaceOptions {
     /// Without this it gets no setup, but its `datapath` still holds for the VLANs on it. On by default.
@@ -43,6 +45,8 @@ pub struct InterfaceOptions {
     /// Drop the IGMP and MLD messages by which the router's own stack leaves a routable group. It is for a
     /// control plane that reports from the same address, and so must leave for both.
     pub holds_leaves_back: bool,
+    /// These share the copying of the flows that come in here on XDP, and have many outputs.
+    pub copy_cpus: Vec<Cpu>,
 }
 
 impl Default for InterfaceOptions {
@@ -54,6 +58,7 @@ impl Default for InterfaceOptions {
             set_ttl: None,
             batch: false,
             holds_leaves_back: false,
+            copy_cpus: Vec::new(),
         }
     }
 }

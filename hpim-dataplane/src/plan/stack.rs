@@ -10,13 +10,17 @@ pub struct Layers<'a> {
     trunks: BTreeSet<InterfaceIndex>,
     shared: BTreeSet<InterfaceIndex>,
     slaves: BTreeMap<InterfaceIndex, Vec<(InterfaceIndex, &'a Device)>>,
+    relays: BTreeMap<InterfaceIndex, Vec<(InterfaceIndex, bool)>>,
 }
 
 impl<'a> Layers<'a> {
     pub fn of(devices: &'a Devices) -> Self {
-        let (trunks, shared, slaves) = Default::default();
-        let mut stack = Self { devices, trunks, shared, slaves };
+        let (trunks, shared, slaves, relays) = Default::default();
+        let mut stack = Self { devices, trunks, shared, slaves, relays };
         for (&id, device) in devices {
+            if let Some(input) = crate::relays::input_of(device) {
+                stack.relays.entry(input).or_default().push((id, device.up));
+            }
             if let Some(member) = &device.bond {
                 stack.slaves.entry(member.bond).or_default().push((id, device));
             }
@@ -27,6 +31,11 @@ impl<'a> Layers<'a> {
                 .extend(device.lower);
         }
         stack
+    }
+
+    /// Each with whether it is up.
+    pub fn relays_of(&self, input: InterfaceIndex) -> Vec<(InterfaceIndex, bool)> {
+        self.relays.get(&input).cloned().unwrap_or_default()
     }
 
     pub fn is_trunk(&self, id: InterfaceIndex) -> bool {

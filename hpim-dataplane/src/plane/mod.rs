@@ -233,6 +233,7 @@ impl DataPlane {
         self.wakeup.clear();
         self.requests.advance(now, &mut self.interfaces, self.store.flows_mut());
         self.store.maintain_fanouts(now, &mut self.interfaces);
+        self.requests.release_idle_relays(now, self.store.fanouts().has_stale());
     }
 
     /// Frees what is kept for flows, outputs and captures that have ended.

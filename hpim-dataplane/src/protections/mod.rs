@@ -84,11 +84,11 @@ impl Protections {
     }
 
     /// Writes the flow's record, and gives its id. A flow for which there is no room gets none, and is
-    /// forwarded from its first input alone. A flow that `is_new` has passed no packet yet.
+    /// forwarded from its first input alone. `unprotected` is the fanout in its entry, which a new flow lacks.
     pub fn set(
         &mut self,
         now: Instant,
-        (sg, is_new): (SourceGroup, bool),
+        (sg, unprotected): (SourceGroup, Option<FanoutId>),
         spec: &FlowSpec,
         (fanouts, interfaces): (&mut Fanouts, &AttachedInterfaces),
     ) -> io::Result<Option<ProtectionId>> {
@@ -105,7 +105,9 @@ impl Protections {
         let inputs = inputs.into_iter().filter_map(|(leg, input)| Some((leg, input?)));
         let mut acquired = Vec::new();
         for (leg, input) in inputs.clone() {
-            let fanout = fanouts.acquire(now, FanoutKey::of(spec).with_input(input), interfaces);
+            let before = legs(&old).find(|&(.., it)| input_of(it) == input).map(|it| it.1);
+            let key = (FanoutKey::of(spec).with_input(input), before.or(unprotected));
+            let fanout = fanouts.acquire(now, key, interfaces);
             let fanout =
                 fanout.inspect_err(|_| acquired.iter().for_each(|&it| fanouts.release(now, it)))?;
             acquired.push(fanout);
@@ -115,7 +117,7 @@ impl Protections {
         for (leg, input) in inputs.filter(|&(leg, input)| leg_of(Some(input)) != Some(leg)) {
             self.begin_leg(sg, leg, input);
         }
-        if !is_new && (is_fresh || old.plan.merges() != plan.merges()) {
+        if unprotected.is_some() && (is_fresh || old.plan.merges() != plan.merges()) {
             let settled_at = ticks_now() + plan.window();
             self.records.set_field(id.0, offset_of!(ProtectionRecord, settled_at), settled_at);
         }

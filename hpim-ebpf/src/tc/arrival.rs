@@ -145,7 +145,7 @@ impl Arrival {
         let (offset, segments) = (Skb::<ETHERNET>::LINK_HEADER_LEN, i64::from(self.segments));
         let released = self.mark == mark::RELEASED;
         // XDP leaves these packets to TC for a moment only, which says nothing of the flow's path.
-        let is_passing = released || flow.entry.opening.get() | flow.entry.watched.get() != 0;
+        let is_passing = released || flow.entry.opening.get() != 0;
         if flow.entry.opening.get() != 0
             && !released
             && report::queue_behind_held(&skb.0, offset, &mut self.report, flow)

@@ -15,7 +15,7 @@ use crate::account::count_drop;
 use crate::frame::Frame;
 use crate::maps;
 use crate::packet::ETHERNET_LEN;
-use crate::shared::Shared;
+use crate::shared::{Fanout, Shared};
 
 /// The group bit, which no true source address has.
 const STAMPED: u32 = 1;
@@ -30,8 +30,22 @@ pub fn set_source<const LEN: usize>(frame: Frame<LEN>, mac: u64) {
     frame.store_u16::<{ SOURCE_MAC + 4 }>(mac >> 32);
 }
 
+/// Makes a frame ready to be broadcast to a fanout's outputs.
 #[inline(always)]
-pub fn stamp(frame: Frame<ETHERNET_LEN>, fanout: u32) -> Option<()> {
+pub fn prepare(
+    frame: Frame<ETHERNET_LEN>,
+    (index, fanout): (u32, &Fanout),
+    is_tagged: bool,
+) -> Option<()> {
+    if is_tagged {
+        return stamp(frame, index);
+    }
+    set_source(frame, fanout.shared_header.get());
+    Some(())
+}
+
+#[inline(always)]
+fn stamp(frame: Frame<ETHERNET_LEN>, fanout: u32) -> Option<()> {
     let serial = maps::serial()?;
     let number = serial.get().wrapping_add(1);
     serial.set(number);

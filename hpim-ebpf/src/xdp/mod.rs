@@ -5,6 +5,7 @@ mod bond;
 mod checksum;
 pub mod copy;
 mod reader;
+pub mod relay;
 
 use aya_ebpf::bindings::BPF_F_BROADCAST;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
@@ -107,7 +108,7 @@ fn forward<const TAG: usize>(
     let (mac, start) = (packet.group_mac(), Frame::<ETHERNET_LEN>::of(ctx)?);
     let is_plain = (fanout.input_device.get() == device || flags & Fanout::BONDED_INPUT != 0)
         && fanout.input_vlan.get() == vlan
-        && flow.entry.opening.get() | flow.entry.watched.get() == 0
+        && flow.entry.opening.get() == 0
         && ttl > fanout.highest_ttl_threshold.get()
         && packet.length <= fanout.longest_packet.get().into()
         && cpu < fanout.cpus.get().into()
@@ -137,9 +138,10 @@ fn forward<const TAG: usize>(
         }
     }
     let (input, outputs) = (fanout.input.get(), fanout.output_count.get());
+    let set = fanout.output_set.get();
     let broadcast = match outputs {
         0 => XDP_DROP,
-        _ => OUTPUT_SETS.get(fanout.output_set.get())?.redirect(0, BPF_F_BROADCAST.into()).ok()?,
+        _ => OUTPUT_SETS.get(set & !Fanout::TO_RELAYS)?.redirect(0, BPF_F_BROADCAST.into()).ok()?,
     };
     // From here on the packet is XDP's, so nothing is counted twice.
     if has_standby {
@@ -191,7 +193,7 @@ fn forward<const TAG: usize>(
             if let dscp @ 1.. = fanout.set_dscp.get() {
                 set_dscp(frame, packet.ipv6, dscp);
             }
-            match reframe::<TAG>(ctx, packet, available, &flow, flags) {
+            match reframe::<TAG>(ctx, packet, available, &flow, (flags, set)) {
                 Some(()) => (broadcast, Fate::on_xdp(outputs)),
                 None => drop_as(input, DropReason::OutputFailed),
             }
@@ -199,6 +201,9 @@ fn forward<const TAG: usize>(
     };
     flow.count_accepted(cpu, 1, packet.length);
     flow.note_detour(0);
+    if flow.entry.watched.get() != 0 {
+        strays::note_awaited(flow.entry, &key, input);
+    }
     trace(control, &key, input, fate);
     Some(verdict)
 }
@@ -273,7 +278,7 @@ fn reframe<const TAG: usize>(
     packet: &Packet,
     available: u32,
     flow: &Known,
-    flags: u8,
+    (flags, set): (u8, u32),
 ) -> Option<()> {
     let trailer = available as i32 - packet.length.max(SHORTEST_PAYLOAD) as i32;
     // The tag counted toward the shortest frame, and some drivers drop one that is shorter.
@@ -293,11 +298,11 @@ fn reframe<const TAG: usize>(
         frame.store_u16::<2>(mac[1].into());
         frame.store_u16::<4>(mac[2].into());
     }
-    if flags & Fanout::TAGGED_OUTPUTS != 0 {
-        return copy::stamp(frame, flow.fanout_index);
+    if set & Fanout::TO_RELAYS != 0 {
+        relay::stamp(frame, flow.fanout_index, flow.slot);
+        return Some(());
     }
-    copy::set_source(frame, flow.fanout.shared_header.get());
-    Some(())
+    copy::prepare(frame, (flow.fanout_index, flow.fanout), flags & Fanout::TAGGED_OUTPUTS != 0)
 }
 
 /// A hash of all that GRO wants equal in a batch, or zero for a packet that it does not merge.

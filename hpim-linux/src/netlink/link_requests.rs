@@ -24,6 +24,27 @@ pub struct RequestError {
     pub message: Option<String>,
 }
 
+impl From<rtnetlink::Error> for RequestError {
+    fn from(error: rtnetlink::Error) -> Self {
+        match error {
+            rtnetlink::Error::NetlinkError(failed) => {
+                let words = attribute(&failed.header, REPEATED_HEADER_LEN, NLMSGERR_ATTR_MSG);
+                Self { error: failed.to_io(), message: words.map(text_of) }
+            }
+            other => Self { error: io::Error::other(other), message: None },
+        }
+    }
+}
+
+impl From<RequestError> for io::Error {
+    fn from(RequestError { error, message }: RequestError) -> Self {
+        match message {
+            Some(words) => Self::new(error.kind(), words),
+            None => error,
+        }
+    }
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub struct LinkState {
     pub flags: LinkFlags,
@@ -57,13 +78,15 @@ impl LinkRequests {
     }
 
     pub async fn change(&self, link: LinkMessage) -> Result<(), RequestError> {
-        self.0.link().set(link).execute().await.map_err(|error| match error {
-            rtnetlink::Error::NetlinkError(failed) => {
-                let words = attribute(&failed.header, REPEATED_HEADER_LEN, NLMSGERR_ATTR_MSG);
-                RequestError { error: failed.to_io(), message: words.map(text_of) }
-            }
-            other => RequestError { error: io::Error::other(other), message: None },
-        })
+        Ok(self.0.link().set(link).execute().await?)
+    }
+
+    pub async fn add(&self, link: LinkMessage) -> Result<(), RequestError> {
+        Ok(self.0.link().add(link).execute().await?)
+    }
+
+    pub async fn delete(&self, id: InterfaceIndex) -> Result<(), RequestError> {
+        Ok(self.0.link().del(id.0).execute().await?)
     }
 
     /// None if the link has gone.

@@ -42,7 +42,9 @@ provoked! {
 
 #[test]
 fn every_reason_is_provoked_here_and_explained_in_the_manual() {
-    assert_eq!(BTreeSet::from_iter(PROVOKED.iter().copied()), drop_reasons());
+    // These take networks of their own.
+    let elsewhere = ["copy_queue_full"];
+    assert_eq!(BTreeSet::from_iter(PROVOKED.iter().copied().chain(elsewhere)), drop_reasons());
     let manual = fs::read_to_string(workspace().join("docs/troubleshooting.md")).unwrap();
     for reason in drop_reasons() {
         assert!(manual.contains(&format!("`{reason}`")), "{reason} is not in the manual");

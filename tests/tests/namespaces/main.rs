@@ -45,6 +45,7 @@ mod causes;
 mod coexistence;
 mod compatibility;
 mod congestion;
+mod copy_cpus;
 mod daily_work;
 mod damage;
 mod discards;

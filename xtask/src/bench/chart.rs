@@ -1,13 +1,12 @@
 //! The README's bar chart, as SVG.
 
-use super::contenders::Contender;
-use super::forwarding::{Case, Figures};
+use super::lossless::{CONTENDERS, Case};
 
-const COLORS: [&str; 5] = ["#c4c9d1", "#1f6feb", "#79b8ff", "#e3a008", "#8b5cf6"];
+const COLORS: [&str; 4] = ["#79b8ff", "#1f6feb", "#f5d58a", "#e3a008"];
 const WIDTH: f64 = 760.0;
 const BASELINE: f64 = 270.0;
 const TALLEST: f64 = 180.0;
-const BAR: f64 = 34.0;
+const BAR: f64 = 42.0;
 
 fn text(x: f64, y: f64, anchor: &str, size: u32, content: &str) -> String {
     format!(
@@ -21,18 +20,12 @@ fn rectangle(x: f64, y: f64, width: f64, height: f64, color: &str) -> String {
     )
 }
 
-/// Leaves out the cases in which the sender was the limit.
 pub fn draw(cases: &[Case]) -> String {
-    let cases: Vec<_> = cases
-        .iter()
-        .filter(|case| case.family == "IPv4" && (case.flows, case.frame_size) == (1, 1358))
-        .filter(|case| !case.contenders.values().any(Figures::is_limited_by_sender))
-        .collect();
-    let highest = cases
-        .iter()
-        .flat_map(|case| case.contenders.values())
-        .map(|f| f.copies_per_second.median)
-        .fold(1.0, f64::max);
+    let cases = Vec::from_iter(cases.iter().filter(|case| case.frame_size == 1358));
+    let copies = |case: &Case| {
+        Vec::from_iter(case.packets_per_second.iter().map(|it| it.median * case.outputs as f64))
+    };
+    let highest = cases.iter().flat_map(|case| copies(case)).fold(1.0, f64::max);
     let mut svg = format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{WIDTH}\" height=\"300\" font-family=\"sans-serif\">\n"
     );
@@ -42,7 +35,7 @@ pub fn draw(cases: &[Case]) -> String {
         26.0,
         "start",
         15,
-        "Millions of copies delivered per second on one core (veth, 1358-byte frames, one flow)",
+        "Millions of copies a second without loss (veth, 1358-byte frames, one flow)",
     );
     for (position, case) in cases.iter().enumerate() {
         let middle = WIDTH * (position as f64 + 0.5) / cases.len() as f64;
@@ -53,14 +46,9 @@ pub fn draw(cases: &[Case]) -> String {
             13,
             &format!("{} output{}", case.outputs, if case.outputs == 1 { "" } else { "s" }),
         );
-        let shown = case
-            .contenders
-            .iter()
-            .filter(|(one, _)| ![Contender::HookedLimit, Contender::OneMac].contains(one));
-        let bars = shown.clone().count() as f64;
-        for (number, ((contender, figures), color)) in shown.zip(COLORS).enumerate() {
-            let (rate, left) =
-                (figures.copies_per_second.median, middle + BAR * (number as f64 - bars / 2.0));
+        let bars = CONTENDERS.iter().zip(copies(case)).zip(COLORS);
+        for (number, ((contender, rate), color)) in bars.enumerate() {
+            let left = middle + BAR * (number as f64 - CONTENDERS.len() as f64 / 2.0);
             let height = TALLEST * rate / highest;
             svg += &rectangle(left + 1.0, BASELINE - height, BAR - 2.0, height, color);
             svg += &text(
@@ -71,7 +59,7 @@ pub fn draw(cases: &[Case]) -> String {
                 &format!("{:.2}", rate / 1e6),
             );
             if position == 0 {
-                let left = 16.0 + 130.0 * number as f64;
+                let left = 16.0 + 160.0 * number as f64;
                 svg += &(rectangle(left, 42.0, 12.0, 12.0, color)
                     + &text(left + 17.0, 53.0, "start", 13, contender.label()));
             }

@@ -23,12 +23,16 @@ pub enum Contender {
     /// The limit, with a program on each copy that does nothing.
     HookedLimit,
     Xdp,
+    /// hpim on XDP, with `copy-cpus` naming both cores.
+    SharedXdp,
     /// hpim on XDP, with one MAC on all outputs.
     OneMac,
     /// hpim on XDP, with `batch = true`.
     Batches,
     Tc,
     Bridge,
+    /// Two bridges with half of the outputs each. RPS runs the second on the other core.
+    SplitBridge,
     /// The bridge, with the offloads that `batch = true` switches on.
     BatchingBridge,
     Smcroute,
@@ -55,6 +59,8 @@ impl Contender {
             Self::Limit => "XDP limit",
             Self::HookedLimit => "Hooked limit",
             Self::Xdp => "hpim on XDP",
+            Self::SharedXdp => "hpim, two cores",
+            Self::SplitBridge => "Bridge, two cores",
             Self::OneMac => "With one MAC",
             Self::Batches => "hpim, batches",
             Self::BatchingBridge => "Bridge, batches",
@@ -65,7 +71,15 @@ impl Contender {
     }
 
     pub fn is_xdp(self) -> bool {
-        matches!(self, Self::Limit | Self::HookedLimit | Self::Xdp | Self::OneMac | Self::Batches)
+        matches!(
+            self,
+            Self::Limit
+                | Self::HookedLimit
+                | Self::Xdp
+                | Self::SharedXdp
+                | Self::OneMac
+                | Self::Batches
+        )
     }
 }
 
@@ -116,7 +130,7 @@ pub fn broadcast(programs: &mut Ebpf, outputs: &[u32], hooked: bool) -> Result<(
     attach(programs, "broadcast", "in")
 }
 
-pub fn make_bridge(lab: &Lab, ports: &[String]) {
+pub fn make_bridge(lab: &Lab, name: &str, ports: &[String]) {
     let router = lab.node("R1");
     // Bridge netfilter, where the kernel has it, would slow the bridge unfairly.
     if fs::exists("/proc/sys/net/bridge").unwrap_or(false) {
@@ -124,9 +138,21 @@ pub fn make_bridge(lab: &Lab, ports: &[String]) {
             router.sysctl(&format!("bridge/bridge-nf-call-{table}tables"), "0");
         }
     }
-    router.ip("link add name br type bridge mcast_snooping 0; link set dev br addrgenmode none up");
+    router.ip(&format!(
+        "link add name {name} type bridge mcast_snooping 0; link set dev {name} addrgenmode none up"
+    ));
     router
-        .ip(&String::from_iter(ports.iter().map(|port| format!("link set dev {port} master br;"))));
+        .ip(&String::from_iter(ports.iter().map(|it| format!("link set dev {it} master {name};"))));
+}
+
+/// This keeps a flow in order. Spreading its packets over receive queues would not.
+pub fn make_split_bridge(lab: &Lab, outputs: &[String], other_cpu: usize) {
+    let (router, (near, far)) = (lab.node("R1"), outputs.split_at(outputs.len() / 2));
+    router.ip("link add name near type veth peer name far;
+        link set dev near addrgenmode none up; link set dev far addrgenmode none up");
+    router.set_attribute("far", "queues/rx-0/rps_cpus", &format!("{:x}", 1 << other_cpu));
+    make_bridge(lab, "br0", &[near, &["in".into(), "near".into()]].concat());
+    make_bridge(lab, "br1", &[far, &["far".into()]].concat());
 }
 
 pub fn start_hpim<A: Address>(lab: &Lab, datapath: &str, hosts: &[String]) {

@@ -74,7 +74,7 @@ fn measure(contender: Contender, on_trunk: bool) -> Result<f64> {
         Contender::Smcroute => {
             _smcroute = Some(contenders::start_smcroute::<Ipv4Addr>(&lab, &input, &outputs)?)
         }
-        Contender::Bridge => contenders::make_bridge(&lab, &[outputs, vec![input]].concat()),
+        Contender::Bridge => contenders::make_bridge(&lab, "br", &[outputs, vec![input]].concat()),
         _ => {
             let datapath = if contender.is_xdp() { "xdp" } else { "tc" };
             let section = |name: &String| {

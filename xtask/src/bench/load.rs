@@ -13,12 +13,26 @@ use nix::unistd::Pid;
 
 pub const GROUPS: u32 = 100;
 pub const BATCH: usize = 64;
+pub const SENDER_CPU: usize = 0;
 
 pub fn pin(thread: Pid, cpu: usize) {
     let mut set = CpuSet::new();
     set.set(cpu)
         .and_then(|()| sched_setaffinity(thread, &set))
         .expect("the benchmark needs two CPUs");
+}
+
+pub fn on_senders_cpu<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    let pinned = || {
+        pin(Pid::from_raw(0), SENDER_CPU);
+        _ = nix::sys::prctl::set_timerslack(1);
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(pinned).join()).expect("the sender")
+}
+
+pub fn sleep_until(time: Instant) {
+    std::thread::sleep(time.saturating_duration_since(Instant::now()));
 }
 
 /// The prefix of the flows' sources, which lies apart from the lab's own addresses.
@@ -86,6 +100,23 @@ pub fn blast(wire: &Wire, frames: &[Vec<u8>], position: usize, duration: Duratio
     blast
 }
 
+/// Sends up to `count` frames of a batch, over and over, until the router's queue is full. Gives how many.
+pub fn offer(wire: &Wire, batch: &[Vec<u8>], count: usize) -> usize {
+    let slices = Vec::from_iter(batch.iter().map(|frame| [IoSlice::new(frame)]));
+    let (fd, mut headers) = (wire.socket.as_raw_fd(), MultiHeaders::<()>::preallocate(BATCH, None));
+    let mut sent = 0;
+    while sent < count {
+        let part = &slices[..slices.len().min(count - sent)];
+        let taken = sendmmsg(fd, &mut headers, part, [None; BATCH], [], MsgFlags::empty());
+        let taken = taken.map_or(0, Iterator::count);
+        sent += taken;
+        if taken < part.len() {
+            break;
+        }
+    }
+    sent
+}
+
 /// Sends up to a batch, and waits while the router's queue is full.
 pub fn send_all(wire: &Wire, frames: &[Vec<u8>]) {
     let slices = Vec::from_iter(frames.iter().map(|frame| [IoSlice::new(frame)]));
@@ -102,10 +133,7 @@ pub fn send_all(wire: &Wire, frames: &[Vec<u8>]) {
 pub fn pace(wire: &Wire, frames: &[Vec<u8>], rate: u32) {
     let start = Instant::now();
     for (number, batch) in (0..).zip(frames.chunks(BATCH)) {
-        std::thread::sleep(
-            (start + Duration::from_secs(BATCH as u64) * number / rate)
-                .saturating_duration_since(Instant::now()),
-        );
+        sleep_until(start + Duration::from_secs(BATCH as u64) * number / rate);
         batch.iter().for_each(|frame| wire.send(frame));
     }
 }

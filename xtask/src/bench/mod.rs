@@ -8,7 +8,9 @@ mod control;
 mod crowds;
 mod forwarding;
 pub mod instructions;
+mod latency;
 mod load;
+mod lossless;
 mod protection;
 mod providers;
 mod rig;
@@ -18,6 +20,7 @@ mod turns;
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::Result;
 use hpim_lab::target_dir;
@@ -45,6 +48,9 @@ pub struct Options {
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Part {
     All,
+    /// The highest rate without loss, on one core and on two
+    Lossless,
+    /// One core under overload, against the limit of XDP
     Forwarding,
     /// What `batch = true` gains and costs
     Batches,
@@ -96,6 +102,19 @@ fn cpu_nanoseconds(thread: &Path) -> Option<f64> {
     fs::read_to_string(thread.join("schedstat")).ok()?.split(' ').next()?.parse().ok()
 }
 
+/// Whether the kernel zeroes each page that it hands out, as it does for each copy on XDP.
+fn clears_pages() -> Option<bool> {
+    let words = fs::read_to_string("/proc/cmdline").ok()?;
+    let given = words.split_whitespace().filter_map(|it| it.strip_prefix("init_on_alloc="));
+    given.map(|value| value == "1").next_back().or_else(|| {
+        let release = fs::read_to_string("/proc/sys/kernel/osrelease").ok()?;
+        let files = ["/proc/config.gz".into(), format!("/boot/config-{}", release.trim())];
+        let config = Command::new("zcat").arg("-f").args(files).output().ok()?.stdout;
+        let config = String::from_utf8(config).ok().filter(|text| !text.is_empty())?;
+        Some(config.contains("CONFIG_INIT_ON_ALLOC_DEFAULT_ON=y"))
+    })
+}
+
 pub fn run(options: &Options) -> Result<()> {
     let folder = target_dir().join("bench");
     fs::create_dir_all(&folder)?;
@@ -103,6 +122,7 @@ pub fn run(options: &Options) -> Result<()> {
     let machine = json!({
         "kernel": fs::read_to_string("/proc/sys/kernel/osrelease")?.trim(),
         "cpu": cpu.lines().find_map(|line| Some(line.strip_prefix("model name")?.trim_start_matches(['\t', ':', ' ']))),
+        "init_on_alloc": clears_pages(),
         "cpus": std::thread::available_parallelism()?,
     });
     let save = |name: &str, results| {
@@ -112,10 +132,13 @@ pub fn run(options: &Options) -> Result<()> {
         )
     };
     let is_wanted = |part| [Part::All, part].contains(&options.part);
-    if is_wanted(Part::Forwarding) {
-        let results = forwarding::run(options)?;
+    if is_wanted(Part::Lossless) {
+        let results = lossless::run(options)?;
         fs::write(folder.join("forwarding.svg"), chart::draw(&results.cases))?;
-        save("forwarding.json", json!(results))?;
+        save("lossless.json", json!(results))?;
+    }
+    if is_wanted(Part::Forwarding) {
+        save("forwarding.json", json!(forwarding::run(options)?))?;
     }
     if is_wanted(Part::Batches) {
         save("batches.json", batches::run(options)?)?;

@@ -1,8 +1,8 @@
 //! One contender between a sender and its sinks.
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::fs;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -14,14 +14,15 @@ use nix::unistd::Pid;
 use serde_json::Value;
 
 use super::contenders::{
-    Contender, attach, broadcast, make_bridge, reference_programs, start_hpim, start_smcroute,
+    Contender, attach, broadcast, make_bridge, make_split_bridge, reference_programs, start_hpim,
+    start_smcroute,
 };
+pub use super::load::SENDER_CPU;
 use super::{Summary, cpu_nanoseconds, field, load};
 
 pub const TURN: Duration = Duration::from_millis(60);
 const LEAD_IN: Duration = Duration::from_millis(20);
 const ROUTER_CPU: usize = 1;
-pub const SENDER_CPU: usize = 0;
 const LONGEST_DRAIN: Duration = Duration::from_secs(1);
 
 pub struct Sample {
@@ -44,6 +45,8 @@ pub enum Sinks {
     Batches,
     /// The hosts' stacks, for whatever sockets they have.
     Hosts,
+    /// The stacks of the last two hosts, and a drop in XDP for the others.
+    AllButTwo,
 }
 
 pub struct Rig {
@@ -53,8 +56,10 @@ pub struct Rig {
     sinks: Sinks,
     /// The kernel threads that do the router's work, unless the senders do it themselves.
     threads: Vec<Pid>,
+    /// The kernel threads that may serve the other core.
+    helpers: Vec<Pid>,
     /// Each turn goes on with the flows where the last one ended.
-    position: Cell<usize>,
+    position: AtomicUsize,
     programs: Ebpf,
     _smcroute: Option<Process>,
 }
@@ -109,11 +114,12 @@ impl Rig {
         let mut programs = reference_programs(outputs)?;
         let sink = match sinks {
             Sinks::Cheapest if !contender.is_xdp() => Some("tc_sink"),
-            Sinks::Cheapest | Sinks::Xdp => Some("xdp_sink"),
+            Sinks::Cheapest | Sinks::Xdp | Sinks::AllButTwo => Some("xdp_sink"),
             Sinks::Batches => Some("batch_sink"),
             Sinks::Hosts => None,
         };
-        for host in hosts.iter().map(|host| lab.node(host)) {
+        for (rest, host) in hosts.iter().map(|host| lab.node(host)).rev().enumerate() {
+            let sink = sink.filter(|_| sinks != Sinks::AllButTwo || rest >= 2);
             if let Some(sink) = sink {
                 host.enter(|| attach(&mut programs, sink, "eth0"))?;
             }
@@ -125,6 +131,9 @@ impl Rig {
             Contender::OneMac => {
                 let set = |name| format!("link set dev {name} address 02:00:00:00:00:01;");
                 router.ip(&String::from_iter(output_names.iter().map(set)));
+            }
+            Contender::SharedXdp => {
+                lab["R1"].set("in", &format!("copy-cpus = [{SENDER_CPU}, {ROUTER_CPU}]"))
             }
             Contender::Batches => lab["R1"].set("in", "batch = true"),
             Contender::BatchingBridge => {
@@ -141,10 +150,11 @@ impl Rig {
                 })?;
             }
             Contender::Bridge | Contender::BatchingBridge => {
-                make_bridge(&lab, &[output_names, vec!["in".into()]].concat())
+                make_bridge(&lab, "br", &[output_names, vec!["in".into()]].concat())
             }
+            Contender::SplitBridge => make_split_bridge(&lab, &output_names, SENDER_CPU),
             Contender::Smcroute => smcroute = Some(start_smcroute::<A>(&lab, "in", &output_names)?),
-            Contender::Xdp | Contender::OneMac | Contender::Batches => {
+            Contender::Xdp | Contender::SharedXdp | Contender::OneMac | Contender::Batches => {
                 start_hpim::<A>(&lab, "xdp", &hosts)
             }
             Contender::Tc => start_hpim::<A>(&lab, "tc", &hosts),
@@ -155,7 +165,8 @@ impl Rig {
             lab,
             hosts,
             threads,
-            position: Cell::new(0),
+            helpers: ["cpumap/", "ksoftirqd/"].into_iter().flat_map(threads_named).collect(),
+            position: AtomicUsize::new(0),
             programs,
             sinks,
             _smcroute: smcroute,
@@ -199,7 +210,7 @@ impl Rig {
     }
 
     /// What has arrived at all sinks.
-    fn copies(&self) -> u64 {
+    pub fn copies(&self) -> u64 {
         if self.sinks == Sinks::Batches {
             let map = self
                 .programs
@@ -221,6 +232,17 @@ impl Rig {
         self.threads.iter().copied().for_each(wait_until_idle);
     }
 
+    /// Waits on the sender's core until nothing else has work there or on the router's, and gives the time.
+    pub fn wait_for_rest(&self) -> Instant {
+        const NAP: Duration = Duration::from_micros(200);
+        let is_busy = || self.threads.iter().chain(&self.helpers).copied().any(is_running);
+        let end = Instant::now() + LONGEST_DRAIN;
+        while is_busy() && Instant::now() < end {
+            std::thread::sleep(NAP);
+        }
+        Instant::now()
+    }
+
     /// Gives a flow the time to be found heavy, after the pause in which the others had their turns.
     pub fn lead_in(&self, frames: &[Vec<u8>]) {
         if self.contender == Contender::Batches {
@@ -231,7 +253,7 @@ impl Rig {
     pub fn measure(&self, frames: &[Vec<u8>], senders: usize, duration: Duration) -> Sample {
         let wires: Vec<_> = (0..senders).map(|_| self.wire()).collect();
         let (copies, cpu) = (self.copies(), self.cpu_nanoseconds());
-        let (position, routers) = (self.position.get(), &self.threads);
+        let (position, routers) = (self.position.load(Ordering::Relaxed), &self.threads);
         let blasts: Vec<_> = std::thread::scope(|scope| {
             let send = |(cpu, wire)| {
                 scope.spawn(move || {
@@ -245,7 +267,7 @@ impl Rig {
             let threads: Vec<_> = (SENDER_CPU..).zip(&wires).map(send).collect();
             threads.into_iter().map(|thread| thread.join().expect("a sender")).collect()
         });
-        self.position.set(position + blasts[0].0.sent);
+        self.position.fetch_add(blasts[0].0.sent, Ordering::Relaxed);
         let offered: usize = blasts.iter().map(|(blast, _)| blast.sent + blast.refused).sum();
         let seconds = blasts.iter().map(|(_, taken)| taken.as_secs_f64()).fold(0.0, f64::max);
         let copies = (self.copies() - copies) as f64;
@@ -298,32 +320,30 @@ pub fn ratio(a: &[Sample], b: &[Sample]) -> Summary {
     Summary::of(a.iter().zip(b).map(|(a, b)| a.copies_per_second / b.copies_per_second))
 }
 
+fn is_running(thread: Pid) -> bool {
+    fs::read_to_string(format!("/proc/{thread}/stat")).is_ok_and(|stat| stat.contains(") R "))
+}
+
 fn wait_until_idle(thread: Pid) {
-    let is_running = || {
-        fs::read_to_string(format!("/proc/{thread}/stat")).is_ok_and(|stat| stat.contains(") R "))
-    };
     let end = Instant::now() + LONGEST_DRAIN;
-    while is_running() && Instant::now() < end {}
+    while is_running(thread) && Instant::now() < end {}
+}
+
+fn threads_named(start: &str) -> BTreeSet<Pid> {
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let has_name = |id: &i32| {
+        fs::read_to_string(format!("/proc/{id}/comm")).is_ok_and(|name| name.starts_with(start))
+    };
+    ids.filter(has_name).map(Pid::from_raw).collect()
 }
 
 /// Moves the work on an input into a kernel thread, on the router's CPU.
 fn start_thread(lab: &Lab, input: &str) -> Result<Pid> {
-    let threads = || -> Result<BTreeSet<i32>> {
-        let ids = fs::read_dir("/proc")?
-            .flatten()
-            .filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        Ok(ids
-            .filter(|id| {
-                fs::read_to_string(format!("/proc/{id}/comm"))
-                    .is_ok_and(|name| name.starts_with(&format!("napi/{input}-")))
-            })
-            .collect())
-    };
-    let before = threads()?;
+    let threads = || threads_named(&format!("napi/{input}-"));
+    let before = threads();
     lab.node("R1").set_attribute(input, "threaded", "1");
-    let thread = Pid::from_raw(
-        *threads()?.difference(&before).next().context("no NAPI thread has started")?,
-    );
+    let thread = *threads().difference(&before).next().context("no NAPI thread has started")?;
     load::pin(thread, ROUTER_CPU);
     Ok(thread)
 }

@@ -1,25 +1,18 @@
 //! Outputs that end in ordinary UDP sockets, where a batch has to be cut up after all.
 
-use std::io::IoSliceMut;
 use std::net::Ipv4Addr;
-use std::os::fd::AsRawFd;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::Instant;
 
-use anyhow::{Result, ensure};
-use hpim_lab::{Numbering, Receiver, frames};
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
-use nix::sys::time::TimeSpec;
-use nix::unistd::Pid;
+use anyhow::Result;
+use hpim_lab::{Numbering, Receiver};
 use serde_json::{Value, json};
 
 use super::batches::FRAME_SIZE;
 use super::contenders::Contender;
-use super::rig::{self, Rig, SENDER_CPU, Sinks, TURN};
-use super::{Summary, load};
+use super::rig::{self, Rig, Sinks, TURN};
+use super::{Summary, latency, load};
 
 const OUTPUTS: usize = 8;
-const PAYLOAD: usize = FRAME_SIZE - 42;
-const PROBES: u64 = 10_000;
 const CONTENDERS: [Contender; 5] = [
     Contender::Xdp,
     Contender::Batches,
@@ -54,7 +47,8 @@ pub fn run(rounds: usize) -> Result<Value> {
         let ratios =
             own.iter().zip(&turns[0]).map(|(a, b)| a.copies_per_second / b.copies_per_second);
         let full_load = Summary::of(own.iter().map(|turn| turn.packets_per_second)).median;
-        let (over_xdp, latency) = (Summary::of(ratios), entrant.latency(full_load / 2.0)?);
+        let (over_xdp, last) = (Summary::of(ratios), &entrant.receivers[OUTPUTS - 1..]);
+        let latency = latency::measure(&entrant.rig, last, FRAME_SIZE, full_load / 2.0)?;
         println!(
             "{:<17}{:>22.2}{:>10.2}{:>11.0}{:>20.0}",
             entrant.rig.contender.label(),
@@ -99,48 +93,5 @@ impl Entrant {
             copies_per_second: copies / (seconds + began.elapsed().as_secs_f64()),
             packets_per_second: copies / OUTPUTS as f64 / seconds,
         }
-    }
-
-    /// Microseconds from the call that sends a datagram until the last output's host has it.
-    fn latency(&self, rate: f64) -> Result<Summary> {
-        let socket = &self.receivers[OUTPUTS - 1].socket;
-        setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
-        let probe = |number: u64| {
-            let payload = [&number.to_be_bytes()[..], &[0; PAYLOAD - 8]].concat();
-            frames::udp(load::source(0), Ipv4Addr::group(0), 8, &payload)
-        };
-        let (probes, wire) = (Vec::from_iter((0..PROBES).map(probe)), self.rig.wire());
-        let send = || {
-            load::pin(Pid::from_raw(0), SENDER_CPU);
-            let start = Instant::now();
-            let send = |(number, probe): (u32, &Vec<u8>)| {
-                while start.elapsed().as_secs_f64() < f64::from(number) / rate {}
-                let sent = SystemTime::now();
-                wire.send(probe);
-                sent
-            };
-            Vec::from_iter((0..).zip(&probes).map(send))
-        };
-        self.read();
-        let sent = std::thread::scope(|scope| scope.spawn(send).join()).expect("the sender");
-        std::thread::sleep(TURN);
-        let (mut number, mut control) = ([0; 8], nix::cmsg_space!(TimeSpec));
-        let mut delays = Vec::new();
-        loop {
-            let mut parts = [IoSliceMut::new(&mut number)];
-            let flags = MsgFlags::MSG_DONTWAIT;
-            let Ok(message) =
-                recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), flags)
-            else {
-                break;
-            };
-            if let Some(ControlMessageOwned::ScmTimestampns(stamp)) = message.cmsgs()?.next() {
-                let delay = (UNIX_EPOCH + Duration::from(stamp))
-                    .duration_since(sent[u64::from_be_bytes(number) as usize]);
-                delays.push(delay.unwrap_or_default().as_secs_f64() * 1e6);
-            }
-        }
-        ensure!(delays.len() == probes.len(), "{} of {PROBES} probes arrived", delays.len());
-        Ok(Summary::of(delays))
     }
 }

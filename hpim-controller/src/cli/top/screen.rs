@@ -230,6 +230,7 @@ mod tests {
                 refused: 0,
                 tc_packets: 0,
                 path_reason: None,
+                shares: 0,
                 state: "active".into(),
                 packets_per_second: 0.0,
                 bits_per_second: 0.0,

@@ -57,6 +57,8 @@ fn forwarding(
 fn setup(id: InterfaceIndex) -> InterfaceSetup {
     let nic = Nic { id, features: Features::NONE, is_understood: true, is_active: true };
     InterfaceSetup {
+        copy_cpus: Vec::new(),
+        relays: Vec::new(),
         mac: Some(OUTPUT_MAC),
         mtu: MTU as u32,
         ttl_threshold: 1,
