@@ -1,15 +1,16 @@
 //! Between the protocol's types and the forwarding plane's. Neither crate knows the other.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::num::{NonZeroU8, NonZeroU64};
 
 use hpim_dataplane::{
-    self as plane, ControlWord, FlowSpec, Generation, InterfaceIndex, IpVersion, Output,
+    self as plane, ControlWord, FlowSpec, Generation, InterfaceIndex, IpVersion, Output, PeerId,
     SourceGroup,
 };
 use hpim_proto::{
-    Arrival, BitRate, BootTime, Dscp, Family, Forwarding, InterfaceId, Monitor, PayloadField,
-    Protect, Protection, Refusal, Rpc, Sequence, Sg, Traffic, Treatment,
+    Address, Arrival, Audience, BitRate, BootTime, Dscp, Family, Forwarding, InterfaceId, Monitor,
+    PayloadField, Protect, Protection, Refusal, Rpc, Sequence, Sg, Traffic, Treatment,
 };
 
 /// For a type of the protocol that the forwarding plane and the kernel have a twin of.
@@ -189,9 +190,11 @@ impl ToProto for &FlowSpec {
     fn to_proto(self) -> (Forwarding, Treatment) {
         let refusal = REFUSALS.into_iter().find(|pair| Some(pair.1) == self.refusal);
         let rpc = |ControlWord(word)| Rpc::new((word >> 32) as u32, word as u32);
+        let outputs = self.outputs.iter().map(|output| output.interface());
+        let outputs = BTreeSet::from_iter(outputs.filter(|&index| Some(index) != self.input));
         let forwarding = Forwarding {
             input: self.input.map(ToProto::to_proto),
-            outputs: self.outputs.iter().map(|output| output.interface().to_proto()).collect(),
+            outputs: outputs.into_iter().map(ToProto::to_proto).collect(),
             listeners: self.listeners.iter().map(|index| index.to_proto()).collect(),
             refusal: refusal.map(|pair| pair.0),
             awaits_data: self.report_next_packet,
@@ -213,6 +216,32 @@ impl ToProto for &FlowSpec {
         }
         (forwarding, treatment)
     }
+}
+
+/// Has a flow go to these peers, in the place of their whole overlays.
+pub fn add_audiences<A: Address>(spec: &mut FlowSpec, audiences: &[Audience<A>]) {
+    for audience in audiences {
+        let overlay = audience.overlay.to_plane();
+        spec.outputs.retain(|output| output.interface() != overlay);
+        if audience.is_everyone {
+            spec.outputs.push(Output::Interface(overlay));
+        } else if spec.listeners.contains(&overlay) && spec.input != Some(overlay) {
+            spec.outputs.push(Output::Local(overlay));
+        }
+        let peers = audience.peers.iter().map(|&peer| PeerId::of_neighbor(peer.into()));
+        spec.outputs.extend(peers.map(|peer| Output::Peer(overlay, peer)));
+    }
+}
+
+pub fn audiences_of<A: Address>(spec: &FlowSpec) -> Vec<Audience<A>> {
+    let mut by_overlay = BTreeMap::<_, Vec<A>>::new();
+    for output in &spec.outputs {
+        if let Output::Peer(overlay, peer) = output {
+            let address = peer.neighbor_addresses().into_iter().find_map(A::from_ip);
+            by_overlay.entry(overlay.to_proto()).or_default().extend(address);
+        }
+    }
+    by_overlay.into_iter().map(|(overlay, peers)| Audience::new(overlay, peers)).collect()
 }
 
 #[cfg(test)]

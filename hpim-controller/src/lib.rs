@@ -13,6 +13,7 @@ mod daemon;
 mod interfaces;
 mod kernel;
 mod monitor;
+mod overlays;
 mod report;
 mod routing;
 mod runtime;

@@ -10,8 +10,9 @@ use hpim_linux::InterfaceIndex;
 use hpim_linux::netlink::{ingress_filter_programs, qdiscs};
 use nix::net::if_::if_indextoname;
 
-/// By this handle hpim knows its own filters.
-const HANDLE: TcHandle = TcHandle::new(0x6870, 0x696d);
+/// By these handles hpim knows its own filters.
+pub const ROUTER: TcHandle = TcHandle::new(0x6870, 0x696d);
+pub const UNDERLAY: TcHandle = TcHandle::new(0x6870, 0x696e);
 /// A priority that holds another kind of filter cannot be shared, so several are tried.
 const PRIORITIES: std::ops::RangeInclusive<u16> = 1..=4;
 
@@ -28,24 +29,28 @@ pub fn name_of(id: InterfaceIndex) -> Result<String> {
 
 /// The ids of the programs in the ingress filters of any hpim.
 pub fn ingress_programs(id: InterfaceIndex) -> io::Result<Vec<u32>> {
-    ingress_filter_programs(id, HANDLE.into())
+    ingress_filter_programs(id, ROUTER.into())
 }
 
-pub fn attach(program: &mut SchedClassifier, id: InterfaceIndex, side: TcAttachType) -> Result<()> {
+pub fn attach(
+    program: &mut SchedClassifier,
+    id: InterfaceIndex,
+    side: TcAttachType,
+    handle: TcHandle,
+) -> Result<()> {
     let blocked = qdiscs()?.iter().any(|qdisc| qdisc.interface == id && qdisc.is_ingress_only);
     ensure!(!blocked, "before Linux 6.6 the `ingress` qdisc is in the way; use `clsact` instead");
     let name = name_of(id)?;
     // The qdisc may be there already. If it is not, attaching says so.
     _ = tc::qdisc_add_clsact(&name);
     let replace = |priority| {
-        let old = SchedClassifierLink::attached(&name, side, priority, HANDLE, None);
+        let old = SchedClassifierLink::attached(&name, side, priority, handle, None);
         program.attach_to_link(old.ok()?).ok()
     };
     // An earlier filter of ours is replaced where it is, even if a better priority is free by now.
     let mut outcome = PRIORITIES.into_iter().find_map(replace).context("no priority is free");
     for priority in PRIORITIES {
-        let options =
-            TcAttachOptions::Netlink(NlOptions { priority, handle: HANDLE, classid: None });
+        let options = TcAttachOptions::Netlink(NlOptions { priority, handle, classid: None });
         outcome = outcome.or_else(|_| Ok(program.attach_with_options(&name, side, options)?));
     }
     // Dropping aya's handle would detach the filter, which is to outlive this process.
@@ -54,14 +59,14 @@ pub fn attach(program: &mut SchedClassifier, id: InterfaceIndex, side: TcAttachT
 }
 
 /// Removes hpim's filters from both sides of an interface.
-pub fn detach(id: InterfaceIndex) {
+pub fn detach(id: InterfaceIndex, handle: TcHandle) {
     if has_tcx() {
         return;
     }
     let Ok(name) = name_of(id) else { return };
     for side in [TcAttachType::Ingress, TcAttachType::Egress] {
         for priority in PRIORITIES {
-            if let Ok(filter) = SchedClassifierLink::attached(&name, side, priority, HANDLE, None) {
+            if let Ok(filter) = SchedClassifierLink::attached(&name, side, priority, handle, None) {
                 _ = aya::programs::Link::detach(filter);
             }
         }

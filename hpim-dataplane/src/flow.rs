@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use hpim_ebpf_common::{Numbering, StreamKey};
 use hpim_linux::InterfaceIndex;
+use hpim_linux::overlay::PeerId;
 
 /// Names a flow. Both addresses are of one family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -85,15 +86,20 @@ impl Protection {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Output {
-    /// To all on this interface's link.
+    /// To all on this interface's link. For an overlay, list each of its peers as well. They get one
+    /// copy each, addressed to the group, as a plain VXLAN device needs it.
     Interface(InterfaceIndex),
+    /// Only to the programs on the router that listen on this interface.
+    Local(InterfaceIndex),
+    /// To one peer of this overlay. That may be the input too, for a source on the router itself.
+    Peer(InterfaceIndex, PeerId),
 }
 
 impl Output {
     /// The interface by which the copy leaves.
     pub fn interface(self) -> InterfaceIndex {
         match self {
-            Self::Interface(index) => index,
+            Self::Interface(index) | Self::Local(index) | Self::Peer(index, _) => index,
         }
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use hpim_ebpf_common::{Detour, FlowEntry};
 use hpim_linux::InterfaceIndex;
+use hpim_linux::overlay::PeerId;
 
 use crate::fanouts::{FanoutKey, Obstacle};
 use crate::flow::{Monitor, Output};
@@ -29,7 +30,7 @@ pub struct FlowStatus<'a> {
     pub activity: Activity,
     /// Where programs on the router receive it.
     pub listeners: &'a [InterfaceIndex],
-    outputs: &'a [InterfaceIndex],
+    key: &'a FanoutKey,
     output_starts: OutputStarts<'a>,
 }
 
@@ -52,14 +53,22 @@ impl<'a> FlowStatus<'a> {
             age,
             activity,
             listeners: &key.listeners,
-            outputs: &key.outputs,
+            key,
             output_starts,
         }
     }
 
-    /// Its outputs, in ascending order.
+    /// The interfaces by which it leaves, in ascending order. An overlay comes once for all its peers.
     pub fn outputs(&self) -> impl Iterator<Item = Output> + use<'a> {
-        self.outputs.iter().copied().map(Output::Interface)
+        self.key.output_interfaces().into_iter().map(Output::Interface)
+    }
+
+    /// The peers that get it, each with its overlay.
+    pub fn peers(&self) -> impl Iterator<Item = (InterfaceIndex, PeerId)> + use<'a> {
+        self.key.outputs.iter().filter_map(|output| match *output {
+            Output::Peer(overlay, peer) => Some((overlay, peer)),
+            _ => None,
+        })
     }
 
     /// The packets that were meant for an output since it last became one, or since this process began.

@@ -156,7 +156,7 @@ fn write(
     }
     let Some(old) = replaced else { return Ok(()) };
     if let Some(((before, _), (after, _))) = fanouts.describe(old).zip(fanouts.describe(new)) {
-        flows.note_outputs(sg, &before.outputs, &after.outputs);
+        flows.note_outputs(sg, &before.output_interfaces(), &after.output_interfaces());
         if before.max_rate != after.max_rate {
             flows.note_new_limit(sg);
         }

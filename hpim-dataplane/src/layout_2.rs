@@ -21,6 +21,7 @@ use hpim_linux::InterfaceIndex;
 
 use crate::fanout_id::FanoutId;
 use crate::fanouts::{ListedOutput, OutputLists};
+use crate::flow;
 use crate::mapped_array::MappedArray;
 use crate::maps::HashTable;
 use crate::stored_maps::OLD_OUTPUTS;
@@ -43,11 +44,13 @@ pub fn convert(
     for (id, count) in counts {
         let old = Vec::from_iter(stored.range((id, 0)..(id, count.into())).map(|(_, it)| *it));
         let listed = old.iter().map(|output| ListedOutput {
-            interface: InterfaceIndex(output.interface),
+            output: flow::Output::Interface(InterfaceIndex(output.interface)),
+            is_flooded: false,
             has_listener: output.listener != 0,
         });
-        let find = |wanted: InterfaceIndex| old.iter().find(|it| it.interface == wanted.0);
-        lists.write(id, listed, |it| find(it).map_or(Zeroable::zeroed(), record))?;
+        let find =
+            |wanted: flow::Output| old.iter().find(|it| it.interface == wanted.interface().0);
+        lists.write(id, listed, |it| (find(it).map_or(Zeroable::zeroed(), record), None))?;
     }
     fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))
 }

@@ -81,6 +81,7 @@ mod tap;
 #[cfg(test)]
 #[path = "../../hpim-linux/src/testing.rs"]
 mod testing;
+mod vxlan;
 mod worker;
 
 pub use cpus::Cpu;
@@ -92,6 +93,7 @@ pub use flow::{
 pub use flow_details::{DroppedCopies, FlowDetails};
 pub use flow_status::{FlowPath, FlowStatus};
 pub use flows::{Activity, Counters, SweepCursor};
+pub use hpim_linux::overlay::{Endpoint, Overlay, Peer, PeerId, PeerPath, Vni};
 pub use hpim_linux::{InterfaceIndex, IpVersion};
 pub use interfaces::{AttachedInterfaces, InterfaceSetup};
 pub use lease::TRACE_BUDGET;

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::MapData;
-use hpim_ebpf_common::{Control, LAYOUT_VERSION};
+use hpim_ebpf_common::{Control, LAYOUT_VERSION, PeerKey, PeerRecord};
 use hpim_linux::InterfaceIndex;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use nix::sys::statvfs::FsFlags;
@@ -23,6 +23,7 @@ use tracing::warn;
 
 use crate::changed_nics::ChangedNics;
 use crate::interface_records::InterfaceRecords;
+use crate::maps::HashTable;
 use crate::object::FLOW_MAPS;
 use crate::stored_maps::{self, LAYOUT_PREFIX, MAPS, layout_name};
 use crate::{clsact, lost_pins, relays, sys};
@@ -36,6 +37,8 @@ pub enum Hook {
     Xdp,
     Ingress,
     Egress,
+    /// The ingress of a device beneath an overlay.
+    Underlay,
 }
 
 pub struct Pins {
@@ -252,9 +255,15 @@ fn remove_layout(layout: &Path) -> Result<()> {
     if stored_maps::ensure_readable(layout).is_ok() {
         if let Ok(mut records) = interface_records(layout) {
             for id in records.devices().unwrap_or_default().into_keys() {
-                clsact::detach(id);
+                clsact::detach(id, clsact::ROUTER);
                 records.remove(id);
             }
+        }
+        if let Ok(peers) = MapData::from_pin(layout.join("PEERS")) {
+            let detach = |_: PeerKey, it: PeerRecord| {
+                clsact::detach(InterfaceIndex(it.device), clsact::UNDERLAY)
+            };
+            HashTable::new(peers)?.read_all(detach)?;
         }
         if let Ok(records) = MapData::from_pin(layout.join("RELAYS")) {
             relays::delete_all(records)?;

@@ -11,6 +11,7 @@ use hpim_linux::InterfaceIndex;
 use hpim_linux::Wakeup;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 
+use crate::fanouts::OutputId;
 use crate::flow::SourceGroup;
 use crate::flows::sg_of;
 use crate::program_log::ProgramLog;
@@ -28,6 +29,13 @@ pub struct Packet {
 }
 
 impl Packet {
+    /// Its own length, or that of its datagrams if it is a batch.
+    pub fn longest_segment(&self) -> u32 {
+        let headers = if self.sg.source.is_ipv4() { 28 } else { 48 };
+        let segment = Some(headers + self.segment_size).filter(|_| self.segment_size != 0);
+        segment.unwrap_or(usize::MAX).min(self.bytes.len()) as u32
+    }
+
     pub fn age(&self) -> Duration {
         sys::monotonic_time().saturating_sub(self.time)
     }
@@ -52,6 +60,8 @@ pub enum Record {
     Stray(SourceGroup, InterfaceIndex, u8),
     /// The packet exceeds the MTU of this output.
     TooBig(Packet, InterfaceIndex),
+    /// The kernel cannot send the packet to this peer.
+    TooBigForPeer(Packet, OutputId),
     /// A program on the router may have joined or left a group.
     ListenersChanged,
     /// What became of a packet that came in here, in words, and whether it was forwarded.
@@ -139,6 +149,7 @@ fn parse(head: ReportHeader, rest: &[u8]) -> Option<Record> {
         ReportKind::Seen => Record::Seen(sg, input),
         ReportKind::Stray => Record::Stray(sg, input, detail as u8),
         ReportKind::TooBig => Record::TooBig(packet()?, InterfaceIndex(detail)),
+        ReportKind::TooBigForPeer => Record::TooBigForPeer(packet()?, OutputId(detail as u16)),
         ReportKind::ListenersChanged => Record::ListenersChanged,
         _ => return None,
     })

@@ -8,11 +8,11 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, MapInfo};
 use hpim_ebpf_common::{
     BondSlaves, BootRecord, CaptureFilter, Control, CopyHeader, CopyKey, CpuQueue, DropCounters,
-    Fanout, FanoutExtra, FlowEntry, FlowKey, IdentityKey, IdentityRecord, LAYOUT_VERSION,
-    LinkRecord, MonitorEntry, MonitorState, NeighborKey, NeighborRecord, NicRecord, Opening,
-    Output, OutputChunk, OutputDrops, OutputDropsKey, OutputKey, OutputRecord, ProtectionRecord,
-    RelayRecord, SenderKey, SenderRecord, SightingBucket, SourceMac, StreamCounts, StreamKey,
-    XdpRecord,
+    Encapsulation, Fanout, FanoutExtra, FlowEntry, FlowKey, IdentityKey, IdentityRecord,
+    LAYOUT_VERSION, LinkRecord, MonitorEntry, MonitorState, NeighborKey, NeighborRecord, NicRecord,
+    Opening, Output, OutputChunk, OutputDrops, OutputDropsKey, OutputKey, OutputRecord, PeerKey,
+    PeerRecord, ProtectionRecord, RelayRecord, SenderKey, SenderRecord, SightingBucket, SourceMac,
+    StreamCounts, StreamKey, XdpRecord,
 };
 
 use crate::mapped_array::MappedArray;
@@ -62,6 +62,8 @@ pub const MAPS: &[StoredMap] = &[
     optional::<u32, RelayRecord>("RELAYS"),
     optional::<u32, [u32; 2]>("COPY_CPUS"),
     optional::<u32, CpuQueue>("CPU_QUEUES"),
+    optional::<u32, Encapsulation>("ENCAPSULATIONS"),
+    optional::<PeerKey, PeerRecord>("PEERS"),
     optional::<u32, u32>("SERIALS"),
     optional::<u32, u64>("LAST_COPIES"),
     optional::<u32, BondSlaves>("BONDS"),

@@ -25,11 +25,12 @@ pub enum DropReason {
     RateLimited,
     Redundant,
     CopyQueueFull,
+    UnlistedPeer,
 }
 
 impl DropReason {
     /// Every reason with its name and its meaning.
-    pub const ALL: [(Self, &str, &str); 19] = [
+    pub const ALL: [(Self, &str, &str); 20] = [
         (Self::Malformed, "malformed", "the IP header is damaged"),
         (Self::SourceScope, "source_scope", "the source address is not valid beyond its link"),
         (Self::TtlExpired, "ttl_expired", "the TTL or hop limit was below 2"),
@@ -53,5 +54,6 @@ impl DropReason {
             "copy_queue_full",
             "copies were lost, since one of copy-cpus fell behind",
         ),
+        (Self::UnlistedPeer, "unlisted_peer", "its sender is none of this overlay's peers"),
     ];
 }

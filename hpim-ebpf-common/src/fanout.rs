@@ -24,7 +24,7 @@ pub struct Fanout {
     pub output_count: u16,
     /// The longest IP packet that XDP can send by all outputs.
     pub longest_packet: u16,
-    /// The input's VLAN id. Zero for untagged frames.
+    /// The input's VLAN id, or an overlay's [channel](crate::PeerRecord::channel). Zero for untagged frames.
     pub input_vlan: u16,
     /// Only CPUs with a lower number can send XDP frames by all outputs.
     pub cpus: u16,
@@ -37,8 +37,10 @@ pub struct Fanout {
     pub monitor: u8,
     /// [`Fanout::SETS_DSCP`] with the DSCP of all copies, or zero.
     pub set_dscp: u8,
+    /// [`Fanout::FROM_OVERLAY`] and [`Fanout::SENT_BACK`].
+    pub overlay: u8,
     /// It makes a fanout one cache line.
-    pub reserved: [u8; 5],
+    pub reserved: [u8; 4],
     /// For [`StreamKey::SEQUENCE`](crate::StreamKey::SEQUENCE).
     pub numbering: Numbering,
 }
@@ -54,7 +56,7 @@ impl Fanout {
     pub const CHECK_OFFLOAD: u8 = 2;
     /// The input's device is a bond, and XDP sees its slaves.
     pub const BONDED_INPUT: u8 = 4;
-    /// Some output is a VLAN, so each copy has a [`CopyHeader`].
+    /// Some output is a VLAN or a peer, so each copy has a [`CopyHeader`].
     pub const TAGGED_OUTPUTS: u8 = 8;
     /// The output set runs no program on the copies. Only the next controller reads this.
     pub const BARE_SET: u8 = 16;
@@ -66,6 +68,10 @@ impl Fanout {
     pub const MONITORED: u8 = 128;
     /// The bit of `set_dscp` that tells a DSCP of zero from none.
     pub const SETS_DSCP: u8 = 128;
+    /// The input is an overlay, where programs talk to each other with a TTL of 1.
+    pub const FROM_OVERLAY: u8 = 1;
+    /// Its peers are among the outputs. They are on the sender's own link, so the TTL stays.
+    pub const SENT_BACK: u8 = 2;
     /// The bits of `byte_time` that are below a nanosecond.
     pub const TIME_FRACTION: u32 = 16;
 
@@ -111,4 +117,9 @@ pub struct CopyHeader {
     pub mac: Mac,
     /// Zero for an untagged copy.
     pub vlan: u16,
+}
+
+impl CopyHeader {
+    /// As the VLAN of a copy for a peer. The first word of `mac` is then the id of its output.
+    pub const TO_PEER: u16 = u16::MAX;
 }

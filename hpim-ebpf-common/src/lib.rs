@@ -19,6 +19,7 @@ mod link;
 mod monitor;
 mod neighbor;
 mod output;
+mod overlay;
 mod protection;
 mod relay;
 mod report;
@@ -39,6 +40,7 @@ pub use monitor::{
 };
 pub use neighbor::{LISTENING_SLOTS, NeighborKey, NeighborRecord, SenderKey, SenderRecord};
 pub use output::{FanoutExtra, OutputChunk, OutputRecord};
+pub use overlay::{Encapsulation, PeerKey, PeerRecord};
 pub use protection::{
     Leg, NUMBERED_BUCKETS, ProtectionPlan, ProtectionRecord, Sighting, SightingBucket,
     UNNUMBERED_BUCKETS,

@@ -30,6 +30,8 @@ pub enum ReportKind {
     TracedDropped,
     /// A packet has come in by another interface than its flow's input, with the TTL in `detail`.
     Stray,
+    /// A packet that the kernel cannot send to a peer, with the id of that output in `detail`.
+    TooBigForPeer,
 }
 
 impl ReportKind {
@@ -45,6 +47,7 @@ impl ReportKind {
             TracedHeld,
             TracedDropped,
             Stray,
+            TooBigForPeer,
         ]
         .into_iter()
         .find(|&kind| kind as u32 == number)

@@ -95,6 +95,6 @@ impl<const LEN: usize> Frame<LEN> {
     accessors! {
         u16: load_u16 store_u16;
         u32: load_u32 store_u32;
-        u64: load_u64;
+        u64: load_u64 store_u64;
     }
 }

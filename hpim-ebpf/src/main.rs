@@ -19,6 +19,7 @@ mod shared;
 mod signs_of_life;
 mod strays;
 mod tc;
+mod vxlan;
 mod watch;
 mod xdp;
 
@@ -55,7 +56,7 @@ fn hpim_eth_in(ctx: TcContext) -> i32 {
 
 #[classifier]
 fn hpim_eth_out(ctx: TcContext) -> i32 {
-    tc::egress(&tc::Skb::<true>(ctx))
+    tc::egress(&tc::Skb::<true>(ctx), false)
 }
 
 #[classifier]
@@ -65,7 +66,28 @@ fn hpim_ip_in(ctx: TcContext) -> i32 {
 
 #[classifier]
 fn hpim_ip_out(ctx: TcContext) -> i32 {
-    tc::egress(&tc::Skb::<false>(ctx))
+    tc::egress(&tc::Skb::<false>(ctx), false)
+}
+
+#[classifier]
+fn hpim_vxlan_in(ctx: TcContext) -> i32 {
+    tc::overlay::ingress(&tc::Skb::<true>(ctx))
+}
+
+#[classifier]
+fn hpim_vxlan_out(ctx: TcContext) -> i32 {
+    tc::egress(&tc::Skb::<true>(ctx), true)
+}
+
+/// A name that begins with `hpim_` would pass for a router on that device.
+#[classifier]
+fn peers_eth_in(ctx: TcContext) -> i32 {
+    tc::overlay::underlay(&tc::Skb::<true>(ctx))
+}
+
+#[classifier]
+fn peers_ip_in(ctx: TcContext) -> i32 {
+    tc::overlay::underlay(&tc::Skb::<false>(ctx))
 }
 
 #[unsafe(link_section = "license")]

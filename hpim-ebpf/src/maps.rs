@@ -7,13 +7,13 @@ use aya_ebpf::btf_maps::{
 use aya_ebpf::macros::btf_map;
 use hpim_ebpf_common::{
     BatchScore, BondSlaves, BootRecord, CaptureFilter, CaptureHeader, Control, CopyHeader, CopyKey,
-    CounterLine, CpuQueue, DropCounters, Fanout, FanoutExtra, FlowEntry, FlowKey, FlowRecord,
-    IdentityKey, IdentityRecord, LISTENING_SLOTS, LinkRecord, MAX_CPUS, MAX_FANOUTS,
+    CounterLine, CpuQueue, DropCounters, Encapsulation, Fanout, FanoutExtra, FlowEntry, FlowKey,
+    FlowRecord, IdentityKey, IdentityRecord, LISTENING_SLOTS, LinkRecord, MAX_CPUS, MAX_FANOUTS,
     MAX_INTERFACES, MAX_OUTPUT_SETS, MAX_PARTS, MAX_SHARES, MonitorEntry, MonitorState,
     NUMBERED_BUCKETS, NeighborKey, NeighborRecord, NicRecord, Opening, OutputChunk, OutputDrops,
-    OutputDropsKey, OutputRecord, ProtectionRecord, RelayRecord, ReportHeader, SenderKey,
-    SenderRecord, SightingBucket, SourceMac, StreamCounts, StreamKey, Tally, UNNUMBERED_BUCKETS,
-    XdpRecord,
+    OutputDropsKey, OutputRecord, PeerKey, PeerRecord, ProtectionRecord, RelayRecord, ReportHeader,
+    SenderKey, SenderRecord, SightingBucket, SourceMac, StreamCounts, StreamKey, Tally,
+    UNNUMBERED_BUCKETS, XdpRecord,
 };
 
 use crate::shared::{self, Shared, Value};
@@ -58,6 +58,14 @@ static OUTPUT_LISTS: Array<OutputChunk, { OutputChunk::COUNT as usize }, SHARED>
 
 #[btf_map]
 static OUTPUT_RECORDS: Array<OutputRecord, { OutputRecord::COUNT as usize }, SHARED> = Array::new();
+
+#[btf_map]
+static ENCAPSULATIONS: Array<Encapsulation, { OutputRecord::COUNT as usize }, SHARED> =
+    Array::new();
+
+#[btf_map]
+static PEERS: HashMap<PeerKey, PeerRecord, { PeerRecord::COUNT as usize }, ON_DEMAND> =
+    HashMap::new();
 
 #[btf_map]
 pub static OUTPUT_SETS: ArrayOfMaps<DevMap<1>, { MAX_OUTPUT_SETS as usize }> = ArrayOfMaps::new();
@@ -244,6 +252,18 @@ pub fn output_chunk(index: u32) -> Option<&'static shared::OutputChunk> {
 pub fn output_record(id: u16) -> Option<&'static shared::OutputRecord> {
     // SAFETY: the pointer comes from a lookup.
     unsafe { twin(OUTPUT_RECORDS.get_ptr_mut(id.into())) }
+}
+
+#[inline(always)]
+pub fn encapsulation(output: u16) -> Option<&'static shared::Encapsulation> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(ENCAPSULATIONS.get_ptr_mut(output.into())) }
+}
+
+#[inline(always)]
+pub fn peer(key: PeerKey) -> Option<&'static shared::PeerRecord> {
+    // SAFETY: the pointer comes from a lookup.
+    unsafe { twin(PEERS.get_ptr_mut(key)) }
 }
 
 #[inline(always)]

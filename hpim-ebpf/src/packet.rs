@@ -16,7 +16,7 @@ pub const IPV6_FRAGMENT: u8 = 44;
 pub const ICMPV6: u8 = 58;
 
 const DSCP: u8 = 0x3f;
-const MAPPED: u32 = 0xffff_u32.to_be();
+pub const MAPPED: u32 = 0xffff_u32.to_be();
 pub const DONT_FRAGMENT: u16 = 0x4000;
 
 /// The fixed part of an IPv4 header, as words in network order.

@@ -99,7 +99,8 @@ twins! {
         rule_ttl: Shared<u8>,
         monitor: Shared<u8>,
         set_dscp: Shared<u8>,
-        reserved: [Shared<u8>; 5],
+        overlay: Shared<u8>,
+        reserved: [Shared<u8>; 4],
         numbering: Shared<u64>,
     }
     BondSlaves { slaves: [Shared<u32>; 16], active: Shared<u16>, standby: Shared<u16> }
@@ -120,7 +121,16 @@ twins! {
         mac: [Shared<u16>; 3],
         ttl_threshold: Shared<u8>,
         action: Shared<u8>,
-        reserved: [Shared<u64>; 6],
+        peer: [Shared<u16>; 3],
+        room: Shared<u16>,
+        reserved: [Shared<u64>; 5],
+    }
+    PeerRecord { local: [Shared<u32>; 4], overlay: Shared<u32>, device: Shared<u32> }
+    Encapsulation {
+        headers: [Shared<u64>; 9],
+        // With `is_ipv6` above the address.
+        source: Shared<u64>,
+        sum: Shared<u64>,
     }
     OutputDrops { packets: Shared<u64>, time: Shared<u64>, reason: Shared<u64> }
     StreamKey { flow: [Shared<u64>; 4], tag: Shared<u64> }

@@ -6,6 +6,7 @@
 
 mod ids;
 pub mod netlink;
+pub mod overlay;
 pub mod socket;
 #[cfg(test)]
 mod testing;

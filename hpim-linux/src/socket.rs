@@ -48,14 +48,19 @@ pub fn link_address(
 
 /// Where a packet socket sends to reach a group.
 pub fn group_address(interface: InterfaceIndex, group: IpAddr) -> SockAddr {
+    link_address(interface, IpVersion::of(group), group_mac(group))
+}
+
+/// RFC 1112 and RFC 2464.
+pub fn group_mac(group: IpAddr) -> [u8; 6] {
     match group {
         IpAddr::V4(group) => {
             let [_, b, c, d] = group.octets();
-            link_address(interface, IpVersion::V4, [1, 0, 0x5e, b & 0x7f, c, d])
+            [1, 0, 0x5e, b & 0x7f, c, d]
         }
         IpAddr::V6(group) => {
             let [.., a, b, c, d] = group.octets();
-            link_address(interface, IpVersion::V6, [0x33, 0x33, a, b, c, d])
+            [0x33, 0x33, a, b, c, d]
         }
     }
 }

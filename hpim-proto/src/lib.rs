@@ -25,5 +25,5 @@ pub use base::{
 };
 pub use hpim::{Identity, NeighborState, NeighborStatus, wire};
 pub use interface::Role;
-pub use router::{Arrival, PathQuestion, Router, Traffic, TreeStatus};
+pub use router::{Arrival, Audience, PathQuestion, Router, Traffic, TreeStatus};
 pub use tree::{Assert, Branch, TreeState};

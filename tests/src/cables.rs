@@ -15,7 +15,7 @@ pub const CARRIER_REQUEST: &str = "hpim-lab asks for carrier ";
 
 /// Enough for two tests at once.
 const CABLES_PER_DRIVER: u8 = 6;
-const FIRST_SLOT: u8 = 0x10;
+const FIRST_SLOT: u8 = 0x0a;
 
 static TAKEN: Mutex<Vec<Slot>> = Mutex::new(Vec::new());
 
@@ -25,6 +25,8 @@ pub enum Driver {
     Virtio,
     /// It strips tags, resets when a program comes or goes, and has XDP from Linux 6.6 on.
     Vmxnet3,
+    /// Intel's 82576. It has a receive queue for each CPU, strips tags, and resets for a program.
+    Igb,
 }
 
 /// The PCI slot that holds a cable's two NICs, as its functions 0 and 1.
@@ -41,7 +43,7 @@ pub struct Nic {
 }
 
 pub fn slots() -> impl Iterator<Item = Slot> {
-    let drivers = [Driver::Virtio, Driver::Vmxnet3].into_iter();
+    let drivers = [Driver::Virtio, Driver::Vmxnet3, Driver::Igb].into_iter();
     let drivers = drivers.flat_map(|driver| (0..CABLES_PER_DRIVER).map(move |_| driver));
     (FIRST_SLOT..).zip(drivers).map(|(number, driver)| Slot { number, driver })
 }
@@ -71,6 +73,7 @@ impl Nic {
         Path::new("/sys/bus/pci/drivers").join(match self.driver {
             Driver::Virtio => "virtio-pci",
             Driver::Vmxnet3 => "vmxnet3",
+            Driver::Igb => "igb",
         })
     }
 

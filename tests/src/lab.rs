@@ -381,7 +381,7 @@ pub fn addresses(device: &str, link: u8, host: u8) -> String {
 }
 
 /// Under emulation a restart and a takeover can outlast the timers that are meant to cover them.
-fn first_sections() -> String {
+pub(crate) fn first_sections() -> String {
     match slowness() {
         1 => "[timers]\n[limits]\n".into(),
         factor => {

@@ -4,6 +4,7 @@
 //! the process, however that ends. Anything that fails here panics, as a test wants.
 
 pub mod cables;
+pub mod cloud;
 mod drop_reasons;
 pub mod frames;
 pub mod frr;
@@ -28,7 +29,7 @@ pub use drop_reasons::{CONTROLLER_DROP_REASONS, drop_reasons};
 pub use hpim_sim::{Metrics, Numbering};
 pub use lab::{Lab, Path as Datapath, addresses};
 pub use namespace::{Namespace, Process};
-pub use recipes::{recipe, recipe_commands};
+pub use recipes::{daemon_set, daemon_set_config, recipe, recipe_commands};
 pub use release::Release;
 pub use router::Router;
 pub use traffic::{PORT, Receiver, Sender, Stream};

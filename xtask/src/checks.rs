@@ -9,7 +9,7 @@ use hpim_lab::{target_dir, tools, workspace};
 use crate::emulator::{Architecture, Machine};
 use crate::shell::{Run, as_root, cargo, is_root};
 use crate::toolchain::Toolchain;
-use crate::{apt, arm64, deb, imports, setup};
+use crate::{apt, arm64, deb, image, imports, setup};
 
 /// Namespace tests mostly wait, so more of them than there are cores can run at once.
 const TEST_THREADS: &str = "--test-threads=6";
@@ -44,6 +44,16 @@ pub fn test_streams(names: &[String]) -> Result<()> {
     prepare_tests()?;
     apt::install(&["ffmpeg"], "to send real streams")?;
     cargo_test(&format!("{PACKAGES} --test streams")).args(names).run()
+}
+
+pub fn test_image() -> Result<()> {
+    apt::install(&["iproute2", "nftables", "runc"], "to run the image")?;
+    cargo_test(&format!("{PACKAGES} --test image")).env("HPIM_IMAGE", image::build()?).run()
+}
+
+pub fn test_manifest() -> Result<()> {
+    apt::install(&["iproute2", "openssl"], "to run an API server")?;
+    cargo_test(&format!("{PACKAGES} --test kubernetes")).run()
 }
 
 /// Builds tests as the user, and runs them as root. Further arguments go to the tests.

@@ -7,6 +7,7 @@ mod checks;
 mod deb;
 mod demo;
 mod emulator;
+mod image;
 mod imports;
 mod released;
 mod setup;
@@ -63,6 +64,12 @@ enum Task {
         /// Instead hold the stream monitor against tshark, on streams from ffmpeg
         #[arg(long, conflicts_with_all = ["kernel", "install", "released"])]
         ffmpeg: bool,
+        /// Instead run the OCI image under runc, and replace it under a stream
+        #[arg(long, conflicts_with_all = ["kernel", "install", "released", "ffmpeg"])]
+        image: bool,
+        /// Instead validate the manifest. etcd, kube-apiserver and kubectl must be on the path
+        #[arg(long, conflicts_with_all = ["kernel", "install", "released", "ffmpeg", "image"])]
+        kubernetes: bool,
         /// Run only the tests whose names contain one of these
         names: Vec<String>,
     },
@@ -91,6 +98,8 @@ enum Task {
     },
     /// Build a Debian package
     Deb,
+    /// Build an OCI archive, with no container engine
+    Image,
 }
 
 fn execute(task: Task) -> Result<()> {
@@ -117,6 +126,8 @@ fn execute(task: Task) -> Result<()> {
             &names,
         ),
         Task::Test { ffmpeg: true, names, .. } => checks::test_streams(&names),
+        Task::Test { image: true, .. } => checks::test_image(),
+        Task::Test { kubernetes: true, .. } => checks::test_manifest(),
         Task::Test { install: true, .. } => checks::test_installation(),
         Task::Test { released: true, from, names, .. } => {
             released::test(from.as_ref().map_or(Release::ALL, std::slice::from_ref), &names)
@@ -132,6 +143,7 @@ fn execute(task: Task) -> Result<()> {
             Ok(())
         }),
         Task::Fuzz { seconds, targets } => checks::fuzz(seconds, targets),
+        Task::Image => image::build().map(|archive| println!("{}", archive.display())),
         Task::Deb => deb::build().map(|package| println!("{}", package.display())),
     }
 }

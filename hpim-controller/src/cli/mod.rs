@@ -320,6 +320,7 @@ fn execute(Cli { command, places }: Cli) -> Result<()> {
             } else {
                 "nothing is loaded"
             };
+            crate::overlays::remove_all(&places.pin_dir).context("cannot delete an overlay")?;
             format!("{outcome} in {}\n", places.pin_dir.display())
         }
         Command::Import { file } => {

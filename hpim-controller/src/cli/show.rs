@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
+use std::net::IpAddr;
 
 use anyhow::Result;
 use hpim_linux::printable;
@@ -111,6 +112,17 @@ fn table_of_inputs(rows: &[FlowRow]) -> String {
     if inputs.is_empty() { String::new() } else { format!("\n{}", table(headings, lines)) }
 }
 
+fn to_peers(peers: &[IpAddr]) -> String {
+    const MOST_NAMED: usize = 4;
+    match peers.split_at_checked(MOST_NAMED) {
+        _ if peers.is_empty() => String::new(),
+        Some((named, rest)) if !rest.is_empty() => {
+            format!(" (to {} and {} more)", joined(named), rest.len())
+        }
+        _ => format!(" (to {})", joined(peers)),
+    }
+}
+
 fn table_of_flows(rows: Vec<FlowRow>) -> String {
     table(
         [
@@ -144,7 +156,7 @@ fn table_of_flows(rows: Vec<FlowRow>) -> String {
                 joined(f.stream.map(|it| {
                     it.checked_loss().map_or(StreamRow::UNCHECKED.into(), |lost| lost.to_string())
                 })),
-                joined(f.outputs)
+                joined(f.outputs) + &to_peers(&f.peers)
             ]
         }),
     )

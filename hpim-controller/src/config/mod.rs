@@ -9,6 +9,7 @@ mod hints;
 pub mod import;
 mod include;
 mod load;
+mod peers;
 mod rule;
 mod values;
 mod warnings;
@@ -21,12 +22,13 @@ pub use addresses::{AllowedSource, GroupPrefix, JoinedGroup, SourcePrefix, Stati
 pub use changes::changes;
 pub use files::read_text;
 pub use finder::{SectionFinder, SectionIndex};
-use hpim_dataplane::Cpu;
 pub use hpim_dataplane::Datapath;
+use hpim_dataplane::{Cpu, Vni};
 use hpim_proto::membership::MembershipOptions;
 use hpim_proto::wire::{Algorithm, Key};
 use hpim_proto::{Address, Prefix};
 pub use load::{ConfigOrigin, Secrets};
+pub use peers::{ListedPeer, can_be_peer};
 pub use rule::RuleSection;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
@@ -36,6 +38,11 @@ pub use warnings::warnings;
 
 pub const DEFAULT_PATH: &str = "/etc/hpim/hpim.toml";
 const FORMAT_VERSION: u32 = 1;
+
+/// IANA's for VXLAN.
+const DEFAULT_PORT: u16 = 4789;
+/// The number of HPIM-DM among the IP protocols.
+const DEFAULT_VNI: Vni = Vni(103);
 
 const HOUR_MS: u64 = 3_600_000;
 const SWEEPS_PER_SOURCE_ACTIVE: u32 = 16;
@@ -110,6 +117,12 @@ pub struct InterfaceSection {
     pub batch: Flag,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub copy_cpus: Vec<Number<0, { Cpu::HIGHEST.0 as u32 }>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub peers: Option<Vec<ListedPeer>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    port: Option<Number<1, 65_535>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    vni: Option<Number<0, 0xff_ffff>>,
     #[serde(default)]
     pub upstream: Flag,
     #[serde(default = "on")]
@@ -267,6 +280,9 @@ impl InterfaceSection {
             batch: Flag(false),
             copy_cpus: Vec::new(),
             fast_leave: Flag(false),
+            peers: None,
+            port: None,
+            vni: None,
             upstream: Flag(false),
             static_groups: Vec::new(),
             join_groups: Vec::new(),
@@ -279,6 +295,14 @@ impl InterfaceSection {
             key_files: Vec::new(),
             keys: Vec::new(),
         }
+    }
+
+    /// Those of an overlay.
+    pub fn port_and_vni(&self) -> (u16, Vni) {
+        (
+            self.port.map_or(DEFAULT_PORT, |it| it.0 as u16),
+            self.vni.map_or(DEFAULT_VNI, |it| Vni(it.0)),
+        )
     }
 
     pub fn static_groups(&self) -> impl Iterator<Item = &StaticGroup> {

@@ -21,6 +21,9 @@ pub struct FlowRow {
     /// Among how many CPUs its copies are shared. Zero if the one that receives it makes them all.
     #[serde(default)]
     pub shares: usize,
+    /// Those that its overlays send it to, by their addresses in the underlay.
+    #[serde(default)]
+    pub peers: Vec<IpAddr>,
     pub packets: u64,
     pub bytes: u64,
     pub rpf_failures: u64,
@@ -195,6 +198,9 @@ pub struct InterfaceRow {
     pub copy_cpus: Vec<u16>,
     /// Why the others cannot.
     pub copy_cpus_reason: Option<String>,
+    /// Those of an overlay, by their addresses in the underlay.
+    #[serde(default)]
+    pub peers: Vec<IpAddr>,
     /// Where XDP runs for it: a VLAN's trunk, or else the interface itself.
     #[serde(default)]
     pub device: Option<String>,

@@ -39,6 +39,7 @@ use crate::control::server::Server;
 use crate::interfaces::InterfaceTable;
 use crate::kernel::{BootTimes, KernelChange, KernelMirror, process};
 use crate::monitor::{DeviceDrops, DropCause, DropLog, Journal, Sweep, TurnTimes};
+use crate::overlays::Overlays;
 use crate::report::{self, View};
 use crate::routing::Routing;
 use crate::runtime::{Clock, Pace, Poller, Token, Worker};
@@ -70,6 +71,7 @@ struct Daemon {
     reloader: Reloader,
     drain: Drain,
     kernel: KernelMirror,
+    overlays: Overlays,
     interfaces: InterfaceTable,
     dataplane: DataPlane,
     routing: Routing,
@@ -114,7 +116,7 @@ pub fn run(origin: ConfigOrigin, paths: &Paths<'_>) -> Result<()> {
         daemon.clock.tick();
         let (began, readable) = (daemon.clock.now(), daemon.poller.readable());
         match daemon.poller.receive(&mut daemon.signals) {
-            Some(Signal::Stop) => return daemon.stop(),
+            Some(Signal::Stop) => return daemon.stop(paths.pin_dir),
             Some(Signal::HandOver) => return daemon.hand_over(),
             Some(Signal::Reload) => daemon.reloader.request(None),
             None => {}
@@ -172,12 +174,15 @@ impl Daemon {
         let mut options = Options::new(paths.pin_dir);
         options.flow_capacity = config.limits.flow_capacity();
         options.restart_grace = config.timers.restart_grace.0;
+        let starting = Starting::open(&options)?;
+        let overlays = Overlays::open(&config, paths.pin_dir, &poller.waker())?;
         let (interfaces, dataplane) =
-            InterfaceTable::start(&config, &kernel, Starting::open(&options)?)?;
+            InterfaceTable::start(&config, (&kernel, overlays.states()), starting)?;
         let daemon = Self {
             chores,
             reloader,
             drain,
+            overlays,
             interfaces,
             routing,
             sweep: Sweep::new(clock.now(), config.timers.sweep_period()),
@@ -251,6 +256,9 @@ impl Daemon {
         if let Some(config) = self.reloader.advance(&mut self.dataplane, &mut self.journal) {
             self.configure(config);
         }
+        if self.overlays.advance(self.clock.now(), &self.poller) {
+            self.interfaces.handle_overlay_change(self.overlays.states());
+        }
         self.advance_interfaces();
         self.routing.receive(turn!(self), readable);
         self.read_reports();
@@ -261,7 +269,10 @@ impl Daemon {
         self.maintain_dataplane();
         self.release_held_packets();
         self.handle_outcomes();
-        if self.interfaces.is_configured() && self.reloader.is_applying() {
+        if self.interfaces.is_configured()
+            && self.overlays.is_configured()
+            && self.reloader.is_applying()
+        {
             let awaited = report::awaited(&self.view());
             self.reloader.confirm(&mut self.journal, awaited);
         }
@@ -296,6 +307,7 @@ impl Daemon {
             self.interfaces.has_work().then_some(now),
             Some(self.sweep.deadline()),
             self.paths.deadline(),
+            self.overlays.deadline(),
         ];
         deadlines.into_iter().flatten().fold(self.dataplane.deadline(now), Instant::min)
     }
@@ -304,6 +316,7 @@ impl Daemon {
         if change.devices {
             self.interfaces.handle_device_change();
         }
+        self.overlays.pass_soon();
         self.routing.handle_route_changes(&change.routes_to);
     }
 
@@ -311,6 +324,7 @@ impl Daemon {
         self.routing.configure(self.clock, &config);
         self.kernel.follow_table(config.route_table.0);
         self.interfaces.handle_config_change();
+        self.overlays.configure(&config);
         self.sweep.set_period(self.clock.now(), config.timers.sweep_period());
         self.dataplane.set_restart_grace(self.clock.now(), config.timers.restart_grace.0);
         self.dataplane.retry_xdp();
@@ -453,12 +467,13 @@ impl Daemon {
         Ok(())
     }
 
-    fn stop(mut self) -> Result<()> {
+    fn stop(mut self, pin_dir: &Path) -> Result<()> {
         _ = sd_notify::notify(&[NotifyState::Stopping]);
         info!("stopping");
         self.routing.stop(turn!(self));
         self.dataplane.release_interfaces();
         drop(self.routing);
+        self.overlays.close(pin_dir)?;
         self.dataplane.close()
     }
 }

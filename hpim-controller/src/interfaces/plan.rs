@@ -3,15 +3,18 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::num::NonZeroU8;
+use std::sync::Arc;
 
 use hpim_dataplane::{
-    Cpu, DeviceStack, InterfaceOptions, InterfacePlan, InterfaceSetup, IpVersion, MAX_INTERFACES,
+    Cpu, DeviceStack, InterfaceIndex, InterfaceOptions, InterfacePlan, InterfaceSetup, IpVersion,
+    MAX_INTERFACES, Overlay, PeerId,
 };
 use hpim_linux::netlink::{Device, DeviceAddress, Devices};
 use hpim_proto::{Address, InterfaceId};
 
 use crate::config::{Config, InterfaceSection, SectionIndex};
 use crate::convert::ToProto;
+use crate::overlays::{OverlayState, OverlayStates};
 
 pub type Plan = BTreeMap<InterfaceId, PlannedInterface>;
 
@@ -28,6 +31,7 @@ pub struct PlannedInterface {
     /// A configured source that the router does not have.
     pub missing_address: Option<IpAddr>,
     pub is_upstream: bool,
+    pub overlay: Option<Arc<Overlay>>,
 }
 
 impl PlannedInterface {
@@ -51,7 +55,7 @@ impl PlannedInterface {
 /// to a device has failed, if it has.
 pub fn plan(
     config: &Config,
-    devices: &Devices,
+    (devices, overlays): (&Devices, &OverlayStates),
     in_use: impl Fn(InterfaceId) -> bool,
     failure: impl Fn(InterfaceId) -> Option<String>,
 ) -> Plan {
@@ -62,6 +66,13 @@ pub fn plan(
     for (&index, device) in old.into_iter().chain(new) {
         let Some(number) = finder.find(&device.name, &device.alternative_names) else { continue };
         let Some(section) = config.section(number) else { continue };
+        let overlay = match section.peers.as_ref().and(overlays.get(section.name.as_str())) {
+            Some(OverlayState::Ready(ours, overlay)) if *ours == index => Some(overlay.clone()),
+            // The device is another's, or is about to be made anew.
+            _ if section.peers.is_some() => continue,
+            _ if is_overlay(overlays, index) => continue,
+            _ => None,
+        };
         let unsuitable = stack.why_unsuitable(index);
         let error =
             unsuitable.map(String::from).or_else(|| failure(index.to_proto())).or_else(|| {
@@ -69,7 +80,9 @@ pub fn plan(
                     .then(|| format!("the limit of {MAX_INTERFACES} interfaces is reached"))
             });
         usable += u32::from(error.is_none());
-        options.insert(index, forwarding_options(section, error.is_none()));
+        let mut chosen = forwarding_options(section, error.is_none());
+        chosen.overlay = overlay;
+        options.insert(index, chosen);
         if unsuitable.is_none() || !section.name.is_pattern() {
             named.push((index, device, number, section, error));
         }
@@ -84,7 +97,13 @@ pub fn plan(
                 .or(lent.filter(|_| !section.upstream.0)),
             control_address(IpVersion::V6, &present, device),
         ];
+        let overlay = options.get(&index)?.overlay.clone();
+        let addresses = overlay.as_ref().map_or(addresses, |it| {
+            let own = PeerId::of(it.endpoint.address).neighbor_addresses();
+            own.map(|own| device.addresses.iter().any(|it| it.own == own).then_some(own))
+        });
         let planned = PlannedInterface {
+            overlay,
             device: device.clone(),
             section: number,
             forwarding: forwarding.remove(&index)?,
@@ -99,6 +118,10 @@ pub fn plan(
     let mut plan = Plan::new();
     plan.extend(planned);
     plan
+}
+
+fn is_overlay(overlays: &OverlayStates, index: InterfaceIndex) -> bool {
+    overlays.values().any(|state| matches!(state, OverlayState::Ready(it, _) if *it == index))
 }
 
 fn forwarding_options(section: &InterfaceSection, enabled: bool) -> InterfaceOptions {

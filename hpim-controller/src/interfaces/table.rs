@@ -8,17 +8,18 @@ use std::task::{Poll, ready};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use hpim_dataplane::{DataPlane, DeviceStack, InterfaceSetup, Started, Starting};
+use hpim_dataplane::{DataPlane, DeviceStack, InterfaceSetup, Overlay, Started, Starting};
 use hpim_linux::netlink::Device;
 use hpim_linux::printable;
 use hpim_proto::InterfaceId;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::plan::{Plan, PlannedInterface, plan};
 use super::status::{InterfaceState, InterfaceStatus};
 use crate::config::{Config, InterfaceSection};
 use crate::convert::{ToPlane, ToProto};
 use crate::kernel::KernelMirror;
+use crate::overlays::{OverlayState, OverlayStates};
 use crate::routing::{InterfaceSpec, Routing};
 use crate::turn::Turn;
 
@@ -40,6 +41,7 @@ pub struct InterfaceTable {
     plan: Plan,
     /// A new one that took a whole turn to make.
     draft: Option<Plan>,
+    overlays: OverlayStates,
     plan_is_stale: bool,
     awaits_rules: bool,
     config_is_new: bool,
@@ -66,16 +68,21 @@ impl InterfaceTable {
     /// [`Self::advance`].
     pub fn start(
         config: &Config,
-        kernel: &KernelMirror,
+        (kernel, overlays): (&KernelMirror, &OverlayStates),
         starting: Starting,
     ) -> Result<(Self, DataPlane)> {
         let inherited = BTreeSet::from_iter(starting.inherited_interfaces());
-        let first =
-            plan(config, kernel.devices(), |id| inherited.contains(&id.to_plane()), |_| None);
+        let first = plan(
+            config,
+            (kernel.devices(), overlays),
+            |id| inherited.contains(&id.to_plane()),
+            |_| None,
+        );
         let setups = first.iter().filter_map(|(id, it)| Some((id.to_plane(), it.setup()?.clone())));
         let Started { plane, failures, .. } = starting.start(setups.collect())?;
 
         let mut table = Self::default();
+        table.handle_overlay_change(overlays);
         table.handle_config_change();
         for (index, error) in failures {
             let device = kernel.device(index.to_proto()).cloned();
@@ -104,6 +111,25 @@ impl InterfaceTable {
     /// [`Self::advance`] must run before the devices change again, or a short outage goes unnoticed.
     pub fn handle_device_change(&mut self) {
         self.plan_is_stale = true;
+    }
+
+    pub fn handle_overlay_change(&mut self, overlays: &OverlayStates) {
+        for (name, state) in overlays.iter().filter(|it| self.overlays.get(it.0) != Some(it.1)) {
+            match state {
+                OverlayState::Failed(why) => warn!("{}: not in use: {why}", printable(name)),
+                OverlayState::Waiting(why) => info!("{}: waiting: {why}", printable(name)),
+                OverlayState::Ready(..) => {}
+            }
+        }
+        (self.overlays, self.plan_is_stale) = (overlays.clone(), true);
+    }
+
+    pub fn overlay_state(&self, name: &str) -> Option<&OverlayState> {
+        self.overlays.get(name)
+    }
+
+    pub fn overlay(&self, id: InterfaceId) -> Option<&Overlay> {
+        self.plan.get(&id)?.overlay.as_deref()
     }
 
     /// Whether the newest configuration is in force on every interface.
@@ -200,7 +226,7 @@ impl InterfaceTable {
         self.failures.retain(|id, (device, _)| turn.kernel.device(*id) == Some(device));
         let (in_use, failure) =
             (self.in_use(turn), |id| self.failures.get(&id).map(|(_, why)| why.clone()));
-        plan(config, turn.kernel.devices(), |id| in_use.contains(&id), failure)
+        plan(config, (turn.kernel.devices(), &self.overlays), |id| in_use.contains(&id), failure)
     }
 
     /// Queues the interfaces on which a new plan differs from the old one.
@@ -299,8 +325,14 @@ impl InterfaceTable {
         let state = match (&planned.error, config.section(planned.section)) {
             (Some(why), _) => InterfaceState::Error(why.clone()),
             (None, Some(section)) if planned.device.running => {
-                let PlannedInterface { device, addresses, .. } = planned;
-                let spec = InterfaceSpec { section, config, device, addresses };
+                let PlannedInterface { device, addresses, overlay, .. } = planned;
+                let spec = InterfaceSpec {
+                    section,
+                    config,
+                    device,
+                    addresses,
+                    overlay: overlay.as_deref(),
+                };
                 if !self.protocols_may_run {
                     // An error comes up again when the protocols start.
                     return routing.open_sockets(id, spec).map(drop);

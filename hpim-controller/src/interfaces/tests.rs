@@ -27,7 +27,7 @@ fn config(sections: &str) -> Config {
 }
 
 fn first_plan(sections: &str, devices: impl IntoIterator<Item = Device>) -> Plan {
-    plan(&config(sections), &numbered(devices), |_| false, |_| None)
+    plan(&config(sections), (&numbered(devices), &Default::default()), |_| false, |_| None)
 }
 
 #[test]
@@ -54,7 +54,12 @@ fn an_unsuitable_device_is_an_error_if_named_and_left_out_if_only_matched() {
 fn interfaces_in_use_keep_their_places_and_one_that_failed_takes_none() {
     let devices = numbered((0..MAX_INTERFACES + 2).map(|n| nic(&format!("d{n}"))));
     let failure = |id: InterfaceId| (id.0 == 7).then(|| "it failed".to_string());
-    let plan = plan(&config(r#"{ name = "d*" }"#), &devices, |id| id.0 > 2, failure);
+    let plan = plan(
+        &config(r#"{ name = "d*" }"#),
+        (&devices, &Default::default()),
+        |id| id.0 > 2,
+        failure,
+    );
     let errors = plan.iter().filter_map(|(id, p)| Some((id.0, p.error.as_ref()?.as_str())));
     assert_eq!(
         Vec::from_iter(errors),

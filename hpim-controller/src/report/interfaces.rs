@@ -10,6 +10,7 @@ use crate::control::query::{Cursor, Page};
 use crate::control::{Answer, Filter, InterfaceRow};
 use crate::convert::{ToPlane, ToProto};
 use crate::interfaces::{InterfaceState, InterfaceStatus};
+use crate::overlays::OverlayState;
 use crate::routing::each_family;
 
 const INTERFACES_PER_PAGE: usize = 128;
@@ -50,11 +51,18 @@ pub fn missing_interface_rows(view: &View<'_>) -> Vec<InterfaceRow> {
         .collect();
     let sections = view.config.interfaces();
     let missing = sections.filter(|s| !s.name.is_pattern() && !names.contains(s.name.as_str()));
-    let waiting = missing.map(|section| InterfaceRow {
-        name: section.name.to_string(),
-        state: <&str>::from(InterfaceState::Waiting).into(),
-        state_reason: Some("no such interface yet".into()),
-        ..InterfaceRow::default()
+    let waiting = missing.map(|section| {
+        let (state, why) = match view.interfaces.overlay_state(section.name.as_str()) {
+            Some(OverlayState::Failed(why)) => (InterfaceState::Error(why.clone()), why.as_str()),
+            Some(OverlayState::Waiting(why)) => (InterfaceState::Waiting, why.as_str()),
+            _ => (InterfaceState::Waiting, "no such interface yet"),
+        };
+        InterfaceRow {
+            name: section.name.to_string(),
+            state: <&str>::from(state).into(),
+            state_reason: Some(why.into()),
+            ..InterfaceRow::default()
+        }
     });
     waiting.collect()
 }
@@ -87,6 +95,9 @@ fn interface_row(
     let changes = attached.changed_features(index);
     let changes =
         changes.map(|(nic, change)| format!("{}: {change}", view.kernel.name(nic.to_proto())));
+    let listed = view.interfaces.overlay(id).into_iter().flat_map(|it| it.peers.values());
+    let mut peers = Vec::from_iter(listed.map(|peer| peer.address));
+    peers.sort_unstable();
     let [igmp_querier, mld_querier] =
         each_family!(view.routing.routers(), |router| router.querier(id).map(IpAddr::from));
     Some(InterfaceRow {
@@ -110,6 +121,7 @@ fn interface_row(
         copy_cpus_reason: status.datapath.copying_obstacle.clone(),
         device: attached.setup(index).map(|setup| view.kernel.name(setup.device().to_proto())),
         changed_features: changes.collect(),
+        peers,
         addresses: status.addresses.clone(),
         querier: igmp_querier.or(mld_querier),
         mld_querier,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use hpim_dataplane::{
-    FlowDetails, FlowPath, FlowStatus, InterfaceIndex, Monitor, Obstacle, StreamHealth,
+    FlowDetails, FlowPath, FlowStatus, InterfaceIndex, Monitor, Obstacle, PeerId, StreamHealth,
 };
 use hpim_proto::{Address, Assert, Branch, Router, Sg, TreeState};
 
@@ -112,6 +112,10 @@ pub fn flow_row(view: &View<'_>, details: &FlowDetails, sg: Sg<IpAddr>) -> Optio
     });
     let [ipv4, ipv6] = each_family!(view.routing.routers(), |router| Sg::from_ip(sg)
         .and_then(|sg| router.tree_state(sg)));
+    let mut peers = Vec::from_iter(
+        flow.peers().filter_map(|(id, peer)| peer_address(view.interfaces, id, peer)),
+    );
+    peers.sort_unstable();
     let protection = view.dataplane.protection(sg.to_plane());
     let inputs = protection.iter().flat_map(|it| &it.inputs);
     Some(FlowRow {
@@ -121,6 +125,7 @@ pub fn flow_row(view: &View<'_>, details: &FlowDetails, sg: Sg<IpAddr>) -> Optio
         outputs: sent.keys().cloned().collect(),
         path: if flow.path == FlowPath::Xdp { "xdp" } else { "tc" }.into(),
         shares: flow.shares,
+        peers,
         path_reason: path_reason(view.kernel, view.interfaces, flow.path),
         packets: counters.packets,
         bytes: counters.bytes,
@@ -154,6 +159,14 @@ pub fn health_of(
     }
 }
 
+fn peer_address(
+    interfaces: &InterfaceTable,
+    overlay: InterfaceIndex,
+    peer: PeerId,
+) -> Option<IpAddr> {
+    Some(interfaces.overlay(overlay.to_proto())?.peers.get(&peer)?.address)
+}
+
 pub fn path_reason(
     kernel: &KernelMirror,
     interfaces: &InterfaceTable,
@@ -178,6 +191,11 @@ pub fn path_reason(
         }
         FlowPath::Tc(Obstacle::Listener(id)) => {
             format!("a program on this router receives it on {}", name(id))
+        }
+        FlowPath::Tc(Obstacle::Peer(id, peer)) => {
+            let peer =
+                peer_address(interfaces, id, peer).map_or("a peer".into(), |it| it.to_string());
+            format!("{peer} has no next hop with a known MAC on the device beneath {}", name(id))
         }
         FlowPath::Tc(Obstacle::NoOutputSet) => "XDP has no room yet for these outputs".into(),
         _ => "XDP cannot serve it".into(),

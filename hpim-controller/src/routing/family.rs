@@ -18,7 +18,7 @@ use tracing::{debug, info};
 use super::notices::NoticeLog;
 use super::settings::{InterfaceSpec, interface_settings};
 use super::sockets::SocketTable;
-use crate::convert::{ToPlane, ToProto};
+use crate::convert::{ToPlane, ToProto, add_audiences, audiences_of};
 use crate::kernel::{BootTimes, JoinsByInterface, LocalListeners};
 use crate::monitor::{DropCause, Happening};
 use crate::runtime::{Clock, Poller};
@@ -215,6 +215,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         if let Some(sg) = Sg::from_ip(sg) {
             let (forwarding, treatment) = spec.to_proto();
             self.router.adopt_flow(clock.protocol_now(), sg, forwarding, treatment);
+            self.router.adopt_audiences(clock.protocol_now(), sg, audiences_of(spec));
         }
     }
 
@@ -335,7 +336,9 @@ fn carry_out<A: Address>(
     match event {
         Event::Flow(sg, forwarding) => {
             debug!("flow {sg}: {forwarding:?}");
-            let spec = forwarding.map(|forwarding| (forwarding, router.treatment(sg)).to_plane());
+            let mut spec =
+                forwarding.map(|forwarding| (forwarding, router.treatment(sg)).to_plane());
+            spec.iter_mut().for_each(|spec| add_audiences(spec, router.audiences(sg)));
             // The write is tried again, and logged only if it keeps failing.
             if turn.dataplane.set_flow(now, sg.to_ip().to_plane(), spec).is_err() {
                 turn.drop_log.count(now, None, DropCause::MapWriteFailed);

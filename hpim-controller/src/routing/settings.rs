@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use hpim_dataplane::Overlay;
 use hpim_linux::netlink::{Device, DeviceAddress};
 use hpim_proto::membership::Version;
 use hpim_proto::{
@@ -12,6 +13,9 @@ use crate::config::{
     AllowedSource, Config, GroupPrefix, InterfaceSection, SourcePrefix, StaticGroup,
 };
 
+/// Control messages of this size cross any underlay in one piece.
+const OVERLAY_MTU: usize = 1200;
+
 /// All that decides how the protocols run on one interface, in both families.
 #[derive(Clone, Copy)]
 pub struct InterfaceSpec<'a> {
@@ -20,6 +24,7 @@ pub struct InterfaceSpec<'a> {
     pub device: &'a Device,
     /// The sources of control messages, at most one of each family.
     pub addresses: &'a [IpAddr],
+    pub overlay: Option<&'a Overlay>,
 }
 
 impl InterfaceSpec<'_> {
@@ -55,16 +60,15 @@ pub fn interface_settings<A: Address>(
     spec: InterfaceSpec<'_>,
 ) -> (InterfaceSettings<A>, InterfaceOptions<A>) {
     let InterfaceSpec { section, config, device, .. } = spec;
+    // No source is on an overlay's link, but for the router's own programs.
     let subnet = |address: &DeviceAddress| {
-        Some((
-            A::from_ip(address.own)?,
-            Prefix::new(A::from_ip(address.subnet.ip())?, address.subnet.prefix()),
-        ))
+        let length = spec.overlay.map_or(address.subnet.prefix(), |_| u8::MAX);
+        Some((A::from_ip(address.own)?, Prefix::new(A::from_ip(address.subnet.ip())?, length)))
     };
     let subnets = Vec::from_iter(device.addresses.iter().filter_map(subnet));
     let settings = InterfaceSettings {
         address: spec.address(),
-        mtu: device.mtu as usize,
+        mtu: spec.overlay.map_or(device.mtu as usize, |_| OVERLAY_MTU),
         point_to_point: device.point_to_point,
         hpim: section.hpim.0,
         membership: section.membership.0,
@@ -76,7 +80,13 @@ pub fn interface_settings<A: Address>(
         originate: SourcePrefix::of_family(&section.originate),
         keys: section.keys.clone(),
     };
-    (settings, options(section, config))
+    let mut options = options(section, config);
+    if let Some(overlay) = spec.overlay {
+        let addresses = overlay.peers.keys().flat_map(|peer| peer.neighbor_addresses());
+        (options.peers, options.advertises) =
+            (Some(addresses.filter_map(A::from_ip).collect()), false);
+    }
+    (settings, options)
 }
 
 fn options<A: Address>(section: &InterfaceSection, config: &Config) -> InterfaceOptions<A> {

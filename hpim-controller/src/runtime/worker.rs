@@ -42,6 +42,11 @@ impl<T: Send + 'static> Worker<T> {
         }));
     }
 
+    /// Blocks until the next job has ended, which must have a result.
+    pub fn wait(&self) -> Option<T> {
+        self.results.recv().ok()
+    }
+
     /// The oldest result that has not been taken yet.
     pub fn result(&self) -> Option<T> {
         self.results.try_recv().ok()

@@ -4,15 +4,18 @@ use std::collections::BTreeMap;
 use std::num::{NonZeroU8, NonZeroU64};
 
 use bytemuck::Zeroable;
-use hpim_ebpf_common::{CopyHeader, DropReason, Fanout, LONGEST_XDP_PACKET, OutputRecord};
+use hpim_ebpf_common::{
+    CopyHeader, DropReason, Encapsulation, Fanout, LONGEST_XDP_PACKET, OutputRecord, PeerRecord,
+};
 use hpim_linux::InterfaceIndex;
+use hpim_linux::overlay::PeerId;
 use smallvec::SmallVec;
 
 use super::copy_program::Filling;
-use super::output_lists::ListedOutput;
+use super::output_lists::{ListedOutput, OutputLists};
 use super::output_sets::OutputSet;
 use super::shares::Shares;
-use crate::flow::{self, FlowSpec, Monitor, Refusal};
+use crate::flow::{FlowSpec, Monitor, Output, Refusal};
 use crate::interfaces::{AttachedInterfaces, InterfaceSetup};
 
 const REFUSALS: [(Refusal, DropReason); 4] = [
@@ -29,7 +32,7 @@ type Interfaces = SmallVec<[InterfaceIndex; 4]>;
 pub struct FanoutKey {
     pub input: Option<InterfaceIndex>,
     /// In ascending order, as are the listeners.
-    pub outputs: Interfaces,
+    pub outputs: SmallVec<[Output; 4]>,
     pub listeners: Interfaces,
     refusal: Option<Refusal>,
     set_ttl: Option<NonZeroU8>,
@@ -63,20 +66,22 @@ pub enum Obstacle {
     Output(InterfaceIndex),
     /// No devmap is ready for its outputs yet.
     NoOutputSet,
+    /// This peer is behind another device than most, or the MAC of its next hop is unknown.
+    Peer(InterfaceIndex, PeerId),
 }
 
-fn ascending(interfaces: impl Iterator<Item = InterfaceIndex>) -> Interfaces {
-    let mut interfaces = Interfaces::from_iter(interfaces);
-    interfaces.sort_unstable();
-    interfaces.dedup();
-    interfaces
+fn ascending<T: Ord>(items: impl Iterator<Item = T>) -> SmallVec<[T; 4]> {
+    let mut items = SmallVec::from_iter(items);
+    items.sort_unstable();
+    items.dedup();
+    items
 }
 
 impl FanoutKey {
     pub fn of(spec: &FlowSpec) -> Self {
         Self {
             input: spec.input,
-            outputs: ascending(spec.outputs.iter().map(|output| output.interface())),
+            outputs: ascending(spec.outputs.iter().copied()),
             listeners: ascending(spec.listeners.iter().copied()),
             refusal: spec.refusal,
             set_ttl: spec.set_ttl,
@@ -88,7 +93,7 @@ impl FanoutKey {
     }
 
     /// The rules have been applied by the time that a share gets a packet.
-    pub(super) fn share(input: Option<InterfaceIndex>, outputs: &[InterfaceIndex]) -> Self {
+    pub(super) fn share(input: Option<InterfaceIndex>, outputs: &[Output]) -> Self {
         Self {
             input,
             outputs: outputs.into(),
@@ -113,7 +118,7 @@ impl FanoutKey {
     pub fn spec(&self) -> FlowSpec {
         FlowSpec {
             input: self.input,
-            outputs: self.outputs.iter().copied().map(flow::Output::Interface).collect(),
+            outputs: self.outputs.to_vec(),
             listeners: self.listeners.to_vec(),
             refusal: self.refusal,
             set_ttl: self.set_ttl,
@@ -128,12 +133,12 @@ impl FanoutKey {
     pub(super) fn stored(fanout: &Fanout, outputs: &[ListedOutput]) -> Self {
         let input = Some(InterfaceIndex(fanout.input)).filter(|_| fanout.input != 0);
         let on_input = input.filter(|_| fanout.flags & Fanout::TO_STACK != 0);
-        let id = |output: &ListedOutput| output.interface;
-        let on_outputs = outputs.iter().filter(|output| output.has_listener).map(id);
+        let on_outputs =
+            outputs.iter().filter(|it| it.has_listener).map(|it| it.output.interface());
         let refusal = REFUSALS.iter().find(|(_, reason)| *reason as u8 == fanout.refusal);
         Self {
             input,
-            outputs: outputs.iter().map(id).collect(),
+            outputs: outputs.iter().map(|listed| listed.output).collect(),
             listeners: ascending(on_outputs.chain(on_input)),
             refusal: refusal.map(|&(refusal, _)| refusal),
             set_ttl: NonZeroU8::new(fanout.rule_ttl),
@@ -145,7 +150,11 @@ impl FanoutKey {
     }
 
     pub(super) fn interfaces(&self) -> impl Iterator<Item = InterfaceIndex> {
-        self.outputs.iter().copied().chain(self.input)
+        self.outputs.iter().map(|output| output.interface()).chain(self.input)
+    }
+
+    pub fn output_interfaces(&self) -> Interfaces {
+        ascending(self.outputs.iter().map(|output| output.interface()))
     }
 
     pub(super) fn obstacle(&self, interfaces: &AttachedInterfaces) -> Option<Obstacle> {
@@ -155,8 +164,16 @@ impl FanoutKey {
         if !interfaces.receives_on_xdp(input) || interfaces.setup_or_absent(input).shared {
             return Some(Obstacle::Input(input));
         }
-        let lacks_xdp = |output: &&InterfaceIndex| !interfaces.sends_on_xdp(**output);
-        let output = self.outputs.iter().find(lacks_xdp).map(|&output| Obstacle::Output(output));
+        let of_output = |&output: &Output| match output {
+            _ if !interfaces.sends_on_xdp(output.interface()) => {
+                Some(Obstacle::Output(output.interface()))
+            }
+            Output::Peer(overlay, peer) if encapsulation(output, interfaces).is_none() => {
+                Some(Obstacle::Peer(overlay, peer))
+            }
+            _ => None,
+        };
+        let output = self.outputs.iter().find_map(of_output);
         output.or(self.listeners.first().map(|&listener| Obstacle::Listener(listener)))
     }
 
@@ -164,45 +181,67 @@ impl FanoutKey {
         &self,
         interfaces: &'a AttachedInterfaces,
     ) -> impl Iterator<Item = &'a InterfaceSetup> {
-        self.outputs.iter().map(|&output| interfaces.setup_or_absent(output))
+        self.outputs.iter().map(|output| interfaces.setup_or_absent(output.interface()))
+    }
+
+    /// The outputs for which XDP makes a copy. It sends to an overlay peer by peer.
+    fn targets<'a>(
+        &self,
+        interfaces: &'a AttachedInterfaces,
+    ) -> impl Iterator<Item = (Output, &'a InterfaceSetup)> {
+        self.outputs.iter().copied().zip(self.output_setups(interfaces)).filter(
+            |(output, setup)| match output {
+                Output::Interface(_) => setup.overlay.is_none(),
+                Output::Local(_) => false,
+                Output::Peer(..) => true,
+            },
+        )
     }
 
     pub(super) fn listed_outputs(&self) -> impl ExactSizeIterator<Item = ListedOutput> {
-        let has_listener = |interface| self.listeners.binary_search(&interface).is_ok();
-        self.outputs
-            .iter()
-            .map(move |&it| ListedOutput { interface: it, has_listener: has_listener(it) })
+        self.outputs.iter().map(|&output| {
+            let (interface, is_peer) = (output.interface(), matches!(output, Output::Peer(..)));
+            let has_listener =
+                Some(interface) != self.input && self.listeners.binary_search(&interface).is_ok();
+            let is_flooded =
+                is_peer && self.outputs.binary_search(&Output::Interface(interface)).is_ok();
+            ListedOutput { output, has_listener: has_listener && !is_peer, is_flooded }
+        })
     }
 
-    /// Each output's device. A trunk comes once for each of its VLANs.
+    /// Each copy's device. A trunk comes once for each of its VLANs, and an underlay for each peer.
     pub(super) fn devices(&self, interfaces: &AttachedInterfaces) -> Interfaces {
-        self.output_setups(interfaces).map(|setup| setup.device.id).collect()
+        self.targets(interfaces).map(|(_, setup)| setup.device.id).collect()
     }
 
     fn has_tagged_outputs(&self, interfaces: &AttachedInterfaces) -> bool {
-        self.output_setups(interfaces).any(|setup| setup.vlan.is_some())
+        self.output_setups(interfaces).any(InterfaceSetup::has_own_header)
     }
 
     pub(super) fn shared_header(&self, interfaces: &AttachedInterfaces) -> Option<CopyHeader> {
         InterfaceSetup::shared_header(self.output_setups(interfaces))
     }
 
-    /// Each copy's device, ordinal and header. None are needed unless some output is a VLAN.
+    /// Each copy's device, ordinal and header. None are needed unless some output is a VLAN or a peer.
     pub(super) fn copies(
         &self,
+        lists: &OutputLists,
         interfaces: &AttachedInterfaces,
     ) -> Vec<(InterfaceIndex, u16, CopyHeader)> {
         if !self.has_tagged_outputs(interfaces) {
             return Vec::new();
         }
         let mut counts = BTreeMap::<InterfaceIndex, u16>::new();
-        let copy = |setup: &InterfaceSetup| {
+        let copy = |(output, setup): (Output, &InterfaceSetup)| {
             let count = counts.entry(setup.device.id).or_default();
             *count += 1;
-            let header = CopyHeader { mac: setup.source_mac(), vlan: setup.vlan_number() };
+            let header = match output {
+                Output::Peer(..) => lists.header_for_peer(output),
+                _ => CopyHeader { mac: setup.source_mac(), vlan: setup.vlan_number() },
+            };
             (setup.device.id, *count - 1, header)
         };
-        self.output_setups(interfaces).map(copy).collect()
+        self.targets(interfaces).map(copy).collect()
     }
 
     /// The fanout as TC alone serves it. [`on_xdp`] adds the rest.
@@ -215,7 +254,11 @@ impl FanoutKey {
         let (set_ttl, max_rate) = (self.set_ttl.map(u8::from), self.max_rate.map(u64::from));
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
         let batches = input.makes_batches && outputs().all(|output| output.takes_batches);
-        let mtus = outputs().map(|output| output.mtu);
+        let rooms = outputs().filter_map(|output| Some(output.overlay.as_ref()?.room));
+        let mtus = outputs().map(|output| output.mtu).chain(rooms);
+        let overlay = self.input.filter(|_| input.overlay.is_some());
+        let is_sent_back =
+            overlay.is_some_and(|id| self.outputs.iter().any(|it| it.interface() == id));
         Fanout {
             shared_header: InterfaceSetup::shared_header(outputs()).unwrap_or_default(),
             input: self.input.map_or(0, |input| input.0),
@@ -227,35 +270,55 @@ impl FanoutKey {
                 | flag(batches, Fanout::BATCHES)
                 | flag(input.check_offload, Fanout::CHECK_OFFLOAD)
                 | flag(input.device.is_bond, Fanout::BONDED_INPUT)
-                | flag(outputs().any(|output| output.vlan.is_some()), Fanout::TAGGED_OUTPUTS),
+                | flag(outputs().any(InterfaceSetup::has_own_header), Fanout::TAGGED_OUTPUTS),
             refusal: refusal.map_or(Fanout::ACCEPT, |&(_, reason)| reason as u8),
             set_ttl: set_ttl.or(input.set_ttl).unwrap_or(0),
             highest_ttl_threshold: outputs().map(|output| output.ttl_threshold).fold(1, u8::max),
             output_count: self.outputs.len() as u16,
             longest_packet: mtus.fold(LONGEST_XDP_PACKET.into(), u32::min) as u16,
-            input_vlan: input.vlan_number(),
+            input_vlan: overlay.map_or(input.vlan_number(), |id| PeerRecord::channel(id.0)),
             cpus: outputs().filter_map(|output| output.device.cpus).fold(u16::MAX, u16::min),
             max_rate: max_rate.unwrap_or(0),
             byte_time: max_rate.map_or(0, Fanout::byte_time_at),
             rule_ttl: set_ttl.unwrap_or(0),
             monitor: self.monitor.map_or(0, Monitor::number),
             set_dscp: self.set_dscp.map_or(0, |dscp| Fanout::SETS_DSCP | dscp),
-            reserved: [0; 5],
+            overlay: flag(overlay.is_some(), Fanout::FROM_OVERLAY)
+                | flag(is_sent_back, Fanout::SENT_BACK),
+            reserved: [0; 4],
             numbering: self.monitor.map(Monitor::numbering).unwrap_or_default(),
         }
     }
 }
 
-pub(super) fn output_record(id: InterfaceIndex, interfaces: &AttachedInterfaces) -> OutputRecord {
-    let setup = interfaces.setup_or_absent(id);
-    OutputRecord {
-        interface: id.0,
+fn encapsulation(output: Output, interfaces: &AttachedInterfaces) -> Option<Encapsulation> {
+    let Output::Peer(overlay, peer) = output else { return None };
+    let setup = interfaces.setup(overlay)?;
+    setup.overlay.as_ref()?.encapsulation(peer, setup.device.id)
+}
+
+pub(super) fn describe(
+    output: Output,
+    interfaces: &AttachedInterfaces,
+) -> (OutputRecord, Option<Encapsulation>) {
+    let setup = interfaces.setup_or_absent(output.interface());
+    let (action, peer) = match output {
+        Output::Interface(_) if setup.overlay.is_some() => (OutputRecord::FLOOD, [0; 6]),
+        Output::Interface(_) => (OutputRecord::SEND, [0; 6]),
+        Output::Local(_) => (OutputRecord::KEEP, [0; 6]),
+        Output::Peer(_, peer) => (OutputRecord::SEND_TO_PEER, peer.mac()),
+    };
+    let record = OutputRecord {
+        interface: output.interface().0,
         mtu: setup.mtu,
         mac: setup.source_mac(),
         ttl_threshold: setup.ttl_threshold,
-        action: OutputRecord::SEND,
+        action,
+        peer: bytemuck::cast(peer),
+        room: setup.overlay.as_ref().and_then(|it| it.room_on_tc().try_into().ok()).unwrap_or(0),
         ..Zeroable::zeroed()
-    }
+    };
+    (record, encapsulation(output, interfaces))
 }
 
 /// A fanout without outputs needs no set.

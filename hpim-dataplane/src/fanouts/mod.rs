@@ -20,11 +20,12 @@ use hpim_linux::InterfaceIndex;
 use hpim_linux::Wakeup;
 use layout::Copying;
 pub use layout::{FanoutKey, Obstacle};
-pub use output_lists::{ListedOutput, OutputLists};
+pub use output_lists::{ListedOutput, OutputId, OutputLists};
 use output_sets::{OutputSet, OutputSets};
 use sharing::{ShareList, stored_shares};
 
 use crate::fanout_id::FanoutId;
+use crate::flow::Output;
 use crate::index_pool::{IndexPool, QUARANTINE};
 use crate::interfaces::AttachedInterfaces;
 use crate::mapped_array::MappedArray;
@@ -75,12 +76,12 @@ impl Entry {
     fn prepare_for_xdp(
         &mut self,
         id: FanoutId,
-        copies: &mut HashTable<CopyKey, CopyHeader>,
+        (lists, copies): (&OutputLists, &mut HashTable<CopyKey, CopyHeader>),
         sets: &mut OutputSets,
         filling: Filling,
         interfaces: &AttachedInterfaces,
     ) -> bool {
-        for (device, ordinal, header) in self.key.copies(interfaces) {
+        for (device, ordinal, header) in self.key.copies(lists, interfaces) {
             let key = CopyKey { device: device.0, fanout: id.0 as u16, ordinal };
             if copies.set(key, header).is_err() {
                 return false;
@@ -205,6 +206,10 @@ impl Fanouts {
         self.entries.get(&id).map(|entry| (&entry.key, entry.obstacle))
     }
 
+    pub fn output(&self, id: OutputId) -> Output {
+        self.outputs.output(id)
+    }
+
     /// The fanout for one more flow, which has had the one `before`.
     pub fn acquire(
         &mut self,
@@ -235,7 +240,7 @@ impl Fanouts {
         };
         let id = FanoutId(self.indexes.take(now).ok_or_else(full)?);
         // The outputs go first, so that the fanout never counts one that is not there.
-        let describe = |output| layout::output_record(output, interfaces);
+        let describe = |output| layout::describe(output, interfaces);
         let written = self.outputs.write(id, key.listed_outputs(), describe);
         written.inspect_err(|_| self.indexes.put_back(now, id.0))?;
         self.by_key.insert(key.clone(), id);
@@ -278,7 +283,7 @@ impl Fanouts {
         interfaces: &AttachedInterfaces,
     ) {
         self.are_outputs_alike = interfaces.are_xdp_outputs_alike();
-        changed.iter().for_each(|&id| self.outputs.update(layout::output_record(id, interfaces)));
+        self.outputs.update(changed, |output| layout::describe(output, interfaces));
         for (&id, Entry { key, .. }) in &self.entries {
             // An earlier controller's fanout stays as it is until we know all of its interfaces.
             if key.interfaces().any(|interface| changed.contains(&interface))
@@ -327,7 +332,7 @@ impl Fanouts {
                 !is_put_off
                     && entry.prepare_for_xdp(
                         id,
-                        &mut self.copies,
+                        (&self.outputs, &mut self.copies),
                         &mut self.sets,
                         filling,
                         interfaces,

@@ -1,5 +1,6 @@
 //! The outputs of each fanout, as TC reads them. No write here takes a system call.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 
@@ -7,40 +8,48 @@ use anyhow::Result;
 use aya::Ebpf;
 use bytemuck::Zeroable;
 use foldhash::{HashMap, HashSet};
-use hpim_ebpf_common::{FanoutExtra, OutputChunk, OutputRecord};
+use hpim_ebpf_common::{CopyHeader, Encapsulation, FanoutExtra, OutputChunk, OutputRecord};
 use hpim_linux::InterfaceIndex;
+use hpim_linux::overlay::PeerId;
 use range_alloc::RangeAllocator;
 
 use super::shares::ShareNumber;
 use crate::fanout_id::FanoutId;
+use crate::flow::Output;
 use crate::mapped_array::MappedArray;
 use crate::object;
 
 /// A position in the array of records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-struct OutputId(u16);
+pub struct OutputId(pub u16);
 
 impl OutputId {
     fn of_entry(entry: u16) -> Self {
-        Self(entry & !OutputChunk::LISTENER)
+        Self(entry & OutputChunk::ID)
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ListedOutput {
-    pub interface: InterfaceIndex,
+    pub output: Output,
     pub has_listener: bool,
+    /// A peer whose whole overlay is an output too.
+    pub is_flooded: bool,
 }
+
+/// What the programs need for one output. A peer that XDP cannot reach lacks the second part.
+pub type Description = (OutputRecord, Option<Encapsulation>);
 
 pub struct OutputLists {
     extras: MappedArray<FanoutExtra>,
     chunks: MappedArray<OutputChunk>,
     records: MappedArray<OutputRecord>,
+    encapsulations: MappedArray<Encapsulation>,
     room: RangeAllocator<u32>,
     /// The chunks of each fanout that has outputs.
     lists: HashMap<FanoutId, Range<u32>>,
-    /// An interface keeps its id until ids run out.
-    ids: HashMap<InterfaceIndex, OutputId>,
+    /// An output keeps its id until ids run out.
+    ids: HashMap<Output, OutputId>,
     free_ids: Vec<OutputId>,
 }
 
@@ -51,6 +60,7 @@ impl OutputLists {
             extras: MappedArray::new(&object::map(ebpf, "FANOUT_EXTRAS")?)?,
             chunks: MappedArray::new(&object::map(ebpf, "OUTPUT_LISTS")?)?,
             records: MappedArray::new(&object::map(ebpf, "OUTPUT_RECORDS")?)?,
+            encapsulations: MappedArray::new(&object::map(ebpf, "ENCAPSULATIONS")?)?,
             room: RangeAllocator::new(0..OutputChunk::COUNT),
             lists: HashMap::default(),
             ids: HashMap::default(),
@@ -83,19 +93,36 @@ impl OutputLists {
 
     pub fn read(&self, id: FanoutId) -> impl Iterator<Item = ListedOutput> {
         self.entries(self.lists.get(&id).cloned().unwrap_or_default()).map(|entry| ListedOutput {
-            interface: InterfaceIndex(
-                self.records.get(OutputId::of_entry(entry).0.into()).interface,
-            ),
+            output: self.output(OutputId::of_entry(entry)),
             has_listener: entry & OutputChunk::LISTENER != 0,
+            is_flooded: entry & OutputChunk::FLOODED != 0,
         })
     }
 
-    /// Gives a new fanout its list. `describe` is asked for the interfaces that have no record yet.
+    pub fn output(&self, id: OutputId) -> Output {
+        let record = self.records.get(id.0.into());
+        let interface = InterfaceIndex(record.interface);
+        match record.action {
+            OutputRecord::KEEP => Output::Local(interface),
+            OutputRecord::SEND_TO_PEER => {
+                Output::Peer(interface, PeerId::of_mac(bytemuck::cast(record.peer)))
+            }
+            _ => Output::Interface(interface),
+        }
+    }
+
+    /// The peer must be in some list.
+    pub fn header_for_peer(&self, output: Output) -> CopyHeader {
+        let id = self.ids.get(&output).map_or(0, |id| id.0);
+        CopyHeader { mac: [id, 0, 0], vlan: CopyHeader::TO_PEER }
+    }
+
+    /// Gives a new fanout its list. `describe` is asked for the outputs that have no record yet.
     pub fn write(
         &mut self,
         id: FanoutId,
         outputs: impl ExactSizeIterator<Item = ListedOutput>,
-        describe: impl Fn(InterfaceIndex) -> OutputRecord,
+        describe: impl Fn(Output) -> Description,
     ) -> io::Result<()> {
         self.extras.set(id.0, Zeroable::zeroed());
         if outputs.len() == 0 {
@@ -104,9 +131,11 @@ impl OutputLists {
         if self.free_ids.len() < outputs.len() {
             self.free_unlisted_ids();
         }
-        let entry = |ListedOutput { interface, has_listener }| {
-            let OutputId(id) = self.id_of(interface, &describe)?;
-            Some(if has_listener { id | OutputChunk::LISTENER } else { id })
+        let entry = |ListedOutput { output, has_listener, is_flooded }| {
+            let flag = |is_set: bool, flag: u16| if is_set { flag } else { 0 };
+            let flags =
+                flag(has_listener, OutputChunk::LISTENER) | flag(is_flooded, OutputChunk::FLOODED);
+            Some(self.id_of(output, &describe)?.0 | flags)
         };
         let full = || io::Error::other("there is no room for more outputs");
         let entries: Vec<u16> = outputs.map(entry).collect::<Option<_>>().ok_or_else(full)?;
@@ -143,23 +172,31 @@ impl OutputLists {
 
     fn id_of(
         &mut self,
-        interface: InterfaceIndex,
-        describe: impl Fn(InterfaceIndex) -> OutputRecord,
+        output: Output,
+        describe: impl Fn(Output) -> Description,
     ) -> Option<OutputId> {
-        if let Some(&id) = self.ids.get(&interface) {
+        if let Some(&id) = self.ids.get(&output) {
             return Some(id);
         }
         let id = self.free_ids.pop()?;
-        self.records.set(id.0.into(), describe(interface));
-        self.ids.insert(interface, id);
+        self.store(id, describe(output));
+        self.ids.insert(output, id);
         Some(id)
     }
 
-    /// Has all the fanouts that list this record's interface follow it.
-    pub fn update(&self, record: OutputRecord) {
-        if let Some(id) = self.ids.get(&InterfaceIndex(record.interface)) {
-            self.records.set(id.0.into(), record);
-        }
+    fn store(&self, id: OutputId, (record, encapsulation): Description) {
+        self.records.set(id.0.into(), record);
+        encapsulation.into_iter().for_each(|it| self.encapsulations.set(id.0.into(), it));
+    }
+
+    /// Has all the fanouts that list these interfaces follow them.
+    pub fn update(
+        &self,
+        changed: &BTreeSet<InterfaceIndex>,
+        describe: impl Fn(Output) -> Description,
+    ) {
+        let outputs = self.ids.iter().filter(|(output, _)| changed.contains(&output.interface()));
+        outputs.for_each(|(&output, &id)| self.store(id, describe(output)));
     }
 
     /// No packet may be using the fanout any more.
@@ -172,8 +209,7 @@ impl OutputLists {
         let in_use = HashSet::from_iter(entries.map(OutputId::of_entry));
         let all = (1..OutputRecord::COUNT as u16).rev().map(OutputId);
         let (listed, free): (Vec<_>, _) = all.partition(|id| in_use.contains(id));
-        let interface = |id: OutputId| InterfaceIndex(self.records.get(id.0.into()).interface);
-        self.ids = listed.into_iter().map(|id| (interface(id), id)).collect();
+        self.ids = listed.into_iter().map(|id| (self.output(id), id)).collect();
         self.free_ids = free;
     }
 }
@@ -184,8 +220,8 @@ mod tests {
 
     use super::*;
 
-    fn describe(interface: InterfaceIndex) -> OutputRecord {
-        OutputRecord { interface: interface.0, ..Zeroable::zeroed() }
+    fn describe(output: Output) -> Description {
+        (OutputRecord { interface: output.interface().0, ..Zeroable::zeroed() }, None)
     }
 
     /// Lists come and go on far more interfaces than there are ids, and controllers take them over.
@@ -199,7 +235,8 @@ mod tests {
             let id = FanoutId(rng.u32(..40));
             lists.remove(id);
             let outputs = (0..rng.usize(..50)).map(|_| ListedOutput {
-                interface: InterfaceIndex(rng.u32(1..100_000)),
+                output: Output::Interface(InterfaceIndex(rng.u32(1..100_000))),
+                is_flooded: rng.bool(),
                 has_listener: rng.bool(),
             });
             let outputs = Vec::from_iter(outputs);

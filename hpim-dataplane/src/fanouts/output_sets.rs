@@ -144,7 +144,7 @@ impl OutputSets {
 
     pub fn take(&mut self, outputs: &[InterfaceIndex], filling: Filling) -> Option<OutputSet> {
         // A somewhat larger set will do, but a huge one would slow every packet.
-        let largest = 16 * outputs.len() as u32;
+        let largest = 16 * outputs.len().max(1) as u32;
         let spare = self
             .stocks_for(outputs.len())
             .filter(|stock| stock.size <= largest)

@@ -130,7 +130,9 @@ impl AttachedInterfaces {
     /// Whether a packet that comes in here with this TTL may go on.
     pub(crate) fn arrival(&self, input: InterfaceIndex, ttl: u8) -> Arrival {
         let set_ttl = self.setup(input).and_then(|setup| setup.set_ttl);
-        if set_ttl.unwrap_or(ttl) > 1 { Arrival::Forwardable } else { Arrival::Unforwardable }
+        // An overlay takes what its programs send with a TTL of 1 to its peers.
+        let spent = u8::from(self.setup_or_absent(input).overlay.is_none());
+        if set_ttl.unwrap_or(ttl) > spent { Arrival::Forwardable } else { Arrival::Unforwardable }
     }
 
     /// What the interface will have once the worker has caught up.

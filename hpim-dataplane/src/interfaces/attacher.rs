@@ -11,9 +11,10 @@ use hpim_ebpf_common::SourceMac;
 use hpim_linux::InterfaceIndex;
 
 use super::attached::Attachment;
-use super::programs::Programs;
+use super::programs::{Medium, Programs};
 use super::rivals;
 use super::setup::InterfaceSetup;
+use super::underlays::Underlays;
 use super::xdp_devices::XdpDevices;
 use crate::discards::Discards;
 use crate::flows::FlowTable;
@@ -38,6 +39,7 @@ pub struct Attacher {
     /// The program on the copies counts those for a trunk here.
     last_copies: PerCpuTable<1>,
     devices: XdpDevices,
+    underlays: Underlays,
     relays: Relays,
     /// The inputs that have relays, and whether each still needs them.
     relayed: BTreeMap<InterfaceIndex, bool>,
@@ -57,6 +59,7 @@ impl Attacher {
         Ok(Self {
             relayed: relays.inputs().into_iter().map(|input| (input, true)).collect(),
             relays,
+            underlays: Underlays::new(&ebpf)?,
             owned: attached.chain(records.devices()?).collect(),
             records,
             source_macs: MappedArray::new(&object::map(&ebpf, "LINK_SLOTS")?)?,
@@ -92,7 +95,7 @@ impl Attacher {
     fn attach(&mut self, id: InterfaceIndex, setup: &InterfaceSetup) -> Result<Attachment> {
         let (slot, high_bits) = SourceMac::slot_and_high_bits(id.0);
         let source = SourceMac { mac: setup.source_mac(), high_bits };
-        let trunk = setup.vlan.map(|_| setup.device.id);
+        let trunk = Some(setup.device.id).filter(|&device| device != id);
         // Without pins nothing outlives the process, whose sockets ask for all groups anyway.
         self.records.set(id, source, trunk, self.pins.is_some())?;
         // If another interface had this slot, the programs find it by its record from now on.
@@ -105,10 +108,13 @@ impl Attacher {
         if let Some(trunk) = trunk {
             self.last_copies.add(trunk)?;
         }
+        let mut medium = Medium::with_mac(setup.mac);
+        if let Some(overlay) = &setup.overlay {
+            self.underlays.set(&mut self.programs, id, overlay)?;
+            medium = Medium::Overlay;
+        }
         for hook in [Hook::Ingress, Hook::Egress] {
-            self.programs
-                .attach_tc(id, hook, setup.mac.is_some())
-                .context("cannot attach to TC")?;
+            self.programs.attach_tc(id, hook, medium).context("cannot attach to TC")?;
         }
         if setup.device.attach {
             self.discards.start(self.pins.as_deref());
@@ -163,6 +169,7 @@ impl Attacher {
         if self.relayed.remove(&id).is_some() {
             self.remove_relays(id);
         }
+        let was_overlay = self.underlays.remove(&mut self.programs, id);
         self.records.remove(id);
         self.drops.remove(id);
         _ = self.proxy_links.remove(id.0);
@@ -172,7 +179,7 @@ impl Attacher {
         self.last_copies.remove(device);
         // A trunk whose last VLAN was deleted keeps the program for the next one.
         let exists = |id| clsact::name_of(id).is_ok();
-        if exists(id) || !exists(device) {
+        if was_overlay || exists(id) || !exists(device) {
             self.devices.release(&mut self.programs, device);
         }
     }

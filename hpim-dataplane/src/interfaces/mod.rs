@@ -5,6 +5,7 @@ mod attacher;
 mod programs;
 pub mod rivals;
 mod setup;
+mod underlays;
 mod xdp_devices;
 
 pub use attached::{AttachedInterfaces, Attachment};

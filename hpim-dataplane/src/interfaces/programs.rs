@@ -17,6 +17,20 @@ use crate::{clsact, object, sys};
 
 const XDP_PROGRAM: &str = "hpim_xdp";
 
+/// What a device's TC programs must expect.
+#[derive(Clone, Copy)]
+pub enum Medium {
+    Ethernet,
+    Ip,
+    Overlay,
+}
+
+impl Medium {
+    pub fn with_mac(mac: Option<[u8; 6]>) -> Self {
+        mac.map_or(Self::Ip, |_| Self::Ethernet)
+    }
+}
+
 /// One loaded copy of the programs, and where they are attached.
 pub struct Programs {
     ebpf: Ebpf,
@@ -76,20 +90,25 @@ impl Programs {
         Ok(())
     }
 
-    pub fn attach_tc(&mut self, id: InterfaceIndex, hook: Hook, ethernet: bool) -> Result<()> {
+    pub fn attach_tc(&mut self, id: InterfaceIndex, hook: Hook, medium: Medium) -> Result<()> {
         if self.attached.contains_key(&(id, hook)) {
             return Ok(());
         }
-        let program = match (side(hook), ethernet) {
-            (TcAttachType::Ingress, true) => "hpim_eth_in",
-            (TcAttachType::Ingress, false) => "hpim_ip_in",
-            (_, true) => "hpim_eth_out",
-            (_, false) => "hpim_ip_out",
+        let program = match (hook, medium) {
+            (Hook::Underlay, Medium::Ip) => "peers_ip_in",
+            (Hook::Underlay, _) => "peers_eth_in",
+            (Hook::Egress, Medium::Ethernet) => "hpim_eth_out",
+            (Hook::Egress, Medium::Ip) => "hpim_ip_out",
+            (Hook::Egress, Medium::Overlay) => "hpim_vxlan_out",
+            (_, Medium::Ethernet) => "hpim_eth_in",
+            (_, Medium::Ip) => "hpim_ip_in",
+            (_, Medium::Overlay) => "hpim_vxlan_in",
         };
+        let handle = if hook == Hook::Underlay { clsact::UNDERLAY } else { clsact::ROUTER };
         let attachment = if clsact::has_tcx() {
             Some(self.attach_and_pin(id, hook, program)?)
         } else {
-            clsact::attach(object::classifier(&mut self.ebpf, program)?, id, side(hook))?;
+            clsact::attach(object::classifier(&mut self.ebpf, program)?, id, side(hook), handle)?;
             None
         };
         self.attached.insert((id, hook), attachment);
@@ -148,7 +167,12 @@ impl Programs {
         for hook in [Hook::Ingress, Hook::Egress] {
             self.detach(id, hook);
         }
-        clsact::detach(id);
+        clsact::detach(id, clsact::ROUTER);
+    }
+
+    pub fn detach_underlay(&mut self, id: InterfaceIndex) {
+        self.detach(id, Hook::Underlay);
+        clsact::detach(id, clsact::UNDERLAY);
     }
 
     fn detach(&mut self, id: InterfaceIndex, hook: Hook) {

@@ -5,6 +5,7 @@ use hpim_linux::InterfaceIndex;
 use hpim_linux::netlink::{Features, VlanId};
 
 use crate::cpus::Cpu;
+use crate::vxlan::OverlaySetup;
 
 /// All that the forwarding plane needs to know about an interface. [`DeviceStack::plan`] makes it.
 ///
@@ -36,10 +37,11 @@ pub struct InterfaceSetup {
     pub(crate) relays: Vec<(InterfaceIndex, bool)>,
     /// The tag that its frames have on the device.
     pub(crate) vlan: Option<VlanId>,
+    pub(crate) overlay: Option<OverlaySetup>,
     pub(crate) device: DeviceSetup,
 }
 
-/// Where XDP runs for an interface: on a VLAN's trunk, and otherwise on the interface itself.
+/// Where XDP runs for an interface: on a VLAN's trunk or an overlay's underlay, and otherwise on the interface itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DeviceSetup {
     pub id: InterfaceIndex,
@@ -88,6 +90,7 @@ pub static ABSENT: InterfaceSetup = InterfaceSetup {
     copy_cpus: Vec::new(),
     relays: Vec::new(),
     vlan: None,
+    overlay: None,
     device: DeviceSetup {
         id: InterfaceIndex(0),
         attach: false,
@@ -103,7 +106,7 @@ pub static ABSENT: InterfaceSetup = InterfaceSetup {
 };
 
 impl InterfaceSetup {
-    /// Where XDP runs for it: a VLAN's trunk, or else the interface itself.
+    /// Where XDP runs for it: a VLAN's trunk, an overlay's underlay, or else the interface itself.
     pub fn device(&self) -> InterfaceIndex {
         self.device.id
     }
@@ -131,9 +134,14 @@ impl InterfaceSetup {
     pub(crate) fn shared_header<'a>(
         mut interfaces: impl Iterator<Item = &'a Self>,
     ) -> Option<CopyHeader> {
-        let first = interfaces.next().filter(|setup| setup.vlan.is_none())?;
-        let is_shared = interfaces.all(|setup| setup.mac == first.mac && setup.vlan.is_none());
+        let first = interfaces.next().filter(|setup| !setup.has_own_header())?;
+        let is_shared = interfaces.all(|setup| setup.mac == first.mac && !setup.has_own_header());
         is_shared.then(|| CopyHeader { mac: first.source_mac(), vlan: 0 })
+    }
+
+    /// Whether its copies need more than a source address.
+    pub(crate) fn has_own_header(&self) -> bool {
+        self.vlan.is_some() || self.overlay.is_some()
     }
 
     /// As the maps have it, with zero for none.

@@ -42,7 +42,7 @@ pub struct Candidate<'a> {
     wanted: Datapath,
     interface: &'a Device,
     vlan: Option<Vlan>,
-    /// Where XDP would run: a VLAN's trunk, or else the interface itself.
+    /// Where XDP would run: a VLAN's trunk, an overlay's underlay, or else the interface itself.
     device_id: InterfaceIndex,
     device: &'a Device,
     /// What the configuration wants for the device, where it names that too.
@@ -57,11 +57,13 @@ impl<'a> Candidate<'a> {
     /// `wanted_for` gives a device's `datapath`, if the configuration names it.
     pub fn new(
         (id, interface): (InterfaceIndex, &'a Device),
+        underlay: Option<InterfaceIndex>,
         stack: &Layers<'a>,
         wanted_for: impl Fn(InterfaceIndex) -> Option<Datapath>,
         is_real_time: bool,
     ) -> Self {
-        let (device_id, device) = stack.trunk_of(interface).unwrap_or((id, interface));
+        let beneath = underlay.and_then(|it| stack.device(it)).or(stack.trunk_of(interface));
+        let (device_id, device) = beneath.unwrap_or((id, interface));
         let wanted = wanted_for(id).unwrap_or(Datapath::Auto);
         Self {
             wanted,
@@ -93,6 +95,7 @@ impl<'a> Candidate<'a> {
             holds_leaves_back: options.holds_leaves_back,
             copy_cpus: Vec::new(),
             relays: Vec::new(),
+            overlay: None,
             vlan: self.vlan.map(|vlan| vlan.id),
             device: self.device_setup(options.batch),
         }
@@ -147,6 +150,14 @@ impl<'a> Candidate<'a> {
         !lacks_it(self.interface) && !self.any_nic(lacks_it)
     }
 
+    fn is_stacked(&self) -> bool {
+        self.interface.name != self.device.name
+    }
+
+    fn is_overlay(&self) -> bool {
+        self.is_stacked() && self.vlan.is_none()
+    }
+
     fn insists(&self) -> bool {
         self.wanted == Datapath::Xdp
     }
@@ -172,6 +183,11 @@ impl<'a> Candidate<'a> {
         }
         if !matches!(self.interface.framing, Framing::Ethernet(_)) {
             return Some("XDP needs Ethernet".into());
+        }
+        if self.is_overlay() && self.wanted_for_device == Some(Datapath::Tc) {
+            return Some(format!("datapath is tc on its underlay {trunk}"));
+        } else if self.is_overlay() && !matches!(self.device.framing, Framing::Ethernet(_)) {
+            return Some(format!("XDP needs Ethernet, which its underlay {trunk} lacks"));
         }
         if let Some(vlan) = self.vlan {
             if self.interface.lower.is_none() {
@@ -251,7 +267,7 @@ impl<'a> Candidate<'a> {
         let cannot_send =
             |nic: &Device| nic.xdp_features.is_some_and(|features| !features.can_transmit);
         let why = match self.device.xdp_features {
-            _ if self.vlan.is_some() && self.interface.has_qdisc => {
+            _ if self.is_stacked() && self.interface.has_qdisc => {
                 "XDP would bypass its qdisc; delete that for XDP"
             }
             _ if self.vlan.is_some_and(|vlan| vlan.has_egress_priorities) => {
@@ -260,6 +276,9 @@ impl<'a> Candidate<'a> {
             // A trunk's copies are counted off on each CPU, which no other packet may interrupt.
             _ if self.vlan.is_some() && self.is_real_time => {
                 "on PREEMPT_RT, XDP cannot tell a trunk's VLANs apart"
+            }
+            _ if self.is_overlay() && self.is_real_time => {
+                "on PREEMPT_RT, XDP cannot tell peers apart"
             }
             _ if self.any_nic(|nic| nic.driver.as_deref().is_some_and(must_not_send_xdp)) => {
                 "its driver can crash when it sends XDP frames"

@@ -21,6 +21,7 @@ pub use options::{Datapath, InterfaceOptions};
 use stack::Layers;
 
 use crate::interfaces::{AttachedInterfaces, InterfaceSetup};
+use crate::vxlan::OverlaySetup;
 use crate::{cpus, relays};
 
 static IS_REAL_TIME: LazyLock<bool> = LazyLock::new(|| {
@@ -81,7 +82,9 @@ impl<'a> DeviceStack<'a> {
         let mut plans = BTreeMap::new();
         for (&index, options) in interfaces {
             let Some(device) = self.0.get(&index) else { continue };
-            let candidate = Candidate::new((index, device), &layers, wanted_for, *IS_REAL_TIME);
+            let underlay = options.overlay.as_ref().and_then(|it| it.main_device());
+            let candidate =
+                Candidate::new((index, device), underlay, &layers, wanted_for, *IS_REAL_TIME);
             let mut datapath = candidate.choose();
             let (mut copy_cpus, missing) = cpus::usable(&options.copy_cpus);
             datapath.copying_obstacle = missing;
@@ -93,6 +96,7 @@ impl<'a> DeviceStack<'a> {
             let setup = is_used.then(|| InterfaceSetup {
                 copy_cpus,
                 relays: layers.relays_of(index),
+                overlay: options.overlay.clone().map(|it| OverlaySetup::new(it, &self.0)),
                 ..candidate.setup(options, &datapath)
             });
             plans.insert(index, InterfacePlan { datapath, setup });

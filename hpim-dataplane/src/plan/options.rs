@@ -1,6 +1,9 @@
 //! What the operator chooses for an interface.
 
 use std::num::NonZeroU8;
+use std::sync::Arc;
+
+use hpim_linux::overlay::Overlay;
 
 use crate::cpus::Cpu;
 
@@ -47,6 +50,8 @@ pub struct InterfaceOptions {
     pub holds_leaves_back: bool,
     /// These share the copying of the flows that come in here on XDP, and have many outputs.
     pub copy_cpus: Vec<Cpu>,
+    /// The device is a VXLAN device that sends to these peers, and only they are to be heard.
+    pub overlay: Option<Arc<Overlay>>,
 }
 
 impl Default for InterfaceOptions {
@@ -59,6 +64,7 @@ impl Default for InterfaceOptions {
             batch: false,
             holds_leaves_back: false,
             copy_cpus: Vec::new(),
+            overlay: None,
         }
     }
 }

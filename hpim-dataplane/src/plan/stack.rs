@@ -38,6 +38,10 @@ impl<'a> Layers<'a> {
         self.relays.get(&input).cloned().unwrap_or_default()
     }
 
+    pub fn device(&self, id: InterfaceIndex) -> Option<(InterfaceIndex, &'a Device)> {
+        Some((id, self.devices.get(&id)?))
+    }
+
     pub fn is_trunk(&self, id: InterfaceIndex) -> bool {
         self.trunks.contains(&id)
     }

@@ -17,7 +17,7 @@ use tracing::info;
 
 use crate::discards::Discards;
 use crate::fanouts::Fanouts;
-use crate::flow::{FlowSpec, Monitor, SourceGroup};
+use crate::flow::{FlowSpec, Monitor, Output, SourceGroup};
 use crate::flow_details::{DetailMaps, FlowDetails};
 use crate::flow_status::FlowStatus;
 use crate::flow_store::FlowStore;
@@ -187,7 +187,7 @@ impl DataPlane {
 
     /// Gives a batch of reports. If more are waiting, the deadline is now.
     pub fn read_reports(&mut self, now: Instant) -> Vec<Report> {
-        let Self { rings, slow_path, interfaces, reports, .. } = self;
+        let Self { rings, slow_path, interfaces, reports, store, .. } = self;
         for record in rings.read(RECORDS_PER_RING) {
             match record {
                 Record::Held(packet, place) => {
@@ -199,7 +199,10 @@ impl DataPlane {
                     reports.push(Report::WrongInput { flow, input, arrival });
                 }
                 Record::TooBig(packet, output) => {
-                    slow_path.too_big(now, packet, output, interfaces, reports)
+                    slow_path.too_big(now, packet, Output::Interface(output), interfaces, reports)
+                }
+                Record::TooBigForPeer(packet, id) => {
+                    slow_path.too_big(now, packet, store.fanouts().output(id), interfaces, reports)
                 }
                 Record::ListenersChanged => reports.push(Report::ListenersChanged),
                 Record::Traced(flow, input, fate, is_forwarded) => {

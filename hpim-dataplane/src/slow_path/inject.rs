@@ -1,15 +1,20 @@
 //! Sending data packets, and errors about them.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::io;
-use std::net::{IpAddr, Ipv6Addr, SocketAddrV6};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::num::NonZeroU32;
 use std::os::fd::AsRawFd;
 
 use hpim_ebpf_common::mark;
-use hpim_linux::socket::{group_address, open_raw};
+use hpim_linux::overlay::{Overlay, PeerId};
+use hpim_linux::socket::{group_address, group_mac, open_raw};
 use hpim_linux::{InterfaceIndex, IpVersion};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
+
+use crate::vxlan;
 
 const SEND_BUFFER: usize = 8 << 20;
 const PACKET_TOO_BIG: u8 = 2;
@@ -19,6 +24,8 @@ const LONGEST_QUOTE: usize = 1280 - 40 - 8;
 pub struct Injector {
     released: Socket,
     finished: Socket,
+    /// For each address of the router in an underlay that has needed one.
+    tunnels: BTreeMap<IpAddr, Socket>,
 }
 
 impl Injector {
@@ -29,7 +36,11 @@ impl Injector {
             _ = setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER);
             Ok(socket)
         };
-        Ok(Self { released: marked(mark::RELEASED)?, finished: marked(mark::FINISHED)? })
+        Ok(Self {
+            released: marked(mark::RELEASED)?,
+            finished: marked(mark::FINISHED)?,
+            tunnels: BTreeMap::new(),
+        })
     }
 
     /// Makes a held packet arrive once more. The egress program turns it around.
@@ -49,6 +60,33 @@ impl Injector {
     /// Sends a packet as it is.
     pub fn send(&self, output: InterfaceIndex, group: IpAddr, packet: &[u8]) -> io::Result<()> {
         self.finished.send_to(packet, &group_address(output, group)).map(drop)
+    }
+
+    /// Sends a packet in VXLAN from an ordinary socket, whose datagrams the kernel does fragment.
+    pub fn send_to_peer(
+        &mut self,
+        overlay: &Overlay,
+        peer: PeerId,
+        group: IpAddr,
+        packet: &[u8],
+    ) -> io::Result<()> {
+        let (from, to) =
+            (overlay.endpoint, overlay.peers.get(&peer).ok_or(io::ErrorKind::HostUnreachable)?);
+        let socket = match self.tunnels.entry(from.address) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => {
+                let address = SocketAddr::new(from.address, 0);
+                let socket =
+                    Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+                socket.bind(&address.into())?;
+                _ = setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER);
+                place.insert(socket)
+            }
+        };
+        let ethertype = if group.is_ipv4() { libc::ETH_P_IP } else { libc::ETH_P_IPV6 } as u16;
+        let macs = [group_mac(group), PeerId::of(from.address).mac()].concat();
+        let datagram = [&vxlan::header(from)[..], &macs, &ethertype.to_be_bytes(), packet].concat();
+        socket.send_to(&datagram, &SocketAddr::new(to.address, from.port).into()).map(drop)
     }
 
     /// Tells the source of `packet`, which came in by `input`, how much fits (RFC 4443, 3.2).

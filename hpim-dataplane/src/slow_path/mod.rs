@@ -13,7 +13,7 @@ use hpim_linux::InterfaceIndex;
 use inject::Injector;
 pub use repack::finish_offloads;
 
-use crate::flow::SourceGroup;
+use crate::flow::{Output, SourceGroup};
 use crate::flows::Flows;
 use crate::interfaces::AttachedInterfaces;
 use crate::report::{Report, SlowPathDrop, Ticket};
@@ -158,9 +158,9 @@ impl SlowPath {
         }
         let Packet { sg, input, bytes, segment_size, .. } = packet;
         // One that was joined from fragments on its way in does not fit its input.
-        let to_fit =
-            |it: Vec<u8>| if it.len() > mtu { repack::fragment(&it, mtu) } else { vec![it] };
-        for segment in finish_offloads(bytes, segment_size).into_iter().flat_map(to_fit) {
+        for segment in
+            finish_offloads(bytes, segment_size).into_iter().flat_map(|it| cut_to_fit(it, mtu))
+        {
             if let Err(error) = self.injector.release(input, sg.group, &segment) {
                 let cause = SlowPathDrop::ReleaseFailed(error);
                 reports.push(Report::Dropped { flow: sg, interface: input, cause });
@@ -200,18 +200,20 @@ impl SlowPath {
         &mut self,
         now: Instant,
         packet: Packet,
-        output: InterfaceIndex,
+        to: Output,
         interfaces: &AttachedInterfaces,
         reports: &mut Vec<Report>,
     ) {
-        let was_joined = packet.segment_size == 0
-            && packet.bytes.len() > interfaces.setup_or_absent(packet.input).mtu as usize;
-        let may_fragment = packet.sg.source.is_ipv4() || was_joined;
+        let output = to.interface();
+        let Some(setup) = interfaces.setup(output) else { return };
+        let (mtu, length) = (setup.mtu, packet.longest_segment());
+        let was_joined =
+            packet.segment_size == 0 && length > interfaces.setup_or_absent(packet.input).mtu;
+        let may_fragment = packet.sg.source.is_ipv4() || was_joined || length <= mtu;
         if may_fragment && packet.age() > OLDEST_PACKET {
             return report_too_old(output, packet, reports);
         }
         let Packet { sg, input, bytes, segment_size, .. } = packet;
-        let Some(mtu) = interfaces.setup(output).map(|setup| setup.mtu) else { return };
         if let (IpAddr::V6(source), false) = (sg.source, may_fragment) {
             if self.next_error <= now {
                 self.next_error = now + ERROR_INTERVAL;
@@ -221,13 +223,22 @@ impl SlowPath {
             return;
         }
         for segment in finish_offloads(bytes, segment_size) {
-            let send = |fragment: &Vec<u8>| self.injector.send(output, sg.group, fragment);
-            if let Err(error) = repack::fragment(&segment, mtu as usize).iter().try_for_each(send) {
+            let send = |piece: &Vec<u8>| match (to, &setup.overlay) {
+                (Output::Peer(_, peer), Some(it)) => {
+                    self.injector.send_to_peer(&it.overlay, peer, sg.group, piece)
+                }
+                _ => self.injector.send(output, sg.group, piece),
+            };
+            if let Err(error) = cut_to_fit(segment, mtu as usize).iter().try_for_each(send) {
                 let cause = SlowPathDrop::FragmentFailed(error);
                 reports.push(Report::Dropped { flow: sg, interface: output, cause });
             }
         }
     }
+}
+
+fn cut_to_fit(packet: Vec<u8>, mtu: usize) -> Vec<Vec<u8>> {
+    if packet.len() > mtu { repack::fragment(&packet, mtu) } else { vec![packet] }
 }
 
 /// A batch counts as its datagrams.

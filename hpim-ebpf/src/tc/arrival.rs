@@ -167,7 +167,8 @@ impl Arrival {
             record.refused.fetch_add(segments);
             return Fate::refused(refusal);
         }
-        if flow.fanout.effective_ttl(packet.ttl) <= 1 {
+        let spent = 1 - (flow.fanout.overlay.get() & Fanout::FROM_OVERLAY);
+        if flow.fanout.effective_ttl(packet.ttl) <= spent {
             record.ttl_expired.fetch_add(segments);
             return Fate::dropped(DropReason::TtlExpired);
         }

@@ -5,6 +5,7 @@
 mod arrival;
 mod detour;
 mod leaves;
+pub mod overlay;
 mod probe;
 mod replicate;
 mod report;
@@ -30,7 +31,7 @@ const PACKET_MULTICAST: u32 = 2;
 
 /// Turns what the router itself sends into an arrival on the same interface.
 #[inline(always)]
-pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
+pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>, is_overlay: bool) -> i32 {
     let interface = skb.ifindex();
     if skb.ingress_ifindex() != 0 || skb.mark() == mark::FINISHED {
         return GO_ON;
@@ -43,6 +44,7 @@ pub fn egress<const ETHERNET: bool>(skb: &Skb<ETHERNET>) -> i32 {
         Parsed::Multicast if flow::live_control().is_none() => {
             count_drop(interface, DropReason::NoController);
         }
+        Parsed::Multicast if is_overlay => return overlay::relay(skb),
         Parsed::Multicast if !skb::copy_to_ingress(&skb.0, interface, mark::RELAYED) => {
             count_drop(interface, DropReason::OutputFailed);
         }

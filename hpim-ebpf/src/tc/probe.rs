@@ -128,8 +128,7 @@ fn reflect<const ETHERNET: bool, const WORDS: usize>(
     if !turned {
         return TC_ACT_SHOT;
     }
-    // SAFETY: the kernel passes a valid context, and lets TC write this field.
-    unsafe { (*skb.raw()).priority = TC_PRIO_CONTROL };
+    skb.set_priority(TC_PRIO_CONTROL);
     skb::redirect(skb.ifindex(), 0)
 }
 

@@ -5,7 +5,9 @@ use core::ffi::c_void;
 use aya_ebpf::bindings::TC_ACT_SHOT;
 use aya_ebpf::helpers::bpf_loop;
 use aya_ebpf::programs::TcContext;
-use hpim_ebpf_common::{DropReason, OutputChunk, OutputRecord, ReportHeader, ReportKind, mark};
+use hpim_ebpf_common::{
+    DropReason, Fanout, OutputChunk, OutputRecord, ReportHeader, ReportKind, mark,
+};
 
 use super::arrival::Arrival;
 use super::{GO_ON, Skb, report, skb};
@@ -41,10 +43,12 @@ pub fn forward<const ETHERNET: bool>(
         return TC_ACT_SHOT;
     };
     let (ttl, dscp) = (fanout.effective_ttl(packet.ttl), fanout.set_dscp.get());
+    let hops = u8::from(fanout.overlay.get() & Fanout::SENT_BACK == 0);
     let goes_to_stack = arrival.goes_to_stack != 0;
     let addresses =
         if goes_to_stack { skb.0.load::<[u32; 3]>(0).unwrap_or_default() } else { [0; 3] };
-    if !(skb.frame_for_group(packet) && skb.drop_trailer(packet) && skb.set_ttl(packet, ttl - 1)) {
+    if !(skb.frame_for_group(packet) && skb.drop_trailer(packet) && skb.set_ttl(packet, ttl - hops))
+    {
         count_drops(arrival.report.input, DropReason::OutputFailed as u8, arrival.segments);
         return TC_ACT_SHOT;
     }
@@ -89,26 +93,38 @@ impl Replication<'_> {
         let unknown = (self.report.input, DropReason::OutputFailed);
         let chunk = maps::output_chunk(self.list + position / OutputChunk::LEN).ok_or(unknown)?;
         let entry = (chunk.entries.get() >> (position % OutputChunk::LEN * u16::BITS)) as u16;
-        let output = maps::output_record(entry & !OutputChunk::LISTENER);
-        let output = output.filter(|it| it.action.get() == OutputRecord::SEND).ok_or(unknown)?;
-        let (interface, mtu) = (output.interface.get(), output.mtu.get());
-        let mac = [0, 1, 2].map(|word| output.mac[word].get());
-        let (ttl_threshold, listener) = (output.ttl_threshold.get(), entry & OutputChunk::LISTENER);
+        let output = maps::output_record(entry & OutputChunk::ID).ok_or(unknown)?;
+        let (interface, action) = (output.interface.get(), output.action.get());
+        if !(OutputRecord::SEND..=OutputRecord::SEND_TO_PEER).contains(&action) {
+            return Err(unknown);
+        }
         let failed = |reason| (interface, reason);
-        if self.ttl <= ttl_threshold {
+        if self.ttl <= output.ttl_threshold.get() && interface != self.report.input {
             return Err(failed(DropReason::TtlThreshold));
         }
+        let mac = [0, 1, 2].map(|word| output.mac[word].get());
         self.ctx.store(6, &mac, 0).map_err(|_| failed(DropReason::OutputFailed))?;
-        if listener != 0 && !skb::copy_to_ingress(&self.ctx, interface, mark::FINISHED) {
+        if entry & OutputChunk::LISTENER != 0
+            && !skb::copy_to_ingress(&self.ctx, interface, mark::FINISHED)
+        {
             count_drops(interface, DropReason::OutputFailed as u8, self.segments);
         }
-        if self.segment_length > mtu {
+        let is_too_big = self.segment_length > output.mtu.get();
+        let needs_help = is_too_big || (1..self.segment_length).contains(&output.room.get().into());
+        if action == OutputRecord::KEEP || (needs_help && action == OutputRecord::FLOOD) {
+            return Ok(());
+        }
+        if needs_help {
             // A packet that could not have come in whole was joined from fragments, as by conntrack on a
             // bridge. The controller cuts it up again. It answers other IPv6 with Packet Too Big.
             let may_fragment = self.may_fragment
+                || !is_too_big
                 || (self.segments == 1
                     && skb::exceeds_mtu(&self.ctx, self.report.input, self.segment_length));
-            (self.report.kind, self.report.detail) = (ReportKind::TooBig as u32, interface);
+            (self.report.kind, self.report.detail) = match action {
+                OutputRecord::SEND => (ReportKind::TooBig as u32, interface),
+                _ => (ReportKind::TooBigForPeer as u32, (entry & OutputChunk::ID).into()),
+            };
             let reported = (may_fragment || self.ipv6)
                 && report::send(&OVERSIZE, &self.ctx, ETHERNET_LEN as u32, self.report);
             return match (may_fragment, reported) {
@@ -116,6 +132,13 @@ impl Replication<'_> {
                 (true, false) => Err(failed(DropReason::RingFull)),
                 (false, _) => Err(failed(DropReason::TooBig)),
             };
+        }
+        if entry & OutputChunk::FLOODED != 0 {
+            return Ok(());
+        }
+        if action == OutputRecord::SEND_TO_PEER {
+            let peer = [0, 1, 2].map(|word| output.peer[word].get());
+            self.ctx.store(0, &peer, 0).map_err(|_| failed(DropReason::OutputFailed))?;
         }
         if position == self.last {
             self.verdict = skb::redirect(interface, 0);

@@ -66,7 +66,19 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
         Lengths::new(packet.length, packet.header_len, self.gso_size())
     }
 
-    fields!(ifindex ingress_ifindex mark pkt_type protocol gso_size vlan_present vlan_tci);
+    fields!(ifindex ingress_ifindex mark priority pkt_type protocol gso_size vlan_present vlan_tci);
+
+    #[inline(always)]
+    pub fn set_priority(&self, priority: u32) {
+        // SAFETY: the kernel passes a valid context, and lets TC write this field.
+        unsafe { (*self.raw()).priority = priority };
+    }
+
+    /// Whether it is the stack's own copy of what it has sent.
+    #[inline(always)]
+    pub fn is_looped_back(&self) -> bool {
+        self.pkt_type() == PACKET_LOOPBACK
+    }
 
     /// Reads integers at an offset from the IP header.
     #[inline(always)]

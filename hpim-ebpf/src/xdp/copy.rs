@@ -1,6 +1,6 @@
-//! The program that runs on each copy, and gives it its output's source address and VLAN tag.
+//! The program that runs on each copy, and gives it its output's source address, VLAN tag or tunnel.
 //!
-//! It learns only the copy's device, which several VLANs may share. But one packet's copies for a
+//! It learns only the copy's device, which several VLANs or peers may share. But one packet's copies for a
 //! device follow each other on one CPU, so they can be counted off. For that the input stamps the
 //! packet with its fanout and a serial number. The stamp takes the place of the source address,
 //! because some drivers have no room for metadata.
@@ -8,9 +8,9 @@
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::bpf_xdp_adjust_head;
 use aya_ebpf::programs::XdpContext;
-use hpim_ebpf_common::{CopyKey, DropReason, SourceMac};
+use hpim_ebpf_common::{CopyHeader, CopyKey, DropReason, SourceMac};
 
-use super::{ETHERTYPE, ETHERTYPE_VLAN, SOURCE_MAC, TAG_LEN};
+use super::{ETHERTYPE, ETHERTYPE_VLAN, SOURCE_MAC, TAG_LEN, tunnel};
 use crate::account::count_drop;
 use crate::frame::Frame;
 use crate::maps;
@@ -69,7 +69,11 @@ pub fn finish(ctx: &XdpContext) -> u32 {
     let fanout = frame.load_u16::<{ SOURCE_MAC + 4 }>();
     let ordinal = count_off(device, u64::from(serial) | u64::from(fanout) << 32);
     let header = maps::copy_header(CopyKey { device, fanout, ordinal }).map(Shared::get);
-    if header.and_then(|header| set_header(ctx, frame, header)).is_some() {
+    let finished = header.and_then(|header| match (header >> MAC_BITS) as u16 {
+        CopyHeader::TO_PEER => tunnel::encapsulate(ctx, header as u16, serial >> 1),
+        _ => set_header(ctx, frame, header),
+    });
+    if finished.is_some() {
         return XDP_PASS;
     }
     if let Some(fanout) = maps::fanout(fanout.into()) {
@@ -96,7 +100,7 @@ fn count_off(device: u32, stamp: u64) -> u16 {
     ordinal
 }
 
-/// `header` is a [`CopyHeader`](hpim_ebpf_common::CopyHeader).
+/// `header` is a [`CopyHeader`].
 #[inline(always)]
 fn set_header(ctx: &XdpContext, frame: Frame<ETHERNET_LEN>, header: u64) -> Option<()> {
     let vlan = (header >> MAC_BITS) as u16;

@@ -6,13 +6,14 @@ mod checksum;
 pub mod copy;
 mod reader;
 pub mod relay;
+mod tunnel;
 
 use aya_ebpf::bindings::BPF_F_BROADCAST;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len};
 use aya_ebpf::programs::XdpContext;
 use bond::Slave;
-use hpim_ebpf_common::{DropReason, Fanout, SenderKey};
+use hpim_ebpf_common::{DropReason, Fanout, PeerRecord, SenderKey};
 use reader::XdpReader;
 
 use crate::account::{Fate, count_drop, trace};
@@ -40,6 +41,8 @@ const IPV6_END: usize = ETHERNET_LEN + 40;
 
 const ETHERTYPE_VLAN: u16 = 0x8100_u16.to_be();
 const TAG_LEN: usize = 4;
+/// Of a MAC's first word.
+const GROUP_BIT: u16 = 0x0100_u16.to_be();
 
 /// These words of the IP header.
 macro_rules! ip_words {
@@ -51,16 +54,31 @@ macro_rules! ip_words {
 #[inline(always)]
 pub fn ingress(ctx: &XdpContext) -> u32 {
     let Some(frame) = Frame::<IPV4_END>::of(ctx) else { return XDP_PASS };
-    let verdict = if frame.load_u16::<ETHERTYPE>() != ETHERTYPE_VLAN {
-        parse_and_forward::<0>(ctx, 0)
-    } else {
+    let verdict = if frame.load_u16::<ETHERTYPE>() == ETHERTYPE_VLAN {
         match u16::from_be(frame.load_u16::<ETHERNET_LEN>()) & VLAN_ID {
             // A tag with nothing but a priority is rare, and TC's business.
             0 => None,
             vlan => parse_and_forward::<TAG_LEN>(ctx, vlan),
         }
+    } else if frame.load_u16::<0>() & GROUP_BIT != 0 {
+        parse_and_forward::<0>(ctx, 0)
+    } else {
+        unwrap_and_forward(ctx)
     };
     verdict.unwrap_or(XDP_PASS)
+}
+
+/// A peer's packet that XDP cannot finish gets its headers back, and goes to the overlay's device.
+#[inline(always)]
+fn unwrap_and_forward(ctx: &XdpContext) -> Option<u32> {
+    let found = tunnel::find_overlay(ctx.ctx);
+    let length = Some((found >> 16) as i32).filter(|&length| length != 0)?;
+    tunnel::move_start(ctx, length)?;
+    let verdict = parse_and_forward::<0>(ctx, found as u16 | PeerRecord::CHANNEL);
+    if verdict.is_none() {
+        tunnel::move_start(ctx, -length);
+    }
+    verdict
 }
 
 /// Each kind of frame calls `forward` by itself, so that the compiler makes code for that kind alone.
@@ -106,15 +124,17 @@ fn forward<const TAG: usize>(
     let (fanout, cpu, device) = (flow.fanout, flow::cpu(), ctx.ingress_ifindex() as u32);
     let (ttl, flags) = (flow.fanout.effective_ttl(packet.ttl), fanout.flags.get());
     let (mac, start) = (packet.group_mac(), Frame::<ETHERNET_LEN>::of(ctx)?);
+    let is_tunnelled = vlan & PeerRecord::CHANNEL != 0;
     let is_plain = (fanout.input_device.get() == device || flags & Fanout::BONDED_INPUT != 0)
         && fanout.input_vlan.get() == vlan
         && flow.entry.opening.get() == 0
         && ttl > fanout.highest_ttl_threshold.get()
         && packet.length <= fanout.longest_packet.get().into()
         && cpu < fanout.cpus.get().into()
-        && start.load_u16::<0>() == mac[0]
+        // A peer that sends from TC addresses the frame to us.
+        && (is_tunnelled || (start.load_u16::<0>() == mac[0]
         && start.load_u16::<2>() == mac[1]
-        && start.load_u16::<4>() == mac[2]
+        && start.load_u16::<4>() == mac[2]))
         && !(flags & Fanout::CHECK_OFFLOAD != 0
             && checksum::is_unfinished::<TAG>(ctx, packet, &flow))
         && is_one_buffer(ctx, (ETHERNET_LEN + TAG) as u32 + available);
@@ -193,7 +213,7 @@ fn forward<const TAG: usize>(
             if let dscp @ 1.. = fanout.set_dscp.get() {
                 set_dscp(frame, packet.ipv6, dscp);
             }
-            match reframe::<TAG>(ctx, packet, available, &flow, (flags, set)) {
+            match reframe::<TAG>(ctx, packet, (available, is_tunnelled), &flow, (flags, set)) {
                 Some(()) => (broadcast, Fate::on_xdp(outputs)),
                 None => drop_as(input, DropReason::OutputFailed),
             }
@@ -276,13 +296,13 @@ fn set_dscp(frame: Frame<IPV4_END>, is_ipv6: bool, dscp: u8) {
 fn reframe<const TAG: usize>(
     ctx: &XdpContext,
     packet: &Packet,
-    available: u32,
+    (available, is_tunnelled): (u32, bool),
     flow: &Known,
     (flags, set): (u8, u32),
 ) -> Option<()> {
     let trailer = available as i32 - packet.length.max(SHORTEST_PAYLOAD) as i32;
-    // The tag counted toward the shortest frame, and some drivers drop one that is shorter.
-    if TAG != 0 && trailer < 0 {
+    // A tag or a tunnel counted toward the shortest frame, and some drivers drop one that is shorter.
+    if (TAG != 0 || is_tunnelled) && trailer < 0 {
         // SAFETY: the context is valid, and the frame is looked up afresh below.
         unsafe { bpf_xdp_adjust_tail(ctx.ctx, -trailer) };
     }
@@ -292,7 +312,7 @@ fn reframe<const TAG: usize>(
             || (TAG != 0 && bpf_xdp_adjust_head(ctx.ctx, TAG as i32) != 0)
     };
     let frame = Frame::<ETHERNET_LEN>::of(ctx).filter(|_| !failed)?;
-    if TAG != 0 {
+    if TAG != 0 || is_tunnelled {
         let mac = packet.group_mac();
         frame.store_u16::<0>(mac[0].into());
         frame.store_u16::<2>(mac[1].into());

@@ -3,9 +3,13 @@
 use std::io;
 
 use futures_util::StreamExt;
-use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use rtnetlink::packet_core::{
+    NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage,
+    NetlinkPayload,
+};
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::packet_route::link::{LinkAttribute, LinkExtentMask, LinkFlags, LinkMessage};
+use rtnetlink::packet_route::neighbour::NeighbourMessage;
 use rtnetlink::sys::AsyncSocket;
 use rtnetlink::{Handle, LinkUnspec};
 
@@ -83,6 +87,22 @@ impl LinkRequests {
 
     pub async fn add(&self, link: LinkMessage) -> Result<(), RequestError> {
         Ok(self.0.link().add(link).execute().await?)
+    }
+
+    pub fn handle(&self) -> &Handle {
+        &self.0
+    }
+
+    /// Replaces the entry, or `appends` one more destination to it, which `neighbours().add` cannot.
+    pub async fn add_neighbor(&self, entry: NeighbourMessage, appends: bool) -> io::Result<()> {
+        let mut request = NetlinkMessage::from(RouteNetlinkMessage::NewNeighbour(entry));
+        let how = if appends { NLM_F_APPEND } else { NLM_F_REPLACE };
+        request.header.flags = NLM_F_REQUEST | NLM_F_ACK | NLM_F_CREATE | how;
+        let mut replies = self.0.clone().request(request).map_err(io::Error::other)?;
+        match replies.next().await.map(|reply| reply.payload) {
+            Some(NetlinkPayload::Error(failed)) if failed.code.is_some() => Err(failed.to_io()),
+            _ => Ok(()),
+        }
     }
 
     pub async fn delete(&self, id: InterfaceIndex) -> Result<(), RequestError> {

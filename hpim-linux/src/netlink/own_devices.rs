@@ -35,7 +35,7 @@ pub fn ensure_veth_pair(
 }
 
 /// A kernel without IPv6 refuses this, and makes no such address anyway.
-pub(super) async fn forgo_link_local_address(requests: &LinkRequests, id: InterfaceIndex) {
+pub(crate) async fn forgo_link_local_address(requests: &LinkRequests, id: InterfaceIndex) {
     let mode = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
     let link: LinkMessageBuilder<_> = LinkUnspec::new_with_index(id.0);
     _ = requests

@@ -19,6 +19,11 @@ impl<A: Address> Context<'_, A> {
         self.interface.address.unwrap_or(A::UNSPECIFIED)
     }
 
+    /// An overlay has room for all of its peers.
+    pub fn neighbor_limit(&self) -> usize {
+        self.options.peers.as_ref().map_or(self.settings.limits.neighbors_per_link, |_| usize::MAX)
+    }
+
     /// Whether IGMP or MLD can be sent. Only IGMP may come from the unspecified address.
     pub fn can_speak(&self) -> bool {
         self.interface.address.is_some()

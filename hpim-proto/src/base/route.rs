@@ -38,6 +38,9 @@ impl Rpc {
     /// route wins an assert against it, and an offer below this does not come from it.
     pub(crate) const DETOUR: Self = Self::new(255, 0);
 
+    /// The cost of the way through an overlay. A route of any protocol beats it, and it beats a detour.
+    pub(crate) const BY_OVERLAY: Self = Self::new(254, 0);
+
     /// The least that a drained router advertises. Any detour beats it, and it beats a doubt.
     pub(crate) const DRAINED: Self = Self::new(255, 1 << 31);
 

@@ -148,6 +148,9 @@ pub struct InterfaceOptions<A> {
     pub speaks_unnumbered: bool,
     /// Tells snooping switches of the router even where neither IGMP nor MLD runs.
     pub advertises: bool,
+    /// Makes the link an overlay: only these neighbors are heard, each gets its own copy of the flows
+    /// that it asks for, and no route is needed. See [`Router::audiences`](crate::Router::audiences).
+    pub peers: Option<BTreeSet<A>>,
 }
 
 impl<A> Default for InterfaceOptions<A> {
@@ -163,6 +166,7 @@ impl<A> Default for InterfaceOptions<A> {
             ssm_ranges: None,
             speaks_unnumbered: false,
             advertises: false,
+            peers: None,
         }
     }
 }

@@ -55,6 +55,11 @@ impl<A: Address> Interface<A> {
             if options.extensions && offered != (&new.subnets, new.membership) {
                 link.send_hello(&mut cx);
             }
+            if let Some(peers) =
+                options.peers.as_ref().filter(|_| old.options.peers != options.peers)
+            {
+                link.follow_peers(&mut cx, peers);
+            }
         } else if new.hpim && new.address.is_some() {
             let link = self.link.insert(Link::start(&mut cx, boot_time(), old.was_suspended));
             if let Some(former) = self.former_identity.take() {

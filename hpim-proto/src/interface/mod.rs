@@ -54,6 +54,10 @@ impl<A: Address> Interface<A> {
         }
     }
 
+    pub fn is_overlay(&self) -> bool {
+        self.options.peers.is_some()
+    }
+
     pub fn has_listener(&self, sg: Sg<A>) -> bool {
         is_joined(&self.listeners, sg)
     }
@@ -114,6 +118,7 @@ impl<A: Address> Interface<A> {
         let has_boundary =
             !self.settings.boundary.is_empty() || self.options.allowed_groups.is_some();
         self.host.is_some()
+            || self.is_overlay()
             || !self.options.static_ranges.is_empty()
             || self
                 .link

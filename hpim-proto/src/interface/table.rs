@@ -15,6 +15,8 @@ pub struct InterfaceTable<A: Address> {
     suspended: BTreeMap<InterfaceId, Interface<A>>,
     /// The running ones that can matter to any tree, as by having a neighbor.
     prominent: BTreeSet<InterfaceId>,
+    /// The running ones that have listed peers.
+    overlays: BTreeSet<InterfaceId>,
     /// Where each group has a member. Suspended interfaces are among them.
     members: BTreeSet<(A, InterfaceId)>,
     /// The addresses and subnets of the running ones.
@@ -24,9 +26,9 @@ pub struct InterfaceTable<A: Address> {
 
 impl<A: Address> InterfaceTable<A> {
     pub fn new() -> Self {
-        let (running, suspended, prominent, members) = Default::default();
+        let (running, suspended, prominent, overlays, members) = Default::default();
         let (subnets, schedule) = (PrefixIndex::new(), Schedule::new());
-        Self { running, suspended, prominent, members, subnets, schedule }
+        Self { running, suspended, prominent, overlays, members, subnets, schedule }
     }
 
     /// Only one that is running.
@@ -58,6 +60,10 @@ impl<A: Address> InterfaceTable<A> {
     /// Among these are all that have a neighbor or a provider, or that join groups as a host.
     pub fn prominent(&self) -> impl Iterator<Item = (InterfaceId, &Interface<A>)> {
         self.prominent.iter().filter_map(|&id| Some((id, self.get(id)?)))
+    }
+
+    pub fn overlays(&self) -> impl Iterator<Item = (InterfaceId, &Interface<A>)> {
+        self.overlays.iter().filter_map(|&id| Some((id, self.get(id)?)))
     }
 
     pub fn prominent_count(&self) -> usize {
@@ -95,12 +101,14 @@ impl<A: Address> InterfaceTable<A> {
             return Some((self.suspended.remove(&id)?, true));
         };
         self.prominent.remove(&id);
+        self.overlays.remove(&id);
         prefixes(&interface.settings).for_each(|prefix| self.subnets.remove(prefix, id));
         Some((interface, false))
     }
 
     pub fn insert(&mut self, id: InterfaceId, interface: Interface<A>) {
         prefixes(&interface.settings).for_each(|prefix| self.subnets.insert(prefix, id));
+        self.overlays.extend(interface.is_overlay().then_some(id));
         self.running.insert(id, interface);
         self.change(id, |_| ());
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::environment::Environment;
-use super::{NEIGHBORS_RETURN, Router};
+use super::{Audience, NEIGHBORS_RETURN, Router};
 use crate::base::{
     Address, BootTime, Forwarding, Instant, InterfaceId, InterfaceOptions, InterfaceSettings, Join,
     Prefix, Rib, RuleBook, Settings, Sg, Sn, SourceFilter, Treatment,
@@ -81,7 +81,8 @@ impl<A: Address> Router<A> {
         boot_time: impl FnOnce() -> BootTime,
     ) {
         settings.hpim &= !options.upstream;
-        settings.membership &= !options.upstream;
+        // A report would reach every peer, and draw the flow to all of them.
+        settings.membership &= !options.upstream && options.peers.is_none();
         let env = &mut self.env;
         if env.interfaces.get(id).is_some_and(|it| it.settings == settings && it.options == options)
         {
@@ -160,6 +161,12 @@ impl<A: Address> Router<A> {
         }
         self.forest.adopt(sg, (forwarding, treatment), outputs, until);
         self.env.out.trees.add_bulk([sg]);
+    }
+
+    /// Adds to [`Self::adopt_flow`] which peers were getting the flow. Each keeps it until it has spoken.
+    pub fn adopt_audiences(&mut self, now: Instant, sg: Sg<A>, audiences: Vec<Audience<A>>) {
+        let until = now + self.env.settings.timers.query_response() + NEIGHBORS_RETURN;
+        self.forest.adopt_audiences(sg, audiences, until);
     }
 
     /// Says how many neighbors an interface had before a restart, as [`Self::neighbors_to_await`]

@@ -13,14 +13,14 @@ use std::time::Duration;
 use demand::Demand;
 use environment::Environment;
 use forest::Forest;
-pub use forest::{Arrival, Traffic};
+pub use forest::{Arrival, Audience, Traffic};
 pub use path::PathQuestion;
 use path::Paths;
 pub use status::TreeStatus;
 
 use crate::base::{
-    Address, Context, Envelope, Instant, InterfaceId, Prefix, Rib, Settings, Sg, Transmit, Update,
-    earliest,
+    Address, Context, Envelope, Event, Instant, InterfaceId, Prefix, Rejection, Rib, Settings, Sg,
+    Transmit, Update, earliest,
 };
 use crate::hpim::wire::{Hop, HopReport, PathId};
 use crate::hpim::{Link, News, Trees};
@@ -59,6 +59,10 @@ impl<A: Address> Router<A> {
         let from = ip.source;
         if self.is_own_address(id, from) {
             return;
+        }
+        let peers = self.env.interfaces.get(id).and_then(|it| it.options.peers.as_ref());
+        if peers.is_some_and(|peers| !peers.contains(&from)) {
+            return self.env.report(Event::Rejected(id, from, Rejection::OffLink));
         }
         let news =
             self.with_link(now, id, |link, cx, trees| link.handle_packet(cx, ip, payload, trees));

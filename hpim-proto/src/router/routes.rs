@@ -50,8 +50,45 @@ impl<'a, A: Address> Routes<'a, A> {
     /// The interfaces that have the source as their own address.
     pub fn by_owner(self, source: A) -> Roots<A> {
         let owners = self.interfaces.attached_to(source).filter(|(_, i)| i.settings.owns(source));
-        let ids = BTreeSet::from_iter(owners.map(|(id, _)| id));
-        ids.into_iter().map(|id| originating(id, Way::Source)).collect()
+        let ids = BTreeSet::from_iter(owners.map(|(id, it)| (it.is_overlay(), id)));
+        ids.into_iter().map(|(_, id)| originating(id, Way::Source)).collect()
+    }
+
+    /// No route leads through an overlay. It stands beside a route that says nothing of the source,
+    /// and goes first if it alone has an offer. Gives its cost if it has one.
+    pub fn add_overlays(self, sg: Sg<A>, roots: &mut Roots<A>) -> Option<Rpc> {
+        let mut cost = None;
+        for (id, overlay) in self.interfaces.overlays() {
+            let best = self.best_offer(sg, id);
+            // Only a peer's own programs are offered like this. The route to them is the underlay.
+            let is_routed = best != Some(Rpc::ON_LINK)
+                && roots.iter().any(|root| {
+                    self.interfaces.get(root.interface).is_some_and(|it| !it.is_overlay())
+                })
+                && self
+                    .rib
+                    .route(sg.source)
+                    .is_some_and(|route| !self.by_route(sg, &route).is_empty())
+                && !self.rib.is_default(sg.source);
+            if is_routed || roots.iter().any(|root| root.interface == id) {
+                continue;
+            }
+            let is_originated = best.is_none() && covers(&overlay.settings.originate, sg.source);
+            let root = match is_originated {
+                true => originating(id, Way::Originated),
+                false => Root { interface: id, cost: Rpc::BY_OVERLAY, way: Way::Routed(None) },
+            };
+            let is_alone =
+                || roots.iter().all(|root| self.best_offer(sg, root.interface).is_none());
+            let place = if best.is_some() && is_alone() { 0 } else { roots.len() };
+            roots.insert(place, root);
+            cost = cost.or(best.map(|_| root.cost));
+        }
+        cost
+    }
+
+    fn best_offer(self, sg: Sg<A>, id: InterfaceId) -> Option<Rpc> {
+        self.interfaces.get(id)?.peers().filter_map(|(_, peer)| peer.claims.get(sg)?.rpc()).min()
     }
 
     /// For a source without a route. If no provider will do, one that does not gives the reason.
@@ -98,6 +135,7 @@ fn way<A: Address>(source: A, hop: &NextHop<A>, interface: &Interface<A>) -> Way
     let settings = &interface.settings;
     let is_attached = || settings.is_attached_to(source);
     let is_direct = matches!(hop, NextHop::Direct(_))
+        && !interface.is_overlay()
         && !(settings.point_to_point && interface.has_peers() && !is_attached());
     if is_direct && !settings.point_to_point && is_attached() {
         Way::Source

@@ -1,6 +1,6 @@
 //! What a router can tell about itself.
 
-use super::Router;
+use super::{Audience, Router};
 use crate::base::{
     Address, Detour, Instant, InterfaceId, InterfaceOptions, Join, MatchingRules, Refusal, Rib,
     Rpc, Sg, Treatment,
@@ -85,6 +85,12 @@ impl<A: Address> Router<A> {
     /// What the rules say of a flow. A change of it brings an [`Event::Flow`](crate::Event::Flow).
     pub fn treatment(&self, sg: Sg<A>) -> Treatment {
         self.forest.treatment(sg)
+    }
+
+    /// The peers that get a flow, for each overlay that it goes to. A change of them brings an
+    /// [`Event::Flow`](crate::Event::Flow).
+    pub fn audiences(&self, sg: Sg<A>) -> &[Audience<A>] {
+        self.forest.audiences(sg)
     }
 
     /// Those of an interface that is not suspended.

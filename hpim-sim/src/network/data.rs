@@ -65,7 +65,7 @@ impl Packet {
         &mut self,
         network: &Network<A>,
         topology: &'a Topology,
-        group: A,
+        sg: Sg<A>,
     ) -> Option<Arrivals<'a>> {
         let mut copies = std::mem::take(&mut self.copies);
         copies.truncate(self.budget);
@@ -76,10 +76,16 @@ impl Packet {
             *self.trace.links.entry(link.clone()).or_default() += 1;
             let hears =
                 |port: &&Port| port.id != *from && port.up && !network.deaf.contains(&port.id);
-            for port in topology.ports_on(link).filter(hears) {
+            let sender = &topology[*from];
+            let audience =
+                network.peers_of(sender).and_then(|_| network.installed_peers(&sender.node, sg));
+            let is_meant = |port: &&Port| {
+                audience.as_ref().is_none_or(|it| it.contains(&port.control_address()))
+            };
+            for port in topology.ports_on(link).filter(hears).filter(is_meant) {
                 if port.is_router && entered.len() + 1 < TTL.into() {
                     arrivals.push((port, entered.clone()));
-                } else if network.is_member(port.id, group) {
+                } else if network.is_member(port.id, sg.group) {
                     *self.trace.received.entry(port.node.clone()).or_default() += 1;
                 }
             }
@@ -121,7 +127,7 @@ impl<A: Address> Network<A> {
     pub fn send(&mut self, host: &str, group: A) -> Trace {
         let (topology, sg) = (self.topology.clone(), self.sg(host, group));
         let mut packet = Packet::new(topology.port(host));
-        while let Some(arrivals) = packet.cross_links(self, &topology, group) {
+        while let Some(arrivals) = packet.cross_links(self, &topology, sg) {
             // A known flow's packet has gone its way before the controller hears of it.
             let passes = |it: &(&Port, _)| self.lifelike && self.flow(it.0, sg).is_some();
             let (passed, held): (Vec<_>, Vec<_>) = arrivals.iter().cloned().partition(passes);
@@ -142,7 +148,7 @@ impl<A: Address> Network<A> {
     /// Where a packet would go as the forwarding planes stand, without any router learning of it.
     pub fn peek(&self, host: &str, group: A) -> Trace {
         let mut packet = Packet::new(self.topology.port(host));
-        while let Some(arrivals) = packet.cross_links(self, &self.topology, group) {
+        while let Some(arrivals) = packet.cross_links(self, &self.topology, self.sg(host, group)) {
             packet.cross_routers(self, self.sg(host, group), arrivals);
         }
         packet.trace

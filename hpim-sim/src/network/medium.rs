@@ -122,6 +122,12 @@ impl<A: Address> Network<A> {
             if port.id == from || !topology[from].up || !listens || !addressed {
                 continue;
             }
+            let lists = |one: &Port, other: &Port| {
+                self.peers_of(one).is_none_or(|it| it.contains(&other.control_address()))
+            };
+            if !lists(&topology[from], port) || !lists(port, &topology[from]) {
+                continue;
+            }
             let is_too_big = |fits: usize| {
                 Some(fits) < mtu(self, &topology[from])
                     && fits < A::HEADER_LEN + transmit.payload.len()

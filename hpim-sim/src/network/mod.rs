@@ -22,7 +22,7 @@ pub use medium::{Faults, Frame, Sent};
 use node::Node;
 use plane::Plane;
 
-use crate::{Metrics, Numbering, Path, PortId, Topology};
+use crate::{Metrics, Numbering, Path, Port, PortId, Topology};
 
 const RESTART_GRACE: Duration = Duration::from_secs(40);
 
@@ -187,6 +187,11 @@ impl<A: Address> Network<A> {
             }
             for (sg, (forwarding, treatment), wrong_input) in node.plane.take_over(now) {
                 router.adopt_flow(now, sg, forwarding, treatment);
+                router.adopt_audiences(
+                    now,
+                    sg,
+                    node.audiences.get(&sg).cloned().unwrap_or_default(),
+                );
                 wrong_input
                     .into_iter()
                     .for_each(|id| _ = router.handle_data(now, id, sg, Arrival::Forwardable));
@@ -202,7 +207,9 @@ impl<A: Address> Network<A> {
     /// Switches a router off, without a word to its neighbors.
     pub fn crash(&mut self, name: &str) {
         self.kill_controller(name);
-        self.act(name, |node, _| (node.plane, node.has_plane) = (Plane::new(), false));
+        self.act(name, |node, _| {
+            (node.plane, node.has_plane, node.audiences) = (Plane::new(), false, BTreeMap::new())
+        });
         self.revision += 1;
     }
 
@@ -284,6 +291,37 @@ impl<A: Address> Network<A> {
                 (options.extensions, options.liveness) = (true, liveness)
             });
         }
+    }
+
+    /// Has the routers of a link list each other as peers, and takes away every route through it.
+    pub fn make_overlay(&mut self, link: &str) {
+        let topology = self.topology.clone();
+        for port in topology.ports_on(link) {
+            let others = topology.ports_on(link).filter(|other| other.id != port.id);
+            let peers = others.map(|other| other.control_address()).collect();
+            self.configure_options(&port.name(), |options| options.peers = Some(peers));
+            let own = vec![(port.address(), Prefix::new(port.address(), u8::MAX))];
+            self.configure_port(&port.name(), |settings| settings.subnets = own);
+            let leads_through = |route: &Route<A>| {
+                route.next_hops.iter().any(|it| it.interface() == port.id.interface())
+            };
+            self.act(&port.node, |node, _| {
+                node.routes.best.retain(|_, route| !leads_through(route))
+            });
+        }
+    }
+
+    /// The peers to which a router's forwarding plane sends a flow. None if it lacks the flow.
+    pub fn installed_peers(&self, name: &str, sg: Sg<A>) -> Option<Vec<A>> {
+        let Node { plane, audiences, .. } = &*self.nodes[name];
+        plane.flow(sg).map(|_| {
+            audiences.get(&sg).into_iter().flatten().flat_map(|it| it.peers.clone()).collect()
+        })
+    }
+
+    /// The peers that a port lists, if it is on an overlay.
+    fn peers_of(&self, port: &Port) -> Option<&BTreeSet<A>> {
+        self.nodes.get(&*port.node)?.options.get(&port.id)?.peers.as_ref()
     }
 
     /// Gives or takes a port's carrier. Only its own router notices.

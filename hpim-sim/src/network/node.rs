@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use hpim_proto::wire::{Hop, HopReport};
 use hpim_proto::{
-    Address, BootTime, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings,
+    Address, Audience, BootTime, Event, Instant, InterfaceId, InterfaceOptions, InterfaceSettings,
     Interfaces, NextHop, Notice, Prefix, Rejection, Rib, Route, Router, RuleBook, Settings, Sg,
     Transmit, Update,
 };
@@ -53,6 +53,8 @@ pub struct Node<A: Address> {
     pub is_drained: bool,
     pub routes: Routes<A>,
     pub plane: Plane<A>,
+    /// The part of the forwarding plane that sends to the peers of overlays.
+    pub audiences: BTreeMap<Sg<A>, Vec<Audience<A>>>,
     /// Whether a forwarding plane runs. It outlives a controller that is killed.
     pub has_plane: bool,
     /// When the counters of each flow and port were last read.
@@ -80,6 +82,7 @@ impl<A: Address> Node<A> {
                 down: BTreeSet::new(),
             },
             plane: Plane::new(),
+            audiences: BTreeMap::new(),
             has_plane: false,
             swept: BTreeMap::new(),
             boot_time: BootTime(1_800_000_000),
@@ -148,6 +151,10 @@ impl<A: Address> Node<A> {
             }
             match event {
                 Event::Flow(sg, forwarding) => {
+                    match router.audiences(sg) {
+                        [] => self.audiences.remove(&sg),
+                        audiences => self.audiences.insert(sg, audiences.into()),
+                    };
                     self.plane.install(sg, forwarding, router.treatment(sg))
                 }
                 Event::BootTimeRaised(raised) => self.boot_time = self.boot_time.max(raised),

@@ -13,6 +13,7 @@ mod limits;
 mod liveness;
 mod membership;
 mod odd_networks;
+mod overlay;
 mod path;
 mod protection;
 mod proxy;

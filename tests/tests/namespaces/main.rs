@@ -63,6 +63,7 @@ mod membership;
 mod observing;
 mod offloads;
 mod ospf;
+mod overlay;
 mod overload;
 mod packets;
 mod paper;

@@ -26,21 +26,21 @@ fn into_containers<A: Address>() {
     let lab = Lab::new("src: S R1.eth0", Auto);
     lab["R1"].write_config(&recipe("Into containers"));
     lab.start();
-    let (container, group) = (container_on(&lab, "br-app", 9), A::group(0));
+    let (container, group) = (container_on(&lab, "R1", "br-app", 9), A::group(0));
     let stream = lab.sender("S", group).stream();
     Receiver::join(&container, "eth0", group.into()).expect_flowing(&stream);
 }
 
-/// Makes a bridge on R1 with one container, and waits until hpim runs there.
-fn container_on(lab: &Lab, bridge: &str, link: u8) -> Namespace {
+/// Makes a bridge on a router with one container, and waits until hpim runs there.
+pub fn container_on(lab: &Lab, router: &str, bridge: &str, link: u8) -> Namespace {
     let container = Namespace::create();
-    lab.node("R1").ip(&format!(
+    lab.node(router).ip(&format!(
         "link add name {bridge} type bridge; {} link add name port{link} up master {bridge} type veth peer name eth0 netns {}",
         addresses(bridge, link, 1),
         container.path()
     ));
     container.ip(&addresses("eth0", link, 2));
-    eventually(|| lab["R1"].interface(bridge)["addresses"].as_array().map(Vec::len), Some(2));
+    eventually(|| lab[router].interface(bridge)["addresses"].as_array().map(Vec::len), Some(2));
     container
 }
 
@@ -52,7 +52,8 @@ fn market_data_into_containers<A: Address>() {
     lab.routers().for_each(Router::start);
     let group = A::group(0);
     let receivers = [("docker0", 8), ("br-5f2a", 9)].map(|(bridge, link)| {
-        let receiver = Receiver::join(&container_on(&lab, bridge, link), "eth0", group.into());
+        let receiver =
+            Receiver::join(&container_on(&lab, "R1", bridge, link), "eth0", group.into());
         eventually(
             || lab["R1"].has_group(bridge, group) && lab["R9"].has_group("out", group),
             true,

@@ -17,7 +17,7 @@ fn tag_stripping_is_switched_off_and_put_back(driver: Driver) {
     let lab = Lab::with_nics(TRUNK, driver);
     add_vlans(&lab, "t", "T", &[10]);
     let (router, stripped) = (&lab["R1"], strips_tags(&lab, "t"));
-    assert_eq!(stripped, driver == Driver::Vmxnet3);
+    assert_eq!(stripped, driver != Driver::Virtio);
     name_interfaces(router, &["t.10", "out"]);
     let changes = stripped && best_path(driver) == "xdp";
     let start = || {

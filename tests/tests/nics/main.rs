@@ -19,6 +19,11 @@ macro_rules! with_each_driver {
             fn vmxnet3() {
                 super::$test(hpim_lab::Driver::Vmxnet3);
             }
+
+            #[test]
+            fn igb() {
+                super::$test(hpim_lab::Driver::Igb);
+            }
         }
     )*};
 }
@@ -39,7 +44,7 @@ fn kernel_is_at_least(version: [u32; 2]) -> bool {
 
 /// The path that flows between such NICs should take on this kernel.
 fn best_path(driver: Driver) -> &'static str {
-    if driver == Driver::Virtio || kernel_is_at_least([6, 6]) { "xdp" } else { "tc" }
+    if driver != Driver::Vmxnet3 || kernel_is_at_least([6, 6]) { "xdp" } else { "tc" }
 }
 
 fn name_interfaces(router: &Router, names: &[&str]) {

@@ -160,6 +160,7 @@ pub fn start_hpim<A: Address>(lab: &Lab, datapath: &str, hosts: &[String]) {
     router.edit_config(|text| text.replace("auto", datapath));
     router.set("timers", "source-active = \"24h\"");
     router.set("timers", "query-interval = \"8h\"");
+    router.set("timers", "restart-grace = \"1h\"");
     lab.start();
     hosts.iter().for_each(|host| load::join_all::<A>(lab, host));
     eventually(|| router.show("groups").len(), hosts.len() * load::GROUPS as usize);

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use anyhow::Result;
 use hpim_proto::Address;
+use nix::sys::signal::Signal;
 use serde::Serialize;
 
 use super::contenders::{Contender, has_kernel_routing};
@@ -105,7 +106,10 @@ fn compare<A: Address>(
         rigs.iter().for_each(|rig| rig.warm_up(&opening));
         for &frame_size in sizes {
             let frames = load::flow_frames::<A>(flows, frame_size);
+            // Flows fall silent between their turns. Deriving their trees anew would take the router's core.
+            signal_controllers(&rigs, Signal::SIGSTOP);
             let samples = rig::race(&rigs, rounds, |rig| rig.measure(&frames, 1, TURN));
+            signal_controllers(&rigs, Signal::SIGCONT);
             let samples = BTreeMap::from_iter(rigs.iter().map(|rig| rig.contender).zip(samples));
             let ratio = |a, b| rig::ratio(&samples[&a], &samples[&b]);
             let figures = |rig: &Rig| {
@@ -130,6 +134,11 @@ fn compare<A: Address>(
         }
     }
     Ok(cases)
+}
+
+fn signal_controllers(rigs: &[Rig], signal: Signal) {
+    let routers = rigs.iter().map(|rig| &rig.lab["R1"]);
+    routers.filter(|router| router.is_running()).for_each(|router| router.signal(signal));
 }
 
 fn two_queues(rounds: usize) -> Result<BTreeMap<Contender, Summary>> {

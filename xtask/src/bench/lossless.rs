@@ -61,7 +61,7 @@ fn compare(rigs: &[Rig], frame_size: usize, rounds: usize) -> Case {
     let rates = rig::race(rigs, rounds, |rig| highest_rate(rig, &frames));
     let over = |other: usize| Summary::of(rates[1].iter().zip(&rates[other]).map(|(a, b)| a / b));
     let case = Case {
-        outputs: rigs[0].hosts.len(),
+        outputs: rigs[0].fanout,
         frame_size,
         packets_per_second: rates.iter().map(|own| Summary::of(own.iter().copied())).collect(),
         two_cores_over_one: over(0),
@@ -81,8 +81,8 @@ fn compare(rigs: &[Rig], frame_size: usize, rounds: usize) -> Case {
 }
 
 /// A rate counts as failed only after two trials, since the machine itself can stall.
-fn highest_rate(rig: &Rig, frames: &[Vec<u8>]) -> f64 {
-    let flat_out = rig.measure(frames, 1, TURN).copies_per_second / rig.hosts.len() as f64;
+pub fn highest_rate(rig: &Rig, frames: &[Vec<u8>]) -> f64 {
+    let flat_out = rig.measure(frames, 1, TURN).copies_per_second / rig.fanout as f64;
     let (mut low, mut high, mut best) = (0.0, 2.4 * flat_out, 0.0_f64);
     for _ in 0..HALVINGS {
         let rate = (low + high) / 2.0;
@@ -110,7 +110,7 @@ fn trial(rig: &Rig, frame: &[u8], rate: f64) -> Option<f64> {
         }
         (sent, rig.wait_for_rest() - start)
     });
-    let is_whole = sent == total && rig.copies() - before >= (total * rig.hosts.len()) as u64;
+    let is_whole = sent == total && rig.copies() - before >= (total * rig.fanout) as u64;
     is_whole.then(|| total as f64 / taken.as_secs_f64())
 }
 

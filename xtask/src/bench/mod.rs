@@ -11,6 +11,7 @@ pub mod instructions;
 mod latency;
 mod load;
 mod lossless;
+mod overlay;
 mod protection;
 mod providers;
 mod rig;
@@ -52,6 +53,8 @@ enum Part {
     Lossless,
     /// One core under overload, against the limit of XDP
     Forwarding,
+    /// One flow to the peers of an overlay, against the kernel's VXLAN
+    Overlay,
     /// What `batch = true` gains and costs
     Batches,
     /// Speed and latency into UDP sockets
@@ -139,6 +142,9 @@ pub fn run(options: &Options) -> Result<()> {
     }
     if is_wanted(Part::Forwarding) {
         save("forwarding.json", json!(forwarding::run(options)?))?;
+    }
+    if is_wanted(Part::Overlay) {
+        save("overlay.json", overlay::run(options.rounds.into())?)?;
     }
     if is_wanted(Part::Batches) {
         save("batches.json", batches::run(options)?)?;

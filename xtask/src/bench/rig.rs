@@ -2,13 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::net::Ipv4Addr;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::PerCpuArray;
-use hpim_lab::{Datapath, Lab, Process, Wire, until};
+use hpim_lab::{Datapath, Lab, Numbering, Process, Wire, until};
 use hpim_proto::Address;
 use nix::unistd::Pid;
 use serde_json::Value;
@@ -53,6 +54,8 @@ pub struct Rig {
     pub contender: Contender,
     pub lab: Lab,
     pub hosts: Vec<String>,
+    /// The copies of each packet.
+    pub fanout: usize,
     sinks: Sinks,
     /// The kernel threads that do the router's work, unless the senders do it themselves.
     threads: Vec<Pid>,
@@ -83,6 +86,31 @@ impl Rig {
         router.set_gro("twin", true);
         router.ip(&format!("route replace {sources} nexthop dev in nexthop dev twin"));
         rig.threads.push(start_thread(&rig.lab, "twin")?);
+        Ok(rig)
+    }
+
+    /// The only output is the underlay of an overlay, and its sink stands for all the peers. The
+    /// bridge floods to a VXLAN device.
+    pub fn with_peers(contender: Contender, peers: &[Ipv4Addr]) -> Result<Self> {
+        let mut rig = Self::new::<Ipv4Addr>(contender, 1, 1, Sinks::Cheapest)?;
+        let (router, gateway) = (rig.lab.node("R1"), rig.lab.address::<Ipv4Addr>("H0"));
+        let mac = rig.lab.node("H0").mac("eth0").map(|byte| format!("{byte:02x}")).join(":");
+        router.ip(&format!(
+            "link set dev out0 nomaster; neighbor replace {gateway} lladdr {mac} dev out0; route add 10.60.0.0/16 via {gateway}"
+        ));
+        if contender == Contender::Bridge {
+            router.ip("link add name mesh master br type vxlan id 103 dstport 4789 nolearning; link set dev mesh addrgenmode none up");
+            let entries = peers
+                .iter()
+                .map(|peer| format!("fdb append 00:00:00:00:00:00 dev mesh dst {peer}\n"));
+            router.run("bridge", &["-batch", "-"], &String::from_iter(entries));
+        } else {
+            let (router, group) = (&rig.lab["R1"], Ipv4Addr::group(0));
+            router.edit_config(|text| text.replace("\"out0\"", "\"mesh\""));
+            router.set("mesh", &format!("static-groups = ['{group}']"));
+            router.reconfigure("mesh", &format!("peers = {}", serde_json::json!(peers)));
+        }
+        rig.fanout = peers.len();
         Ok(rig)
     }
 
@@ -164,6 +192,7 @@ impl Rig {
             contender,
             lab,
             hosts,
+            fanout: outputs,
             threads,
             helpers: ["cpumap/", "ksoftirqd/"].into_iter().flat_map(threads_named).collect(),
             position: AtomicUsize::new(0),
@@ -191,7 +220,7 @@ impl Rig {
             load::pace(&self.wire(), frames, 100_000);
             std::thread::sleep(Duration::from_millis(50));
             let copies = (self.copies() - before) as usize;
-            if copies >= frames.len() * self.hosts.len() {
+            if copies >= frames.len() * self.fanout {
                 Ok(())
             } else {
                 Err((self.contender, copies))
@@ -271,7 +300,7 @@ impl Rig {
         let offered: usize = blasts.iter().map(|(blast, _)| blast.sent + blast.refused).sum();
         let seconds = blasts.iter().map(|(_, taken)| taken.as_secs_f64()).fold(0.0, f64::max);
         let copies = (self.copies() - copies) as f64;
-        let forwarded = copies / self.hosts.len() as f64;
+        let forwarded = copies / self.fanout as f64;
         Sample {
             seconds,
             copies_per_second: copies / seconds,
@@ -300,9 +329,7 @@ impl Rig {
         let _statistics = aya::sys::enable_stats(aya::sys::Stats::RunTime)?;
         let (before, copies) = (total(), self.copies());
         self.measure(frames, 1, duration);
-        Ok(Some(
-            (total() - before) as f64 * self.hosts.len() as f64 / (self.copies() - copies) as f64,
-        ))
+        Ok(Some((total() - before) as f64 * self.fanout as f64 / (self.copies() - copies) as f64))
     }
 }
 

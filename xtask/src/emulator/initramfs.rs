@@ -92,7 +92,7 @@ export CARGO_TARGET_DIR='{target}' HPIM_BINARY='{binary}'
 mkdir -p /proc /sys /dev /run /tmp /lib/modules
 mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev
 mkdir -p /dev/shm; ln -sfn '{modules}' /lib/modules/{release}
-modprobe -a tun veth bridge sch_ingress cls_bpf virtio_net vmxnet3
+modprobe -a tun veth bridge sch_ingress cls_bpf virtio_net vmxnet3 igb
 ulimit -n 65536; echo; echo \"{BEGINNING} $(uname -srm)\"
 ({script})
 echo \"{VERDICT} $?\"

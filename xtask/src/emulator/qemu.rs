@@ -57,6 +57,7 @@ fn nic_arguments(nic: Nic) -> [String; 4] {
         // 802.3ad takes only slaves that tell their speed.
         Driver::Virtio => "virtio-net-pci,speed=10000,duplex=full",
         Driver::Vmxnet3 => "vmxnet3",
+        Driver::Igb => "igb",
     };
     let (name, Nic { slot, function, .. }) = (nic.name(), nic);
     [

@@ -231,6 +231,7 @@ mod tests {
                 tc_packets: 0,
                 path_reason: None,
                 shares: 0,
+                peers: Vec::new(),
                 state: "active".into(),
                 packets_per_second: 0.0,
                 bits_per_second: 0.0,

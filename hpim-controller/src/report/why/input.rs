@@ -179,6 +179,10 @@ pub fn about<A: Address>(
     findings
 }
 
+fn is_overlay<A>(view: &View<'_>, tree: &TreeStatus<A>) -> bool {
+    tree.root.is_some_and(|id| view.interfaces.overlay(id).is_some())
+}
+
 fn route_in_words<A: Address>(view: &View<'_>, router: &Router<A>, tree: &TreeStatus<A>) -> String {
     let source = tree.sg.source;
     let hops = view.kernel.routes().route(source).map(|route| route.next_hops).unwrap_or_default();
@@ -188,6 +192,9 @@ fn route_in_words<A: Address>(view: &View<'_>, router: &Router<A>, tree: &TreeSt
         Some(None) => format!("the route to {source} leaves by {name}"),
         None if router.detour(tree.sg).is_some() => {
             format!("{name} has it, and the route to {source} does not")
+        }
+        None if !tree.originator && is_overlay(view, tree) => {
+            format!("{name} is an overlay, which needs no route")
         }
         None if !tree.originator => format!("the route to {source} left by {name} until now"),
         None if is_upstream(router, tree.root) => {
@@ -208,6 +215,9 @@ fn where_to_look<A: Address>(router: &Router<A>, tree: &TreeStatus<A>) -> String
         }
         TreeState::Active if !tree.interested => "nothing here wants the flow, so it is not asked for; join the group".into(),
         TreeState::Active => format!("`hpim path {source} {group}` shows where it stops"),
+        _ if tree.root.and_then(|id| router.options(id)).is_some_and(|it| it.peers.is_some()) => {
+            "no peer offers the flow; see in `hpim show neighbors` whether the source's router is there, and run `hpim why` on it".into()
+        }
         _ => "no neighbor there offers the flow; check that route, and see `hpim show neighbors`".into(),
     }
 }

@@ -121,6 +121,7 @@ fn about_branch<A: Address>(
                 format!(r#"join the group on a host there{how}, or add "{wish}" to static-groups"#);
             let section = view.interfaces.section(view.config, branch.interface);
             let text = match section.map(|section| (section.hpim.0, section.membership.0)) {
+                _ if view.interfaces.overlay(branch.interface).is_some() => "no peer wants it",
                 Some((false, false)) => {
                     "nobody is heard here, because of hpim = false and membership = false"
                 }

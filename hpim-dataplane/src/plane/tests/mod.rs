@@ -71,6 +71,7 @@ fn setup(id: InterfaceIndex) -> InterfaceSetup {
         takes_batches: false,
         holds_leaves_back: false,
         vlan: None,
+        overlay: None,
         device: DeviceSetup {
             id,
             attach: true,

@@ -1,9 +1,10 @@
 //! Hellos, and the offer of extensions that travels with them.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::Link;
-use crate::base::{Address, Context};
+use crate::base::{Address, Context, Departure};
 use crate::hpim::wire::{Body, Extensions, MOST_SUBNETS, Message, Offer, Options, Packet};
 
 /// A switch port may take a while to pass frames after its carrier has returned. So Hellos follow
@@ -53,16 +54,20 @@ impl<A: Address> Link<A> {
             }
         }
         (self.last_hello, self.next_hello) = (cx.now, cx.now + pause);
+        self.send_hello_to(cx, None);
+    }
+
+    fn send_hello_to(&self, cx: &mut Context<'_, A>, to: Option<A>) {
         let options = Options {
             hold_time: Some(cx.settings.timers.hold_time()),
             checkpoint_sn: Some(self.outbox.checkpoint_sn()),
         };
         let hello = Message { boot_time: self.boot_time, body: Body::Hello(options) };
-        let Some(offer) = own_offer(cx) else { return self.send(cx, None, hello.body) };
+        let Some(offer) = own_offer(cx) else { return self.send(cx, to, hello.body) };
         // With a key, hpim-dm (Python) drops a message that has an option it does not know, and logs
         // that. It gets a plain Hello, and is spared the offer once it has passed over a few.
         if !cx.interface.keys.is_empty() {
-            self.send(cx, None, hello.body.clone());
+            self.send(cx, to, hello.body.clone());
             let may_understand = self.neighbors.values().any(|neighbor| {
                 neighbor.offer.is_some() || cx.now < neighbor.since + cx.settings.timers.hold_time()
             });
@@ -70,14 +75,29 @@ impl<A: Address> Link<A> {
                 return;
             }
         }
-        self.send_packet(cx, None, &Packet::Message(hello, Some(offer)));
+        self.send_packet(cx, to, &Packet::Message(hello, Some(offer)));
+    }
+
+    /// For an overlay whose peers have changed. The new ones answer the Hello.
+    pub fn follow_peers(&mut self, cx: &mut Context<'_, A>, peers: &BTreeSet<A>) {
+        for address in
+            Vec::from_iter(self.neighbors.keys().copied().filter(|it| !peers.contains(it)))
+        {
+            self.remove(cx, address, Departure::InterfaceStopped);
+        }
+        self.missing.retain(|address, _| peers.contains(address));
+        self.send_hello(cx);
     }
 
     /// Says Hello to a new neighbor, since our Sync may not do: it carries no offer if there is a
     /// key, may not fit the neighbor's MTU, and counts for nothing from a subnet that it lacks.
-    pub(super) fn greet(&mut self, cx: &mut Context<'_, A>, offer: Option<&Offer<A>>) {
+    pub(super) fn greet(&mut self, cx: &mut Context<'_, A>, to: A, offer: Option<&Offer<A>>) {
         if cx.options.extensions && (offer.is_some() || !cx.interface.keys.is_empty()) {
-            self.send_hello(cx);
+            // On an overlay, a Hello to all is a packet for each peer.
+            match cx.options.peers {
+                Some(_) => self.send_hello_to(cx, Some(to)),
+                None => self.send_hello(cx),
+            }
         }
     }
 }

@@ -76,7 +76,7 @@ impl<A: Address> Link<A> {
         if let Some(prober) = self.neighbors.get_mut(&from).and_then(|n| n.prober.as_mut()) {
             prober.handle_echo(cx.now, number, cx.options.liveness);
         } else if let Some(missing) = self.missing.remove(&from)
-            && self.neighbors.len() < cx.settings.limits.neighbors_per_link
+            && self.neighbors.len() < cx.neighbor_limit()
         {
             self.begin_sync(cx, from, missing.boot_time, trees);
             self.send_hello(cx);
@@ -113,7 +113,7 @@ impl<A: Address> Link<A> {
         for (address, boot_time) in lost {
             cx.notify(Notice::ProbesUnanswered(address));
             self.remove(cx, address, Departure::NoAcknowledgment);
-            if self.missing.len() < cx.settings.limits.neighbors_per_link {
+            if self.missing.len() < cx.neighbor_limit() {
                 self.missing.insert(address, Missing::new(now, boot_time));
             }
         }

@@ -50,13 +50,13 @@ impl<A: Address> Link<A> {
             }
             _ => {}
         }
-        if stored.is_none() && self.neighbors.len() >= cx.settings.limits.neighbors_per_link {
+        if stored.is_none() && self.neighbors.len() >= cx.neighbor_limit() {
             cx.reject(from, Rejection::NeighborLimit);
             return None;
         }
         if stored != Some(boot_time) {
             self.begin_sync(cx, from, boot_time, trees);
-            self.greet(cx, offer.as_ref());
+            self.greet(cx, from, offer.as_ref());
             self.note_offer(cx, from, offer);
             self.open_sync(cx, from, &body, trees);
             self.review_joining(cx);

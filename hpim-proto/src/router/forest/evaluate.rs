@@ -1,5 +1,6 @@
 //! Deriving one tree, and bringing the forwarding plane and the neighbors up to date with it.
 
+use super::audience::News;
 use super::trees::Tree;
 use super::{Forest, survey};
 use crate::base::{Address, Change, Event, Forwarding, Instant, InterfaceId, Rib, Sg};
@@ -60,7 +61,7 @@ impl<A: Address> Forest<A> {
         for &id in &outcome.pending.hellos {
             env.interfaces.link_mut(id).into_iter().for_each(Link::speak_up);
         }
-        self.install(env, sg, outcome);
+        self.install(env, now, sg, outcome);
         work
     }
 
@@ -78,7 +79,7 @@ impl<A: Address> Forest<A> {
     }
 
     /// Tells the forwarding plane what has been derived, and drops a tree that has ended.
-    fn install(&mut self, env: &mut Environment<A>, sg: Sg<A>, outcome: Outcome<A>) {
+    fn install(&mut self, env: &mut Environment<A>, now: Instant, sg: Sg<A>, outcome: Outcome<A>) {
         let Some(tree) = self.trees.get_mut(sg) else { return };
         if let Some(old) = &tree.installed {
             changes(sg, old, &outcome).for_each(|change| env.record(change));
@@ -90,14 +91,21 @@ impl<A: Address> Forest<A> {
             tree.installed.is_some() && (state != TreeState::Inactive || pending.may_return);
         let forwarding = Some(forwarding)
             .filter(|_| (tree.memory.is_in_use() && !pending.is_premature) || is_ready || stays);
-        let is_changed = pending.looks_again || treatment != tree.treatment();
+        let is_over =
+            state == TreeState::Inactive && !(pending.may_return || tree.memory.lingers());
+        let lasting = forwarding.as_ref().filter(|_| !is_over);
+        let news = self.audiences.update(env, now, sg, (lasting, tree.installed.is_none()));
+        let is_changed =
+            pending.looks_again || treatment != tree.treatment() || news == News::Changed;
         if forwarding != tree.installed || (forwarding.is_some() && is_changed) {
             tree.set_treatment(treatment);
             tree.installed.clone_from(&forwarding);
-            env.report(Event::Flow(sg, forwarding));
+            if news != News::Withheld {
+                env.report(Event::Flow(sg, forwarding));
+            }
         }
         tree.state = state;
-        if state == TreeState::Inactive && !(pending.may_return || tree.memory.lingers()) {
+        if is_over {
             self.trees.remove(sg);
             self.note_room();
         } else if pending.deadline != tree.alarm {

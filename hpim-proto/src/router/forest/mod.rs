@@ -1,6 +1,7 @@
 //! All the trees of a router: when each is derived, and what follows from that.
 
 mod admission;
+mod audience;
 mod damping;
 mod evaluate;
 mod said;
@@ -10,6 +11,8 @@ mod traffic;
 mod trees;
 
 use admission::Admission;
+pub use audience::Audience;
+use audience::Audiences;
 use damping::Damping;
 pub use traffic::{Arrival, Traffic};
 use trees::{Tree, TreeTable};
@@ -32,17 +35,25 @@ const BRANCHES_PER_CALL: usize = 12 * TREES_PER_CALL;
 pub struct Forest<A> {
     trees: TreeTable<A>,
     admission: Admission,
+    audiences: Audiences<A>,
 }
 
 impl<A: Address> Forest<A> {
     pub fn new() -> Self {
-        Self { trees: TreeTable::new(), admission: Admission::default() }
+        Self {
+            trees: TreeTable::new(),
+            admission: Admission::default(),
+            audiences: Audiences::new(),
+        }
     }
 
     /// Derives some of the trees that are due.
     pub fn advance(&mut self, env: &mut Environment<A>, now: Instant, rib: &dyn Rib<A>) {
         self.retry_refused(env, now);
-        env.out.trees.add_bulk(std::iter::from_fn(|| self.trees.pop_due(now)).take(TREES_PER_CALL));
+        env.out.trees.add_bulk(
+            std::iter::from_fn(|| self.trees.pop_due(now).or_else(|| self.audiences.pop_due(now)))
+                .take(TREES_PER_CALL),
+        );
         self.queue_sweeps(&mut env.out.trees);
         let rib = LastRoute::of(rib);
         // Each queue has its own allowance, so neither starves the other.
@@ -58,7 +69,11 @@ impl<A: Address> Forest<A> {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.trees.next_alarm(), self.admission.next_retry()])
+        earliest([
+            self.trees.next_alarm(),
+            self.audiences.next_alarm(),
+            self.admission.next_retry(),
+        ])
     }
 
     /// Whether the trees that neighbors have spoken of nearly fill the next call.
@@ -140,6 +155,16 @@ impl<A: Address> Forest<A> {
         tree.memory = Memory::restored((&forwarding, treatment.second_input), outputs, until);
         tree.installed = Some(forwarding);
         tree.set_treatment(treatment);
+    }
+
+    pub fn adopt_audiences(&mut self, sg: Sg<A>, audiences: Vec<Audience<A>>, until: Instant) {
+        if self.trees.get(sg).is_some() && !audiences.is_empty() {
+            self.audiences.adopt(sg, audiences, until);
+        }
+    }
+
+    pub fn audiences(&self, sg: Sg<A>) -> &[Audience<A>] {
+        self.audiences.get(sg)
     }
 
     /// The forwarding plane outlasts a goodbye by a moment, which spares the next forwarder a gap.

@@ -96,6 +96,16 @@ fn ways<A: Address>(
     if !own.is_empty() {
         return (own, None);
     }
+    let (mut routed, cost) = ways_by_route(routes, sg, has_had_a_provider);
+    let cost_by_overlay = routes.add_overlays(sg, &mut routed);
+    (routed, cost.or(cost_by_overlay))
+}
+
+fn ways_by_route<A: Address>(
+    routes: Routes<'_, A>,
+    sg: Sg<A>,
+    has_had_a_provider: bool,
+) -> (Roots<A>, Option<Rpc>) {
     let is_down = |hop: &NextHop<A>| {
         routes.interfaces.get_suspended(hop.interface()).is_some_and(|it| !it.options.upstream)
     };
