@@ -81,7 +81,7 @@ mod tests {
         );
         assert_eq!(id.mac(), [2, 0x68, 10, 0, 5, 7]);
         assert_eq!(id.neighbor_addresses().map(PeerId::of_neighbor), [PeerId::of_mac(id.mac()); 2]);
-        assert_eq!(of("2001:db8::7").neighbor_addresses()[0].to_string(), "244.0.0.0");
+        assert_eq!(of("2001:db8::7").neighbor_addresses()[0].to_string(), "245.137.221.165");
         assert_ne!(of("2001:db8:1::7"), of("2001:db8:2::7"));
     }
 }

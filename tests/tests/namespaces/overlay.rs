@@ -9,7 +9,6 @@ use super::damage::{NONE, damage};
 use super::*;
 
 const SITES: &str = "src: S R1.lan; l2: R2.lan H; l3: R3.lan H3";
-const UDP: u8 = 17;
 
 in_every_way!(
     a_stream_reaches_just_the_peers_that_want_it_from_its_first_packet,
@@ -74,10 +73,7 @@ fn a_stream_reaches_just_the_peers_that_want_it_from_its_first_packet<A: Address
     }
     let fields = ["vxlan.vni", "udp.dstport"];
     assert_eq!(decoded(lab, wires[0].frames(), &fields), vec!["103\t4789,5001"; sent]);
-    assert_eq!(
-        wires[1].packets(UDP, cloud.address("R3")).iter().filter(|it| it.len() > 190).count(),
-        0
-    );
+    assert_eq!(decoded(lab, wires[1].frames(), &fields), [""; 0]);
 
     // The largest that an Ethernet carries, which may not be fragmented.
     for (group, headers) in groups().into_iter().zip([28, 48]) {

@@ -63,6 +63,8 @@ fn a_merge_loses_nothing_in_any_cut<A: Address>(path: Datapath) {
     let (lab, mut flow) = protected::<A>(path, "merge");
     let router = &lab["R4"];
     eventually(|| router.metric("hpim_flow_shared_routers"), Some(1.0));
+    // The flow's first packet may have come by the second input before that was one.
+    let strays = router.flow(A::group(0))["rpf_failures"].clone();
     for (port, working) in [("R2.out", [false, true]), ("R3.out", [true, false])] {
         let silent_cut = damage(&mut flow, |_| {
             lab.cut(port);
@@ -88,7 +90,7 @@ fn a_merge_loses_nothing_in_any_cut<A: Address>(path: Datapath) {
     assert_eq!((stop, why::<A>(&lab, "R4")["healthy"].clone()), (NONE, json!(true)));
     let row = router.flow(A::group(0));
     assert_eq!((&row["path"], &row["stream"]["lost"]), (&json!(path.name()), &json!(0)));
-    assert_eq!((&row["rpf_failures"], &row["stream"]["duplicated"]), (&json!(0), &json!(0)));
+    assert_eq!((&row["rpf_failures"], &row["stream"]["duplicated"]), (&strays, &json!(0)));
 }
 
 fn a_merge_repairs_loss_on_both_paths<A: Address>(path: Datapath) {
