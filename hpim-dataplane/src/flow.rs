@@ -93,13 +93,19 @@ pub enum Output {
     Local(InterfaceIndex),
     /// To one peer of this overlay. That may be the input too, for a source on the router itself.
     Peer(InterfaceIndex, PeerId),
+    /// To the caller, in a [`Report::HandedUp`](crate::Report::HandedUp), to be sent by this interface in a
+    /// way of its own. That may be the input too.
+    Controller(InterfaceIndex),
 }
 
 impl Output {
     /// The interface by which the copy leaves.
     pub fn interface(self) -> InterfaceIndex {
         match self {
-            Self::Interface(index) | Self::Local(index) | Self::Peer(index, _) => index,
+            Self::Interface(index)
+            | Self::Local(index)
+            | Self::Peer(index, _)
+            | Self::Controller(index) => index,
         }
     }
 }

@@ -42,6 +42,16 @@ pub enum Report {
         /// Whether its TTL would have let it go on.
         arrival: Arrival,
     },
+    /// A copy for an [`Output::Controller`](crate::Output::Controller).
+    #[non_exhaustive]
+    HandedUp {
+        /// The packet's flow.
+        flow: SourceGroup,
+        /// That of the output.
+        interface: InterfaceIndex,
+        /// From its IP header on, as it would be on a wire.
+        packet: Vec<u8>,
+    },
     /// A flow has begun to run, or has fallen silent.
     #[non_exhaustive]
     Traffic {

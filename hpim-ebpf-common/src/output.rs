@@ -36,6 +36,8 @@ impl OutputRecord {
     pub const KEEP: u8 = 3;
     /// It goes to one peer of an overlay. These come last in a list.
     pub const SEND_TO_PEER: u8 = 4;
+    /// It goes to the controller. Such a record has a `room` of 1, which no packet fits.
+    pub const HAND_UP: u8 = 5;
 }
 
 /// Some entries of one list. Each list begins with a new chunk, and its last is filled up with zeros.

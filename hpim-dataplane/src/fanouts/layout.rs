@@ -68,6 +68,8 @@ pub enum Obstacle {
     NoOutputSet,
     /// This peer is behind another device than most, or the MAC of its next hop is unknown.
     Peer(InterfaceIndex, PeerId),
+    /// The controller sends its packets by this interface.
+    Controller(InterfaceIndex),
 }
 
 fn ascending<T: Ord>(items: impl Iterator<Item = T>) -> SmallVec<[T; 4]> {
@@ -154,7 +156,8 @@ impl FanoutKey {
     }
 
     pub fn output_interfaces(&self) -> Interfaces {
-        ascending(self.outputs.iter().map(|output| output.interface()))
+        let sent = self.outputs.iter().filter(|output| !matches!(output, Output::Controller(_)));
+        ascending(sent.map(|output| output.interface()))
     }
 
     pub(super) fn obstacle(&self, interfaces: &AttachedInterfaces) -> Option<Obstacle> {
@@ -165,6 +168,7 @@ impl FanoutKey {
             return Some(Obstacle::Input(input));
         }
         let of_output = |&output: &Output| match output {
+            Output::Controller(interface) => Some(Obstacle::Controller(interface)),
             _ if !interfaces.sends_on_xdp(output.interface()) => {
                 Some(Obstacle::Output(output.interface()))
             }
@@ -192,7 +196,7 @@ impl FanoutKey {
         self.outputs.iter().copied().zip(self.output_setups(interfaces)).filter(
             |(output, setup)| match output {
                 Output::Interface(_) => setup.overlay.is_none(),
-                Output::Local(_) => false,
+                Output::Local(_) | Output::Controller(_) => false,
                 Output::Peer(..) => true,
             },
         )
@@ -205,7 +209,8 @@ impl FanoutKey {
                 Some(interface) != self.input && self.listeners.binary_search(&interface).is_ok();
             let is_flooded =
                 is_peer && self.outputs.binary_search(&Output::Interface(interface)).is_ok();
-            ListedOutput { output, has_listener: has_listener && !is_peer, is_flooded }
+            let is_for_link = matches!(output, Output::Interface(_) | Output::Local(_));
+            ListedOutput { output, has_listener: has_listener && is_for_link, is_flooded }
         })
     }
 
@@ -307,15 +312,20 @@ pub(super) fn describe(
         Output::Interface(_) => (OutputRecord::SEND, [0; 6]),
         Output::Local(_) => (OutputRecord::KEEP, [0; 6]),
         Output::Peer(_, peer) => (OutputRecord::SEND_TO_PEER, peer.mac()),
+        Output::Controller(_) => (OutputRecord::HAND_UP, [0; 6]),
+    };
+    let (mtu, room) = match output {
+        Output::Controller(_) => (u32::MAX, Some(1)),
+        _ => (setup.mtu, setup.overlay.as_ref().and_then(|it| it.room_on_tc().try_into().ok())),
     };
     let record = OutputRecord {
         interface: output.interface().0,
-        mtu: setup.mtu,
+        mtu,
         mac: setup.source_mac(),
         ttl_threshold: setup.ttl_threshold,
         action,
         peer: bytemuck::cast(peer),
-        room: setup.overlay.as_ref().and_then(|it| it.room_on_tc().try_into().ok()).unwrap_or(0),
+        room: room.unwrap_or(0),
         ..Zeroable::zeroed()
     };
     (record, encapsulation(output, interfaces))

@@ -104,6 +104,7 @@ impl OutputLists {
         let interface = InterfaceIndex(record.interface);
         match record.action {
             OutputRecord::KEEP => Output::Local(interface),
+            OutputRecord::HAND_UP => Output::Controller(interface),
             OutputRecord::SEND_TO_PEER => {
                 Output::Peer(interface, PeerId::of_mac(bytemuck::cast(record.peer)))
             }

@@ -1,5 +1,5 @@
-//! The few data packets that pass through the controller: the first ones of a flow, and those that
-//! are too big for an output.
+//! The few data packets that pass through the controller: the first ones of a flow, those that are
+//! too big for an output, and those that it has asked for.
 
 mod inject;
 mod repack;
@@ -205,6 +205,9 @@ impl SlowPath {
         reports: &mut Vec<Report>,
     ) {
         let output = to.interface();
+        if let Output::Controller(_) = to {
+            return hand_up(output, packet, reports);
+        }
         let Some(setup) = interfaces.setup(output) else { return };
         let (mtu, length) = (setup.mtu, packet.longest_segment());
         let was_joined =
@@ -235,6 +238,18 @@ impl SlowPath {
             }
         }
     }
+}
+
+fn hand_up(interface: InterfaceIndex, packet: Packet, reports: &mut Vec<Report>) {
+    if packet.age() > OLDEST_PACKET {
+        return report_too_old(interface, packet, reports);
+    }
+    let (flow, datagrams) = (packet.sg, finish_offloads(packet.bytes, packet.segment_size));
+    reports.extend(datagrams.into_iter().map(|packet| Report::HandedUp {
+        flow,
+        interface,
+        packet,
+    }));
 }
 
 fn cut_to_fit(packet: Vec<u8>, mtu: usize) -> Vec<Vec<u8>> {

@@ -95,7 +95,7 @@ impl Replication<'_> {
         let entry = (chunk.entries.get() >> (position % OutputChunk::LEN * u16::BITS)) as u16;
         let output = maps::output_record(entry & OutputChunk::ID).ok_or(unknown)?;
         let (interface, action) = (output.interface.get(), output.action.get());
-        if !(OutputRecord::SEND..=OutputRecord::SEND_TO_PEER).contains(&action) {
+        if !(OutputRecord::SEND..=OutputRecord::HAND_UP).contains(&action) {
             return Err(unknown);
         }
         let failed = |reason| (interface, reason);
