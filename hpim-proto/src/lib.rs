@@ -1,4 +1,4 @@
-//! HPIM-DM, IGMP and MLD, as state machines.
+//! HPIM-DM, IGMP, MLD and a border to PIM-SM, as state machines.
 //!
 //! Nothing here does I/O or reads a clock. Start at [`Router`], which is written once for both
 //! address families.
@@ -12,6 +12,7 @@ mod compat;
 mod hpim;
 mod interface;
 pub mod membership;
+pub mod pim;
 mod router;
 mod tree;
 

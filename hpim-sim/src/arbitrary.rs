@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use hpim_proto::membership::{self, Query, RecordKind, Version};
+use hpim_proto::pim;
 use hpim_proto::wire::{
     self, Ack, Algorithm, Body, BorderId, BundleAck, DemandEntry, DemandHeader, Envelope, Hops,
     Key, KeyId, Message, Offer, Options, Packet, PathId, PathMessage, Statement, Sync, Way,
@@ -12,7 +13,7 @@ use hpim_proto::{
     Address, BootTime, Protocol, Rejection, Rpc, Sg, Sn, SourceFilter, SyncSn, Transmit,
 };
 
-use crate::{Metrics, Network, Numbering};
+use crate::{Metrics, Network, Numbering, Topology};
 
 /// Whatever the decoder accepts must be written and read back as the same, with a key and without.
 /// Gives what was accepted, so that a caller can make sure that something is.
@@ -67,6 +68,44 @@ pub fn membership_round_trip<A: Address>(bytes: &[u8]) -> Option<membership::Mes
     let again = membership::decode(&membership::encode(&message, ip), ip);
     assert_eq!(again, Ok(Some(message.clone())));
     Some(message)
+}
+
+/// Like [`hpim_round_trip`], for PIM. The bytes get the right checksum first.
+pub fn pim_round_trip<A: Address>(bytes: &[u8]) -> Option<pim::Message<A>> {
+    let ip = Envelope { source: A::on_link(1, 1), destination: A::ALL_HPIM_ROUTERS };
+    let mut message = pim::decode(&pim::sealed(bytes.to_vec(), ip), ip).ok()?;
+    if let pim::Message::JoinPrune(it) = &mut message {
+        it.has_unsupported = false;
+    }
+    assert_eq!(pim::decode(&pim::encode(&message, ip), ip), Ok(message.clone()));
+    Some(message)
+}
+
+/// Has a neighbor say the parts of the bytes to a border that joins, forwards and registers. Nothing may
+/// panic, and once that neighbor has gone, the border must ask the other one as before.
+pub fn play_pim<A: Address>(bytes: &[u8]) {
+    let mut network = Network::<A>::stopped(
+        Topology::parse("wan: Peer X R1.pim; lan: R1.lan Host"),
+        Metrics::Growing,
+        0,
+    );
+    let [peer, stranger] = ["Peer", "X"].map(|name| network.topology().port(name).clone());
+    network.configure_options("R1.pim", |it| it.pim = Some(crate::pim::options(peer.address())));
+    network.start_all();
+    network.say_pim("Peer", &crate::pim::hello(1, vec![peer.address()]));
+    network.say_pim("X", &crate::pim::hello(1, Vec::new()));
+    network.join("Host", A::group(0));
+    network.send("Host", A::group(0));
+    let ip = Envelope { source: stranger.control_address(), destination: A::ALL_HPIM_ROUTERS };
+    for part in bytes.split(|&byte| byte == 0xaa).take(16) {
+        network.send_pim("X", ip, pim::sealed(part.to_vec(), ip));
+        network.run_for(Duration::from_millis(100));
+    }
+    network.say_pim("X", &crate::pim::goodbye());
+    network.run_for(Duration::from_secs(1));
+    let messages = network.pim_messages("R1.pim").into_iter().map(|(_, message)| message);
+    let held = crate::pim::held_by(peer.control_address(), messages);
+    assert!(held.contains(&(A::group(0), pim::Entry::Shared(peer.address()))), "{held:?}");
 }
 
 type Net = Network<Ipv4Addr>;

@@ -9,6 +9,7 @@ pub mod arbitrary;
 pub mod demand;
 mod network;
 pub mod oracle;
+pub mod pim;
 pub mod random;
 mod routing;
 pub mod scenario;

@@ -50,7 +50,7 @@ impl Topology {
     /// other than the router's own. A leading `*` puts the port into a second subnet.
     ///
     /// A link whose name begins with `wan` is a provider's, on which no HPIM-DM runs. A port there
-    /// whose name begins with `up` is upstream.
+    /// whose name begins with `up` is upstream, and one whose name begins with `pim` runs PIM.
     pub fn parse(text: &str) -> Self {
         let mut ports = Vec::new();
         for (link_number, link) in (1..).zip(text.split(';').filter(|l| !l.trim().is_empty())) {
@@ -165,6 +165,10 @@ impl Port {
 
     pub fn is_upstream(&self) -> bool {
         self.is_on_providers_link() && self.interface.starts_with("up")
+    }
+
+    pub fn has_pim(&self) -> bool {
+        self.is_on_providers_link() && self.interface.starts_with("pim")
     }
 
     /// 10.L.L.H or fd00:L::H, for link L and host H.

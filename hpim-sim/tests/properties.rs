@@ -2,10 +2,11 @@
 //! written. Bytes that are made up may be refused, but some of every kind must get through.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
 use hpim_proto::membership::{self, Query, Record, RecordKind, Version};
+use hpim_proto::pim::{self, Entry};
 use hpim_proto::wire::{
     self, Ack, Body, Envelope, Extension, Message, Options, Packet, ProbeNumber, Statement, Sync,
 };
@@ -23,6 +24,7 @@ for_both_families!(
     hpim_bytes_of_every_kind_survive_a_round_trip,
     every_membership_message_is_read_as_it_was_written,
     membership_bytes_of_every_kind_survive_a_round_trip,
+    damaged_pim_messages_of_every_kind_survive_and_disturb_nothing,
 );
 
 #[track_caller]
@@ -221,4 +223,30 @@ fn membership_bytes_of_every_kind_survive_a_round_trip<A: Address>() {
 #[test]
 fn no_sequence_of_events_panics_or_leaves_a_tree() {
     for_all(vec(any::<u8>(), 0..400), |bytes| play_events(&bytes));
+}
+
+fn damaged_pim_messages_of_every_kind_survive_and_disturb_nothing<A: Address>() {
+    let (sg, own) = (Sg { source: A::on_link(2, 100), group: A::group(0) }, A::on_link(1, 1));
+    let samples = [
+        hpim_sim::pim::hello(7, vec![own]),
+        hpim_sim::pim::join(own, sg.group, Entry::Source(sg.source)),
+        hpim_sim::pim::prune(A::on_link(1, 100), sg.group, Entry::Shared(own)),
+        hpim_sim::pim::assert(sg, true, 0),
+        pim::Message::Register(vec![1; 50]),
+        pim::Message::NullRegister(sg),
+        pim::Message::RegisterStop(sg),
+    ];
+    let (ip, kinds) = (Envelope { source: own, destination: own }, RefCell::new(HashSet::new()));
+    let damage = (vec(any::<(sample::Index, u8)>(), 0..3), option::of(0..80_usize));
+    for_all((sample::select(samples.to_vec()), damage), |(message, (changes, length))| {
+        let mut bytes = pim::encode(&message, ip);
+        assert_eq!(pim::decode(&bytes, ip), Ok(message));
+        changes.iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = *byte);
+        bytes.truncate(length.unwrap_or(usize::MAX));
+        if let Some(message) = pim_round_trip::<A>(&bytes) {
+            kinds.borrow_mut().insert(std::mem::discriminant(&message));
+            play_pim::<A>(&bytes);
+        }
+    });
+    assert_eq!(kinds.borrow().len(), 6);
 }

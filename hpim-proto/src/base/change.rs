@@ -1,4 +1,4 @@
-//! What has happened to groups and flows, for the operator's record.
+//! What has happened to neighbors, groups and flows, for the operator's record.
 
 use super::{InterfaceId, Sg};
 
@@ -32,6 +32,12 @@ pub enum Change<A> {
     AssertWon(InterfaceId, Sg<A>, A),
     /// A flow has left its unicast route and comes in by this interface, or with `None` is back.
     Failover(InterfaceId, Sg<A>, Option<Detour>),
+    /// A PIM router has said its first Hello, or its first since a restart.
+    PimNeighborFound(InterfaceId, A),
+    /// A PIM router is gone.
+    PimNeighborLost(InterfaceId, A, Departure),
+    /// A PIM link has a new DR, which may be this router.
+    DesignatedRouter(InterfaceId, A),
 }
 
 /// Why a flow does not come by its unicast route. `Display` says it in words.
@@ -53,4 +59,24 @@ pub enum Detour {
     /// The next hop, or a router above it, is drained.
     #[strum(to_string = "a router on the route is drained")]
     Drained,
+}
+
+/// Why a neighbor is gone. `Display` says it in words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
+pub enum Departure {
+    /// It sent a Hello with a Hold Time of zero.
+    #[strum(to_string = "it said goodbye")]
+    Goodbye,
+    /// Its Hellos stopped.
+    #[strum(to_string = "its Hold Time ran out")]
+    HoldTimeExpired,
+    /// It left a message or the probes unanswered for too long.
+    #[strum(to_string = "it does not acknowledge")]
+    NoAcknowledgment,
+    /// A resynchronization made no progress.
+    #[strum(to_string = "the synchronization did not finish")]
+    SyncFailed,
+    /// Our own interface went down, or was changed or removed.
+    #[strum(to_string = "routing stopped on the interface")]
+    InterfaceStopped,
 }

@@ -1,4 +1,4 @@
-//! Fields that HPIM-DM, IGMP and MLD have in common.
+//! Fields that HPIM-DM, PIM, IGMP and MLD have in common.
 
 use bytes::{Buf, BufMut, TryGetError};
 use etherparse::checksum::Sum16BitWords;

@@ -12,6 +12,7 @@ mod key;
 mod membership_notice;
 mod membership_options;
 mod output;
+mod pim_options;
 mod prefix_index;
 mod queues;
 mod rota;
@@ -25,7 +26,7 @@ mod timers;
 
 pub use address::{Address, Family, Prefix, Sg};
 pub(crate) use backlog::{Sweep, TreeBacklog, WishBacklog};
-pub use change::{Change, Detour};
+pub use change::{Change, Departure, Detour};
 pub(crate) use context::Context;
 pub use fields::Envelope;
 pub use filter::{Join, SourceFilter};
@@ -34,9 +35,8 @@ pub(crate) use key::verify_mac;
 pub use key::{Algorithm, Key, KeyId};
 pub use membership_notice::MembershipNotice;
 pub use membership_options::{IGMPV1_RESPONSE, MembershipOptions, Version};
-pub use output::{
-    Departure, Event, Forwarding, Notice, Protocol, Refusal, Rejection, Transmit, Update,
-};
+pub use output::{Event, Forwarding, Notice, Protocol, Refusal, Rejection, Transmit, Update};
+pub use pim_options::{DrPriority, PimNotice, PimOptions, RendezvousPoint};
 pub(crate) use prefix_index::PrefixIndex;
 pub(crate) use queues::Queues;
 pub(crate) use rota::Rota;

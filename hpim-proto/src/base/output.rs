@@ -1,17 +1,20 @@
 //! What the protocol hands back to its caller.
 
-use super::{BootTime, Change, InterfaceId, Interfaces, MembershipNotice, Rpc, Sg};
+use super::{
+    BootTime, Change, Departure, InterfaceId, Interfaces, MembershipNotice, PimNotice, Rpc, Sg,
+};
 
 /// What a control message is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Protocol {
-    /// HPIM-DM, which is IP protocol 103.
+    /// IP protocol 103: HPIM-DM, or PIM on a link that has it.
     Hpim,
     /// IGMP or MLD. The sender adds the Router Alert option.
     Membership,
 }
 
-/// An IP payload to send with a TTL of 1.
+/// An IP payload to send with a TTL of 1. But on a PIM link, one to a unicast address is a Register, and
+/// must be routed.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Transmit<A> {
     /// Where it leaves.
@@ -100,26 +103,8 @@ pub enum Notice<A> {
     /// This router has stored a higher BootTime for us than we use, and so ignores us. A caller that
     /// believes it calls [`Router::raise_boot_time`](crate::Router::raise_boot_time).
     OwnBootTimeBehind(A, BootTime),
-}
-
-/// Why a neighbor is gone. `Display` says it in words.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
-pub enum Departure {
-    /// It sent a Hello with a Hold Time of zero.
-    #[strum(to_string = "it said goodbye")]
-    Goodbye,
-    /// Its Hellos stopped.
-    #[strum(to_string = "its Hold Time ran out")]
-    HoldTimeExpired,
-    /// It left a message or the probes unanswered for too long.
-    #[strum(to_string = "it does not acknowledge")]
-    NoAcknowledgment,
-    /// A resynchronization made no progress.
-    #[strum(to_string = "the synchronization did not finish")]
-    SyncFailed,
-    /// Our own interface went down, or was changed or removed.
-    #[strum(to_string = "HPIM-DM stopped on the interface")]
-    InterfaceStopped,
+    /// News of a PIM link.
+    Pim(PimNotice<A>),
 }
 
 /// Why input was ignored. `Display` explains it, and `name` is its counter.
@@ -145,7 +130,7 @@ pub enum Rejection {
     #[error("the message did not start on this link")]
     OffLink,
     /// It is a PIM message, which has the same IP protocol number.
-    #[error("it speaks PIM, which cannot share trees with HPIM-DM")]
+    #[error("it speaks PIM, and this interface does not")]
     PimRouter,
     /// It has no MAC, and needs one.
     #[error("the message is unsigned, and this interface has keys")]

@@ -99,9 +99,9 @@ impl<A: Address> RuleBook<A> {
         possible.any(|(_, rule)| rule.action == Some(Action::Deny))
     }
 
-    /// Whether some rule could give the flow a second input.
-    pub(crate) fn may_protect(&self, sg: Sg<A>) -> bool {
-        self.possible((Some(sg.source), sg.group), None).any(|(_, rule)| rule.protection.is_some())
+    /// Whether some rule could give a flow a second input. A source that is not known may be any.
+    pub(crate) fn may_protect(&self, flow: (Option<A>, A)) -> bool {
+        self.possible(flow, None).any(|(_, rule)| rule.protection.is_some())
     }
 
     /// Whether the rules keep a group from `output`, whatever its source or its input, where that is

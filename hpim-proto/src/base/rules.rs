@@ -195,6 +195,8 @@ pub struct Treatment {
     /// Where a protected flow is accepted besides its input. Of a packet that comes by both, even
     /// after passing this router, only one copy may be forwarded.
     pub second_input: Option<InterfaceId>,
+    /// Its packets are also to be given to [`Router::register`](crate::Router::register), for this PIM link.
+    pub registered_by: Option<InterfaceId>,
 }
 
 /// The rules that match one flow, in order. For each key, the first that has it decides.
@@ -259,6 +261,7 @@ impl<A: Address> MatchingRules<'_, A> {
             set_dscp: self.set_dscp().map(|(_, dscp)| dscp),
             protection: self.protection().map(|(_, protection)| protection),
             second_input: None,
+            registered_by: None,
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::{Address, Family, Join, Key, MembershipOptions, Prefix, Sg, Timers};
+use super::{Address, Family, Join, Key, MembershipOptions, PimOptions, Prefix, Sg, Timers};
 
 /// What holds for all interfaces.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -151,6 +151,8 @@ pub struct InterfaceOptions<A> {
     /// Makes the link an overlay: only these neighbors are heard, each gets its own copy of the flows
     /// that it asks for, and no route is needed. See [`Router::audiences`](crate::Router::audiences).
     pub peers: Option<BTreeSet<A>>,
+    /// A link to a PIM-SM network, which counts as a provider. PIM runs there in the place of HPIM-DM.
+    pub pim: Option<PimOptions<A>>,
 }
 
 impl<A> Default for InterfaceOptions<A> {
@@ -167,6 +169,7 @@ impl<A> Default for InterfaceOptions<A> {
             speaks_unnumbered: false,
             advertises: false,
             peers: None,
+            pim: None,
         }
     }
 }
@@ -175,6 +178,16 @@ impl<A: Address> InterfaceOptions<A> {
     /// Whether a join of the group must name its sources.
     pub fn is_source_specific(&self, group: A) -> bool {
         self.ssm_ranges.as_ref().map_or(group.is_source_specific(), |ranges| covers(ranges, group))
+    }
+
+    /// That of a group on a PIM link. A source-specific group has none.
+    pub fn rendezvous_point(&self, group: A) -> Option<A> {
+        self.pim.as_ref().filter(|_| !self.is_source_specific(group))?.rendezvous_point(group)
+    }
+
+    /// Whether the link leads out of the domain, to routers that send only what they are asked for.
+    pub fn has_provider(&self) -> bool {
+        self.upstream || self.pim.is_some()
     }
 }
 

@@ -6,6 +6,7 @@ use super::{Call, Interface};
 use crate::base::{Address, BootTime, InterfaceOptions, InterfaceSettings, Join};
 use crate::hpim::Link;
 use crate::membership::{Advertiser, Host, Membership};
+use crate::pim::{GenerationId, PimLink};
 
 /// What an interface had before a change.
 struct Before<A> {
@@ -15,7 +16,7 @@ struct Before<A> {
 }
 
 impl<A: Address> Interface<A> {
-    /// Keeps all the state that stays true. `boot_time` is called if HPIM-DM starts.
+    /// Keeps all the state that stays true. `boot_time` is called if HPIM-DM or PIM starts.
     pub fn configure(
         &mut self,
         call: &mut Call<'_, A>,
@@ -29,6 +30,9 @@ impl<A: Address> Interface<A> {
             was_suspended,
         };
         call.touch_groups(old.settings.static_groups.iter().chain(&self.settings.static_groups));
+        let mut boot_time = Some(boot_time);
+        let mut boot_time = || boot_time.take().map_or(BootTime(0), |draw| draw());
+        self.configure_pim(call, &old, &mut boot_time);
         self.configure_link(call, &old, boot_time);
         self.configure_host(call, &old);
         self.configure_membership(call, &old);
@@ -69,6 +73,31 @@ impl<A: Address> Interface<A> {
         }
     }
 
+    fn configure_pim(
+        &mut self,
+        call: &mut Call<'_, A>,
+        old: &Before<A>,
+        boot_time: impl FnOnce() -> BootTime,
+    ) {
+        let (new, options) = (&self.settings, &self.options);
+        let runs = options.pim.is_some() && new.address.is_some();
+        // A goodbye must come from the address that the neighbors know.
+        let mut cx = call.context(&old.settings, &old.options);
+        match self.pim.take_if(|_| !runs) {
+            Some(pim) => pim.stop(&mut cx),
+            None if old.settings.address != new.address => {
+                self.pim.iter().for_each(|pim| pim.leave_address(&mut cx))
+            }
+            None => {}
+        }
+        (cx.interface, cx.options) = (new, options);
+        if let Some(pim) = &mut self.pim {
+            pim.reconfigure(&mut cx, old.settings.address != new.address);
+        } else if runs {
+            self.pim = Some(PimLink::start(cx.now, GenerationId(boot_time().0)).into());
+        }
+    }
+
     fn configure_host(&mut self, call: &mut Call<'_, A>, old: &Before<A>) {
         let (new, options) = (&self.settings, &self.options);
         let joins_groups = options.upstream || !options.join_groups.is_empty();
@@ -96,8 +125,10 @@ impl<A: Address> Interface<A> {
             Some(_) => {}
             slot => *slot = Some(Membership::start(cx)),
         }
-        let advertises =
-            options.advertises && !options.upstream && !new.membership && new.address.is_some();
+        let advertises = options.advertises
+            && !options.has_provider()
+            && !new.membership
+            && new.address.is_some();
         self.advertiser = advertises.then(|| self.advertiser.unwrap_or(Advertiser::start(cx.now)));
     }
 
@@ -120,6 +151,9 @@ impl<A: Address> Interface<A> {
         if let Some(link) = self.link.take() {
             self.former_identity = self.settings.address.map(|own| link.identity(own));
             link.stop(&mut call.context(&self.settings, &self.options));
+        }
+        if let Some(pim) = self.pim.take() {
+            pim.stop(&mut call.context(&self.settings, &self.options));
         }
         self.membership.iter_mut().for_each(Membership::suspend);
         self.advertiser = None;

@@ -18,6 +18,7 @@ pub(crate) use table::InterfaceTable;
 use crate::base::{Address, InterfaceOptions, InterfaceSettings, Join, Sg, SourceFilter, covers};
 use crate::hpim::{DemandChannel, Identity, Link, Neighbor};
 use crate::membership::{Advertiser, Host, Membership};
+use crate::pim::PimLink;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Interface<A: Address> {
@@ -25,6 +26,8 @@ pub(crate) struct Interface<A: Address> {
     pub options: InterfaceOptions<A>,
     /// HPIM-DM, if it runs here.
     pub link: Option<Link<A>>,
+    /// PIM-SM, if it runs here instead.
+    pub pim: Option<Box<PimLink<A>>>,
     /// How many neighbors it had when it lost its carrier.
     former_peers: usize,
     /// What the neighbors knew the router by when HPIM-DM last stopped here.
@@ -45,6 +48,7 @@ impl<A: Address> Interface<A> {
             settings,
             options,
             link: None,
+            pim: None,
             former_peers: 0,
             former_identity: None,
             membership: None,
@@ -58,12 +62,32 @@ impl<A: Address> Interface<A> {
         self.options.peers.is_some()
     }
 
+    pub fn has_provider(&self) -> bool {
+        self.options.has_provider()
+    }
+
+    /// Whether it is for this router to serve the link's hosts. On a PIM link only the DR does.
+    pub fn is_designated(&self) -> bool {
+        self.pim.as_ref().is_none_or(|pim| pim.neighbors.designated() == self.settings.address)
+    }
+
+    pub fn rendezvous_points(&self) -> impl Iterator<Item = A> {
+        self.options.pim.iter().flat_map(|it| &it.rendezvous_points).map(|it| it.address)
+    }
+
+    /// Whether a member or a PIM neighbor wants the flow here.
+    pub fn is_asked_for(&self, sg: Sg<A>) -> bool {
+        self.has_member(sg) || self.pim.as_ref().is_some_and(|pim| pim.downstream.contains(sg))
+    }
+
     pub fn has_listener(&self, sg: Sg<A>) -> bool {
         is_joined(&self.listeners, sg)
     }
 
     pub fn has_member(&self, sg: Sg<A>) -> bool {
-        self.membership.as_ref().is_some_and(|membership| membership.wants(sg))
+        let serves_hosts =
+            || self.is_designated() || self.pim.as_ref().is_some_and(|pim| pim.asserts.has_won(sg));
+        (self.membership.as_ref().is_some_and(|membership| membership.wants(sg)) && serves_hosts())
             || self.is_static(sg)
             || self.has_listener(sg)
     }
@@ -84,12 +108,21 @@ impl<A: Address> Interface<A> {
         self.admits(sg.group) && covers(&self.settings.allowed_sources, sg.source)
     }
 
-    /// What hosts, static groups and programs on the router want here.
+    /// What hosts and programs on the router want here, however it gets to the link.
+    pub fn wish_of_hosts(&self, group: A) -> SourceFilter<A> {
+        let membership = self.membership.as_ref().filter(|_| self.is_designated());
+        let mut wish = membership.map(|it| it.filter(group)).unwrap_or_default();
+        wish.merge(&SourceFilter::of_joins(&self.listeners, group));
+        wish
+    }
+
+    /// The same, with what static groups and PIM neighbors want this router to send here.
     pub fn wish(&self, group: A) -> SourceFilter<A> {
-        let mut wish = self.membership.as_ref().map(|it| it.filter(group)).unwrap_or_default();
-        for joins in [&self.settings.static_groups, &self.listeners] {
-            wish.merge(&SourceFilter::of_joins(joins, group));
-        }
+        let mut wish = self.wish_of_hosts(group);
+        wish.merge(&SourceFilter::of_joins(&self.settings.static_groups, group));
+        wish.merge(&SourceFilter::include(
+            self.pim.iter().flat_map(|it| it.downstream.sources(group)),
+        ));
         wish
     }
 
@@ -97,17 +130,19 @@ impl<A: Address> Interface<A> {
         self.link.iter().flat_map(Link::demand_channels)
     }
 
-    /// Whether a host, a static group or a program on the router wants some source of the group.
+    /// Whether anybody here but an HPIM-DM neighbor wants some source of the group.
     fn has_group(&self, group: A) -> bool {
         let joins = [&self.settings.static_groups, &self.listeners];
         self.membership.as_ref().is_some_and(|membership| membership.has_group(group))
             || joins.into_iter().any(|joins| first_group(joins, group) == Some(group))
+            || self.pim.as_ref().is_some_and(|pim| pim.downstream.sources(group).next().is_some())
     }
 
     /// The lowest group from `first` on that the router has asked for here, or has been asked for.
     fn asked_group_from(&self, first: A) -> Option<A> {
         let reported = self.host.as_ref().and_then(|host| host.group_from(first));
-        let own = [reported, first_group(&self.options.join_groups, first)];
+        let joined = self.pim.as_ref().and_then(|pim| pim.upstream.group_from(first));
+        let own = [reported, joined, first_group(&self.options.join_groups, first)];
         let demanded = self.demand_channels().map(|(_, channel)| channel.group_from(first));
         demanded.chain(own).flatten().min()
     }
@@ -119,6 +154,7 @@ impl<A: Address> Interface<A> {
             !self.settings.boundary.is_empty() || self.options.allowed_groups.is_some();
         self.host.is_some()
             || self.is_overlay()
+            || self.options.pim.is_some()
             || !self.options.static_ranges.is_empty()
             || self
                 .link

@@ -7,6 +7,7 @@ use crate::base::{
 };
 use crate::hpim::{Link, Trees};
 use crate::membership::{self, Advertiser, Host, Membership, Message};
+use crate::pim::PimLink;
 
 /// What the router lends an interface while it acts.
 pub struct Call<'a, A> {
@@ -41,6 +42,14 @@ impl<A: Address> Interface<A> {
         act: impl FnOnce(&mut Link<A>, &mut Context<'_, A>) -> T,
     ) -> Option<T> {
         Some(act(self.link.as_mut()?, &mut call.context(&self.settings, &self.options)))
+    }
+
+    pub fn with_pim<T>(
+        &mut self,
+        call: &mut Call<'_, A>,
+        act: impl FnOnce(&mut PimLink<A>, &mut Context<'_, A>) -> T,
+    ) -> Option<T> {
+        Some(act(self.pim.as_mut()?, &mut call.context(&self.settings, &self.options)))
     }
 
     pub fn with_membership<T>(
@@ -99,6 +108,7 @@ impl<A: Address> Interface<A> {
     /// Returns how many entries of its memberships that took a pass over.
     pub fn handle_timeout(&mut self, call: &mut Call<'_, A>, trees: &dyn Trees<A>) -> usize {
         self.with_link(call, |link, cx| link.handle_timeout(cx, trees));
+        self.with_pim(call, PimLink::handle_timeout);
         if let Some(advertiser) = &mut self.advertiser {
             advertiser.handle_timeout(&mut call.context(&self.settings, &self.options));
         }
@@ -108,6 +118,7 @@ impl<A: Address> Interface<A> {
     /// Sends the statements that wait, and the reports for the groups that the router joins.
     pub fn flush(&mut self, call: &mut Call<'_, A>, trees: &dyn Trees<A>) {
         self.with_link(call, |link, cx| link.flush(cx, trees));
+        self.with_pim(call, PimLink::flush);
         for (version, group) in self.with_host(call, Host::handle_timeout).unwrap_or_default() {
             self.with_membership(call, |it, cx| it.handle_own_report(cx, version, group));
         }
@@ -116,6 +127,7 @@ impl<A: Address> Interface<A> {
     pub(super) fn deadline(&self, is_suspended: bool) -> Option<Instant> {
         earliest([
             self.link.as_ref().and_then(Link::deadline),
+            self.pim.as_deref().and_then(PimLink::deadline),
             self.membership.as_ref().and_then(Membership::deadline),
             self.advertiser.map(Advertiser::deadline),
             self.host.as_ref().filter(|_| !is_suspended).and_then(Host::deadline),

@@ -30,13 +30,17 @@ pub fn summarize<A: Address>(
     let mut summary = Summary {
         role: role(sg, interface, tree.root),
         refusal: refusal(sg, interface),
-        is_provider: interface.options.upstream,
+        is_provider: interface.has_provider(),
         has_extensions: interface.options.extensions,
         ..Summary::quiet(id, interface.settings.address)
     };
     let has_member = interface.has_member(sg);
     (summary.demand.has_member, summary.demand.is_wanted) = (has_member, has_member);
     summary.demand.has_listener = has_member && interface.has_listener(sg);
+    if let Some(pim) = &interface.pim {
+        let is_ours = interface.is_asked_for(sg) && pim.asserts.winner(sg).is_none();
+        summary.demand.is_wanted = is_ours || pim.registers.takes_packets(sg);
+    }
     let Some(link) = &interface.link else { return summary };
     summary.routers = routers(link, tree);
     summary.demand.is_wanted |= interface.settings.initial_flood && link.awaits_a_sync();
@@ -79,9 +83,12 @@ fn role<A: Address>(sg: Sg<A>, interface: &Interface<A>, root: Option<&Interface
     let has_source = |&(own, subnet): &(A, Prefix<A>)| {
         (own == sg.source || subnet.contains(sg.source)) && !is_shared(own)
     };
+    // What belongs to a PIM network must not go back into it when it comes by a detour.
+    let is_its_own = interface.pim.is_some() && root.is_some_and(|it| std::ptr::eq(it, interface));
     if interface.settings.subnets.iter().any(has_source) {
         Role::SourceLink
     } else if !interface.admits(sg.group)
+        || is_its_own
         || (interface.options.upstream && !interface.is_static(sg))
     {
         Role::Boundary

@@ -6,6 +6,7 @@ use super::Interface;
 use super::schedule::Schedule;
 use crate::base::{Address, Instant, InterfaceId, InterfaceSettings, Prefix, PrefixIndex};
 use crate::hpim::Link;
+use crate::pim::PimLink;
 
 /// Every change to an interface goes through here, which keeps the indexes and the schedule true.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -17,6 +18,8 @@ pub struct InterfaceTable<A: Address> {
     prominent: BTreeSet<InterfaceId>,
     /// The running ones that have listed peers.
     overlays: BTreeSet<InterfaceId>,
+    /// Those on which PIM runs.
+    pim_links: BTreeSet<InterfaceId>,
     /// Where each group has a member. Suspended interfaces are among them.
     members: BTreeSet<(A, InterfaceId)>,
     /// The addresses and subnets of the running ones.
@@ -26,9 +29,9 @@ pub struct InterfaceTable<A: Address> {
 
 impl<A: Address> InterfaceTable<A> {
     pub fn new() -> Self {
-        let (running, suspended, prominent, overlays, members) = Default::default();
+        let (running, suspended, prominent, overlays, pim_links, members) = Default::default();
         let (subnets, schedule) = (PrefixIndex::new(), Schedule::new());
-        Self { running, suspended, prominent, overlays, members, subnets, schedule }
+        Self { running, suspended, prominent, overlays, pim_links, members, subnets, schedule }
     }
 
     /// Only one that is running.
@@ -64,6 +67,15 @@ impl<A: Address> InterfaceTable<A> {
 
     pub fn overlays(&self) -> impl Iterator<Item = (InterfaceId, &Interface<A>)> {
         self.overlays.iter().filter_map(|&id| Some((id, self.get(id)?)))
+    }
+
+    pub fn pim_links(&self) -> impl Iterator<Item = (InterfaceId, &Interface<A>, &PimLink<A>)> {
+        let interfaces = self.pim_links.iter().filter_map(|&id| Some((id, self.get(id)?)));
+        interfaces.filter_map(|(id, interface)| Some((id, interface, interface.pim.as_deref()?)))
+    }
+
+    pub fn has_pim(&self) -> bool {
+        !self.pim_links.is_empty()
     }
 
     pub fn prominent_count(&self) -> usize {
@@ -102,6 +114,7 @@ impl<A: Address> InterfaceTable<A> {
         };
         self.prominent.remove(&id);
         self.overlays.remove(&id);
+        self.pim_links.remove(&id);
         prefixes(&interface.settings).for_each(|prefix| self.subnets.remove(prefix, id));
         Some((interface, false))
     }
@@ -109,6 +122,7 @@ impl<A: Address> InterfaceTable<A> {
     pub fn insert(&mut self, id: InterfaceId, interface: Interface<A>) {
         prefixes(&interface.settings).for_each(|prefix| self.subnets.insert(prefix, id));
         self.overlays.extend(interface.is_overlay().then_some(id));
+        self.pim_links.extend(interface.pim.is_some().then_some(id));
         self.running.insert(id, interface);
         self.change(id, |_| ());
     }

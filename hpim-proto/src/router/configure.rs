@@ -27,6 +27,7 @@ impl<A: Address> Router<A> {
         for id in self.interface_ids() {
             self.env.with_interface(now, id, |interface, call| {
                 says_hello.then(|| interface.with_link(call, |link, cx| link.send_hello(cx)));
+                says_hello.then(|| interface.with_pim(call, |pim, cx| pim.reconfigure(cx, false)));
                 queries.then(|| interface.with_membership(call, Membership::reconfigure));
             });
         }
@@ -70,7 +71,7 @@ impl<A: Address> Router<A> {
 
     /// Adds an interface or changes one, keeping all the state that stays true.
     ///
-    /// `boot_time` is called if HPIM-DM starts. It must give a value that is stored, and higher
+    /// `boot_time` is called if HPIM-DM or PIM starts. It must give a value that is stored, and higher
     /// than any this interface has used.
     pub fn configure_interface(
         &mut self,
@@ -80,7 +81,7 @@ impl<A: Address> Router<A> {
         options: InterfaceOptions<A>,
         boot_time: impl FnOnce() -> BootTime,
     ) {
-        settings.hpim &= !options.upstream;
+        settings.hpim &= !options.has_provider();
         // A report would reach every peer, and draw the flow to all of them.
         settings.membership &= !options.upstream && options.peers.is_none();
         let env = &mut self.env;
@@ -141,15 +142,21 @@ impl<A: Address> Router<A> {
         forwarding: Forwarding,
         treatment: Treatment,
     ) {
+        // PIM neighbors can prune what goes to them, so their links keep that themselves.
+        let (pim_links, others): (Vec<_>, Vec<_>) =
+            forwarding.outputs.iter().partition(|&&id| self.pim(id).is_some());
+        for id in pim_links {
+            self.env.with_pim(now, id, |pim, cx| pim.adopt(cx, sg));
+        }
         let (timers, table) = (&self.env.settings.timers, &self.env.interfaces);
         let until = now + timers.query_response() + NEIGHBORS_RETURN;
-        let outputs = Vec::from_iter(forwarding.outputs.iter().map(|&id| {
+        let outputs = Vec::from_iter(others.into_iter().map(|id| {
             let with_hosts = table.get(id).filter(|interface| interface.membership.is_some());
             let recovered = with_hosts.map(|it| now + it.options.membership.recovery(timers));
             (id, recovered.map_or(until, |recovered| recovered.max(until)))
         }));
         let input = forwarding.input.and_then(|id| table.get(id));
-        if input.is_some_and(|it| it.options.upstream || !it.settings.is_attached_to(sg.source))
+        if input.is_some_and(|it| it.has_provider() || !it.settings.is_attached_to(sg.source))
             && let Some(until) = outputs.iter().map(|&(_, until)| until).max()
         {
             self.demand.linger(&mut self.env, sg.group, &SourceFilter::include([sg.source]), until);

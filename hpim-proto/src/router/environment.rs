@@ -5,6 +5,7 @@ use crate::base::{
 };
 use crate::hpim::Link;
 use crate::interface::{Call, Interface, InterfaceTable};
+use crate::pim::PimLink;
 use crate::tree::SharedRouters;
 
 use super::routes::Routes;
@@ -16,6 +17,8 @@ pub struct Environment<A: Address> {
     pub interfaces: InterfaceTable<A>,
     pub out: Queues<A>,
     pub is_drained: bool,
+    /// No other border router goes before this one in sending packets to a rendezvous point.
+    pub is_first_registrar: bool,
     pub shared_routers: SharedRouters<A>,
 }
 
@@ -28,6 +31,7 @@ impl<A: Address> Environment<A> {
             interfaces,
             out,
             is_drained: false,
+            is_first_registrar: true,
             shared_routers: SharedRouters::new(),
         }
     }
@@ -59,6 +63,15 @@ impl<A: Address> Environment<A> {
         act: impl FnOnce(&mut Link<A>, &mut Context<'_, A>) -> T,
     ) -> Option<T> {
         self.with_interface(now, id, |interface, call| interface.with_link(call, act))?
+    }
+
+    pub fn with_pim<T>(
+        &mut self,
+        now: Instant,
+        id: InterfaceId,
+        act: impl FnOnce(&mut PimLink<A>, &mut Context<'_, A>) -> T,
+    ) -> Option<T> {
+        self.with_interface(now, id, |interface, call| interface.with_pim(call, act))?
     }
 
     pub fn interface_ids(&self) -> Vec<InterfaceId> {

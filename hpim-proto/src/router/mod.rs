@@ -1,10 +1,12 @@
 //! A whole router in one address family. It hands each call to one of its components.
 
+mod border;
 mod configure;
 mod demand;
 mod environment;
 mod forest;
 mod path;
+mod pim;
 mod routes;
 mod status;
 
@@ -32,7 +34,7 @@ const NEIGHBORS_RETURN: Duration = Duration::from_secs(5);
 /// Each message costs the caller a system call. With a thousand interfaces, one of IPv6 takes 0.2 ms.
 const MESSAGES_PER_CALL: usize = 16;
 
-/// HPIM-DM with IGMP or MLD.
+/// HPIM-DM with IGMP or MLD, and PIM-SM at its borders.
 ///
 /// Configure it, and feed it through the `handle_*` methods. Then call [`Self::advance`], and drain
 /// [`Self::poll_update`] before [`Self::poll_transmit`], so that the forwarding plane is ready for
@@ -59,6 +61,9 @@ impl<A: Address> Router<A> {
         let from = ip.source;
         if self.is_own_address(id, from) {
             return;
+        }
+        if self.pim(id).is_some() {
+            return self.handle_pim(now, id, ip, payload);
         }
         let peers = self.env.interfaces.get(id).and_then(|it| it.options.peers.as_ref());
         if peers.is_some_and(|peers| !peers.contains(&from)) {
@@ -134,6 +139,9 @@ impl<A: Address> Router<A> {
     /// the next packet on each interface but the input, and on the input too if the flow
     /// [awaits data](crate::Forwarding::awaits_data).
     pub fn handle_data(&mut self, now: Instant, id: InterfaceId, sg: Sg<A>, how: Arrival) -> bool {
+        if self.pim(id).is_some_and(|pim| pim.asserts.own_cost(sg).is_some()) {
+            self.env.with_pim(now, id, |pim, cx| pim.asserts.handle_data(cx, sg));
+        }
         self.forest.handle_data(&mut self.env, now, id, sg, how)
     }
 
@@ -154,6 +162,12 @@ impl<A: Address> Router<A> {
         self.is_rerouted = true;
         self.demand.handle_route_change(sources);
         self.env.out.trees.add_sources(sources, true);
+        // The way to a rendezvous point matters to the trees of all sources.
+        let Environment { interfaces, out, .. } = &mut self.env;
+        let mut targets = interfaces.pim_links().flat_map(|(_, it, _)| it.rendezvous_points());
+        if targets.any(|target| sources.contains(target)) {
+            out.touch_all();
+        }
     }
 
     /// Runs the timers that are due, derives the trees that changed, and sends what follows. Each of

@@ -19,10 +19,10 @@ pub struct Routes<'a, A: Address> {
 }
 
 impl<'a, A: Address> Routes<'a, A> {
-    /// The upstream interfaces by which a flow could come and be forwarded.
+    /// The upstream interfaces and PIM links by which a flow could come and be forwarded.
     pub fn providers(self, sg: Sg<A>) -> impl Iterator<Item = InterfaceId> {
         let accepting =
-            self.interfaces.prominent().filter(move |(_, i)| i.options.upstream && i.accepts(sg));
+            self.interfaces.prominent().filter(move |(_, i)| i.has_provider() && i.accepts(sg));
         let ids = accepting.map(|(id, _)| id);
         ids.filter(move |&id| self.rules.matching(sg, Some(id)).denial().is_none())
     }
@@ -36,7 +36,7 @@ impl<'a, A: Address> Routes<'a, A> {
     ) -> impl Iterator<Item = (&NextHop<A>, &'a Interface<A>)> {
         route.next_hops.iter().filter_map(move |hop| {
             let interface = self.interfaces.get(hop.interface())?;
-            let is_weak = interface.options.upstream
+            let is_weak = interface.has_provider()
                 || (!interface.settings.hpim
                     && !covers(&interface.settings.originate, sg.source)
                     && self.rib.is_default(sg.source));
@@ -95,7 +95,7 @@ impl<'a, A: Address> Routes<'a, A> {
     pub fn by_provider(self, sg: Sg<A>) -> Roots<A> {
         let root = |id| originating(id, Way::Originated);
         let roots = Roots::from_iter(self.providers(sg).map(root));
-        let all = self.interfaces.prominent().filter(|(_, i)| i.options.upstream);
+        let all = self.interfaces.prominent().filter(|(_, i)| i.has_provider());
         if roots.is_empty() { all.map(|(id, _)| root(id)).collect() } else { roots }
     }
 
@@ -139,7 +139,7 @@ fn way<A: Address>(source: A, hop: &NextHop<A>, interface: &Interface<A>) -> Way
         && !(settings.point_to_point && interface.has_peers() && !is_attached());
     if is_direct && !settings.point_to_point && is_attached() {
         Way::Source
-    } else if is_direct || interface.options.upstream || covers(&settings.originate, source) {
+    } else if is_direct || interface.has_provider() || covers(&settings.originate, source) {
         Way::Originated
     } else {
         Way::Routed(hop.gateway().filter(|&gateway| interface.peer(gateway).is_some()))

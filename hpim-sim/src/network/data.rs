@@ -138,6 +138,14 @@ impl<A: Address> Network<A> {
                 .for_each(|(port, _)| by_router.entry(&port.node).or_default().push(port.id));
             by_router.into_iter().for_each(|(name, ports)| self.report_packet(name, &ports, sg));
             packet.cross_routers(self, sg, held);
+            for (port, _) in arrivals {
+                let plane = &self.nodes[port.node.as_str()].plane;
+                let is_registered =
+                    self.router(&port.node).and_then(|it| it.treatment(sg).registered_by);
+                if is_registered.is_some() && plane.accepts(sg, port.id.interface()) {
+                    self.hand_up(&port.node, sg);
+                }
+            }
         }
         for &(port, _) in packet.unpaired.iter().filter(|(_, has_passed)| !has_passed) {
             self.change_over(&topology[port], sg);

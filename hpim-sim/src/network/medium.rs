@@ -118,6 +118,7 @@ impl<A: Address> Network<A> {
             let listens = port.is_router || transmit.protocol == Protocol::Membership;
             let addressed = multicast
                 || port.control_address::<A>() == transmit.destination
+                || (port.has_pim() && port.address::<A>() == transmit.destination)
                 || (port.is_router && port.second_address::<A>() == transmit.destination);
             if port.id == from || !topology[from].up || !listens || !addressed {
                 continue;

@@ -4,6 +4,7 @@ mod data;
 mod hosts;
 mod medium;
 mod node;
+mod pim;
 mod plane;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -80,6 +81,9 @@ impl<A: Address> Network<A> {
                 }
                 settings.hpim = !port.is_on_providers_link();
                 node.interfaces.insert(port.id, settings);
+                if port.has_pim() {
+                    node.options.entry(port.id).or_default().pim = Some(Default::default());
+                }
                 if port.is_upstream() {
                     node.options.entry(port.id).or_default().upstream = true;
                 }

@@ -15,6 +15,7 @@ mod membership;
 mod odd_networks;
 mod overlay;
 mod path;
+mod pim;
 mod protection;
 mod proxy;
 mod released_api;

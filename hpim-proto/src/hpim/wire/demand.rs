@@ -18,9 +18,22 @@ const EXCLUDE: u8 = 2;
 const UNKNOWN: u8 = 0;
 const FOLLOWS: u8 = 255;
 
-/// Names a router with an upstream interface, until it restarts.
+/// Names a router with an upstream interface or a PIM link, until it restarts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BorderId(pub u64);
+
+impl BorderId {
+    /// The ids of routers with a PIM link begin with so many zeros, and so come before all others.
+    const PIM_ZEROS: u32 = 16;
+
+    pub(crate) fn new(random: u64, has_pim: bool) -> Self {
+        Self(if has_pim { random >> Self::PIM_ZEROS } else { random | 1 << (u64::BITS - 1) })
+    }
+
+    pub(crate) fn has_pim(self) -> bool {
+        self.0.leading_zeros() >= Self::PIM_ZEROS
+    }
+}
 
 /// Links between a router and a border router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

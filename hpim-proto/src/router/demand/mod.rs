@@ -2,7 +2,7 @@
 //!
 //! A provider sends nothing until it is asked, so no tree exists to carry interest. Instead each router
 //! merges what its hosts and the routers behind it want, and passes that toward every *border router*:
-//! one with an upstream interface, on which it joins the sum as a host.
+//! one with an upstream interface or a PIM link, on which it joins the sum.
 
 mod borders;
 mod lingering;
@@ -16,8 +16,8 @@ use borders::Borders;
 use lingering::Lingering;
 use wishes::Wishes;
 
-use super::NEIGHBORS_RETURN;
 use super::environment::Environment;
+use super::{NEIGHBORS_RETURN, border};
 use crate::base::{Address, Event, Instant, InterfaceId, Prefix, Rejection, Rib, SourceFilter};
 use crate::hpim::wire::{BorderId, Hops};
 
@@ -144,17 +144,46 @@ impl<A: Address> Demand<A> {
         let new_id = || {
             let mut hasher = DefaultHasher::new();
             all().for_each(|interface| (now, &interface.settings.subnets).hash(&mut hasher));
-            BorderId(hasher.finish())
+            BorderId::new(hasher.finish(), all().any(|it| it.options.pim.is_some()))
         };
-        self.own = all().any(|i| i.options.upstream).then(|| self.own.unwrap_or_else(new_id));
+        self.own = all().any(|it| it.has_provider()).then(|| self.own.unwrap_or_else(new_id));
         self.has_hosts = all().any(|interface| interface.host.is_some());
         let chosen = borders::choose(self.own, &self.borders, &env.interfaces);
         self.is_review_due |= chosen != self.borders;
         self.borders = chosen;
         borders::announce(&self.borders, &mut env.interfaces);
+        let is_first =
+            self.borders.keys().next().is_none_or(|&it| !it.has_pim() || Some(it) == self.own);
+        if std::mem::replace(&mut env.is_first_registrar, is_first) != is_first
+            && env.interfaces.has_pim()
+        {
+            env.out.trees.add_sources(Prefix::ALL, false);
+        }
+    }
+
+    fn join_by_pim(&mut self, env: &mut Environment<A>, now: Instant, group: A, rib: &dyn Rib<A>) {
+        let (inputs, mut changes) = (env.routes(rib), Vec::new());
+        for (id, interface, pim) in env.interfaces.pim_links() {
+            // A Join from before a restart holds by itself. To repeat it for a source could move the flow.
+            let lingering = pim.upstream.wish(group).map(|_| self.lingering.get(group));
+            let wishes =
+                Wishes { group, lingering: lingering.unwrap_or_default(), inputs: &inputs };
+            let mut wish = self.own.map(|own| wishes.for_pim(id, own)).unwrap_or_default();
+            wish.merge(&SourceFilter::of_joins(&interface.options.join_groups, group));
+            let joins = border::joins(inputs, (id, pim), group, &wish);
+            let joined = joins.iter().filter_map(|(_, entry)| entry.source());
+            self.routed_sources.extend(joined.chain(wish.sources.iter().copied()));
+            if pim.upstream.group_from(group) == Some(group) || !wish.is_empty() {
+                changes.push((id, wish, joins));
+            }
+        }
+        for (id, wish, joins) in changes {
+            env.with_pim(now, id, |pim, cx| pim.upstream.set(cx, group, wish, joins));
+        }
     }
 
     fn derive_wish(&mut self, env: &mut Environment<A>, now: Instant, group: A, rib: &dyn Rib<A>) {
+        self.join_by_pim(env, now, group, rib);
         let inputs = env.routes(rib);
         let wishes = Wishes { group, lingering: self.lingering.get(group), inputs: &inputs };
         let (mut asked, mut joined) = (Vec::new(), Vec::new());

@@ -22,6 +22,25 @@ impl<A: Address> Wishes<'_, A> {
 
     /// What to join on an upstream interface of this router, which is `own` among the border routers.
     pub fn for_provider(&self, id: InterfaceId, own: BorderId) -> SourceFilter<A> {
+        let mut wish = self.by_way_of(id, own);
+        if !wish.excludes {
+            wish.sources.retain(|&source| self.comes_by(source, id));
+        }
+        wish
+    }
+
+    /// The same for a PIM link, whose neighbors go by routes of their own.
+    pub fn for_pim(&self, id: InterfaceId, own: BorderId) -> SourceFilter<A> {
+        let (mut wish, group) = (self.by_way_of(id, own), self.group);
+        if !wish.excludes {
+            wish.sources
+                .retain(|&source| self.inputs.providers(Sg { source, group }).any(|it| it == id));
+        }
+        wish
+    }
+
+    /// All that could be sent on if it came in by `id`.
+    fn by_way_of(&self, id: InterfaceId, own: BorderId) -> SourceFilter<A> {
         let is_open =
             |i: &&Interface<A>| i.admits(self.group) && !i.settings.allowed_sources.is_empty();
         if self.inputs.interfaces.get(id).filter(is_open).is_none() {
@@ -32,9 +51,6 @@ impl<A: Address> Wishes<'_, A> {
         for (output, interface) in self.inputs.interfaces.prominent().filter(|(_, i)| i.has_peers())
         {
             wish.merge(&self.let_out(of_neighbors.clone(), Some(id), (output, interface)));
-        }
-        if !wish.excludes {
-            wish.sources.retain(|&source| self.comes_by(source, id));
         }
         wish
     }
@@ -53,7 +69,12 @@ impl<A: Address> Wishes<'_, A> {
     fn of_members(&self, input: Option<InterfaceId>) -> SourceFilter<A> {
         let mut wish = self.lingering.clone();
         for (id, interface) in self.inputs.interfaces.with_members(self.group) {
-            wish.merge(&self.let_out(interface.wish(self.group), input, (id, interface)));
+            // To ask a PIM neighbor for what it has asked of us would keep both Joins alive for ever.
+            let theirs = match input == Some(id) {
+                true => interface.wish_of_hosts(self.group),
+                false => interface.wish(self.group),
+            };
+            wish.merge(&self.let_out(theirs, input, (id, interface)));
         }
         wish
     }
@@ -96,10 +117,10 @@ impl<A: Address> Wishes<'_, A> {
         let (sg, route) = (Sg { source, group: self.group }, self.inputs.rib.route(source));
         let hops = route.iter().flat_map(|route| self.inputs.usable_hops(sg, route));
         let routed = Vec::from_iter(hops.map(|(hop, _)| hop.interface()));
-        let is_provider = |&id: &InterfaceId| {
-            self.inputs.interfaces.get(id).is_some_and(|it| it.options.upstream)
-        };
-        let is_second = || routed.iter().any(is_provider) && self.inputs.rules.may_protect(sg);
+        let is_provider =
+            |&id: &InterfaceId| self.inputs.interfaces.get(id).is_some_and(Interface::has_provider);
+        let is_protected = || self.inputs.rules.may_protect((Some(source), self.group));
+        let is_second = || routed.iter().any(is_provider) && is_protected();
         (routed.is_empty() || routed.contains(&provider) || is_second())
             && self.inputs.providers(sg).any(|id| id == provider)
     }

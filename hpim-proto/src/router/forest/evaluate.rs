@@ -5,6 +5,7 @@ use super::trees::Tree;
 use super::{Forest, survey};
 use crate::base::{Address, Change, Event, Forwarding, Instant, InterfaceId, Rib, Sg};
 use crate::hpim::{Claim, Letter, Link};
+use crate::router::border;
 use crate::router::environment::Environment;
 use crate::tree::{self, Assert, Outcome, TreeState};
 
@@ -27,10 +28,15 @@ impl<A: Address> Forest<A> {
             self.trees.set_alarm(sg, Some(until));
             return 0;
         }
+        let was_active = tree.state == TreeState::Active
+            || tree.installed.as_ref().is_some_and(|it| it.advertised.is_some());
+        if env.interfaces.has_pim() && !was_active {
+            border::prepare(env, now, (sg, survey::first_way(env, sg, rib)), rib);
+        }
         let survey = survey::of_relevant_interfaces(env, now, (sg, tree), rib);
         let work = survey.links.len() * (1 + env.rules.count_for(sg) / RULES_PER_BRANCH);
         let detour = tree.memory.detour();
-        let outcome = tree::derive(&survey, &mut tree.memory, tree.installed.as_ref());
+        let mut outcome = tree::derive(&survey, &mut tree.memory, tree.installed.as_ref());
         let posts = tree.said.update(&survey, &outcome);
         if posts
             .iter()
@@ -43,7 +49,12 @@ impl<A: Address> Forest<A> {
         let is_held = |id| outcome.pending.owes_warning && outcome.input.interface() == Some(id);
         let owed = survey.links.iter().filter(|link| link.told.owes_ack && !is_held(link.id));
         let owed = Vec::from_iter(owed.map(|link| link.id));
+        let way = survey.routed.first().copied();
         drop(survey);
+        if env.interfaces.has_pim() {
+            border::follow(env, now, (sg, way), &outcome, rib);
+            border::divert(env, sg, &mut outcome);
+        }
         if let Some(id) = outcome.input.interface().filter(|_| tree.memory.detour() != detour)
             && (outcome.input.is_active || tree.memory.detour().is_some())
         {
@@ -107,6 +118,7 @@ impl<A: Address> Forest<A> {
         tree.state = state;
         if is_over {
             self.trees.remove(sg);
+            border::forget(env, now, sg);
             self.note_room();
         } else if pending.deadline != tree.alarm {
             self.trees.set_alarm(sg, pending.deadline);

@@ -17,6 +17,7 @@ use damping::Damping;
 pub use traffic::{Arrival, Traffic};
 use trees::{Tree, TreeTable};
 
+use super::border;
 use super::environment::Environment;
 use crate::base::{
     Address, Detour, Event, Forwarding, Instant, InterfaceId, LastRoute, Prefix, Rib, Rpc, Sg,
@@ -24,7 +25,7 @@ use crate::base::{
 };
 use crate::hpim::Claim;
 use crate::hpim::wire::{AnyStatement, Statement};
-use crate::tree::{self, Memory, Outcome, TreeState};
+use crate::tree::{self, Memory, Outcome, Root, TreeState};
 
 /// Trees derived from each queue in one call, so that a mass change delays no Hello and no join.
 const TREES_PER_CALL: usize = 256;
@@ -199,7 +200,15 @@ impl<A: Address> Forest<A> {
         let known = self.trees.get(sg);
         let mut memory = known.map_or_else(Memory::new, |tree| tree.memory.clone());
         let survey = survey::of_all_interfaces(env, now, (sg, known), rib);
-        tree::derive(&survey, &mut memory, known.and_then(|tree| tree.installed.as_ref()))
+        let installed = known.and_then(|tree| tree.installed.as_ref());
+        let mut outcome = tree::derive(&survey, &mut memory, installed);
+        border::divert(env, sg, &mut outcome);
+        outcome
+    }
+
+    /// The input that the route names.
+    pub fn first_way(&self, env: &Environment<A>, sg: Sg<A>, rib: &dyn Rib<A>) -> Option<Root<A>> {
+        survey::first_way(env, sg, rib)
     }
 
     pub fn second_inputs(

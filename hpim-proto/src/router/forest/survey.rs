@@ -3,9 +3,10 @@
 use super::trees::Tree;
 use crate::base::{Address, Instant, InterfaceId, Interfaces, NextHop, Rib, Rpc, Sg};
 use crate::interface::{Interface, Subject, summarize};
+use crate::router::border;
 use crate::router::environment::Environment;
 use crate::router::routes::{Roots, Routes};
-use crate::tree::Survey;
+use crate::tree::{Root, Survey};
 
 /// Leaves out the interfaces that have nothing to say of the tree. It would not be forwarded there,
 /// and is announced there in the usual way, to nobody.
@@ -53,7 +54,7 @@ fn without_interfaces<'a, A: Address>(
     let has_had_a_provider = tree.is_some_and(|it| it.memory.has_had_a_provider());
     let (routed, cost) = ways(env.routes(rib), sg, has_had_a_provider);
     let root = routed.first().and_then(|root| env.interfaces.get(root.interface));
-    let allows_providers = root.is_some_and(|root| root.options.upstream);
+    let allows_providers = root.is_some_and(Interface::has_provider);
     let (timers, rules, links) = (&env.settings.timers, &env.rules, Default::default());
     Survey {
         sg,
@@ -86,6 +87,10 @@ fn add<'a, A: Address>(
     }));
 }
 
+pub fn first_way<A: Address>(env: &Environment<A>, sg: Sg<A>, rib: &dyn Rib<A>) -> Option<Root<A>> {
+    ways(env.routes(rib), sg, false).0.first().copied()
+}
+
 /// The inputs that the route names, and its cost if the flow may leave it.
 fn ways<A: Address>(
     routes: Routes<'_, A>,
@@ -97,6 +102,7 @@ fn ways<A: Address>(
         return (own, None);
     }
     let (mut routed, cost) = ways_by_route(routes, sg, has_had_a_provider);
+    border::prefer_drawing_link(routes, sg, &mut routed);
     let cost_by_overlay = routes.add_overlays(sg, &mut routed);
     (routed, cost.or(cost_by_overlay))
 }
@@ -107,7 +113,7 @@ fn ways_by_route<A: Address>(
     has_had_a_provider: bool,
 ) -> (Roots<A>, Option<Rpc>) {
     let is_down = |hop: &NextHop<A>| {
-        routes.interfaces.get_suspended(hop.interface()).is_some_and(|it| !it.options.upstream)
+        routes.interfaces.get_suspended(hop.interface()).is_some_and(|it| !it.has_provider())
     };
     let dead = std::iter::once_with(|| routes.rib.dead_route(sg.source)).flatten();
     for route in routes.rib.route(sg.source).into_iter().chain(dead) {
