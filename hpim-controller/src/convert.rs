@@ -164,6 +164,7 @@ impl ToPlane for (Forwarding, Treatment) {
         spec.input = forwarding.input.map(ToPlane::to_plane);
         spec.outputs =
             forwarding.outputs.iter().map(|id| Output::Interface(id.to_plane())).collect();
+        spec.outputs.extend(treatment.registered_by.map(|id| Output::Controller(id.to_plane())));
         spec.listeners = forwarding.listeners.iter().map(|id| id.to_plane()).collect();
         spec.refusal =
             refusal.map(|pair| pair.1).or(treatment.is_denied.then_some(plane::Refusal::Denied));
@@ -190,7 +191,9 @@ impl ToProto for &FlowSpec {
     fn to_proto(self) -> (Forwarding, Treatment) {
         let refusal = REFUSALS.into_iter().find(|pair| Some(pair.1) == self.refusal);
         let rpc = |ControlWord(word)| Rpc::new((word >> 32) as u32, word as u32);
-        let outputs = self.outputs.iter().map(|output| output.interface());
+        let (registers, outputs): (Vec<Output>, Vec<_>) =
+            self.outputs.iter().partition(|output| matches!(output, Output::Controller(_)));
+        let outputs = outputs.into_iter().map(Output::interface);
         let outputs = BTreeSet::from_iter(outputs.filter(|&index| Some(index) != self.input));
         let forwarding = Forwarding {
             input: self.input.map(ToProto::to_proto),
@@ -202,6 +205,7 @@ impl ToProto for &FlowSpec {
         };
         let mut treatment = Treatment::default();
         treatment.is_denied = self.refusal == Some(plane::Refusal::Denied);
+        treatment.registered_by = registers.first().map(|output| output.interface().to_proto());
         treatment.set_ttl = self.set_ttl.map(u8::from);
         treatment.max_rate = self.max_bits_per_second.map(|rate| BitRate(rate.get()));
         treatment.monitor = self.monitor.and_then(ToProto::to_proto);

@@ -7,11 +7,14 @@ use hpim_proto::Rejection;
 use strum::IntoEnumIterator;
 
 /// Those that the controller counts by itself. A test holds this list against its source.
-pub const CONTROLLER_DROP_REASONS: [&str; 8] = [
+pub const CONTROLLER_DROP_REASONS: [&str; 11] = [
     "device_queue",
     "fragment_failed",
     "held_too_long",
     "map_write_failed",
+    "pim_no_hello",
+    "pim_unsupported",
+    "register_limit",
     "release_failed",
     "send_failed",
     "xdp_redirect_failed",

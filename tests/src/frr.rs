@@ -1,14 +1,38 @@
 //! FRR's daemons, as `cargo xtask` unpacks them.
 
 use std::fs;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use nix::mount::{MsFlags, mount};
 
-use crate::{Lab, Process, eventually, tools, unpacked_libraries};
+use crate::{Lab, Namespace, Process, eventually, tools, unpacked_libraries};
 
 /// A daemon's command line, on the loopback of its router's namespace.
 pub const VTY_PORT: u16 = 2604;
+
+#[derive(Clone, Copy)]
+pub enum Release {
+    /// That of the machine's own distribution.
+    Native,
+    /// Debian 13's, which has pim6d. It runs on libraries of its own.
+    Ten,
+}
+
+impl Release {
+    fn command(self, namespace: &Namespace, daemon: &str) -> Command {
+        let Self::Ten = self else {
+            let mut command = namespace.command(tools().join("usr/lib/frr").join(daemon));
+            command.env("LD_LIBRARY_PATH", unpacked_libraries());
+            return command;
+        };
+        let root = tools().join("frr-10/usr/lib");
+        let libraries = root.join("x86_64-linux-gnu");
+        let mut command = namespace.command(libraries.join("ld-linux-x86-64.so.2"));
+        command.arg("--library-path").arg(format!("{0}:{0}/frr", libraries.display()));
+        command.arg(root.join("frr").join(daemon));
+        command
+    }
+}
 
 /// FRR wants its group and folders. These mounts are seen by the calling test alone.
 pub fn prepare(lab: &Lab) {
@@ -23,15 +47,22 @@ pub fn prepare(lab: &Lab) {
 
 /// Starts zebra and one more daemon in a router's namespace.
 pub fn start(lab: &Lab, router: &str, daemon: &str, config: &str) -> [Process; 2] {
+    start_release(Release::Native, lab, router, daemon, config)
+}
+
+pub fn start_release(
+    release: Release,
+    lab: &Lab,
+    router: &str,
+    daemon: &str,
+    config: &str,
+) -> [Process; 2] {
     let folder = &lab[router].folder;
     [("zebra", "", 0), (daemon, config, VTY_PORT)].map(|(daemon, config, port)| {
         let file = folder.join(daemon);
         fs::write(&file, config).expect("writing a configuration");
-        let mut command = lab.node(router).command(tools().join("usr/lib/frr").join(daemon));
-        command
-            .env("LD_LIBRARY_PATH", unpacked_libraries())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null());
+        let mut command = release.command(lab.node(router), daemon);
+        command.stdout(Stdio::null()).stderr(Stdio::null());
         command
             .args(["-u", "root", "-g", "root", "-A", "127.0.0.1", "-P", &port.to_string(), "-f"])
             .arg(&file);

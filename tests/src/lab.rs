@@ -105,6 +105,7 @@ impl Lab {
             let section = |port: &Port| {
                 let role = match port.is_on_providers_link() {
                     true if port.is_upstream() => "upstream = true\n",
+                    true if port.has_pim() => "pim = true\n",
                     true => "hpim = false\n",
                     false => "",
                 };

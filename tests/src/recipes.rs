@@ -28,7 +28,7 @@ fn read(file: &str) -> String {
 }
 
 fn block(heading: &str, language: &str) -> String {
-    let page = String::from_iter(["docs/recipes.md", "docs/overlay.md"].map(read));
+    let page = String::from_iter(["docs/recipes.md", "docs/overlay.md", "docs/pim.md"].map(read));
     let find = || {
         let (_, section) = page.split_once(&format!("## {heading}\n"))?;
         let (_, rest) = section.split_once(&format!("```{language}\n"))?;

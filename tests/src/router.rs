@@ -100,6 +100,13 @@ impl Router {
         }
     }
 
+    /// Makes this the rendezvous point of all groups of its family. It must come before any rule.
+    pub fn set_rendezvous_point(&self, address: impl Into<IpAddr>) {
+        self.edit_config(|text| {
+            format!("{text}[[rendezvous-point]]\naddress = '{}'\n", address.into())
+        });
+    }
+
     /// The reasons and texts that `hpim why` gives.
     #[track_caller]
     pub fn findings(&self, source: impl Into<IpAddr>, group: impl Into<IpAddr>) -> Vec<String> {

@@ -209,13 +209,20 @@ fn neighbors(rows: Vec<NeighborRow>) -> String {
             "EXTENSIONS",
         ],
         rows.into_iter().map(|n| {
+            let is_pim = n.protocol == NeighborRow::PIM;
+            let number = |value: u32| joined((!is_pim).then_some(value));
+            let state = match (is_pim, n.is_dr) {
+                (true, true) => format!("{} (PIM, DR)", n.state),
+                (true, false) => format!("{} (PIM)", n.state),
+                (false, _) => n.state,
+            };
             cells![
                 n.interface,
                 n.address,
-                n.state,
-                n.boot_time,
-                n.snapshot_sn,
-                n.checkpoint_sn,
+                state,
+                number(n.boot_time),
+                number(n.snapshot_sn),
+                number(n.checkpoint_sn),
                 format!("{}s", n.expires_seconds),
                 joined(n.extensions)
             ]

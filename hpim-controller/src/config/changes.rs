@@ -109,6 +109,9 @@ fn in_words(value: &Value) -> String {
         Value::Null => "not set".into(),
         Value::String(text) => text.clone(),
         Value::Array(items) => format!("[{}]", some_of(items.iter().map(in_words))),
+        Value::Object(table) if table.contains_key("address") => {
+            Vec::from_iter(table.values().map(in_words)).join(" for ")
+        }
         other => other.to_string(),
     }
 }

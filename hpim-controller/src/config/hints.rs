@@ -1,7 +1,7 @@
 //! Adding the likely fix to a parser's message.
 
-const FLAGS: [&str; 7] =
-    ["batch", "upstream", "hpim", "membership", "initial-flood", "querier", "fast-leave"];
+const FLAGS: [&str; 8] =
+    ["batch", "upstream", "pim", "hpim", "membership", "initial-flood", "querier", "fast-leave"];
 
 /// A line as it should be, for the mistakes where a hint alone would lead to a second error.
 fn corrected(line: &str) -> Option<String> {
@@ -46,6 +46,9 @@ pub fn explain(message: &str, line: &str) -> String {
         () if line.contains('\u{a0}') => "; replace the no-break space with a plain one",
         () if line.trim() == "[interface]" => "; write [[interface]], with double brackets",
         () if line.trim() == "[rule]" => "; write [[rule]], with double brackets",
+        () if line.trim() == "[rendezvous-point]" => {
+            "; write [[rendezvous-point]], with double brackets"
+        }
         () if message.contains("expected a sequence") => {
             r#"; put the value in brackets, as in ["..."]"#
         }

@@ -77,6 +77,7 @@ impl Config {
         self.timers = self.timers.clone().resolved();
         self.check_joins()?;
         self.check_rules()?;
+        self.check_pim()?;
         super::peers::check(&self.interfaces)?;
         let mut names = std::collections::HashSet::new();
         let mut room_for_secrets = LARGEST_FILE;

@@ -10,6 +10,7 @@ pub mod import;
 mod include;
 mod load;
 mod peers;
+mod pim;
 mod rule;
 mod values;
 mod warnings;
@@ -29,6 +30,7 @@ use hpim_proto::wire::{Algorithm, Key};
 use hpim_proto::{Address, Prefix};
 pub use load::{ConfigOrigin, Secrets};
 pub use peers::{ListedPeer, can_be_peer};
+use pim::RendezvousSection;
 pub use rule::RuleSection;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
@@ -68,6 +70,8 @@ pub struct Config {
     pub metrics: Option<Metrics>,
     #[serde(rename = "interface")]
     interfaces: Vec<Spanned<InterfaceSection>>,
+    #[serde(rename = "rendezvous-point", skip_serializing_if = "Vec::is_empty")]
+    rendezvous_points: Vec<Spanned<RendezvousSection>>,
     #[serde(rename = "rule", skip_serializing_if = "Vec::is_empty")]
     rules: Vec<Spanned<RuleSection>>,
 }
@@ -125,6 +129,10 @@ pub struct InterfaceSection {
     vni: Option<Number<0, 0xff_ffff>>,
     #[serde(default)]
     pub upstream: Flag,
+    #[serde(default)]
+    pub pim: Flag,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    dr_priority: Option<Number<0, { u32::MAX }>>,
     #[serde(default = "on")]
     pub hpim: Flag,
     #[serde(default = "on")]
@@ -195,6 +203,7 @@ impl Default for Config {
             files: Vec::new(),
             control_group: None,
             ssm_ranges: Vec::new(),
+            rendezvous_points: Vec::new(),
             rules: Vec::new(),
             timers: Timers::default().resolved(),
             limits: Limits::default(),
@@ -284,6 +293,8 @@ impl InterfaceSection {
             port: None,
             vni: None,
             upstream: Flag(false),
+            pim: Flag(false),
+            dr_priority: None,
             static_groups: Vec::new(),
             join_groups: Vec::new(),
             allowed_groups: None,

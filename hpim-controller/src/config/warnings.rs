@@ -3,9 +3,13 @@
 use super::{Config, InterfaceSection};
 
 pub fn warnings(config: &Config) -> impl Iterator<Item = String> {
-    config
-        .interfaces()
+    let is_unused = !config.rendezvous_points.is_empty() && !config.interfaces().any(|it| it.pim.0);
+    let unused =
+        is_unused.then(|| "no interface has pim = true, so no rendezvous point is used".into());
+    let sections = config.interfaces();
+    sections
         .flat_map(|section| about_name(section).into_iter().chain(about_groups(section)))
+        .chain(unused)
 }
 
 fn about_name(section: &InterfaceSection) -> Option<String> {

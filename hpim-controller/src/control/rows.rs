@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Instant;
 
+use hpim_proto::membership::FilterMode;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -154,6 +155,14 @@ pub struct NeighborRow {
     #[serde(default)]
     pub protocol: String,
     pub key_id: Option<u16>,
+    /// These two are for PIM, which has no use for the BootTimes and SNs.
+    pub dr_priority: Option<u32>,
+    #[serde(default)]
+    pub is_dr: bool,
+}
+
+impl NeighborRow {
+    pub const PIM: &str = "pim";
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -174,9 +183,43 @@ pub struct GroupRow {
     pub age_seconds: Option<u64>,
     #[serde(default)]
     pub expires_seconds: Option<u64>,
+    /// These two are for what the router has joined by PIM.
+    #[serde(default)]
+    pub neighbors: Vec<IpAddr>,
+    pub rendezvous_point: Option<IpAddr>,
     /// The configuration keeps the group from this interface.
     #[serde(skip)]
     pub is_barred: bool,
+}
+
+impl GroupRow {
+    /// What this router has joined by PIM, and what a PIM neighbor has joined here.
+    pub const PIM_JOINED: &str = "pim-joined";
+    pub const PIM_NEIGHBOR: &str = "pim";
+
+    pub fn new(
+        interface: &str,
+        origin: &str,
+        group: IpAddr,
+        mode: FilterMode,
+        sources: Vec<IpAddr>,
+    ) -> Self {
+        Self {
+            interface: interface.into(),
+            group,
+            mode: mode.to_string(),
+            sources,
+            version: None,
+            origin: origin.into(),
+            range: None,
+            reporter: None,
+            age_seconds: None,
+            expires_seconds: None,
+            neighbors: Vec::new(),
+            rendezvous_point: None,
+            is_barred: false,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -211,6 +254,9 @@ pub struct InterfaceRow {
     /// IGMP's, or MLD's where there is no IPv4.
     pub querier: Option<IpAddr>,
     pub mld_querier: Option<IpAddr>,
+    /// On a PIM link, the DR of each family.
+    #[serde(default)]
+    pub designated_routers: Vec<IpAddr>,
     #[serde(default)]
     pub neighbors_lost: u64,
     #[serde(skip)]

@@ -33,6 +33,9 @@ pub fn dispatch(
         Report::WrongInput { flow, input, arrival, .. } => {
             routing.handle_data(clock, input.to_proto(), flow.to_proto(), arrival.to_proto());
         }
+        Report::HandedUp { flow, interface, packet, .. } => {
+            routing.register(clock, interface.to_proto(), flow.to_proto(), packet)
+        }
         Report::Traffic { flow, traffic, .. } => {
             note_traffic(turn, flow, traffic);
             if let Some(traffic) = traffic.to_proto() {

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use hpim_dataplane::{SlowPathDrop, SourceGroup};
-use hpim_proto::{InterfaceId, Rejection};
+use hpim_proto::pim::{PimNotice, REGISTERS_PER_SECOND};
+use hpim_proto::{Address, InterfaceId, Rejection};
 use tracing::warn;
 
 /// Each cause is logged at most once in this time for each interface.
@@ -21,6 +22,9 @@ pub enum DropCause {
     FragmentFailed,
     HeldTooLong,
     MapWriteFailed,
+    PimUnsupported,
+    PimNoHello,
+    RegisterLimit,
 }
 
 impl DropCause {
@@ -40,6 +44,17 @@ impl DropCause {
             Self::HeldTooLong => {
                 ("data", "held_too_long", "the packet waited over 1 s for the controller".into())
             }
+            Self::PimUnsupported => {
+                ("control", "pim_unsupported", "it is a part of PIM that hpim leaves out".into())
+            }
+            Self::PimNoHello => {
+                ("control", "pim_no_hello", "its sender has said no PIM Hello".into())
+            }
+            Self::RegisterLimit => (
+                "data",
+                "register_limit",
+                format!("over {REGISTERS_PER_SECOND} packets a second were to go in PIM Registers"),
+            ),
             Self::MapWriteFailed => (
                 "control",
                 "map_write_failed",
@@ -133,6 +148,27 @@ impl DropLog {
         tally.last_sender = Some(sender);
         if !is_pim {
             tally.log(now, message);
+        }
+    }
+
+    pub fn passed_over<A: Address>(
+        &mut self,
+        now: Instant,
+        (id, name): (InterfaceId, impl Display),
+        notice: PimNotice<A>,
+    ) {
+        let (cause, sender) = match notice {
+            PimNotice::Unsupported(sender) => (DropCause::PimUnsupported, sender),
+            PimNotice::NoHello(sender) => (DropCause::PimNoHello, sender),
+            PimNotice::RegisterLimit(source) => (DropCause::RegisterLimit, source),
+            _ => return,
+        };
+        let tally = self.tally(now, Some(id), cause);
+        tally.last_sender = Some(sender.into());
+        // A network with Bootstrap messages never stops sending them, and once is enough to say so.
+        if cause != DropCause::PimUnsupported || tally.count == 1 {
+            let meaning = std::fmt::from_fn(|f| f.write_str(&cause.describe().2));
+            tally.log(now, format_args!("{name}: ignoring input from {sender}: {meaning}"));
         }
     }
 

@@ -21,6 +21,8 @@ pub enum Happening {
     Left(InterfaceId, IpAddr),
     NeighborSynced(InterfaceId, IpAddr),
     NeighborLost(InterfaceId, IpAddr, Departure),
+    PimNeighborFound(InterfaceId, IpAddr),
+    DesignatedRouter(InterfaceId, IpAddr),
     /// With the rival.
     AssertLost(InterfaceId, Sg<IpAddr>, IpAddr),
     AssertWon(InterfaceId, Sg<IpAddr>, IpAddr),
@@ -61,7 +63,10 @@ impl Happening {
         match self {
             Self::Joined(..) => "join",
             Self::Left(..) => "leave",
-            Self::NeighborSynced(..) | Self::NeighborLost(..) => "neighbor",
+            Self::NeighborSynced(..)
+            | Self::NeighborLost(..)
+            | Self::PimNeighborFound(..)
+            | Self::DesignatedRouter(..) => "neighbor",
             Self::AssertLost(..) | Self::AssertWon(..) => "assert",
             Self::Moved(..) => "route",
             Self::Failover(..) | Self::Inputs(..) | Self::SharedRouters(..) => "failover",

@@ -59,6 +59,12 @@ fn event_row(view: &View<'_>, entry: &Entry) -> EventRow {
         Happening::NeighborLost(id, address, why) => {
             (Some(id), None, None, format!("{address} is lost: {why}"))
         }
+        Happening::PimNeighborFound(id, address) => {
+            (Some(id), None, None, format!("{address} is up, as a PIM neighbor"))
+        }
+        Happening::DesignatedRouter(id, address) => {
+            (Some(id), None, None, format!("{address} is the designated router"))
+        }
         Happening::AssertLost(id, sg, rival) => {
             of_flow(Some(id), sg, &format!("is left to {rival}"))
         }

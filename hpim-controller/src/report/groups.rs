@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use hpim_proto::membership::{FilterMode, GroupStatus};
+use hpim_proto::pim::JoinStatus;
 use hpim_proto::{Address, InterfaceId, Join, Router};
 use ipnetwork::IpNetwork;
 
@@ -57,7 +58,7 @@ fn wants_source(row: &GroupRow, filter: &Filter) -> bool {
     if row.mode == FilterMode::Include.to_string() { listed } else { !(listed && is_single) }
 }
 
-/// What hosts have joined, and what the router has joined as a host. IPv4 sorts before IPv6, so after
+/// What hosts and PIM neighbors have joined, and what the router has. IPv4 sorts before IPv6, so after
 /// an IPv6 group there are no more IPv4 ones.
 fn learned_groups<A: Address>(
     view: &View<'_>,
@@ -66,18 +67,20 @@ fn learned_groups<A: Address>(
     name: &str,
     last: Option<IpAddr>,
 ) -> Vec<GroupRow> {
+    let addresses = |all: Vec<A>| Vec::from_iter(all.into_iter().map(Into::into));
     let row = |origin: &str, status: GroupStatus<A>| GroupRow {
-        interface: name.into(),
-        group: status.group.into(),
-        mode: status.mode.to_string(),
-        sources: status.sources.into_iter().map(Into::into).collect(),
         version: Some(status.version.number(A::FAMILY)),
-        origin: origin.into(),
-        range: None,
-        reporter: None,
-        age_seconds: None,
-        expires_seconds: None,
         is_barred: is_barred(router, id, status.group),
+        ..GroupRow::new(name, origin, status.group.into(), status.mode, addresses(status.sources))
+    };
+    let pim_row = |origin: &str, status: JoinStatus<A>| {
+        let (group, sources) = (status.group, addresses(Vec::from_iter(status.filter.sources)));
+        GroupRow {
+            neighbors: addresses(status.neighbors),
+            rendezvous_point: status.rendezvous_point.map(Into::into),
+            is_barred: is_barred(router, id, group),
+            ..GroupRow::new(name, origin, group.into(), mode(!status.filter.excludes), sources)
+        }
     };
     let (after, is_later) = (last.and_then(A::from_ip), |row: &GroupRow| last < Some(row.group));
     let heard = router.groups_after(id, after).map(|status| {
@@ -90,8 +93,16 @@ fn learned_groups<A: Address>(
         }
     });
     let joined = router.joined_after(id, after).map(|status| row("joined", status));
-    let heard = heard.take_while(is_later).take(GROUPS_PER_PAGE);
-    heard.chain(joined.take_while(is_later).take(GROUPS_PER_PAGE)).collect()
+    let pim_joined = router.pim_joins_after(id, after).map(|it| pim_row(GroupRow::PIM_JOINED, it));
+    let requested =
+        router.pim_requests_after(id, after).map(|it| pim_row(GroupRow::PIM_NEIGHBOR, it));
+    let lists: [Box<dyn Iterator<Item = GroupRow>>; 4] =
+        [Box::new(heard), Box::new(joined), Box::new(pim_joined), Box::new(requested)];
+    lists.into_iter().flat_map(|list| list.take_while(is_later).take(GROUPS_PER_PAGE)).collect()
+}
+
+fn mode(names_sources: bool) -> FilterMode {
+    if names_sources { FilterMode::Include } else { FilterMode::Exclude }
 }
 
 fn is_barred<A: Address>(router: &Router<A>, id: InterfaceId, group: A) -> bool {
@@ -108,19 +119,13 @@ fn static_ranges(view: &View<'_>, id: InterfaceId, name: &str, filter: &Filter) 
             && overlap(range.groups.network(), filter.group)
             && range.sources.is_none_or(|sources| overlap(sources.network(), filter.source))
     };
-    let row = |range: &StaticGroup| GroupRow {
-        interface: name.into(),
-        group: range.groups.network().network(),
-        mode: if range.sources.is_some() { FilterMode::Include } else { FilterMode::Exclude }
-            .to_string(),
-        sources: Vec::from_iter(range.sources.map(|sources| sources.network().network())),
-        version: None,
-        origin: "static".into(),
-        range: Some(range.to_string()),
-        reporter: None,
-        age_seconds: None,
-        expires_seconds: None,
-        is_barred: false,
+    let row = |range: &StaticGroup| {
+        let sources = Vec::from_iter(range.sources.map(|sources| sources.network().network()));
+        let (first, mode) = (range.groups.network().network(), mode(!sources.is_empty()));
+        GroupRow {
+            range: Some(range.to_string()),
+            ..GroupRow::new(name, "static", first, mode, sources)
+        }
     };
     let section = view.interfaces.section(view.config, id);
     section.into_iter().flat_map(|it| it.static_groups()).filter(is_shown).map(row).collect()
@@ -128,19 +133,15 @@ fn static_ranges(view: &View<'_>, id: InterfaceId, name: &str, filter: &Filter) 
 
 /// The static groups, and those that programs on the router have joined.
 fn own_groups<A: Address>(router: &Router<A>, id: InterfaceId, name: &str) -> Vec<GroupRow> {
-    let row = |origin: &str, join: Join<A>| GroupRow {
-        interface: name.into(),
-        group: join.group.into(),
-        mode: if join.source.is_some() { FilterMode::Include } else { FilterMode::Exclude }
-            .to_string(),
-        sources: join.source.into_iter().map(Into::into).collect(),
-        version: None,
-        origin: origin.into(),
-        range: None,
-        reporter: None,
-        age_seconds: None,
-        expires_seconds: None,
-        is_barred: is_barred(router, id, join.group),
+    let row = |origin: &str, Join { group, source }: Join<A>| GroupRow {
+        is_barred: is_barred(router, id, group),
+        ..GroupRow::new(
+            name,
+            origin,
+            group.into(),
+            mode(source.is_some()),
+            Vec::from_iter(source.map(Into::into)),
+        )
     };
     let configured = router.static_groups(id).map(|join| row("static", join));
     configured.chain(router.listeners(id).map(|join| row("local", join))).collect()

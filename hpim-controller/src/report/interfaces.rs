@@ -100,6 +100,9 @@ fn interface_row(
     peers.sort_unstable();
     let [igmp_querier, mld_querier] =
         each_family!(view.routing.routers(), |router| router.querier(id).map(IpAddr::from));
+    let designated = each_family!(view.routing.routers(), |router| router
+        .designated_router(id)
+        .map(IpAddr::from));
     Some(InterfaceRow {
         name: status.name.clone(),
         index: Some(id.0),
@@ -125,6 +128,7 @@ fn interface_row(
         addresses: status.addresses.clone(),
         querier: igmp_querier.or(mld_querier),
         mld_querier,
+        designated_routers: designated.into_iter().flatten().collect(),
         neighbors_lost: view.journal.neighbors_lost(id),
         is_shaped: view.device_drops.is_shaped(id),
     })

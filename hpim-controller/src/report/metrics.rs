@@ -10,7 +10,7 @@ use prometheus::{
 use super::flow_metrics::{FlowMetrics, register};
 use super::silent_groups::SilentGroups;
 use crate::control::query::{Pages, Queries};
-use crate::control::{Answer, Filter, List, Request};
+use crate::control::{Answer, Filter, GroupRow, List, Request};
 use crate::monitor::TurnTimes;
 
 pub async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Result<String> {
@@ -36,8 +36,13 @@ pub async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Res
         "Neighbors that were given up or said goodbye.",
         &["interface"],
     )?;
-    let neighbors = gauge("neighbors", "HPIM-DM neighbors.", &["interface", "state"])?;
+    let neighbors = gauge(
+        "neighbors",
+        "Neighbors, of which those of PIM have the state up.",
+        &["interface", "state"],
+    )?;
     let groups = gauge("groups", "Group memberships.", &["interface"])?;
+    let joins = gauge("pim_joins", "Groups that are joined by PIM.", &["interface", "direction"])?;
     let up = gauge("interface_up", "Whether the interface is routing.", &["interface"])?;
 
     let shaped =
@@ -84,6 +89,13 @@ pub async fn scrape(queries: &Queries, turns: &TurnTimes, max_flows: u32) -> Res
                 Answer::Groups(rows) => {
                     for row in rows {
                         groups.with_label_values(&[&row.interface]).inc();
+                        let directions =
+                            [(GroupRow::PIM_JOINED, "in"), (GroupRow::PIM_NEIGHBOR, "out")];
+                        if let Some((_, direction)) =
+                            directions.iter().find(|it| it.0 == row.origin)
+                        {
+                            joins.with_label_values(&[row.interface.as_str(), direction]).inc();
+                        }
                         silent_groups.add_wish(&row);
                     }
                 }

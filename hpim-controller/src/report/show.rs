@@ -108,6 +108,26 @@ fn neighbor_rows<A: Address>(view: &View<'_>, router: &Router<A>) -> Vec<Neighbo
             .collect(),
         protocol: "hpim".into(),
         key_id: router.neighbor_key(id, neighbor.address).map(|key| key.0),
+        dr_priority: None,
+        is_dr: false,
     });
-    rows.collect()
+    let of_pim = router.pim_neighbors().map(|(id, neighbor)| NeighborRow {
+        interface: view.kernel.name(id),
+        address: neighbor.address.into(),
+        state: "up".into(),
+        boot_time: 0,
+        snapshot_sn: 0,
+        checkpoint_sn: 0,
+        my_boot_time: 0,
+        my_snapshot_sn: 0,
+        my_sn: 0,
+        expires_seconds: neighbor.expires.map_or(u16::MAX.into(), |at| (at - now).as_secs()),
+        age_seconds: (now - neighbor.since).as_secs(),
+        extensions: Vec::new(),
+        protocol: NeighborRow::PIM.into(),
+        key_id: None,
+        dr_priority: neighbor.dr_priority.map(|priority| priority.0),
+        is_dr: neighbor.is_designated,
+    });
+    rows.chain(of_pim).collect()
 }

@@ -197,6 +197,9 @@ pub fn path_reason(
                 peer_address(interfaces, id, peer).map_or("a peer".into(), |it| it.to_string());
             format!("{peer} has no next hop with a known MAC on the device beneath {}", name(id))
         }
+        FlowPath::Tc(Obstacle::Controller(id)) => {
+            format!("it goes to a rendezvous point in PIM Registers, by {}", name(id))
+        }
         FlowPath::Tc(Obstacle::NoOutputSet) => "XDP has no room yet for these outputs".into(),
         _ => "XDP cannot serve it".into(),
     })

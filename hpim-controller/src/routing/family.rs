@@ -17,7 +17,7 @@ use tracing::{debug, info};
 
 use super::notices::NoticeLog;
 use super::settings::{InterfaceSpec, interface_settings};
-use super::sockets::SocketTable;
+use super::sockets::{Reach, SocketTable};
 use crate::convert::{ToPlane, ToProto, add_audiences, audiences_of};
 use crate::kernel::{BootTimes, JoinsByInterface, LocalListeners};
 use crate::monitor::{DropCause, Happening};
@@ -63,7 +63,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
     }
 
     pub fn open_sockets(&mut self, id: InterfaceId, spec: InterfaceSpec<'_>) -> Poll<Result<()>> {
-        let opened = self.sockets.open(id, spec.runs_hpim::<A>());
+        let opened = self.sockets.open(id, spec.talks_to_routers::<A>());
         opened.map(|opened| opened.with_context(|| format!("cannot open {} sockets", A::FAMILY)))
     }
 
@@ -93,7 +93,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
         }
         // A goodbye must leave before its socket closes.
         self.flush(turn, boot_times);
-        if !spec.runs_hpim::<A>() {
+        if !spec.talks_to_routers::<A>() {
             self.sockets.close_hpim(turn.poller, id);
         }
         self.listeners.read_soon();
@@ -147,6 +147,9 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
             let Some((id, datagram)) = datagram else { continue };
             let (ip, payload) = (datagram.ip, datagram.payload);
             match protocol {
+                Protocol::Hpim if datagram.ttl != 1 => {
+                    self.router.handle_routed(now, id, ip, payload)
+                }
                 _ if datagram.ttl != 1 => reject(turn, id, ip.source.into(), Rejection::OffLink),
                 Protocol::Hpim => self.router.handle_hpim(now, id, ip, payload),
                 Protocol::Membership => self.router.handle_membership(now, id, ip, payload),
@@ -190,6 +193,18 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
     pub fn handle_traffic(&mut self, clock: Clock, sg: Sg<IpAddr>, traffic: Traffic) {
         if let Some(sg) = Sg::from_ip(sg) {
             self.router.handle_traffic(clock.protocol_now(), sg, traffic);
+        }
+    }
+
+    pub fn register(
+        &mut self,
+        clock: Clock,
+        id: InterfaceId,
+        sg: Sg<IpAddr>,
+        packet: &mut Vec<u8>,
+    ) {
+        if let Some(sg) = Sg::from_ip(sg) {
+            self.router.register(clock.protocol_now(), id, sg, std::mem::take(packet));
         }
     }
 
@@ -262,11 +277,18 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
 
     fn heed(
         &mut self,
-        turn: &Turn<'_>,
+        turn: &mut Turn<'_>,
         boot_times: &mut BootTimes,
         id: InterfaceId,
         notice: Notice<A>,
     ) {
+        if let Notice::Pim(notice) = notice {
+            return turn.drop_log.passed_over(
+                turn.clock.now(),
+                (id, turn.kernel.log_name(id)),
+                notice,
+            );
+        }
         if let Notice::OwnBootTimeBehind(_, stored) = notice
             && boot_times.is_credible(stored)
         {
@@ -282,9 +304,7 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
             match update {
                 Update::Event(event) => carry_out(turn, boot_times, &self.router, event),
                 Update::Notice(id, notice) => self.heed(turn, boot_times, id, notice),
-                Update::Change(change) => {
-                    happening(change).into_iter().for_each(|it| turn.journal.add(it))
-                }
+                Update::Change(change) => record(turn, change),
                 _ => {}
             }
         }
@@ -296,7 +316,10 @@ impl<A: Address + Send + 'static> FamilyRouter<A> {
                 let has_source = device.addresses.iter().any(|a| a.own == transmit.source.into());
                 device.running && (has_source || transmit.source == A::UNSPECIFIED)
             };
-            if let Err(error) = self.sockets.send(&transmit)
+            let is_pim = self.router.options(id).is_some_and(|options| options.pim.is_some());
+            let is_register = is_pim && !transmit.destination.into().is_multicast();
+            if let Err(error) =
+                self.sockets.send(&transmit, if is_register { Reach::Routed } else { Reach::Link })
                 && turn.kernel.device(id).is_some_and(can_send)
             {
                 let (name, destination) = (turn.kernel.log_name(id), transmit.destination);
@@ -358,8 +381,9 @@ fn carry_out<A: Address>(
     }
 }
 
-fn happening<A: Address>(change: Change<A>) -> Option<Happening> {
-    Some(match change {
+fn record<A: Address>(turn: &mut Turn<'_>, change: Change<A>) {
+    let name = |id| turn.kernel.log_name(id);
+    let happening = match change {
         Change::Joined { interface, group, host } => {
             Happening::Joined(interface, group.into(), host.into())
         }
@@ -368,8 +392,18 @@ fn happening<A: Address>(change: Change<A>) -> Option<Happening> {
         Change::AssertLost(id, sg, rival) => Happening::AssertLost(id, sg.to_ip(), rival.into()),
         Change::AssertWon(id, sg, rival) => Happening::AssertWon(id, sg.to_ip(), rival.into()),
         Change::Failover(id, sg, why) => Happening::Failover(id, sg.to_ip(), why),
-        _ => return None,
-    })
+        Change::PimNeighborFound(id, address) => {
+            info!("{}: PIM neighbor {address} is up", name(id));
+            Happening::PimNeighborFound(id, address.into())
+        }
+        Change::PimNeighborLost(id, address, why) => {
+            info!("{}: PIM neighbor {address} is lost: {why}", name(id));
+            Happening::NeighborLost(id, address.into(), why)
+        }
+        Change::DesignatedRouter(id, address) => Happening::DesignatedRouter(id, address.into()),
+        _ => return,
+    };
+    turn.journal.add(happening);
 }
 
 fn reject(turn: &mut Turn<'_>, id: InterfaceId, sender: IpAddr, why: Rejection) {

@@ -1,4 +1,4 @@
-//! HPIM-DM, IGMP and MLD for both address families behind one type, with their sockets.
+//! HPIM-DM, PIM, IGMP and MLD for both address families behind one type, with their sockets.
 
 mod family;
 mod notices;
@@ -252,6 +252,11 @@ impl Routing {
 
     pub fn handle_traffic(&mut self, clock: Clock, sg: Sg<IpAddr>, traffic: Traffic) {
         each_family!(&mut self.families, |family| family.handle_traffic(clock, sg, traffic));
+    }
+
+    /// Has a PIM link send a packet to its rendezvous point.
+    pub fn register(&mut self, clock: Clock, id: InterfaceId, sg: Sg<IpAddr>, mut packet: Vec<u8>) {
+        each_family!(&mut self.families, |family| family.register(clock, id, sg, &mut packet));
     }
 
     pub fn handle_route_changes(&mut self, destinations: &[IpNetwork]) {

@@ -32,8 +32,10 @@ impl InterfaceSpec<'_> {
         self.addresses.iter().copied().find_map(A::from_ip)
     }
 
-    pub(super) fn runs_hpim<A: Address>(&self) -> bool {
-        self.section.hpim.0 && !self.section.upstream.0 && self.address::<A>().is_some()
+    /// Whether HPIM-DM or PIM runs there. They have one protocol number, and so one kind of socket.
+    pub(super) fn talks_to_routers<A: Address>(&self) -> bool {
+        let InterfaceSection { hpim, pim, upstream, .. } = self.section;
+        (pim.0 || (hpim.0 && !upstream.0)) && self.address::<A>().is_some()
     }
 }
 
@@ -92,6 +94,7 @@ pub fn interface_settings<A: Address>(
 fn options<A: Address>(section: &InterfaceSection, config: &Config) -> InterfaceOptions<A> {
     let (mut options, timers) = (InterfaceOptions::default(), &config.timers);
     options.upstream = section.upstream.0;
+    options.pim = config.pim_options(section);
     options.join_groups = section.join_groups().filter_map(StaticGroup::join).collect();
     options.static_ranges = section.static_groups().filter_map(StaticGroup::range).collect();
     options.allowed_groups = section.allowed_groups.as_deref().map(GroupPrefix::of_family);

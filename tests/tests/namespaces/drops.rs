@@ -43,7 +43,8 @@ provoked! {
 #[test]
 fn every_reason_is_provoked_here_and_explained_in_the_manual() {
     // These take networks of their own.
-    let elsewhere = ["copy_queue_full", "unlisted_peer"];
+    let elsewhere =
+        ["copy_queue_full", "unlisted_peer", "pim_no_hello", "pim_unsupported", "register_limit"];
     assert_eq!(BTreeSet::from_iter(PROVOKED.iter().copied().chain(elsewhere)), drop_reasons());
     let manual = fs::read_to_string(workspace().join("docs/troubleshooting.md")).unwrap();
     for reason in drop_reasons() {

@@ -68,6 +68,7 @@ mod overload;
 mod packets;
 mod paper;
 mod path;
+mod pim;
 mod pins;
 mod protection;
 mod providers;

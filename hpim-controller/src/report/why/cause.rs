@@ -4,7 +4,7 @@ use crate::control::Finding;
 
 /// What is amiss even if the stream reaches somebody, the likeliest first. [`Situation::rank`] gives some
 /// findings another place than their own reason's.
-const FAULTS: [&str; 29] = [
+const FAULTS: [&str; 35] = [
     "link_local",
     "input_down",
     "no_route",
@@ -19,6 +19,11 @@ const FAULTS: [&str; 29] = [
     "source_required",
     "member_cut_off",
     "member_barred",
+    "no_pim_neighbor",
+    "no_rendezvous_point",
+    "route_elsewhere",
+    "no_address",
+    "pim_joined",
     "idle",
     "no_packets",
     "other_forwarder",
@@ -31,14 +36,23 @@ const FAULTS: [&str; 29] = [
     "stream_loss",
     "ignored_on_an_output",
     "assert_lost",
+    "registering",
     "asked_about",
     "skew_exceeded",
     "one_input",
 ];
 
 /// What may explain a stream that reaches nobody.
-const EXCUSES: [&str; 7] =
-    ["off_link", "pim_router", "interface_not_up", "denied", "boundary", "no_member", "unwanted"];
+const EXCUSES: [&str; 8] = [
+    "off_link",
+    "pim_router",
+    "not_dr",
+    "interface_not_up",
+    "denied",
+    "boundary",
+    "no_member",
+    "unwanted",
+];
 
 /// What makes one finding weigh more than another.
 #[derive(Default)]
@@ -82,6 +96,16 @@ impl Situation {
                 "ignored_on_an_output"
             }
             "idle" | "no_packets" if self.nobody_wants => "unwanted",
+            // A source need not be registered for the receivers inside the domain.
+            "no_pim_neighbor"
+            | "no_rendezvous_point"
+            | "route_elsewhere"
+            | "no_address"
+            | "registering"
+                if self.is_served =>
+            {
+                return None;
+            }
             // Gaps explain nothing where the stream does not leave at all.
             "stream_loss" if !self.is_served => return None,
             reason => reason,

@@ -26,8 +26,9 @@ pub fn is_pruned<A>(tree: &TreeStatus<A>) -> bool {
     tree.state == TreeState::Active && !tree.interested && !tree.originator
 }
 
+/// A PIM link is upstream too, for all that it brings.
 pub fn is_upstream<A: Address>(router: &Router<A>, id: Option<InterfaceId>) -> bool {
-    id.and_then(|id| router.options(id)).is_some_and(|options| options.upstream)
+    id.and_then(|id| router.options(id)).is_some_and(|options| options.has_provider())
 }
 
 pub fn how_to_admit<A: Address>(router: &Router<A>, id: Option<InterfaceId>, group: A) -> String {

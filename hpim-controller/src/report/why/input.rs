@@ -150,9 +150,10 @@ pub fn about<A: Address>(
     let is_host_link = tree
         .root
         .and_then(|id| view.interfaces.section(view.config, id))
-        .is_some_and(|it| !it.hpim.0);
+        .is_some_and(|it| !it.hpim.0 && !it.pim.0);
     if is_host_link && !tree.originator && !is_running {
-        let advice = "set hpim = true here, or upstream = true if that router is a provider's";
+        let advice =
+            "set hpim = true here, or for a provider's router upstream = true or pim = true";
         add(
             "hpim_off",
             "a router lies between here and the source, but this interface has hpim = false".into(),

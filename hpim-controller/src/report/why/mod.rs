@@ -4,6 +4,7 @@ mod cause;
 mod finding;
 mod input;
 mod outputs;
+mod pim;
 mod protection;
 mod service;
 mod silence;
@@ -12,9 +13,9 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result, ensure};
 use cause::Situation;
-use finding::{RECENT, finding, is_pruned};
+use finding::{NOW, RECENT, finding, is_pruned};
 use hpim_proto::{
-    Address, InterfaceId, Refusal, Rejection, Rib, Router, Sg, TreeState, TreeStatus,
+    Address, InterfaceId, Join, Refusal, Rejection, Rib, Router, Sg, TreeState, TreeStatus,
 };
 
 use super::interfaces::idle_interface_rows;
@@ -94,7 +95,12 @@ fn explain<A: Address>(
         let outputs = outputs::about(view, router, &tree, flow.as_ref(), &details);
         let others =
             about_rejections(view, sg.group).chain(outputs).chain(about_idle_interfaces(view));
-        input.into_iter().chain(protection::about(view, router, &tree)).chain(others).collect()
+        let is_running =
+            flow.as_ref().and_then(|it| it.activity.idle).is_some_and(|idle| idle < NOW);
+        let of_pim =
+            pim::about(view, router, Join { group: sg.group, source: Some(sg.source) }, is_running);
+        let first = input.into_iter().chain(protection::about(view, router, &tree));
+        first.chain(of_pim).chain(others).collect()
     } else {
         vec![link_local()]
     };
@@ -136,7 +142,8 @@ fn explain_silence<A: Address>(
 ) -> Option<Evidence> {
     let group = A::from_ip(ip)?;
     let mut findings = if group.is_routable_group() {
-        silence::about(view, router, group)
+        let of_pim = pim::about(view, router, Join { group, source: None }, false);
+        silence::about(view, router, group).into_iter().chain(of_pim).collect()
     } else {
         vec![link_local()]
     };
@@ -144,7 +151,9 @@ fn explain_silence<A: Address>(
     // The stream could come by any link but the one asked about, and is sure to need a provider's.
     let may_be_input = |id: InterfaceId| match interface {
         Some(asked) => view.kernel.name(id) != asked && router.group_origin(id, group).is_none(),
-        None => view.interfaces.section(view.config, id).is_some_and(|section| section.upstream.0),
+        None => {
+            view.interfaces.section(view.config, id).is_some_and(|it| it.upstream.0 || it.pim.0)
+        }
     };
     let inputs = view.interfaces.planned_ids().filter(|&id| may_be_input(id));
     let situation = Situation {
@@ -174,7 +183,7 @@ fn about_rejections<A: Address>(view: &View<'_>, group: A) -> impl Iterator<Item
             | Rejection::SourceLimit
             | Rejection::NeighborLimit => (why.name(), "raise the limit, or find what fills it"),
             Rejection::PimRouter => {
-                (why.name(), "to draw streams from it, make this interface upstream")
+                (why.name(), "to exchange streams with it, give this interface pim = true")
             }
             Rejection::OffLink => {
                 (why.name(), "give the sender an address in this interface's subnet")

@@ -2,10 +2,11 @@
 
 use hpim_dataplane::{FlowDetails, FlowStatus, Output};
 use hpim_proto::{
-    Address, Assert, Branch, InterfaceId, Role, Router, RuleNumber, Sg, TreeState, TreeStatus,
+    Address, Assert, Branch, InterfaceId, Join, Role, Router, RuleNumber, Sg, TreeState, TreeStatus,
 };
 
 use super::finding::{HOW_TO_ALLOW, NOW, finding, how_to_admit, is_upstream};
+use super::pim;
 use super::service::is_overheard;
 use crate::control::Finding;
 use crate::convert::ToPlane;
@@ -58,7 +59,16 @@ fn about_branch<A: Address>(
     is_overheard: bool,
 ) -> Option<Finding> {
     let Sg { source, group } = tree.sg;
+    let pim = router.pim_status(
+        branch.interface,
+        Join { group, source: Some(source) },
+        &view.kernel.routes(),
+    );
+    let of_pim = pim
+        .as_ref()
+        .and_then(|it| pim::about_output(it, branch.forwarding, branch.downstream_interested));
     let (reason, text, advice) = match (branch.role, branch.best) {
+        (Role::NonRoot, _) if let Some(words) = of_pim => words,
         (Role::Root, _) => return None,
         (Role::SourceLink, _) => {
             ("source_link", "on the source's subnet, which has the packets already".into(), None)
@@ -70,7 +80,10 @@ fn about_branch<A: Address>(
             Some(RuleNumber(number)) => {
                 ("denied", format!("rule {number} denies this output"), Some(HOW_TO_ALLOW.into()))
             }
-            None if is_upstream(router, Some(branch.interface)) => {
+            None if pim.is_some() && router.admits(branch.interface, group) => {
+                ("upstream", "the flow's route leads into this PIM network, so it is not sent back there".into(), None)
+            }
+            None if pim.is_none() && is_upstream(router, Some(branch.interface)) => {
                 ("upstream", "a provider's link, which gets only its static-groups".into(), Some("to send the group there, add it to those".into()))
             }
             None => {

@@ -1,4 +1,4 @@
-//! HPIM-DM messages on one interface.
+//! HPIM-DM or PIM messages on one interface.
 //!
 //! A socket for each interface keeps a noisy link from crowding out the others, and stays clear of
 //! the kernel's limit on the groups of one socket.
@@ -19,7 +19,7 @@ use nix::sys::socket::{
 use socket2::{InterfaceIndexOrAddress, Socket};
 
 use super::datagram::Datagram;
-use super::raw;
+use super::raw::{self, Reach};
 
 /// Room for a full window from each of some dozen neighbors, with their ACKs.
 const RECEIVE_BUFFER: usize = 4 << 20;
@@ -55,8 +55,8 @@ impl<A: Address> HpimSocket<A> {
         Ok(Self { socket, family: PhantomData })
     }
 
-    pub fn send(&self, transmit: &Transmit<A>) -> io::Result<()> {
-        raw::send(&self.socket, transmit)
+    pub fn send(&self, transmit: &Transmit<A>, reach: Reach) -> io::Result<()> {
+        raw::send(&self.socket, transmit, reach)
     }
 
     /// Gives `None` for a datagram that is of no use.

@@ -204,7 +204,7 @@ impl<A: Address> MembershipSender<A> {
     pub fn send(&self, transmit: &Transmit<A>) -> io::Result<()> {
         let socket = self.unnumbered.as_ref().filter(|_| transmit.source == A::UNSPECIFIED);
         let (Some(socket), IpAddr::V4(group)) = (socket, transmit.destination.into()) else {
-            return raw::send(&self.socket, transmit);
+            return raw::send(&self.socket, transmit, raw::Reach::Link);
         };
         let mut header = Ipv4Header {
             dscp: IpDscp::CS6,

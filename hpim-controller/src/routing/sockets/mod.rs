@@ -6,4 +6,5 @@ mod membership;
 mod raw;
 mod table;
 
+pub use raw::Reach;
 pub use table::SocketTable;

@@ -1,4 +1,4 @@
-//! Raw IP sockets that send on one link only.
+//! Raw IP sockets that send by one interface.
 
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr};
@@ -16,6 +16,16 @@ use crate::convert::ToPlane;
 const TRAFFIC_CLASS: u32 = 0xc0;
 /// `TC_PRIO_CONTROL`, which the kernel gives its own IGMP and MLD. Its queues go by this.
 const PRIORITY: i32 = 7;
+
+const ROUTED_TTL: u8 = 64;
+
+/// How far a message may go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// Its receiver is on the link, whatever the routing table says.
+    Link,
+    Routed,
+}
 
 pub fn open_link_local(family: Family, protocol: u8) -> io::Result<Socket> {
     let socket = open_raw(family.to_plane(), protocol, BYPASS_MARK)?;
@@ -47,19 +57,20 @@ pub fn receive_nothing(socket: &Socket) -> io::Result<()> {
     socket.attach_filter(&[SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0)])
 }
 
-pub fn send<A: Address>(socket: &Socket, transmit: &Transmit<A>) -> io::Result<()> {
+pub fn send<A: Address>(socket: &Socket, transmit: &Transmit<A>, reach: Reach) -> io::Result<()> {
     let index = transmit.interface.0;
     let to = SockaddrStorage::from(SocketAddr::new(transmit.destination.into(), 0));
+    let (ttl, flags) = match reach {
+        Reach::Link => (None, MsgFlags::from_bits_retain(libc::MSG_DONTROUTE)),
+        Reach::Routed => (Some(libc::c_int::from(ROUTED_TTL)), MsgFlags::empty()),
+    };
+    let ttl = ttl.as_ref().map(match A::FAMILY {
+        Family::V4 => ControlMessage::Ipv4Ttl,
+        Family::V6 => ControlMessage::Ipv6HopLimit,
+    });
     let send_with = |source: ControlMessage<'_>| {
-        let payload = [IoSlice::new(&transmit.payload)];
-        // The neighbor is on the link, whatever the routing table says.
-        sendmsg(
-            socket.as_raw_fd(),
-            &payload,
-            &[source],
-            MsgFlags::from_bits_retain(libc::MSG_DONTROUTE),
-            Some(&to),
-        )
+        let control = Vec::from_iter([source].into_iter().chain(ttl));
+        sendmsg(socket.as_raw_fd(), &[IoSlice::new(&transmit.payload)], &control, flags, Some(&to))
     };
     match transmit.source.into() {
         IpAddr::V4(source) => send_with(ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {

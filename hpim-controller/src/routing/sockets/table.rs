@@ -15,6 +15,7 @@ use hpim_proto::{Address, InterfaceId, Protocol, Transmit};
 use super::datagram::Datagram;
 use super::hpim::HpimSocket;
 use super::membership::{Hearing, LANES, MembershipSender, MembershipSocket};
+use super::raw::Reach;
 use crate::runtime::{Poller, Token, Worker};
 
 /// So many interfaces get a packet socket of their own, which no other link can fill. Linux closes those
@@ -173,11 +174,12 @@ impl<A: Address + Send + 'static> SocketTable<A> {
             .filter(|&(on, _)| socket_of(on).is_some_and(|it| Arc::ptr_eq(it, socket))))
     }
 
-    pub fn send(&mut self, transmit: &Transmit<A>) -> io::Result<()> {
+    pub fn send(&mut self, transmit: &Transmit<A>, reach: Reach) -> io::Result<()> {
         match transmit.protocol {
-            Protocol::Hpim => {
-                self.hpim.get(&transmit.interface).map_or(Ok(()), |socket| socket.send(transmit))
-            }
+            Protocol::Hpim => self
+                .hpim
+                .get(&transmit.interface)
+                .map_or(Ok(()), |socket| socket.send(transmit, reach)),
             Protocol::Membership => {
                 let sender = self.sender.take().map_or_else(MembershipSender::open, Ok)?;
                 self.sender.insert(sender).send(transmit)
