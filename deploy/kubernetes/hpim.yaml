@@ -71,7 +71,7 @@ spec:
       containers:
         - name: hpim
           # `cargo xtask image` builds it. Put your registry in front.
-          image: hpim:0.2.0
+          image: hpim:0.3.0
           securityContext:
             capabilities:
               drop: [ALL]
