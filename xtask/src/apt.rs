@@ -72,11 +72,13 @@ pub fn unpack(package: &str, folder: &Path, why: &str) -> Result<()> {
 
 /// The same for a package and those that hold its other parts.
 pub fn unpack_together(packages: &[&str], folder: &Path, why: &str) -> Result<()> {
-    once(packages, folder, why, || {
-        let lists = Lists::of_this_machine();
-        let mut needed = lists.needed_for(packages)?;
-        needed.retain(|name| name.starts_with("lib") || packages.contains(&name.as_str()));
-        lists.extract(&needed, folder)
+    once(packages, folder, why, || Lists::of_this_machine().unpack(packages, folder))
+}
+
+/// The same for a package of another release of Debian, with all its libraries and their loader.
+pub fn unpack_from(release: &str, package: &str, folder: &Path, why: &str) -> Result<()> {
+    once(&[package], folder, why, || {
+        Lists::of_release(release, &folder.join(".lists"))?.unpack(&[package], folder)
     })
 }
 
@@ -112,20 +114,39 @@ impl Lists {
     /// Lists that are kept in `folder`, in which nothing counts as installed. The machine's own apt
     /// and dpkg learn nothing of the architecture.
     pub fn private(architecture: &str, folder: &Path) -> Result<Self> {
+        let keys = ["Architecture", "Architectures"];
+        Self::in_folder(folder, keys.map(|key| format!("-oAPT::{key}={architecture}")).into())
+    }
+
+    /// The same for another release of Debian, from the mirror that this machine uses.
+    pub fn of_release(release: &str, folder: &Path) -> Result<Self> {
+        update();
+        let mut targets = Command::new("apt-get");
+        targets.args(["indextargets", "--format", "$(REPO_URI)", "Label: Debian"]);
+        let mirrors = targets.read()?;
+        let mirror = mirrors.lines().next().context("apt knows no mirror of Debian")?;
+        let sources = folder.join("sources.list");
+        fs::create_dir_all(folder)?;
+        fs::write(&sources, format!("deb {mirror} {release} main\n"))?;
+        let only = [
+            format!("-oDir::Etc::SourceList={}", sources.display()),
+            "-oDir::Etc::SourceParts=-".into(),
+        ];
+        Self::in_folder(folder, only.into())
+    }
+
+    fn in_folder(folder: &Path, mut options: Vec<String>) -> Result<Self> {
         for part in ["lists/partial", "archives/partial"] {
             fs::create_dir_all(folder.join(part))?;
         }
         fs::write(folder.join("status"), "")?;
         let folder = folder.display();
-        let lists = Self {
-            options: vec![
-                format!("-oAPT::Architecture={architecture}"),
-                format!("-oAPT::Architectures={architecture}"),
-                format!("-oDir::State={folder}"),
-                format!("-oDir::State::status={folder}/status"),
-                format!("-oDir::Cache={folder}"),
-            ],
-        };
+        options.extend([
+            format!("-oDir::State={folder}"),
+            format!("-oDir::State::status={folder}/status"),
+            format!("-oDir::Cache={folder}"),
+        ]);
+        let lists = Self { options };
         // A source that lacks the architecture does no harm, and a later command names what is missing.
         lists.apt_get("update").status().context("cannot run apt-get")?;
         Ok(lists)
@@ -145,6 +166,12 @@ impl Lists {
         let brought = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
         let all: BTreeSet<_> = brought.chain(packages.iter().copied()).collect();
         Ok(all.into_iter().map(Into::into).collect())
+    }
+
+    fn unpack(&self, packages: &[&str], folder: &Path) -> Result<()> {
+        let mut needed = self.needed_for(packages)?;
+        needed.retain(|name| name.starts_with("lib") || packages.contains(&name.as_str()));
+        self.extract(&needed, folder)
     }
 
     /// Puts the files of just these packages into `folder`.

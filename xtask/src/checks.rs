@@ -136,12 +136,13 @@ pub fn interop(names: &[String]) -> Result<()> {
             .args(["install", "--quiet", "hpim-dm==1.5.1", "pyroute2==0.7.3", "pyyaml"])
             .run()?;
     }
-    for peer in ["frr", "igmpproxy", "smcroute"] {
+    for peer in ["frr", "igmpproxy", "pimd", "smcroute"] {
         apt::unpack(peer, &tools(), "as a peer")?;
     }
+    apt::unpack_from("trixie", "frr", &tools().join("frr-10"), "as a peer that has PIM for IPv6")?;
     run_emulated(
         Machine::amd64("6.1"),
-        &test_programs(&format!("{PACKAGES} --test interop --test peers"))?,
+        &test_programs(&format!("{PACKAGES} --test interop --test peers --test pim"))?,
         names,
         &[],
     )

@@ -80,7 +80,7 @@ enum Task {
     /// What the emulated machine runs for `bench --instructions`
     #[command(hide = true)]
     CountInstructions,
-    /// Test with hpim-dm (Python), FRR's pimd, igmpproxy and smcroute, under emulation
+    /// Test with hpim-dm (Python), FRR, pimd, igmpproxy and smcroute, under emulation
     Interop { names: Vec<String> },
     /// Abuse real routers at random, then check delivery and resources
     Soak {
