@@ -10,6 +10,8 @@ use anyhow::{Context, Result, ensure};
 
 use crate::shell::{Run, as_root};
 
+const NEWER_RELEASE: &str = "trixie";
+
 fn exists() -> bool {
     Path::new("/usr/bin/apt-get").exists()
 }
@@ -67,18 +69,13 @@ pub fn install(packages: &[&str], why: &str) -> Result<()> {
 
 /// Unpacks a package into `folder` instead of installing it, with any libraries that it lacks.
 pub fn unpack(package: &str, folder: &Path, why: &str) -> Result<()> {
-    unpack_together(&[package], folder, why)
+    once(&[package], folder, why, || Lists::of_this_machine().unpack(&[package], folder))
 }
 
-/// The same for a package and those that hold its other parts.
-pub fn unpack_together(packages: &[&str], folder: &Path, why: &str) -> Result<()> {
-    once(packages, folder, why, || Lists::of_this_machine().unpack(packages, folder))
-}
-
-/// The same for a package of another release of Debian, with all its libraries and their loader.
-pub fn unpack_from(release: &str, package: &str, folder: &Path, why: &str) -> Result<()> {
-    once(&[package], folder, why, || {
-        Lists::of_release(release, &folder.join(".lists"))?.unpack(&[package], folder)
+/// The same for packages of a newer Debian, with all their libraries and the loader of those.
+pub fn unpack_newer(packages: &[&str], folder: &Path, why: &str) -> Result<()> {
+    once(packages, folder, why, || {
+        Lists::of_release(NEWER_RELEASE, &folder.join(".lists"))?.unpack(packages, folder)
     })
 }
 
@@ -119,7 +116,7 @@ impl Lists {
     }
 
     /// The same for another release of Debian, from the mirror that this machine uses.
-    pub fn of_release(release: &str, folder: &Path) -> Result<Self> {
+    fn of_release(release: &str, folder: &Path) -> Result<Self> {
         update();
         let mut targets = Command::new("apt-get");
         targets.args(["indextargets", "--format", "$(REPO_URI)", "Label: Debian"]);

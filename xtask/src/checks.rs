@@ -139,7 +139,7 @@ pub fn interop(names: &[String]) -> Result<()> {
     for peer in ["frr", "igmpproxy", "pimd", "smcroute"] {
         apt::unpack(peer, &tools(), "as a peer")?;
     }
-    apt::unpack_from("trixie", "frr", &tools().join("frr-10"), "as a peer that has PIM for IPv6")?;
+    apt::unpack_newer(&["frr"], &tools().join("frr-10"), "as a peer that has PIM for IPv6")?;
     run_emulated(
         Machine::amd64("6.1"),
         &test_programs(&format!("{PACKAGES} --test interop --test peers --test pim"))?,

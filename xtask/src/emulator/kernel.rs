@@ -13,13 +13,12 @@ use crate::arm64;
 use crate::shell::Run;
 
 /// Most of a kernel's modules, which no test loads and depmod would have to decompress.
-const UNUSED_MODULES: [&str; 8] = [
+const UNUSED_MODULES: [&str; 7] = [
     "sound",
     "drivers/gpu",
     "drivers/iio",
     "drivers/infiniband",
     "drivers/media",
-    "drivers/net/ethernet",
     "drivers/net/wireless",
     "drivers/scsi",
 ];

@@ -1,5 +1,6 @@
 //! QEMU, and the machine that it emulates.
 
+use std::env::consts::ARCH;
 use std::process::Command;
 
 use anyhow::Result;
@@ -20,17 +21,17 @@ pub fn command(architecture: Architecture, clock: Clock) -> Result<Command> {
             ("qemu-system-arm", "qemu-system-aarch64", "-M virt -cpu cortex-a72", "ttyAMA0")
         }
     };
-    // Installing it would remove the parts of any other version of QEMU that the machine has.
-    let root = tools().join("qemu");
+    // QEMU has igb from version 8 on.
+    let root = tools().join("qemu-10");
     let packages = [package, "qemu-system-common", "qemu-system-data", "seabios"];
-    apt::unpack_together(&packages, &root, "to boot another kernel")?;
-    let libraries = ["usr/lib", "lib"]
-        .map(|parent| root.join(format!("{parent}/{}-linux-gnu", std::env::consts::ARCH)));
+    apt::unpack_newer(&packages, &root, "to boot another kernel")?;
+    let libraries = root.join(format!("usr/lib/{ARCH}-linux-gnu"));
+    let loader = if ARCH == "aarch64" { "ld-linux-aarch64.so.1" } else { "ld-linux-x86-64.so.2" };
 
     let mut qemu = Command::new("timeout");
-    qemu.args(["--foreground", LONGEST_RUN]).arg(root.join("usr/bin").join(program));
-    qemu.env("QEMU_MODULE_DIR", libraries[0].join("qemu"));
-    qemu.env("LD_LIBRARY_PATH", std::env::join_paths(libraries)?);
+    qemu.args(["--foreground", LONGEST_RUN]).arg(libraries.join(loader));
+    qemu.arg("--library-path").arg(&libraries).arg(root.join("usr/bin").join(program));
+    qemu.env("QEMU_MODULE_DIR", libraries.join("qemu"));
     for firmware in ["usr/share/qemu", "usr/share/seabios"] {
         qemu.arg("-L").arg(root.join(firmware));
     }
