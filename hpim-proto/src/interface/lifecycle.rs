@@ -100,7 +100,8 @@ impl<A: Address> Interface<A> {
 
     fn configure_host(&mut self, call: &mut Call<'_, A>, old: &Before<A>) {
         let (new, options) = (&self.settings, &self.options);
-        let joins_groups = options.upstream || !options.join_groups.is_empty();
+        let joins_groups =
+            options.upstream || (options.pim.is_none() && !options.join_groups.is_empty());
         if let Some(host) = self.host.take_if(|_| !joins_groups) {
             host.stop(&mut call.context(new, options), &self.listeners);
         } else if joins_groups {

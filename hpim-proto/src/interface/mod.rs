@@ -120,9 +120,12 @@ impl<A: Address> Interface<A> {
     pub fn wish(&self, group: A) -> SourceFilter<A> {
         let mut wish = self.wish_of_hosts(group);
         wish.merge(&SourceFilter::of_joins(&self.settings.static_groups, group));
-        wish.merge(&SourceFilter::include(
-            self.pim.iter().flat_map(|it| it.downstream.sources(group)),
-        ));
+        if let Some(pim) = &self.pim {
+            // The winner of an assert serves the hosts in place of the DR.
+            let won = pim.asserts.won_sources(group).filter(|_| !self.is_designated());
+            let won = won.filter(|&source| self.has_member(Sg { source, group }));
+            wish.merge(&SourceFilter::include(pim.downstream.sources(group).chain(won)));
+        }
         wish
     }
 

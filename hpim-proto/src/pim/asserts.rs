@@ -2,7 +2,7 @@
 //!
 //! The unspecified source stands for a group's shared tree, whose winner we only ever follow.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::message::{Assert, AssertMetric};
@@ -25,6 +25,8 @@ pub struct Asserts<A> {
     /// CouldAssert: our cost for each flow that we forward here, or would but for a winner.
     own: BTreeMap<Sg<A>, Rpc>,
     outcomes: BTreeMap<Sg<A>, (Outcome<A>, Option<Instant>)>,
+    /// Those that we have won, by group and then source.
+    won: BTreeSet<(A, A)>,
     alarms: Alarms<Sg<A>>,
     /// The flows whose Assert, or AssertCancel, is yet to be sent.
     unsent: BTreeMap<Sg<A>, AssertMetric>,
@@ -36,8 +38,8 @@ fn own_metric(rpc: Rpc) -> AssertMetric {
 
 impl<A: Address> Asserts<A> {
     pub fn new() -> Self {
-        let (own, outcomes, unsent) = Default::default();
-        Self { own, outcomes, alarms: Alarms::new(), unsent }
+        let (own, outcomes, won, unsent) = Default::default();
+        Self { own, outcomes, won, alarms: Alarms::new(), unsent }
     }
 
     fn outcome(&self, sg: Sg<A>) -> Option<Outcome<A>> {
@@ -51,7 +53,11 @@ impl<A: Address> Asserts<A> {
     }
 
     pub fn has_won(&self, sg: Sg<A>) -> bool {
-        matches!(self.outcome(sg), Some(Outcome::Won { .. }))
+        self.won.contains(&(sg.group, sg.source))
+    }
+
+    pub fn won_sources(&self, group: A) -> impl Iterator<Item = A> {
+        self.won.range((group, A::UNSPECIFIED)..=(group, A::MAX)).map(|&(_, source)| source)
     }
 
     pub fn own_cost(&self, sg: Sg<A>) -> Option<Rpc> {
@@ -163,6 +169,10 @@ impl<A: Address> Asserts<A> {
         });
         self.alarms.set(sg, &mut alarm, time.map(|time| cx.now + time));
         self.outcomes.extend(outcome.map(|outcome| (sg, (outcome, alarm))));
+        match outcome {
+            Some(Outcome::Won { .. }) => self.won.insert((sg.group, sg.source)),
+            _ => self.won.remove(&(sg.group, sg.source)),
+        };
         if let Some(winner) = self.winner(sg) {
             self.unsent.remove(&sg);
             if before.0.is_none() && self.own.contains_key(&sg) {

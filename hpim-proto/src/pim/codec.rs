@@ -25,6 +25,8 @@ const LAN_PRUNE_DELAY: u16 = 2;
 const DR_PRIORITY: u16 = 19;
 const GENERATION_ID: u16 = 20;
 const ADDRESS_LIST: u16 = 24;
+/// Others may use the same private number, so the value counts too.
+const BORDER: (u16, &[u8]) = (65_432, b"hpim");
 
 const IPV4: u8 = 1;
 const IPV6: u8 = 2;
@@ -122,12 +124,13 @@ fn put_hello<A: Address>(bytes: &mut Vec<u8>, hello: &Hello<A>) {
     let delays = |it: LanPruneDelay| {
         [it.propagation, it.override_interval].map(|it| (it.as_millis() as u16).to_be_bytes())
     };
-    let options: [(u16, Option<Vec<u8>>); 5] = [
+    let options: [(u16, Option<Vec<u8>>); 6] = [
         (HOLD_TIME, hello.hold_time.map(|time| seconds(time).to_be_bytes().into())),
         (LAN_PRUNE_DELAY, hello.prune_delay.map(|it| delays(it).concat())),
         (DR_PRIORITY, hello.dr_priority.map(|it| it.0.to_be_bytes().into())),
         (GENERATION_ID, hello.generation.map(|it| it.0.to_be_bytes().into())),
         (ADDRESS_LIST, Some(list).filter(|list| !list.is_empty())),
+        (BORDER.0, hello.is_border.then(|| BORDER.1.into())),
     ];
     for (kind, value) in options.into_iter().filter_map(|(kind, value)| Some((kind, value?))) {
         bytes.put_u16(kind);
@@ -236,7 +239,7 @@ fn get_hello<A: Address>(bytes: &mut &[u8]) -> Result<Hello<A>, Unusable> {
             DR_PRIORITY => hello.dr_priority = Some(DrPriority(value.try_get_u32()?)),
             GENERATION_ID => hello.generation = Some(GenerationId(value.try_get_u32()?)),
             ADDRESS_LIST => hello.addresses = get_address_list(value)?,
-            _ => {}
+            _ => hello.is_border |= (kind, *value) == BORDER,
         }
     }
     Ok(hello)

@@ -122,9 +122,7 @@ impl<A: Address> PimLink<A> {
         if !cx.interface.owns(upstream) {
             let neighbor = self.neighbors.owner_of(upstream).unwrap_or(upstream);
             for GroupRecord { group, prunes, .. } in records {
-                prunes
-                    .into_iter()
-                    .for_each(|it| self.upstream.see_prune(cx.now, group, (neighbor, it)));
+                prunes.into_iter().for_each(|it| self.upstream.see_prune(group, neighbor, it));
             }
             return;
         }

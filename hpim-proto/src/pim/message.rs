@@ -68,12 +68,14 @@ pub struct Hello<A> {
     pub generation: Option<GenerationId>,
     /// The sender's other addresses on the link, any of which may be a route's next hop.
     pub addresses: Vec<A>,
+    /// The sender is hpim, and so leads to no rendezvous point. This is an option for private use.
+    pub is_border: bool,
 }
 
 impl<A> Default for Hello<A> {
     fn default() -> Self {
         let (hold_time, prune_delay, dr_priority, generation, addresses) = Default::default();
-        Self { hold_time, prune_delay, dr_priority, generation, addresses }
+        Self { hold_time, prune_delay, dr_priority, generation, addresses, is_border: false }
     }
 }
 

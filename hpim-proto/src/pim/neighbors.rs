@@ -70,9 +70,12 @@ impl<A: Address> Neighbors<A> {
         Some(address).filter(|&it| self.contains(it)).or_else(listing)
     }
 
-    /// The one that would be the DR without us.
+    /// The one that best stands in for a next hop. Another border does so last, or else two would ask
+    /// each other.
     pub fn foremost(&self) -> Option<A> {
-        self.elect(None)
+        let all = self.routers.iter().map(|(&address, it)| (&it.hello, address));
+        all.max_by_key(|&(hello, address)| (!hello.is_border, hello.dr_priority, address))
+            .map(|(_, address)| address)
     }
 
     /// The link's DR, which may be this router.
@@ -161,7 +164,7 @@ impl<A: Address> Neighbors<A> {
 
     pub fn hold_election(&mut self, cx: &mut Context<'_, A>) {
         let own = (cx.address(), cx.options.pim.as_ref().map(|it| it.dr_priority));
-        let winner = self.elect(Some(own));
+        let winner = self.elect(own);
         let winner = winner.filter(|&it| it != cx.address() || self.first_election.is_none());
         if std::mem::replace(&mut self.designated, winner) != winner {
             winner.into_iter().for_each(|it| cx.record(Change::DesignatedRouter(cx.id, it)));
@@ -169,8 +172,8 @@ impl<A: Address> Neighbors<A> {
         }
     }
 
-    fn elect(&self, own: Option<(A, Option<DrPriority>)>) -> Option<A> {
-        let all = || self.routers.iter().map(|(&it, of)| (it, of.hello.dr_priority)).chain(own);
+    fn elect(&self, own: (A, Option<DrPriority>)) -> Option<A> {
+        let all = || self.routers.iter().map(|(&it, of)| (it, of.hello.dr_priority)).chain([own]);
         let has_priorities = all().all(|(_, priority)| priority.is_some());
         let rank = |&(address, priority): &(A, Option<DrPriority>)| {
             (priority.filter(|_| has_priorities), address)
@@ -198,6 +201,7 @@ impl<A: Address> Neighbors<A> {
             dr_priority: cx.options.pim.as_ref().map(|it| it.dr_priority),
             generation: Some(self.generation),
             addresses: others.take(MOST_ADDRESSES).collect(),
+            is_border: true,
         }
     }
 

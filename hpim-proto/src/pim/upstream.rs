@@ -15,8 +15,8 @@ const REPEAT: Duration = Duration::from_secs(1);
 /// Thousands of groups go out in steps this far apart, so that no neighbor's queue overflows.
 const STEP: Duration = Duration::from_micros(500);
 const ENTRIES_PER_STEP: usize = 64;
-/// Other routers' Prunes of one group that wait to be overridden.
-const MOST_OVERRIDES: usize = 1024;
+/// Other routers' Prunes that wait to be overridden.
+const MOST_OVERRIDES: usize = 65_536;
 
 /// A group's trees, each with the neighbor that is told of it. [`Entry::OnShared`] stands for a Prune,
 /// and the others for a Join.
@@ -37,12 +37,15 @@ struct Group<A> {
 pub struct Upstream<A> {
     groups: BTreeMap<A, Group<A>>,
     alarms: Alarms<A>,
+    /// What other routers have pruned, by group and neighbor.
+    overrides: BTreeSet<(A, A, Entry<A>)>,
     next_step: Instant,
 }
 
 impl<A: Address> Upstream<A> {
     pub fn new() -> Self {
-        Self { groups: BTreeMap::new(), alarms: Alarms::new(), next_step: Instant::START }
+        let (groups, overrides) = Default::default();
+        Self { groups, alarms: Alarms::new(), overrides, next_step: Instant::START }
     }
 
     pub fn group_from(&self, first: A) -> Option<A> {
@@ -103,40 +106,34 @@ impl<A: Address> Upstream<A> {
     }
 
     /// Overrides another router's Prune, if it would take something from us.
-    pub fn see_prune(&mut self, now: Instant, group: A, (neighbor, pruned): (A, Entry<A>)) {
-        let Some(state) = self.groups.get_mut(&group) else { return };
-        let has = |entry| state.joins.contains(&(neighbor, entry));
-        let is_at_stake = match pruned {
-            Entry::Shared(_) => state.joins.iter().any(|&(to, _)| to == neighbor),
-            Entry::Source(source) | Entry::OnShared(source) => {
-                let is_shared = shares(&state.joins, neighbor) && !has(Entry::OnShared(source));
-                if is_shared && state.withdrawn.len() < MOST_OVERRIDES {
-                    state.withdrawn.insert((neighbor, Entry::OnShared(source)));
-                }
-                is_shared || has(Entry::Source(source))
-            }
-        };
-        if is_at_stake {
-            self.announce(now, group);
+    pub fn see_prune(&mut self, group: A, neighbor: A, pruned: Entry<A>) {
+        if self.groups.contains_key(&group) && self.overrides.len() < MOST_OVERRIDES {
+            self.overrides.insert((group, neighbor, pruned));
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.alarms.next().map(|due| due.max(self.next_step))
+        let overrides = self.overrides.first().map(|_| Instant::START);
+        overrides.or(self.alarms.next()).map(|due| due.max(self.next_step))
     }
 
     /// The messages that are due, each of at most `room` bytes.
     pub fn poll(&mut self, now: Instant, room: usize) -> Vec<JoinPrune<A>> {
-        let (mut batch, mut entries) = (Batch::new(room), 0);
+        let mut batch = Batch::new(room);
+        let pause = |batch: &Batch<A>| now + STEP * (batch.entries / ENTRIES_PER_STEP) as u32;
+        while self.next_step <= now
+            && let Some((group, neighbor, pruned)) = self.overrides.pop_first()
+        {
+            let joins = self.groups.get(&group).map(|it| objections(&it.joins, neighbor, pruned));
+            batch.add_list(group, neighbor, joins.unwrap_or_default());
+            self.next_step = pause(&batch);
+        }
         while self.next_step <= now
             && let Some(group) = self.alarms.pop_due(now)
             && let Some(state) = self.groups.get_mut(&group)
         {
             batch.add(group, &state.joins, &state.withdrawn);
-            entries += state.joins.len() + state.withdrawn.len();
-            if entries >= ENTRIES_PER_STEP {
-                self.next_step = now + STEP * (entries / ENTRIES_PER_STEP) as u32;
-            }
+            self.next_step = pause(&batch);
             let next = if std::mem::take(&mut state.has_news) {
                 Some(now + REPEAT)
             } else {
@@ -171,47 +168,63 @@ fn shares<A: Address>(joins: &Joins<A>, neighbor: A) -> bool {
     joins.range(shared).next().is_some()
 }
 
+/// Each entry with whether it is joined.
+type List<A> = Vec<(Entry<A>, bool)>;
+
+/// What undoes another router's Prune. It holds no Prune that would in turn get this answer, since two
+/// routers would then answer each other for ever.
+fn objections<A: Address>(joins: &Joins<A>, neighbor: A, pruned: Entry<A>) -> List<A> {
+    let (Entry::Source(source) | Entry::OnShared(source)) = pruned else {
+        let all = joins.iter().filter(|it| it.0 == neighbor);
+        return all.map(|&(_, it)| (it, !matches!(it, Entry::OnShared(_)))).collect();
+    };
+    let has = |entry| joins.contains(&(neighbor, entry));
+    let (own, on_shared) = (Entry::Source(source), Entry::OnShared(source));
+    let at_stake = [(on_shared, shares(joins, neighbor) && !has(on_shared)), (own, has(own))];
+    at_stake.into_iter().filter(|it| it.1).collect()
+}
+
 /// Messages that are being filled.
 struct Batch<A> {
     messages: Vec<JoinPrune<A>>,
     /// For each neighbor, the place of its last message and the bytes that are free in it.
     open: BTreeMap<A, (usize, usize)>,
     room: usize,
+    entries: usize,
 }
 
 impl<A: Address> Batch<A> {
     fn new(room: usize) -> Self {
-        Self { messages: Vec::new(), open: BTreeMap::new(), room }
+        Self { messages: Vec::new(), open: BTreeMap::new(), room, entries: 0 }
     }
 
     fn add(&mut self, group: A, joins: &Joins<A>, withdrawn: &Joins<A>) {
-        let [head, record, entry] = join_prune_lengths::<A>();
-        let most = (self.room.saturating_sub(head + record) / entry).max(1);
-        // Each entry with whether it is joined.
-        let mut lists = BTreeMap::<A, Vec<(Entry<A>, bool)>>::new();
+        let mut lists = BTreeMap::<A, List<A>>::new();
         let all = joins.iter().map(|it| (it, true)).chain(withdrawn.iter().map(|it| (it, false)));
         for (&(neighbor, entry), holds) in all {
             let is_joined = match entry {
-                Entry::OnShared(_) if !shares(joins, neighbor) => continue,
+                // A (*,G) Join ends every (S,G,rpt) Prune that is not in its own message.
+                Entry::OnShared(_) if !holds => continue,
                 // A Join for the new rendezvous point replaces the old, and a Prune could end both.
                 Entry::Shared(_) if !holds && shares(joins, neighbor) => continue,
-                Entry::OnShared(_) => !holds,
+                Entry::OnShared(_) => false,
                 _ => holds,
             };
             lists.entry(neighbor).or_default().push((entry, is_joined));
         }
-        for (neighbor, mut list) in lists {
-            // A (*,G) Join ends every (S,G,rpt) Prune that is not in its own message.
-            list.sort_unstable();
-            for part in list.chunks(most) {
-                let of = |kind| part.iter().filter(|it| it.1 == kind).map(|it| it.0).collect();
-                let length = record + part.len() * entry;
-                self.push(
-                    neighbor,
-                    GroupRecord { group, joins: of(true), prunes: of(false) },
-                    length,
-                );
-            }
+        lists.into_iter().for_each(|(neighbor, list)| self.add_list(group, neighbor, list));
+    }
+
+    fn add_list(&mut self, group: A, neighbor: A, mut list: List<A>) {
+        let [head, record, entry] = join_prune_lengths::<A>();
+        let most = (self.room.saturating_sub(head + record) / entry).max(1);
+        self.entries += list.len().max(1);
+        // This keeps the shared tree's Prunes in one message with its Join.
+        list.sort_unstable();
+        for part in list.chunks(most) {
+            let of = |kind| part.iter().filter(|it| it.1 == kind).map(|it| it.0).collect();
+            let length = record + part.len() * entry;
+            self.push(neighbor, GroupRecord { group, joins: of(true), prunes: of(false) }, length);
         }
     }
 

@@ -129,7 +129,8 @@ impl<A: Address> Router<A> {
         let (interface, pim) = self.env.interfaces.get(id).zip(self.pim(id))?;
         let Join { group, source } = join;
         let sg = Sg { source: source.unwrap_or(A::UNSPECIFIED), group };
-        let wish = pim.upstream.wish(group);
+        let is_on_link = source.is_some_and(|it| interface.settings.is_attached_to(it));
+        let wish = pim.upstream.wish(group).filter(|_| !is_on_link);
         let wish = wish.filter(|wish| source.is_none_or(|it| wish.wants(it)) && !pim.is_inside(sg));
         let is_named =
             pim.upstream.joins(group).any(|(_, entry)| entry == Entry::Source(sg.source));
@@ -141,7 +142,8 @@ impl<A: Address> Router<A> {
         let registration = match pim.registers.get(sg) {
             Some((registration, state)) => registration.is_active.then_some(Ok(state)),
             None => {
-                let way = self.forest.first_way(&self.env, sg, rib).filter(|_| pim.is_inside(sg));
+                let is_ours = pim.is_inside(sg) || is_on_link;
+                let way = self.forest.first_way(&self.env, sg, rib).filter(|_| is_ours);
                 let planned =
                     way.and_then(|way| border::registration(&self.env, id, (sg, way), rib));
                 planned.and_then(Result::err).map(Err)

@@ -49,6 +49,7 @@ pub fn follow<A: Address>(
 ) {
     let (input, rpc) = (outcome.input.choice.root, outcome.forwarding.advertised);
     let is_accepted = outcome.forwarding.refusal.is_none() && !outcome.treatment.is_denied;
+    let before = registering_link(env, sg);
     update(env, now, sg, |env, id, interface| {
         let role = outcome.branches.iter().find(|it| it.interface == id).map(|it| it.role);
         let is_inner = |root: Option<Root<A>>| root.is_some_and(|it| !is_from_provider(env, it));
@@ -64,6 +65,14 @@ pub fn follow<A: Address>(
             registration: registration.map(|it| Registration { is_active: rpc.is_some(), ..it }),
         }
     });
+    // The tree was derived without knowing whether Registers need its packets.
+    if registering_link(env, sg) != before {
+        env.out.trees.add_urgent(sg);
+    }
+}
+
+fn registering_link<A: Address>(env: &Environment<A>, sg: Sg<A>) -> Option<InterfaceId> {
+    env.interfaces.pim_links().find(|(.., pim)| pim.registers.takes_packets(sg)).map(|(id, ..)| id)
 }
 
 fn update<A: Address>(
@@ -139,10 +148,8 @@ fn addresses<A: Address>(
 
 /// A tree takes a link that registers its flow for an output. This has only the Registers go there.
 pub fn divert<A: Address>(env: &Environment<A>, sg: Sg<A>, outcome: &mut Outcome<A>) {
+    outcome.treatment.registered_by = registering_link(env, sg);
     for (id, interface, pim) in env.interfaces.pim_links() {
-        if pim.registers.takes_packets(sg) {
-            outcome.treatment.registered_by = Some(id);
-        }
         let branch = outcome.branches.iter_mut().find(|it| it.interface == id);
         let Some(branch) = branch.filter(|it| it.role == Role::NonRoot) else { continue };
         let has_lost = pim.asserts.winner(sg).is_some();

@@ -141,12 +141,14 @@ impl<A: Address> Demand<A> {
 
     fn review_borders(&mut self, env: &mut Environment<A>, now: Instant) {
         let all = || env.interfaces.running_and_suspended();
+        let has_pim = all().any(|it| it.options.pim.is_some());
         let new_id = || {
             let mut hasher = DefaultHasher::new();
             all().for_each(|interface| (now, &interface.settings.subnets).hash(&mut hasher));
-            BorderId::new(hasher.finish(), all().any(|it| it.options.pim.is_some()))
+            BorderId::new(hasher.finish(), has_pim)
         };
-        self.own = all().any(|it| it.has_provider()).then(|| self.own.unwrap_or_else(new_id));
+        let kept = self.own.filter(|own| own.has_pim() == has_pim);
+        self.own = all().any(|it| it.has_provider()).then(|| kept.unwrap_or_else(new_id));
         self.has_hosts = all().any(|interface| interface.host.is_some());
         let chosen = borders::choose(self.own, &self.borders, &env.interfaces);
         self.is_review_due |= chosen != self.borders;

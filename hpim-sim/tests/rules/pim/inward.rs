@@ -10,6 +10,10 @@ hpim_sim::for_both_families!(
     a_join_crosses_an_overlay,
     a_neighbor_that_restarts_is_told_again_and_one_that_goes_is_replaced,
     another_routers_prune_is_overridden,
+    two_borders_that_want_different_sources_fall_quiet,
+    a_border_is_the_last_to_stand_in_for_a_next_hop,
+    pim_comes_and_goes_by_a_reload_under_a_stream,
+    join_groups_are_joined_by_pim_alone,
     joins_go_to_the_winner_of_an_assert,
     excluded_sources_and_our_own_are_pruned_off_the_shared_tree,
     what_keeps_a_join_back_is_named,
@@ -87,8 +91,8 @@ fn another_routers_prune_is_overridden<A: Address>() {
     let (source, tree) = (A::on_link(9, 9), shared(&network));
     for (upstream, group, pruned, answer) in [
         ("Peer", 0, tree, vec![tree]),
-        ("Peer", 0, Entry::OnShared(source), vec![tree, Entry::OnShared(source)]),
-        ("Peer", 0, Entry::Source(source), vec![tree, Entry::OnShared(source)]),
+        ("Peer", 0, Entry::OnShared(source), vec![Entry::OnShared(source)]),
+        ("Peer", 0, Entry::Source(source), vec![Entry::OnShared(source)]),
         ("Peer", 1, tree, vec![]),
         ("Rival", 0, tree, vec![]),
     ] {
@@ -96,12 +100,68 @@ fn another_routers_prune_is_overridden<A: Address>() {
         network.log.clear();
         let prune = pim::prune(neighbor(&network, upstream), A::group(group), pruned);
         say(&mut network, "Rival", prune);
+        network.run_for(secs(2));
         let joins = network.pim_messages("R1.pim").into_iter().flat_map(|(_, it)| match it {
             Message::JoinPrune(mut it) => it.records.remove(0).joins,
             _ => Vec::new(),
         });
         assert_eq!(Vec::from_iter(joins), answer, "{pruned:?}");
     }
+}
+
+fn two_borders_that_want_different_sources_fall_quiet<A: Address>() {
+    let mut network = bordering::<A>("wan: Peer R1.pim R2.pim; a: R1.out Host; b: R2.out Other");
+    let wishes = [("Host", A::on_link(9, 1)), ("Other", A::on_link(9, 2))];
+    for kind in [RecordKind::ToExclude, RecordKind::ToInclude] {
+        for (host, source) in wishes {
+            network.report(host, Version::SourceFilters, kind, A::group(0), &[source]);
+        }
+        network.run_for(secs(8));
+        network.log.clear();
+        network.run_for(secs(10));
+        assert_eq!(["R1.pim", "R2.pim"].map(|it| times(&network, it, is_join_prune).len()), [0, 0]);
+    }
+}
+
+fn a_border_is_the_last_to_stand_in_for_a_next_hop<A: Address>() {
+    let mut network = bordering::<A>("wan: Peer R1.pim R2.pim; lan: R1.out Host");
+    // No route leads there, and R2 has a higher DR priority than `Peer`.
+    let point = A::on_link(9, 9);
+    network.configure_options("R1.pim", |it| it.pim = Some(pim::options(point)));
+    let network = joined(network);
+    assert_eq!(held(&network, "R1.pim", "Peer"), [Entry::Shared(point)]);
+}
+
+fn pim_comes_and_goes_by_a_reload_under_a_stream<A: Address>() {
+    let network = bordering::<A>(
+        "far: Source R9.in; wan0: R9.out R1.up; wan: Peer R1.pim R2.pim; a: R1.out R2.in R3.in; lan: R3.out Host Inner",
+    );
+    let (point, mut network) = (address(&network, "Peer"), running(network));
+    for (step, has_pim) in (1..).zip([false, true, false, true]) {
+        network.configure_options("R1.pim", |it| it.pim = has_pim.then(|| pim::options(point)));
+        greet(&mut network, "Peer", 1);
+        assert_eq!(stream(&mut network, secs(20)), Tally::default());
+        network.log.clear();
+        network.send("Inner", A::group(step));
+        network.run_for(millis(10));
+        let is_register = |it: &Message<A>| matches!(it, Message::Register(_));
+        let ports = &["R2.pim", "R1.pim"][..1 + usize::from(has_pim)];
+        let sent: usize = ports.iter().map(|it| times(&network, it, is_register).len()).sum();
+        assert_eq!(sent, 1, "step {step}");
+    }
+}
+
+fn join_groups_are_joined_by_pim_alone<A: Address>() {
+    let mut network = bordering::<A>(BORDER);
+    network.configure_port("R1.pim", |it| it.membership = false);
+    network.log.clear();
+    let join = Join { group: A::group(0), source: None };
+    network.configure_options("R1.pim", |it| it.join_groups = [join].into());
+    network.run_for(secs(5));
+    assert_eq!(held(&network, "R1.pim", "Peer"), [shared(&network)]);
+    let port = network.topology().port("R1.pim").id;
+    let sent = network.log.iter().filter(|it| it.from == port);
+    assert_eq!(sent.filter(|it| it.transmit.protocol != hpim_proto::Protocol::Hpim).count(), 0);
 }
 
 fn joins_go_to_the_winner_of_an_assert<A: Address>() {

@@ -1,5 +1,6 @@
 //! Sending the domain's streams into a PIM network.
 
+use hpim_proto::membership::{RecordKind, Version};
 use hpim_proto::pim::{AssertMetric, REGISTERS_PER_SECOND};
 
 use super::*;
@@ -14,6 +15,7 @@ hpim_sim::for_both_families!(
     a_restart_loses_nothing_and_still_heeds_a_prune,
     of_two_borders_that_are_joined_the_assert_leaves_one,
     hosts_on_the_link_are_served_by_its_dr,
+    the_winner_of_an_assert_goes_on_drawing_for_the_hosts,
     a_source_behind_an_overlay_needs_no_route_and_is_not_asked_for,
 );
 
@@ -90,8 +92,10 @@ fn one_of_two_borders_sends_the_packets_and_the_other_takes_over<A: Address>() {
     let counts = registers(&mut network, ports);
     let first = counts.iter().position(|&it| it == [3, 0]).unwrap();
     assert_eq!(counts[1 - first], [0, 1]);
+    // By now the other has given up waiting for an answer.
+    network.run_for(secs(10));
     network.stop(&ports[first][..2]);
-    network.run_for(secs(6));
+    network.run_for(secs(1));
     network.send("Source", A::group(0));
     assert_eq!(registers(&mut network, ports)[1 - first][0], 1);
 }
@@ -100,6 +104,15 @@ fn the_dr_registers_a_source_on_the_link<A: Address>() {
     let mut network = bordering::<A>("wan: Peer R1.pim R2.pim Source");
     network.send("Source", A::group(0));
     assert_eq!(registers(&mut network, ["R1.pim", "R2.pim"]), [[0, 0], [1, 0]]);
+    network.configure_options("R2.pim", |it| it.pim = Some(Default::default()));
+    let join = Join { group: A::group(0), source: Some(address(&network, "Source")) };
+    network.configure_options("R2.pim", |it| it.join_groups = [join].into());
+    network.run_for(secs(1));
+    let found = status(&network, "R2.pim", join);
+    assert_eq!(
+        (found.upstream, found.registration),
+        (None, Some(Err(Obstacle::NoRendezvousPoint)))
+    );
 }
 
 fn a_flow_goes_out_from_a_join_to_its_prune_or_its_holdtime<A: Address>() {
@@ -208,6 +221,24 @@ fn hosts_on_the_link_are_served_by_its_dr<A: Address>() {
     network.start("R2");
     assert_eq!(stream(&mut network, secs(30)), Tally::default());
     assert_eq!(serving(&network), [true, false]);
+}
+
+fn the_winner_of_an_assert_goes_on_drawing_for_the_hosts<A: Address>() {
+    let mut network = bordering::<A>(
+        "src: Source R9.in; wan1: R9.pim1 R1.pim1; wan2: R9.pim2 R2.pim1; wan: Peer R1.pim R2.pim Host",
+    );
+    let source = address(&network, "Source");
+    network.lifelike = true;
+    network.listen_silently("Host", A::group(0));
+    network.report("Host", Version::SourceFilters, RecordKind::Allow, A::group(0), &[source]);
+    stream(&mut network, secs(2));
+    assert_eq!(copies(&mut network), 1);
+    // R1 becomes the DR, and R2 wins the assert by its address.
+    network.configure_options("R1.pim", |it| it.pim.as_mut().unwrap().dr_priority = DrPriority(2));
+    let sg = network.sg("Source", A::group(0));
+    network.say_pim("Peer", &pim::assert(sg, true, 0));
+    loses_at_most(stream(&mut network, secs(20)), millis(10));
+    assert_eq!((copies(&mut network), crosses(&mut network, "wan2")), (1, 1));
 }
 
 fn a_source_behind_an_overlay_needs_no_route_and_is_not_asked_for<A: Address>() {
