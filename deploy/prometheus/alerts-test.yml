@@ -12,6 +12,7 @@ tests:
       - { series: 'hpim_stream_lost{group="healed"}', values: "9+0x5" }
       - { series: 'hpim_drops_total{interface="eth0",reason="too_big"}', values: "1+1x5" }
       - { series: 'hpim_drops_total{interface="eth0",reason="ring_full"}', values: "_x4 7 7" }
+      - { series: 'hpim_drops_total{interface="eth0",reason="copy_queue_full"}', values: "1+1x5" }
       - { series: 'hpim_drops_total{interface="eth0",reason="hold_full"}', values: "7+0x5" }
       - { series: 'hpim_drops_total{interface="eth0",reason="no_outputs"}', values: "0+900x5" }
       - { series: 'hpim_neighbors_lost_total{interface="eth0"}', values: "0+2x5" }
@@ -36,6 +37,8 @@ tests:
             exp_annotations: { summary: "too_big on eth0. Run hpim show drops." }
           - exp_labels: { severity: warning, interface: eth0, reason: ring_full }
             exp_annotations: { summary: "ring_full on eth0. Run hpim show drops." }
+          - exp_labels: { severity: warning, interface: eth0, reason: copy_queue_full }
+            exp_annotations: { summary: "copy_queue_full on eth0. Run hpim show drops." }
       - eval_time: 5m
         alertname: HpimNeighborFlapping
         exp_alerts:

@@ -48,7 +48,7 @@ groups:
             increase(hpim_drops_total[2m]) > 0
             or (hpim_drops_total unless hpim_drops_total offset 2m) and on (job, instance) hpim_interface_up offset 2m
           )
-          and hpim_drops_total{reason=~"too_big|output_failed|ring_full|hold_full|no_flow|no_controller|held_too_long|release_failed|fragment_failed|xdp_.*|.*_limit"}
+          and hpim_drops_total{reason=~"too_big|output_failed|.*_full|no_flow|no_controller|held_too_long|release_failed|fragment_failed|xdp_.*|.*_limit"}
           unless (hpim_drops_total{reason="output_failed"} and on (job, instance, interface) hpim_interface_shaped == 1)
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.reason }} on {{ $labels.interface }}. Run hpim show drops." }
