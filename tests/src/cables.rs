@@ -65,8 +65,18 @@ impl Nic {
         format!("nic{}-{}", self.slot, self.function)
     }
 
+    /// An igb claims the addresses of 8 virtual functions too. So each has a bus of its own, behind a
+    /// bridge that takes its place in the slot.
+    pub fn bus(&self) -> Option<u8> {
+        let earlier = slots().filter(|it| it.driver == Driver::Igb && it.number <= self.slot);
+        (self.driver == Driver::Igb).then(|| earlier.count() as u8)
+    }
+
     fn address(&self) -> String {
-        format!("0000:00:{:02x}.{}", self.slot, self.function)
+        match self.bus() {
+            Some(bus) => format!("0000:{bus:02x}:00.0"),
+            None => format!("0000:00:{:02x}.{}", self.slot, self.function),
+        }
     }
 
     fn driver_folder(&self) -> PathBuf {

@@ -53,20 +53,21 @@ pub fn command(architecture: Architecture, clock: Clock) -> Result<Command> {
     Ok(qemu)
 }
 
-fn nic_arguments(nic: Nic) -> [String; 4] {
+fn nic_arguments(nic: Nic) -> Vec<String> {
     let model = match nic.driver {
         // 802.3ad takes only slaves that tell their speed.
         Driver::Virtio => "virtio-net-pci,speed=10000,duplex=full",
         Driver::Vmxnet3 => "vmxnet3",
         Driver::Igb => "igb",
     };
-    let (name, Nic { slot, function, .. }) = (nic.name(), nic);
-    [
-        "-netdev".into(),
-        format!("hubport,id=to-{name},hubid={slot}"),
-        "-device".into(),
-        format!(
-            "{model},id={name},netdev=to-{name},addr={slot:x}.{function},multifunction=on,romfile="
-        ),
-    ]
+    let name = nic.name();
+    let mut arguments = vec!["-netdev".into(), format!("hubport,id=to-{name},hubid={}", nic.slot)];
+    let mut add = |device: String| arguments.extend(["-device".into(), device]);
+    let mut place = format!("addr={:x}.{},multifunction=on", nic.slot, nic.function);
+    if let Some(bus) = nic.bus() {
+        add(format!("pci-bridge,id=bus{bus},chassis_nr={bus},shpc=off,{place}"));
+        place = format!("bus=bus{bus},addr=0");
+    }
+    add(format!("{model},id={name},netdev=to-{name},{place},romfile="));
+    arguments
 }
