@@ -37,6 +37,8 @@ pub struct Lab {
     namespaces: BTreeMap<String, Namespace>,
     /// By the name of the router's port.
     cables: BTreeMap<String, Cable>,
+    /// What the routes name as their origin.
+    pub route_protocol: &'static str,
     /// By router, then by destination and metric.
     routes: BTreeMap<String, BTreeSet<String>>,
 }
@@ -87,6 +89,7 @@ impl Lab {
             folder,
             routers,
             namespaces,
+            route_protocol: "11",
             routes: BTreeMap::new(),
         };
 
@@ -243,7 +246,7 @@ impl Lab {
                     .into_iter()
                     .flatten()
             {
-                commands += &format!("route replace {key} proto 11{hops};");
+                commands += &format!("route replace {key} proto {}{hops};", self.route_protocol);
                 wanted.insert(key);
             }
         }

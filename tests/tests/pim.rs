@@ -7,7 +7,6 @@ use std::process::Stdio;
 use hpim_lab::frr::Release;
 use hpim_lab::*;
 use hpim_proto::Address;
-use nix::mount::{MsFlags, mount};
 use nix::sys::signal::Signal;
 
 /// R8 and R9 are the PIM routers. The idle hosts give each link a route.
@@ -24,7 +23,10 @@ enum Peer {
 
 /// R9 is the rendezvous point.
 fn start<A: Address>(topology: &str, peer: Peer) -> (Lab, Vec<Process>) {
-    let (lab, mut processes) = (Lab::new(topology, Datapath::Auto), Vec::new());
+    let (mut lab, mut processes) = (Lab::new(topology, Datapath::Auto), Vec::new());
+    // FRR sweeps away the routes that it takes for its own.
+    lab.route_protocol = "static";
+    lab.reroute();
     let point = lab.address::<A>("R9.in");
     frr::prepare(&lab);
     for router in lab.routers() {
@@ -51,9 +53,6 @@ fn start<A: Address>(topology: &str, peer: Peer) -> (Lab, Vec<Process>) {
             Peer::Troglobit => {
                 let file = router.folder.join("pimd.conf");
                 fs::write(&file, format!("rp-address {point} {all}\n")).unwrap();
-                // It has no option for the place of its process id.
-                mount(Some("tmpfs"), "/run", Some("tmpfs"), MsFlags::empty(), None::<&str>)
-                    .unwrap();
                 let mut command = node.command(tools().join("usr/sbin/pimd"));
                 processes.push(Process::spawn(
                     command.args(["-f", "-c"]).arg(file).stdout(Stdio::null()),
