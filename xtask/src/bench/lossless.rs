@@ -81,7 +81,7 @@ fn compare(rigs: &[Rig], frame_size: usize, rounds: usize) -> Case {
 }
 
 /// A rate counts as failed only after two trials, since the machine itself can stall.
-pub fn highest_rate(rig: &Rig, frames: &[Vec<u8>]) -> f64 {
+fn highest_rate(rig: &Rig, frames: &[Vec<u8>]) -> f64 {
     let flat_out = rig.measure(frames, 1, TURN).copies_per_second / rig.fanout as f64;
     let (mut low, mut high, mut best) = (0.0, 2.4 * flat_out, 0.0_f64);
     for _ in 0..HALVINGS {

@@ -7,7 +7,6 @@ use hpim_lab::Numbering;
 use serde_json::{Value, json};
 
 use super::contenders::Contender;
-use super::lossless::highest_rate;
 use super::rig::{self, Rig, TURN};
 use super::{Summary, load};
 
@@ -16,7 +15,7 @@ const CONTENDERS: [Contender; 4] =
 
 pub fn run(rounds: usize) -> Result<Value> {
     println!(
-        "\nOne flow to the peers of an overlay, over IPv4. Two cores are compared without loss."
+        "\nOne flow to the peers of an overlay, over IPv4. Rates go by the busier core's CPU time."
     );
     println!(
         "peers  bytes  kernel, M copies/s  XDP, M copies/s  XDP/kernel  TC/kernel  two cores/one"
@@ -29,15 +28,10 @@ pub fn run(rounds: usize) -> Result<Value> {
         for frame_size in [64, 1358] {
             let frames = load::flow_frames::<Ipv4Addr>(1, frame_size);
             rigs.iter().for_each(|rig| rig.warm_up(&frames));
-            let samples = rig::race(&rigs[..3], rounds, |rig| rig.measure(&frames, 1, TURN));
-            let rate =
-                |place: usize| Summary::of(samples[place].iter().map(|it| it.copies_per_second));
-            let [xdp, tc] = [1, 2].map(|place| rig::ratio(&samples[place], &samples[0]));
-            let lossless = rig::race(&[&rigs[1], &rigs[3]], rounds.div_ceil(5), |rig| {
-                highest_rate(rig, &frames)
-            });
-            let gain =
-                Summary::of(lossless[1].iter().zip(&lossless[0]).map(|(two, one)| two / one));
+            let rates = rig::race(&rigs, rounds, |rig| rig.measure_in_bursts(&frames[0], 4 * TURN));
+            let rate = |place: usize| Summary::of(rates[place].iter().copied());
+            let [xdp, tc, gain] = [(1, 0), (2, 0), (3, 1)]
+                .map(|(a, b)| Summary::of(rates[a].iter().zip(&rates[b]).map(|(a, b)| a / b)));
             println!(
                 "{count:>5}{frame_size:>7}{:>20.2}{:>17.2}{:>12.2}{:>11.2}{:>15.2}",
                 rate(0).median / 1e6,

@@ -94,6 +94,10 @@ impl Rig {
     pub fn with_peers(contender: Contender, peers: &[Ipv4Addr]) -> Result<Self> {
         let mut rig = Self::new::<Ipv4Addr>(contender, 1, 1, Sinks::Cheapest)?;
         let (router, gateway) = (rig.lab.node("R1"), rig.lab.address::<Ipv4Addr>("H0"));
+        // Like a NIC, it has a ring for each CPU.
+        for (side, [node, device]) in [("rx", ["H0", "eth0"]), ("tx", ["R1", "out0"])] {
+            rig.lab.node(node).run("ethtool", &["-L", device, side, "2"], "");
+        }
         let mac = rig.lab.node("H0").mac("eth0").map(|byte| format!("{byte:02x}")).join(":");
         router.ip(&format!(
             "link set dev out0 nomaster; neighbor replace {gateway} lladdr {mac} dev out0; route add 10.60.0.0/16 via {gateway}"
@@ -251,10 +255,7 @@ impl Rig {
     }
 
     pub fn cpu_nanoseconds(&self) -> f64 {
-        self.threads
-            .iter()
-            .filter_map(|thread| cpu_nanoseconds(format!("/proc/{thread}").as_ref()))
-            .sum()
+        time_of(&self.threads)
     }
 
     pub fn wait_until_idle(&self) {
@@ -309,6 +310,28 @@ impl Rig {
         }
     }
 
+    /// Copies for each second of the busier core's CPU time, for a rig whose copies all leave by one
+    /// veth. Its ring is not emptied during a poll, so each burst's copies must fit there.
+    pub fn measure_in_bursts(&self, frame: &[u8], duration: Duration) -> f64 {
+        const VETH_RING: usize = 256;
+        let cores = [SENDER_CPU, ROUTER_CPU].map(|cpu| {
+            let names = [format!("cpumap/{cpu}/"), format!("ksoftirqd/{cpu}")];
+            let own = self.threads.iter().copied().filter(|_| cpu == ROUTER_CPU);
+            Vec::from_iter(names.iter().flat_map(|name| threads_named(name)).chain(own))
+        });
+        let (wire, burst) = (self.wire(), vec![frame.to_vec(); VETH_RING / self.fanout]);
+        let (copies, before) = (self.copies(), cores.each_ref().map(|it| time_of(it)));
+        load::on_senders_cpu(|| {
+            let end = Instant::now() + duration;
+            while Instant::now() < end {
+                load::offer(&wire, &burst, burst.len());
+                self.wait_for_rest();
+            }
+        });
+        let taken = cores.iter().zip(before).map(|(core, before)| time_of(core) - before);
+        (self.copies() - copies) as f64 * 1e9 / taken.fold(0.0, f64::max)
+    }
+
     /// The time in hpim's own programs for each packet, as the kernel's statistics give it.
     pub fn program_nanoseconds(
         &self,
@@ -345,6 +368,10 @@ pub fn race<R, S>(rigs: &[R], rounds: usize, mut measure: impl FnMut(&R) -> S) -
 /// Of the copies a second, round by round.
 pub fn ratio(a: &[Sample], b: &[Sample]) -> Summary {
     Summary::of(a.iter().zip(b).map(|(a, b)| a.copies_per_second / b.copies_per_second))
+}
+
+fn time_of(threads: &[Pid]) -> f64 {
+    threads.iter().filter_map(|thread| cpu_nanoseconds(format!("/proc/{thread}").as_ref())).sum()
 }
 
 fn is_running(thread: Pid) -> bool {
