@@ -79,6 +79,11 @@ fn activate(lab: &Lab, slave: &str) {
 #[track_caller]
 fn start(lab: &Lab, driver: Driver) -> Traffic<'_> {
     lab["R1"].start();
+    // An igb loses its carrier for the program, and LACP then begins anew.
+    if driver == Driver::Igb && !lab.switch().ip("link show type bond").is_empty() {
+        eventually(|| lab["R1"].interface("bond")["datapath"].clone(), "xdp");
+        wait_for_lacp(lab);
+    }
     let mut traffic = Traffic::new(lab, 0, VLAN_10, &[UNTAGGED, VLAN_20, BEYOND]);
     traffic.expect_path(best_path(driver));
     traffic
