@@ -381,8 +381,19 @@ fn copy_cpus_share_a_flow_to_250_peers() {
         Some(router.flow(G)).filter(|flow| flow["shares"] == 2).ok_or("it is not")
     });
     assert_eq!(router.flow(G)["peers"], json!(far));
-    for number in 1..4 {
+    // A veth's ring holds the copies of just one packet, so those from above must have left it.
+    let mut copies = |number| receiver.arrived().iter().filter(|&&it| it == number).count();
+    let mut last = 0;
+    until("an empty ring", || {
+        let count = if last == 0 { 0 } else { copies(last) };
+        if count < 250 {
+            last += 1;
+            sender.send(last..last + 1);
+        }
+        (count == 250).then_some(()).ok_or(count)
+    });
+    for number in last + 1..last + 4 {
         sender.send(number..number + 1);
-        eventually(|| receiver.arrived().iter().filter(|&&it| it == number).count(), 250);
+        eventually(|| copies(number), 250);
     }
 }

@@ -81,6 +81,8 @@ fn a_merge_loses_nothing_in_any_cut<A: Address>(path: Datapath) {
         });
         assert_eq!(silent_cut, NONE, "{port}");
     }
+    // So may the first packets from a router that has started again.
+    assert_eq!(router.flow(A::group(0))["rpf_failures"], strays);
     let stop = damage(&mut flow, |_| {
         lab["R2"].stop();
         eventually(|| of_inputs::<A>(router, "name"), json!(["right"]));
@@ -90,7 +92,7 @@ fn a_merge_loses_nothing_in_any_cut<A: Address>(path: Datapath) {
     assert_eq!((stop, why::<A>(&lab, "R4")["healthy"].clone()), (NONE, json!(true)));
     let row = router.flow(A::group(0));
     assert_eq!((&row["path"], &row["stream"]["lost"]), (&json!(path.name()), &json!(0)));
-    assert_eq!((&row["rpf_failures"], &row["stream"]["duplicated"]), (&strays, &json!(0)));
+    assert_eq!(row["stream"]["duplicated"], 0);
 }
 
 fn a_merge_repairs_loss_on_both_paths<A: Address>(path: Datapath) {
@@ -164,7 +166,8 @@ fn a_merge_goes_on_without_its_controller_and_through_reloads<A: Address>(path: 
             stream.let_pass(100);
         }
     });
-    assert_eq!(reloads, NONE);
+    // The merge's end and its beginning can each fall between a packet and its twin.
+    assert!(reloads.lost == 0 && reloads.doubled <= 2, "{reloads:?}");
 }
 
 fn two_paths<A: Address>() {

@@ -233,10 +233,10 @@ fn the_winner_of_an_assert_goes_on_drawing_for_the_hosts<A: Address>() {
     network.report("Host", Version::SourceFilters, RecordKind::Allow, A::group(0), &[source]);
     stream(&mut network, secs(2));
     assert_eq!(copies(&mut network), 1);
-    // R1 becomes the DR, and R2 wins the assert by its address.
-    network.configure_options("R1.pim", |it| it.pim.as_mut().unwrap().dr_priority = DrPriority(2));
+    // R2 wins an assert, and then R1 becomes the DR.
     let sg = network.sg("Source", A::group(0));
-    network.say_pim("Peer", &pim::assert(sg, true, 0));
+    say(&mut network, "Peer", pim::assert(sg, true, 0));
+    network.configure_options("R1.pim", |it| it.pim.as_mut().unwrap().dr_priority = DrPriority(2));
     loses_at_most(stream(&mut network, secs(20)), millis(10));
     assert_eq!((copies(&mut network), crosses(&mut network, "wan2")), (1, 1));
 }
