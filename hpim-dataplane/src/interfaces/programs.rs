@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
+use std::{fmt, io};
 
 use anyhow::{Result, anyhow};
 use aya::Ebpf;
@@ -16,6 +17,16 @@ use crate::pins::{self, Hook};
 use crate::{clsact, object, sys};
 
 const XDP_PROGRAM: &str = "hpim_xdp";
+
+/// The kernel's words for an XDP hook that is not free.
+#[derive(Debug)]
+pub struct HookInUse(String);
+
+impl fmt::Display for HookInUse {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
 
 /// What a device's TC programs must expect.
 #[derive(Clone, Copy)]
@@ -79,7 +90,11 @@ impl Programs {
         };
         let program = object::xdp(&mut self.ebpf, XDP_PROGRAM)?.fd()?;
         let why = why_xdp_is_refused(id, program.as_fd());
-        Err(anyhow!(why.unwrap_or_else(|| error.root_cause().to_string())))
+        let why = why.unwrap_or_else(|| error.root_cause().to_string());
+        match error.root_cause().downcast_ref().and_then(io::Error::raw_os_error) {
+            Some(libc::EBUSY | libc::EEXIST) => Err(anyhow!(HookInUse(why))),
+            _ => Err(anyhow!(why)),
+        }
     }
 
     pub fn attach_to_relay(&mut self, id: InterfaceIndex) -> Result<()> {

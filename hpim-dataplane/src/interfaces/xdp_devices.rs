@@ -15,7 +15,7 @@ use hpim_linux::netlink::{Features, driver, with_mtu_at_most};
 use tracing::warn;
 
 use super::attached::Attachment;
-use super::programs::Programs;
+use super::programs::{HookInUse, Programs};
 use super::setup::DeviceSetup;
 use crate::changed_nics::ChangedNics;
 use crate::maps::HashTable;
@@ -49,7 +49,8 @@ impl XdpDevices {
             Some((refused, why)) if refused == *device => Some(why),
             // Linux does not announce that a link has let go of the hook, so only an attempt tells.
             _ => match self.attach(programs, device) {
-                Err(_) if has_other_program => {
+                // The device's description can be so old that its program is one that we have detached.
+                Err(error) if has_other_program && error.is::<HookInUse>() => {
                     self.taken.insert(device.id);
                     Some(TAKEN.into())
                 }
