@@ -2,7 +2,7 @@
 //!
 //! The unspecified source stands for a group's shared tree, whose winner we only ever follow.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::message::{Assert, AssertMetric};
@@ -24,9 +24,8 @@ enum Outcome<A> {
 pub struct Asserts<A> {
     /// CouldAssert: our cost for each flow that we forward here, or would but for a winner.
     own: BTreeMap<Sg<A>, Rpc>,
-    outcomes: BTreeMap<Sg<A>, (Outcome<A>, Option<Instant>)>,
-    /// Those that we have won, by group and then source.
-    won: BTreeSet<(A, A)>,
+    /// By group and then source, so that a group's lie together.
+    outcomes: BTreeMap<(A, A), (Outcome<A>, Option<Instant>)>,
     alarms: Alarms<Sg<A>>,
     /// The flows whose Assert, or AssertCancel, is yet to be sent.
     unsent: BTreeMap<Sg<A>, AssertMetric>,
@@ -38,12 +37,12 @@ fn own_metric(rpc: Rpc) -> AssertMetric {
 
 impl<A: Address> Asserts<A> {
     pub fn new() -> Self {
-        let (own, outcomes, won, unsent) = Default::default();
-        Self { own, outcomes, won, alarms: Alarms::new(), unsent }
+        let (own, outcomes, unsent) = Default::default();
+        Self { own, outcomes, alarms: Alarms::new(), unsent }
     }
 
     fn outcome(&self, sg: Sg<A>) -> Option<Outcome<A>> {
-        Some(self.outcomes.get(&sg)?.0)
+        Some(self.outcomes.get(&(sg.group, sg.source))?.0)
     }
 
     /// The neighbor that forwards the flow here.
@@ -53,11 +52,12 @@ impl<A: Address> Asserts<A> {
     }
 
     pub fn has_won(&self, sg: Sg<A>) -> bool {
-        self.won.contains(&(sg.group, sg.source))
+        matches!(self.outcome(sg), Some(Outcome::Won { .. }))
     }
 
     pub fn won_sources(&self, group: A) -> impl Iterator<Item = A> {
-        self.won.range((group, A::UNSPECIFIED)..=(group, A::MAX)).map(|&(_, source)| source)
+        let all = self.outcomes.range((group, A::UNSPECIFIED)..=(group, A::MAX));
+        all.filter(|(_, (it, _))| matches!(it, Outcome::Won { .. })).map(|(&(_, source), _)| source)
     }
 
     pub fn own_cost(&self, sg: Sg<A>) -> Option<Rpc> {
@@ -154,25 +154,22 @@ impl<A: Address> Asserts<A> {
 
     /// For a neighbor that has gone or restarted.
     pub fn forget_winner(&mut self, cx: &mut Context<'_, A>, neighbor: A) {
-        for sg in Vec::from_iter(self.outcomes.keys().copied()) {
-            self.forget(cx, sg, |winner| winner == neighbor);
+        for (group, source) in Vec::from_iter(self.outcomes.keys().copied()) {
+            self.forget(cx, Sg { source, group }, |winner| winner == neighbor);
         }
     }
 
     fn set(&mut self, cx: &mut Context<'_, A>, sg: Sg<A>, outcome: Option<Outcome<A>>) {
         let before = (self.winner(sg), self.has_won(sg));
-        let mut alarm = self.outcomes.remove(&sg).and_then(|(_, alarm)| alarm);
+        let key = (sg.group, sg.source);
+        let mut alarm = self.outcomes.remove(&key).and_then(|(_, alarm)| alarm);
         let time = outcome.map(|outcome| match outcome {
             Outcome::Won { is_repeated: false } => REPEAT,
             Outcome::Won { is_repeated: true } => REFRESH,
             Outcome::Lost { .. } => ASSERT_TIME,
         });
         self.alarms.set(sg, &mut alarm, time.map(|time| cx.now + time));
-        self.outcomes.extend(outcome.map(|outcome| (sg, (outcome, alarm))));
-        match outcome {
-            Some(Outcome::Won { .. }) => self.won.insert((sg.group, sg.source)),
-            _ => self.won.remove(&(sg.group, sg.source)),
-        };
+        self.outcomes.extend(outcome.map(|outcome| (key, (outcome, alarm))));
         if let Some(winner) = self.winner(sg) {
             self.unsent.remove(&sg);
             if before.0.is_none() && self.own.contains_key(&sg) {
