@@ -107,7 +107,8 @@ impl<A: Address> Upstream<A> {
 
     /// Overrides another router's Prune, if it would take something from us.
     pub fn see_prune(&mut self, group: A, neighbor: A, pruned: Entry<A>) {
-        if self.groups.contains_key(&group) && self.overrides.len() < MOST_OVERRIDES {
+        let objects = |it: &Group<A>| !objections(&it.joins, neighbor, pruned).is_empty();
+        if self.groups.get(&group).is_some_and(objects) && self.overrides.len() < MOST_OVERRIDES {
             self.overrides.insert((group, neighbor, pruned));
         }
     }
