@@ -37,6 +37,12 @@ fn sort_out(wanted: &[Cpu], online: &[u32], possible: u32) -> (Vec<Cpu>, Option<
     let (mut usable, others): (Vec<_>, Vec<_>) = wanted.iter().copied().partition(can_work);
     usable.sort_unstable();
     usable.dedup();
+    let surplus = usable.get(Cpu::MOST_PER_INPUT).map(|first| {
+        format!(
+            "at most {} can copy for one input, which leaves out those from CPU {first} on",
+            Cpu::MOST_PER_INPUT
+        )
+    });
     usable.truncate(Cpu::MOST_PER_INPUT);
     let state = |cpu: &Cpu| match u32::from(cpu.0) < possible {
         true => format!("CPU {cpu} is offline"),
@@ -47,8 +53,8 @@ fn sort_out(wanted: &[Cpu], online: &[u32], possible: u32) -> (Vec<Cpu>, Option<
         [one] => format!("CPU {one} copies alone"),
         several => format!("CPUs {} share the copying", several.join(", ")),
     };
-    let states = Vec::from_iter(others.iter().map(state)).join(" and ");
-    (usable, (!others.is_empty()).then(|| format!("{states}, so {outcome}")))
+    let states = Vec::from_iter(others.iter().map(state).chain(surplus)).join(" and ");
+    (usable, (!states.is_empty()).then(|| format!("{states}, so {outcome}")))
 }
 
 #[cfg(test)]
@@ -63,5 +69,13 @@ mod tests {
             "CPU 2 is offline and this machine has no CPU 9, so CPUs 0, 3 share the copying";
         assert_eq!(why.as_deref(), Some(expected));
         assert_eq!(sort_out(&[Cpu(1)], &[0, 1], 2), (vec![Cpu(1)], None));
+    }
+
+    #[test]
+    fn cpus_beyond_the_most_for_one_input_are_named() {
+        let (wanted, online) = (Vec::from_iter((0..300).map(Cpu)), Vec::from_iter(0..300));
+        let (usable, why) = sort_out(&wanted, &online, 300);
+        assert_eq!(usable, wanted[..256]);
+        assert!(why.unwrap().contains("leaves out those from CPU 256 on"));
     }
 }

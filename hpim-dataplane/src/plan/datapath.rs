@@ -253,11 +253,11 @@ impl<'a> Candidate<'a> {
             Some("a veth can hide VLAN tags from XDP, so its untagged frames take TC".into())
         } else if !self.any_nic(is_understood) {
             let Device { name, always_strips_tags, .. } = self.nics.first()?.1;
-            let advice = match always_strips_tags {
-                true => ", which its driver cannot switch off".into(),
-                false => format!("; try `ethtool -K {name} rxvlan off`"),
+            let outlook = match always_strips_tags {
+                true => "which its driver cannot switch off",
+                false => "until hpim has switched its rxvlan off",
             };
-            Some(format!("{name} strips VLAN tags before XDP{advice}"))
+            Some(format!("{name} strips VLAN tags before XDP, {outlook}"))
         } else {
             None
         }
