@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use nix::mount::{MsFlags, mount};
 
-use crate::{Lab, Namespace, Process, eventually, tools, unpacked_libraries};
+use crate::{Lab, Namespace, Process, eventually, from_newer_debian, tools, unpacked_libraries};
 
 /// A daemon's command line, on the loopback of its router's namespace.
 pub const VTY_PORT: u16 = 2604;
@@ -25,11 +25,10 @@ impl Release {
             command.env("LD_LIBRARY_PATH", unpacked_libraries());
             return command;
         };
-        let root = tools().join("frr-10/usr/lib");
-        let libraries = root.join("x86_64-linux-gnu");
-        let mut command = namespace.command(libraries.join("ld-linux-x86-64.so.2"));
-        command.arg("--library-path").arg(format!("{0}:{0}/frr", libraries.display()));
-        command.arg(root.join("frr").join(daemon));
+        let [loader, arguments @ ..] =
+            from_newer_debian(&tools().join("frr-10"), &format!("usr/lib/frr/{daemon}"));
+        let mut command = namespace.command(loader);
+        command.args(arguments);
         command
     }
 }

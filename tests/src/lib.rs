@@ -57,6 +57,15 @@ pub fn tools() -> PathBuf {
     target_dir().join("tools")
 }
 
+/// The command line for a program of a newer Debian, which runs on the libraries unpacked with it.
+pub fn from_newer_debian(root: &Path, program: &str) -> [std::ffi::OsString; 4] {
+    use std::env::consts::ARCH;
+    let libraries = root.join(format!("usr/lib/{ARCH}-linux-gnu"));
+    let loader = if ARCH == "aarch64" { "ld-linux-aarch64.so.1" } else { "ld-linux-x86-64.so.2" };
+    let path = format!("{0}:{0}/frr", libraries.display());
+    [libraries.join(loader).into(), "--library-path".into(), path.into(), root.join(program).into()]
+}
+
 /// A library path for the programs in [`tools`].
 pub fn unpacked_libraries() -> std::ffi::OsString {
     let parents = ["usr/lib", "lib"].map(|parent| std::fs::read_dir(tools().join(parent)));

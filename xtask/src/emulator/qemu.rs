@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::Result;
 use hpim_lab::cables::{self, Driver, Nic, Slot};
-use hpim_lab::tools;
+use hpim_lab::{from_newer_debian, tools};
 
 use super::{Architecture, Clock};
 use crate::apt;
@@ -25,13 +25,11 @@ pub fn command(architecture: Architecture, clock: Clock) -> Result<Command> {
     let root = tools().join("qemu-10");
     let packages = [package, "qemu-system-common", "qemu-system-data", "seabios"];
     apt::unpack_newer(&packages, &root, "to boot another kernel")?;
-    let libraries = root.join(format!("usr/lib/{ARCH}-linux-gnu"));
-    let loader = if ARCH == "aarch64" { "ld-linux-aarch64.so.1" } else { "ld-linux-x86-64.so.2" };
 
     let mut qemu = Command::new("timeout");
-    qemu.args(["--foreground", LONGEST_RUN]).arg(libraries.join(loader));
-    qemu.arg("--library-path").arg(&libraries).arg(root.join("usr/bin").join(program));
-    qemu.env("QEMU_MODULE_DIR", libraries.join("qemu"));
+    qemu.args(["--foreground", LONGEST_RUN])
+        .args(from_newer_debian(&root, &format!("usr/bin/{program}")));
+    qemu.env("QEMU_MODULE_DIR", root.join(format!("usr/lib/{ARCH}-linux-gnu/qemu")));
     for firmware in ["usr/share/qemu", "usr/share/seabios"] {
         qemu.arg("-L").arg(root.join(firmware));
     }
