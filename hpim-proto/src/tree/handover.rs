@@ -145,7 +145,9 @@ impl<A: Address> Contest<'_, A> {
         let Self { link, feed, rpc, .. } = *self;
         let is_told = rival.stance != Stance::Untold;
         let may_be_below = feed.is_warned || (!is_told && feed.new_parent_rpc > Some(rival.rpc));
-        if rpc.is_none() || may_be_below || rival.rpc == Rpc::ON_LINK {
+        // A winner that warns has never stopped, or may overlap with nobody.
+        let needs_no_overlap = rival.rpc == Rpc::ON_LINK || rival.stance == Stance::Warns;
+        if rpc.is_none() || may_be_below || needs_no_overlap {
             return self.stand_by(before, rival);
         }
         let can_warn = link.routers.presence == Presence::HandOver;
@@ -287,7 +289,8 @@ impl<A: Address> Contest<'_, A> {
     fn may_be_first(&self) -> bool {
         let Self { link, feed, rpc, .. } = *self;
         let is_unwarned = !(feed.is_warned && link.has_routers());
-        let is_unopposed = link.offers.is_empty() && (feed.has_data || rpc.is_none());
+        let has_offer = !link.offers.is_empty() || link.routers.have_unsynced_offer;
+        let is_unopposed = !has_offer && (feed.has_data || rpc.is_none());
         let is_proven = feed.has_data || !link.routers.have_the_source;
         !self.is_joining() && ((is_unwarned && is_unopposed) || (is_proven && self.is_clear()))
     }

@@ -47,7 +47,9 @@ impl<A: Address> Outcome<A> {
         installed: Option<&Forwarding>,
     ) {
         let before = memory.second_input.take();
-        if self.treatment.protection.is_none() || !self.is_interested {
+        // A second input's packets count as the first's, and would hide that this one never had a parent.
+        let has_first = self.input.is_active || self.input.is_originator();
+        if self.treatment.protection.is_none() || !has_first {
             return;
         }
         // After a restart the old one stays until its neighbor has had its say.
@@ -65,13 +67,16 @@ impl<A: Address> Outcome<A> {
         });
         let all = self.second_inputs(survey, memory).into_iter();
         let best = all.filter(|&id| !is_contested || Some(id) == before).min_by_key(rank);
-        memory.second_input =
-            if memory.stand_in().is_some() { awaited.or(best) } else { best.or(awaited) };
+        let chosen = if memory.stand_in().is_some() { awaited.or(best) } else { best.or(awaited) };
         let mut links = self.branches.iter_mut().zip(&survey.links);
-        let found = links.find(|(_, link)| Some(link.id) == memory.second_input);
-        let Some((branch, link)) = found else { return };
+        let Some((branch, link)) = links.find(|(_, link)| Some(link.id) == chosen) else { return };
         // As on the root, we offer nothing: each IamUpstream would cancel our Interest for a moment.
+        // That holds without interest too, since our offer can decide who wins the link that wants the flow.
         branch.announcement = None;
+        if !self.is_interested {
+            return;
+        }
+        memory.second_input = chosen;
         branch.reply = Some(reply_on_input(link, installed, true));
         // Two forwarders there or above could bring a packet twice by this one input.
         self.treatment.second_input = memory.second_input.filter(|_| !link.has_overlap());

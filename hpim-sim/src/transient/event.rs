@@ -12,7 +12,7 @@ const BGP: Preference = Preference(186);
 /// `assert-hold`, with the time for the handover to begin.
 const HANDOVER: Duration = Duration::from_millis(220);
 /// What a new winner waits when the old one cannot tell it that it has stopped.
-const SETTLING: Duration = Duration::from_millis(50);
+pub(super) const SETTLING: Duration = Duration::from_millis(50);
 /// Within this, the counters show that a flow has stopped, and another way is found.
 const SILENCE: Duration = Duration::from_secs(2);
 /// It doubles with each further Hello.
@@ -153,9 +153,7 @@ impl<A: Address> Run<A> {
                 script.then_at(router, |network, router| network.set_drained(router, true));
                 script.wait(self.draw_time(8000));
                 script.then_at(router, |network, router| network.set_drained(router, false));
-                // A router without the extensions stops at once when it loses a link, even for a moment.
-                let outage = u32::from(!self.case.hardships.plain.is_empty()) * SETTLING;
-                Budget { outage, doubled: 3 * HANDOVER, ..CHANGE }
+                Budget { doubled: 3 * HANDOVER, ..CHANGE }
             }
         }
     }

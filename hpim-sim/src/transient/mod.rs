@@ -10,7 +10,7 @@ use std::time::Duration;
 use case::PROVIDER;
 pub use case::{Case, Hardships};
 pub use event::Event;
-use event::Script;
+use event::{SETTLING, Script};
 use fastrand::Rng;
 use hpim_proto::{Address, Join, Protect};
 
@@ -152,7 +152,9 @@ impl<A: Address> Run<A> {
         let is_too_big =
             self.has_many_trees && self.case.mtus.iter().min() != self.case.mtus.iter().max();
         let resending = 2 * u32::from(is_too_big) * RETRANSMISSION;
-        if budget.round_trips == 0 { Duration::ZERO } else { turning + resending }
+        // A router without the extensions cannot learn that a link is free, and waits instead.
+        let settling = u32::from(!self.case.hardships.plain.is_empty()) * SETTLING;
+        if budget.round_trips == 0 { Duration::ZERO } else { turning + resending + settling }
     }
 
     /// Plays the events, and gives the sum of their budgets.
