@@ -59,7 +59,7 @@ fn compare(rigs: &[Rig], frame_size: usize, rounds: usize) -> Case {
     let frames = load::flow_frames::<Ipv4Addr>(1, frame_size);
     rigs.iter().for_each(|rig| rig.warm_up(&frames));
     let rates = rig::race(rigs, rounds, |rig| highest_rate(rig, &frames));
-    let over = |other: usize| Summary::of(rates[1].iter().zip(&rates[other]).map(|(a, b)| a / b));
+    let over = |other: usize| Summary::of_ratios(&rates[1], &rates[other], |&it| it);
     let case = Case {
         outputs: rigs[0].fanout,
         frame_size,

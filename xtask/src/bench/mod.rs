@@ -93,6 +93,11 @@ impl Summary {
         let at = |share: f64| sorted[((sorted.len() - 1) as f64 * share).round() as usize];
         Self { median: at(0.5), min: at(0.0), max: at(1.0), p99: at(0.99) }
     }
+
+    /// Of `a` over `b`, round by round, so that the machine's drift cancels out.
+    pub fn of_ratios<S>(a: &[S], b: &[S], figure: impl Fn(&S) -> f64) -> Self {
+        Self::of(a.iter().zip(b).map(|(a, b)| figure(a) / figure(b)))
+    }
 }
 
 /// A number from a descriptor's `fdinfo`.

@@ -31,7 +31,7 @@ pub fn run(rounds: usize) -> Result<Value> {
             let rates = rig::race(&rigs, rounds, |rig| rig.measure_in_bursts(&frames[0], 4 * TURN));
             let rate = |place: usize| Summary::of(rates[place].iter().copied());
             let [xdp, tc, gain] = [(1, 0), (2, 0), (3, 1)]
-                .map(|(a, b)| Summary::of(rates[a].iter().zip(&rates[b]).map(|(a, b)| a / b)));
+                .map(|(a, b)| Summary::of_ratios(&rates[a], &rates[b], |&it| it));
             println!(
                 "{count:>5}{frame_size:>7}{:>20.2}{:>17.2}{:>12.2}{:>11.2}{:>15.2}",
                 rate(0).median / 1e6,

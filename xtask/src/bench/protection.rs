@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use hpim_lab::{Numbering, eventually, frames, media};
 use nix::unistd::Pid;
 use serde_json::{Map, Value, json};
@@ -23,13 +23,6 @@ const STALL: Duration = Duration::from_millis(80);
 const MONITOR: &str = "monitor = 'rtp'";
 const MERGE: &str = "monitor = 'rtp'; protect = 'merge'; max-skew = '50ms'";
 
-struct Run {
-    nanoseconds_per_packet: f64,
-    /// Packets too many or too few. None if the machine stalled for so long that twins were missed.
-    miscounted: Option<u64>,
-    rate: f64,
-}
-
 pub fn run(rounds: usize) -> Result<Value> {
     println!("\nA merge of RTP in 1358-byte frames, at {OUTPUTS} outputs");
     let payload = |number| [media::rtp(1, number), vec![0; 1216]].concat();
@@ -41,18 +34,9 @@ pub fn run(rounds: usize) -> Result<Value> {
             println!("  {name:<80} {value:.2}");
             results.insert(name, json!(value));
         };
-        let rig = Rig::with_second_input::<Ipv4Addr>(contender, OUTPUTS)?;
-        let prepare = |rule: &&str| {
-            rig.lab["R1"].set_rules(&[rule]);
-            rig.warm_up(&frames[..1]);
-            let inputs =
-                || rig.lab["R1"].flow(Ipv4Addr::group(0))["inputs"].as_array().map(Vec::len);
-            eventually(inputs, Some(if *rule == MERGE { 2 } else { 0 }));
-            // Twins from the last turn must have been forgotten.
-            std::thread::sleep(Duration::from_millis(200));
-        };
+        let rig = Rig::with_second_input::<Ipv4Addr>(contender, OUTPUTS, 1)?;
         let samples = rig::race(&[MERGE, MONITOR], rounds, |rule| {
-            prepare(rule);
+            prepare(&rig, rule, &frames);
             rig.measure(&frames, 1, TURN)
         });
         let speed = rig::ratio(&samples[0], &samples[1]).median;
@@ -67,47 +51,87 @@ pub fn run(rounds: usize) -> Result<Value> {
         };
         eventually(path, if contender.is_xdp() { "xdp" } else { "tc" });
         let cases = [(MERGE, &frames[..]), (MONITOR, &unwanted[..]), (MONITOR, &[])];
-        let runs = rig::race(&cases, rounds, |(rule, twins)| {
-            prepare(rule);
-            send_paced(&rig, &frames, twins)
+        let times = rig::race(&cases, rounds, |(rule, twins)| {
+            prepare(&rig, rule, &frames);
+            time_on_one_core(&rig, &frames, twins)
         });
-        let over = |others: &[Run]| {
-            let pairs = runs[0].iter().zip(others);
-            Summary::of(pairs.map(|(merged, other)| {
-                other.nanoseconds_per_packet / merged.nanoseconds_per_packet
-            }))
-            .median
+        let over = |other: usize| Summary::of_ratios(&times[other], &times[0], |&it| it).median;
+        record("with both inputs on one core, over dropping the second's packets", over(1));
+        record("the same over a flow that has one input", over(2));
+
+        let rig = Rig::with_second_input::<Ipv4Addr>(contender, 1, 2)?;
+        let try_at = |rate| {
+            prepare(&rig, MERGE, &frames);
+            merge_on_two_cores(&rig, &frames, rate)
         };
-        record("with both inputs on one core, over dropping the second's packets", over(&runs[1]));
-        record("the same over a flow that has one input", over(&runs[2]));
+        let rates = [RATE, RATE * 3 / 4, RATE / 2, RATE / 4];
+        let run = |_| rates.into_iter().find_map(try_at).context("the machine keeps stalling");
+        let runs = (0..rounds).map(run).collect::<Result<Vec<_>>>()?;
+        let rate = Summary::of(runs.iter().map(|run| run.rate / 1e3)).median;
+        record("with a core for each input: thousands of packets a second", rate);
+        record("millions of packets merged so", (runs.len() * RUN) as f64 / 1e6);
         record(
-            "thousands of packets a second on each",
-            Summary::of(runs[0].iter().map(|it| it.rate / 1e3)).median,
+            "of those, lost or doubled",
+            runs.iter().map(|run| run.miscounted).sum::<u64>() as f64,
         );
-        let counts = Vec::from_iter(runs[0].iter().filter_map(|it| it.miscounted));
-        record(
-            "millions of packets merged without a stall of the machine",
-            (counts.len() * RUN) as f64 / 1e6,
-        );
-        record("of those, lost or doubled", counts.iter().sum::<u64>() as f64);
     }
     Ok(results.into())
 }
 
-/// Sends the frames at up to [`RATE`], and by the second input each one's twin [`SKEW`] later.
-fn send_paced(rig: &Rig, frames: &[Vec<u8>], twins: &[Vec<u8>]) -> Run {
-    let (first, second) = (rig.wire(), rig.wire_of("Twin"));
+fn prepare(rig: &Rig, rule: &str, frames: &[Vec<u8>]) {
+    rig.lab["R1"].set_rules(&[rule]);
+    rig.warm_up(&frames[..1]);
+    let inputs = || rig.lab["R1"].flow(Ipv4Addr::group(0))["inputs"].as_array().map(Vec::len);
+    eventually(inputs, Some(if rule == MERGE { 2 } else { 0 }));
+    // Twins from the last turn must have been forgotten.
+    std::thread::sleep(Duration::from_millis(200));
+}
+
+struct Run {
+    /// Of the slower input.
+    rate: f64,
+    /// Packets too many or too few.
+    miscounted: u64,
+}
+
+/// Each core sends and routes one input, the second [`SKEW`] later. Each leaves out a share of the
+/// packets, which the other must make up for. None if a core fell so far behind that twins were missed.
+fn merge_on_two_cores(rig: &Rig, frames: &[Vec<u8>], rate: u32) -> Option<Run> {
     let accepted = || rig.lab["R1"].flow(Ipv4Addr::group(0))["packets"].as_u64().unwrap_or(0);
-    let mut has_stalled = false;
-    let (before, cpu, began) = (accepted(), rig.cpu_nanoseconds(), Instant::now());
+    let (wires, before) = ([rig.wire(), rig.wire_of("Twin")], accepted());
+    let start = Instant::now() + SKEW;
+    let send = |input: usize| {
+        load::pin(Pid::from_raw(0), SENDER_CPU + input);
+        let start = start + SKEW * input as u32;
+        let mut is_in_time = true;
+        for (number, batch) in frames.chunks(load::BATCH).enumerate() {
+            let due = start + Duration::from_secs((number * load::BATCH) as u64) / rate;
+            while Instant::now() < due {}
+            load::send_all(&wires[input], &batch[usize::from(number % 2 == input)..]);
+            is_in_time &= Instant::now() < due + STALL;
+        }
+        is_in_time.then(|| frames.len() as f64 / start.elapsed().as_secs_f64())
+    };
+    let [first, second] = std::thread::scope(|scope| {
+        [0, 1].map(|input| scope.spawn(move || send(input))).map(|it| it.join().expect("a sender"))
+    });
+    load::on_senders_cpu(|| rig.wait_for_rest());
+    let miscounted = (accepted() - before).abs_diff(frames.len() as u64);
+    Some(Run { rate: first?.min(second?), miscounted })
+}
+
+/// Sends the frames at up to [`RATE`], and by the second input each one's twin [`SKEW`] later. Gives
+/// the router's nanoseconds for each packet.
+fn time_on_one_core(rig: &Rig, frames: &[Vec<u8>], twins: &[Vec<u8>]) -> f64 {
+    let (first, second) = (rig.wire(), rig.wire_of("Twin"));
+    let (cpu, began) = (rig.cpu_nanoseconds(), Instant::now());
     let send = || {
         load::pin(Pid::from_raw(0), SENDER_CPU);
         let (mut twins, mut waiting) = (twins.chunks(load::BATCH), VecDeque::new());
         let (mut batches, mut sent) = (frames.chunks(load::BATCH), 0);
         while batches.len() > 0 || !waiting.is_empty() {
-            if let Some((due, batch)) = waiting.pop_front_if(|(due, _)| *due <= began.elapsed()) {
+            if let Some((_, batch)) = waiting.pop_front_if(|(due, _)| *due <= began.elapsed()) {
                 load::send_all(&second, batch);
-                has_stalled |= began.elapsed() > due + STALL;
             } else if began.elapsed() >= Duration::from_secs(sent) / RATE
                 && let Some(batch) = batches.next()
             {
@@ -118,11 +142,6 @@ fn send_paced(rig: &Rig, frames: &[Vec<u8>], twins: &[Vec<u8>]) -> Run {
         }
     };
     std::thread::scope(|scope| _ = scope.spawn(send));
-    let rate = frames.len() as f64 / began.elapsed().saturating_sub(SKEW).as_secs_f64();
     rig.wait_until_idle();
-    Run {
-        nanoseconds_per_packet: (rig.cpu_nanoseconds() - cpu) / frames.len() as f64,
-        miscounted: (!has_stalled).then(|| (accepted() - before).abs_diff(frames.len() as u64)),
-        rate,
-    }
+    (rig.cpu_nanoseconds() - cpu) / frames.len() as f64
 }

@@ -79,13 +79,17 @@ impl Rig {
     }
 
     /// The host `Twin` reaches the router by a second input, to which the sources' route leads too.
-    pub fn with_second_input<A: Address>(contender: Contender, outputs: usize) -> Result<Self> {
+    pub fn with_second_input<A: Address>(
+        contender: Contender,
+        outputs: usize,
+        queues: usize,
+    ) -> Result<Self> {
         let inputs = "src: S R1.in; twin: Twin R1.twin;";
-        let mut rig = Self::build::<A>(inputs, contender, (outputs, 1), Sinks::Cheapest)?;
+        let mut rig = Self::build::<A>(inputs, contender, (outputs, queues), Sinks::Cheapest)?;
         let (router, sources) = (rig.lab.node("R1"), load::sources::<A>());
         router.set_gro("twin", true);
         router.ip(&format!("route replace {sources} nexthop dev in nexthop dev twin"));
-        rig.threads.push(start_thread(&rig.lab, "twin")?);
+        rig.threads.extend((queues == 1).then(|| start_thread(&rig.lab, "twin")).transpose()?);
         Ok(rig)
     }
 
@@ -367,7 +371,7 @@ pub fn race<R, S>(rigs: &[R], rounds: usize, mut measure: impl FnMut(&R) -> S) -
 
 /// Of the copies a second, round by round.
 pub fn ratio(a: &[Sample], b: &[Sample]) -> Summary {
-    Summary::of(a.iter().zip(b).map(|(a, b)| a.copies_per_second / b.copies_per_second))
+    Summary::of_ratios(a, b, |it| it.copies_per_second)
 }
 
 fn time_of(threads: &[Pid]) -> f64 {

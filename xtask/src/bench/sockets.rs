@@ -44,10 +44,9 @@ pub fn run(rounds: usize) -> Result<Value> {
     let turns = rig::race(&entrants, rounds, |entrant| entrant.turn(&frames));
     let report = |(entrant, own): (&Entrant, &Vec<Turn>)| {
         let rate = Summary::of(own.iter().map(|turn| turn.copies_per_second));
-        let ratios =
-            own.iter().zip(&turns[0]).map(|(a, b)| a.copies_per_second / b.copies_per_second);
+        let over_xdp = Summary::of_ratios(own, &turns[0], |turn| turn.copies_per_second);
         let full_load = Summary::of(own.iter().map(|turn| turn.packets_per_second)).median;
-        let (over_xdp, last) = (Summary::of(ratios), &entrant.receivers[OUTPUTS - 1..]);
+        let last = &entrant.receivers[OUTPUTS - 1..];
         let latency = latency::measure(&entrant.rig, last, FRAME_SIZE, full_load / 2.0)?;
         println!(
             "{:<17}{:>22.2}{:>10.2}{:>11.0}{:>20.0}",
