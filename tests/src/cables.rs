@@ -29,6 +29,13 @@ pub enum Driver {
     Igb,
 }
 
+impl Driver {
+    /// Whether it keeps its XDP program and refuses a jumbo MTU, as Intel's drivers do.
+    pub fn guards_its_program(self) -> bool {
+        self == Self::Igb
+    }
+}
+
 /// The PCI slot that holds a cable's two NICs, as its functions 0 and 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slot {

@@ -25,7 +25,7 @@ fn set_mtu(lab: &Lab, host: Host, mtu: u32) {
     lab.node("R1").ip(&format!("link set dev {} mtu {mtu}", host.interface));
 }
 
-/// Intel's drivers keep their program and refuse the MTU, so the manual has it raised while hpim is stopped.
+/// This is what the manual advises for a driver that guards its program.
 fn raise_while_stopped(lab: &Lab, hosts: &[Host]) {
     let mut raise = lab.node("R1").command("ip");
     raise.args(["link", "set", "dev", SOURCE.interface, "mtu", "9000"]);
@@ -39,7 +39,8 @@ fn raise_while_stopped(lab: &Lab, hosts: &[Host]) {
 #[track_caller]
 fn wait_for_choice(lab: &Lab, driver: Driver, interface: &str) {
     if jumbo_path(driver) != best_path(driver) {
-        let words = if driver == Driver::Igb { "too small for the frame" } else { "too large" };
+        let words =
+            if driver.guards_its_program() { "too small for the frame" } else { "too large" };
         expect_reason(&lab["R1"], interface, "datapath_reason", words);
     }
     eventually(|| program(lab, interface).is_some(), jumbo_path(driver) == "xdp");
@@ -105,7 +106,7 @@ fn raising_the_mtu_harms_nothing(driver: Driver) {
     lab.start();
     let mut traffic = Traffic::new(&lab, 0, SOURCE, &[BEYOND]);
     traffic.expect_path(best_path(driver));
-    if driver == Driver::Igb {
+    if driver.guards_its_program() {
         raise_while_stopped(&lab, &[BEYOND, SOURCE]);
         expect_large_unicast(&lab);
         let mut traffic = Traffic::new(&lab, 1, SOURCE, &[BEYOND]);
@@ -161,9 +162,9 @@ fn a_trunk_whose_vlans_have_gone_takes_large_frames(driver: Driver) {
     // A reload answers once all that came before it is in force.
     lab["R1"].ask("reload");
     assert_eq!(program(&lab, "t"), attached, "detaching would have reset the trunk");
-    match driver {
-        Driver::Igb => raise_while_stopped(&lab, &[SOURCE]),
-        _ => set_mtu(&lab, SOURCE, 9000),
+    match driver.guards_its_program() {
+        true => raise_while_stopped(&lab, &[SOURCE]),
+        false => set_mtu(&lab, SOURCE, 9000),
     }
     eventually(|| program(&lab, "t").is_some(), jumbo_path(driver) == "xdp");
     reset_with_lro(&lab, driver);
