@@ -156,6 +156,13 @@ fn a_merge_goes_on_without_its_controller_and_through_reloads<A: Address>(path: 
         wait_for_both::<A>(router, ["left", "right"]);
     });
     assert_eq!(restart, NONE);
+    let within_the_merge = damage(&mut flow, |stream| {
+        for more in ["set-ttl = 30", "max-rate = '1 Gbit/s'", ""] {
+            router.set_rules(&[format!("{}; {more}", rule("merge"))]);
+            stream.let_pass(100);
+        }
+    });
+    assert_eq!(within_the_merge, NONE);
     let reloads = damage(&mut flow, |stream| {
         for rules in [vec![rule("standby")], vec![], vec![rule("merge")]] {
             router.set_rules(&rules);

@@ -10,7 +10,8 @@ with_each_driver!(
     a_change_of_the_active_slave_doubles_nothing,
     active_backup_survives_a_lost_carrier,
     lacp_survives_a_lost_carrier,
-    slaves_come_and_go_under_a_stream
+    slaves_come_and_go_under_a_stream,
+    two_cpus_share_the_copies_between_vlans_of_a_bond
 );
 
 const SLAVES: [&str; 2] = ["one", "two"];
@@ -197,4 +198,23 @@ fn slaves_come_and_go_under_a_stream(driver: Driver) {
     activate(&lab, "one");
     traffic.expect_path(path);
     assert_eq!(program(&lab, "bond"), attached);
+}
+
+fn two_cpus_share_the_copies_between_vlans_of_a_bond(driver: Driver) {
+    let (lab, ids) = (bonded(driver, ACTIVE_BACKUP), Vec::from_iter(21..36));
+    let router = &lab["R1"];
+    add_vlans(&lab, "bond", "B", &ids);
+    name_interfaces(router, &["bond.10", "bond", "bond.*", "out"]);
+    router.set("bond.10", "copy-cpus = [0, 1]");
+    router.start();
+    let names = Vec::from_iter(ids.iter().map(|id| [format!("eth0.{id}"), format!("bond.{id}")]));
+    let on_vlans = names.iter().map(|[device, interface]| Host::new("B", device, interface));
+    let hosts = Vec::from_iter(on_vlans.chain([UNTAGGED, BEYOND]));
+    let mut traffic = Traffic::new(&lab, 0, VLAN_10, &hosts);
+    let shares = if best_path(driver) == "xdp" { 2 } else { 0 };
+    for slave in SLAVES {
+        assert_eq!(traffic.cost_of(|| activate(&lab, slave)).doubled, 0);
+        traffic.stays_on(best_path(driver), || ());
+        assert_eq!(traffic.groups.map(|group| router.flow(group)["shares"].clone()), [shares; 2]);
+    }
 }
