@@ -163,8 +163,6 @@ fn each_is_the_others_upstream_through_restarts<A: Address>(signed: bool) {
     lab.node("R2").ip(&format!("route delete {}/{}", A::on_link(4, 0), A::PREFIX_LENGTH));
     let (mtu, our_trees, our_fragments) = if A::LEN == 4 { (128, 11, 3) } else { (1280, 2, 1) };
     lab.node("R1").ip(&format!("link set dev link mtu {mtu}"));
-    // Python must not hear a Hello of ours before we hear its first.
-    lab["R1"].set("timers", "hello = \"1h\"");
     // Data without a route ends one of Python's threads.
     lab["R1"].set("link", "initial-flood = false");
     lab["R1"].start();
@@ -174,8 +172,13 @@ fn each_is_the_others_upstream_through_restarts<A: Address>(signed: bool) {
     announce("C", 0..our_trees);
     // B waits for the Sync. Python would have to repeat an earlier IamUpstream, and signs repeats wrongly.
     let start_python = || {
+        // Python must not hear a Hello of ours before we hear its first.
+        let (family, all) = (if A::LEN == 4 { "ip" } else { "ip6" }, A::ALL_HPIM_ROUTERS);
+        let rule = format!("type filter hook input priority 0; {family} daddr {all} drop");
+        lab.node("R2").nft(&format!("table inet deaf {{ chain in {{ {rule}; }}; }}"));
         let python = Python::start::<A>(&lab, "R2", signed);
         python.expect_rows(1, &["Synced"]);
+        lab.node("R2").nft("delete table inet deaf");
         eventually(|| lab["R1"].synced_neighbors(), 1);
         (python, lab.sender("B", A::group(1000)).stream())
     };
