@@ -125,7 +125,7 @@ pub fn test_on_kernel(machine: Machine, only_devices: bool, names: &[String]) ->
 pub fn interop(names: &[String]) -> Result<()> {
     setup::build()?;
     apt::install(
-        &["iproute2", "tcpdump", "python3-venv", "python3-dev", "gcc"],
+        &["iproute2", "nftables", "tcpdump", "python3-venv", "python3-dev", "gcc"],
         "to run hpim-dm (Python)",
     )?;
     let python = tools().join("python");
