@@ -119,8 +119,12 @@ impl<A: Address> Run<A> {
                 .received;
         let after = self.network.send(SOURCE, A::group(0));
         let round_trip = 2 * self.slowest_link() * longest_before.max(self.longest_path());
-        let may_lose =
-            budget.outage + budget.round_trips * round_trip + self.extra(&budget, round_trip);
+        // A router without the extensions cannot learn that a link is free, and waits instead.
+        let waits = budget.round_trips > 0 && !self.case.hardships.plain.is_empty();
+        let may_lose = budget.outage
+            + u32::from(waits) * SETTLING
+            + budget.round_trips * round_trip
+            + self.extra(&budget, round_trip);
         // News of a handover takes longer on slow links, and the overlap with it.
         let is_slow = !self.case.hardships.delays.is_empty();
         let may_double = budget.doubled
@@ -152,9 +156,7 @@ impl<A: Address> Run<A> {
         let is_too_big =
             self.has_many_trees && self.case.mtus.iter().min() != self.case.mtus.iter().max();
         let resending = 2 * u32::from(is_too_big) * RETRANSMISSION;
-        // A router without the extensions cannot learn that a link is free, and waits instead.
-        let settling = u32::from(!self.case.hardships.plain.is_empty()) * SETTLING;
-        if budget.round_trips == 0 { Duration::ZERO } else { turning + resending + settling }
+        if budget.round_trips == 0 { Duration::ZERO } else { turning + resending }
     }
 
     /// Plays the events, and gives the sum of their budgets.
