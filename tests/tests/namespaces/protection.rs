@@ -97,6 +97,10 @@ fn a_merge_loses_nothing_in_any_cut<A: Address>(path: Datapath) {
 
 fn a_merge_repairs_loss_on_both_paths<A: Address>(path: Datapath) {
     let (lab, (stream, mut receiver)) = protected::<A>(path, "merge");
+    // The second path is drawn a moment after the first, and so may have missed the first packets.
+    // Such a loss shows within `max-skew` and a second.
+    stream.let_pass(2000);
+    let early: [u64; 2] = serde_json::from_value(of_inputs::<A>(&lab["R4"], "lost")).unwrap();
     let first = stream.stop().end;
     until("the stream's end", || {
         receiver.arrived().contains(&(first - 1)).then_some(()).ok_or(first)
@@ -114,12 +118,14 @@ fn a_merge_repairs_loss_on_both_paths<A: Address>(path: Datapath) {
         sender.send(burst..burst + 50);
         receiver.expect(burst..burst + 50);
     }
-    eventually(|| of_inputs::<A>(&lab["R4"], "lost"), json!([100, 200]));
+    let [left, right] = [early[0] + 100, early[1] + 200];
+    eventually(|| of_inputs::<A>(&lab["R4"], "lost"), json!([left, right]));
     assert_eq!(lab["R4"].flow(A::group(0))["stream"]["lost"], 0);
     let table = lab["R4"].ask("show flows");
     let line = table.lines().last().map(|line| Vec::from_iter(line.split_whitespace())).unwrap();
-    assert_eq!([line[2], line[3], line[4], line[7]], ["merge", "right", "yes", "200"], "{table}");
-    assert_eq!(lab["R4"].metric("hpim_flow_input_lost_total"), Some(100.0));
+    let expected = ["merge", "right", "yes", &right.to_string()];
+    assert_eq!([line[2], line[3], line[4], line[7]], expected, "{table}");
+    assert_eq!(lab["R4"].metric("hpim_flow_input_lost_total"), Some(left as f64));
 }
 
 fn a_standby_takes_over_and_gives_back<A: Address>(path: Datapath) {
