@@ -18,6 +18,16 @@ fn random_networks_draw_from_a_provider_just_what_their_hosts_want() {
 }
 
 #[test]
+fn a_router_that_becomes_the_originator_on_its_input_announces_the_tree() {
+    ensure_none([24171, 26559, 50259].into_iter().filter_map(|it| hpim_sim::random::run(it).err()));
+}
+
+#[test]
+fn a_detour_that_circles_between_doubts_comes_to_an_end() {
+    ensure_none(hpim_sim::demand::run(1811).err().into_iter());
+}
+
+#[test]
 fn a_stream_stays_within_the_budget_of_each_event() {
     let mut events = BTreeSet::new();
     let outcomes =

@@ -147,6 +147,8 @@ impl<A: Address> Outcome<A> {
             now: survey.now,
             assert_hold: survey.timers.assert_hold,
             is_warned: root.is_some_and(Summary::has_overlap),
+            is_draining: survey.is_drained
+                || root.is_some_and(|link| link.offers.iter().any(|it| it.rpc.is_drained())),
             has_moved,
             new_parent_rpc: parent_rpc.filter(|_| has_moved || !is_same),
             has_data: memory.watch.has_data,
@@ -297,6 +299,6 @@ impl<A: Address> Outcome<A> {
             _ if input.is_active => LOOK,
             _ => PATIENCE / 4,
         };
-        self.pending.looks_again = memory.watch.plan(now, watched, pause);
+        self.pending.looks_again = memory.watch.plan(now, (watched, awaits_data), pause);
     }
 }

@@ -177,7 +177,10 @@ impl<A: Address> Memory<A> {
         let was_active = self.past.is_some();
         if let Some((interface, rpc)) = input.interface().zip(input.advertised()) {
             let parent = input.parent.map(|parent| parent.neighbor);
-            self.past = Some(Past { input: interface, parent, rpc });
+            let known =
+                self.past.map(|it| if survey.has_news_pending() { it.lowest } else { it.rpc });
+            let lowest = known.map_or(rpc, |known| known.min(rpc));
+            self.past = Some(Past { input: interface, parent, rpc, lowest });
         }
         if is_fed {
             self.unfed_since = None;

@@ -68,6 +68,8 @@ pub struct Feed {
     pub assert_hold: Duration,
     /// Two routers may be forwarding to a link above.
     pub is_warned: bool,
+    /// This router or one above is drained. It still sends, so no handover is urgent.
+    pub is_draining: bool,
     pub has_moved: bool,
     /// The RPC of a parent that is new, or whose RPC is.
     pub new_parent_rpc: Option<Rpc>,
@@ -144,7 +146,11 @@ impl<A: Address> Contest<'_, A> {
     fn leave(&self, before: Option<Handover<A>>, rival: Offer<A>) -> Verdict<A> {
         let Self { link, feed, rpc, .. } = *self;
         let is_told = rival.stance != Stance::Untold;
-        let may_be_below = feed.is_warned || (!is_told && feed.new_parent_rpc > Some(rival.rpc));
+        // A warned router overlaps with nobody. But in a drain it can afford to stay the one forwarder
+        // for a moment, since the winner's offer may only be older than the news.
+        let waits = feed.is_warned && feed.is_draining && is_told;
+        let may_be_below =
+            (feed.is_warned && !waits) || (!is_told && feed.new_parent_rpc > Some(rival.rpc));
         // A winner that warns has never stopped, or may overlap with nobody.
         let needs_no_overlap = rival.rpc == Rpc::ON_LINK || rival.stance == Stance::Warns;
         if rpc.is_none() || may_be_below || needs_no_overlap {
@@ -154,7 +160,7 @@ impl<A: Address> Contest<'_, A> {
         let announcement = rpc.map(|rpc| Announcement { rpc, warns: can_warn });
         let (stage, since) = match before.map(|it| (it.stage, it.since)) {
             Some(overlapping @ (Stage::Overlapping | Stage::Doubling, _)) => overlapping,
-            _ if !is_told || (can_warn && link.acknowledged() == announcement) => {
+            _ if !is_told || (can_warn && !waits && link.acknowledged() == announcement) => {
                 (Stage::Overlapping, None)
             }
             Some(warning @ (Stage::Warning, _)) => warning,
@@ -164,12 +170,13 @@ impl<A: Address> Contest<'_, A> {
         let has_heard = link.told.announcement == announcement
             && !link.told.is_pending_at_best
             && (link.told.stands_by || stage == Stage::Warning || !is_told);
-        let since = since.or(has_heard.then_some(feed.now));
+        let since = since.or((has_heard || waits).then_some(feed.now));
         let (stage, since) = match stage {
             Stage::Overlapping if is_told && self.is_overheard => (Stage::Doubling, Some(feed.now)),
             stage => (stage, since),
         };
         let limit = match stage {
+            Stage::Warning if waits => GRACE + 4 * link.routers.round_trip,
             Stage::Warning if can_warn => self.patience() / 2,
             // The winner's way to the source may take long to open.
             Stage::Overlapping if is_told && feed.is_running => self.patience(),

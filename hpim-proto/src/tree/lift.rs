@@ -10,6 +10,12 @@ const RISES_IN_A_LOOP: u8 = 16;
 /// Rises this far apart are unrelated. It exceeds the time for which a message is retransmitted.
 const MEMORY: Duration = Duration::from_secs(15);
 const HOLD_DOWN: Duration = Duration::from_secs(3);
+const BANDS: [Rpc; 3] = [Rpc::DETOUR, Rpc::DRAINED, Rpc::IN_DOUBT];
+
+/// Zero for an RPC that stems from routes alone.
+fn band(rpc: Rpc) -> usize {
+    BANDS.partition_point(|&least| least <= rpc)
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Lift {
@@ -23,7 +29,8 @@ enum Phase {
     #[default]
     Calm,
     Rising {
-        peak: Rpc,
+        /// One for each [`band`]. An RPC can count up in one while a higher one comes and goes.
+        peaks: [Rpc; BANDS.len() + 1],
         rises: u8,
         forget_at: Instant,
     },
@@ -55,18 +62,21 @@ impl Lift {
         let lifted = above.map(Rpc::successor).filter(|&lifted| lifted > route);
         let before = std::mem::replace(&mut self.current, lifted);
         let Some(lifted) = lifted else { return route };
-        let rises = match self.phase {
+        let (mut peaks, rises) = match self.phase {
             Phase::HeldDown { .. } => return lifted,
             Phase::Calm if before == Some(lifted) => return lifted,
-            Phase::Rising { peak, .. } if lifted <= peak => return lifted,
-            Phase::Rising { rises, .. } => rises + 1,
-            Phase::Calm => 0,
+            Phase::Rising { peaks, rises, .. } => (peaks, rises + 1),
+            Phase::Calm => (Default::default(), 0),
         };
+        let Some(peak) = peaks.get_mut(band(lifted)).filter(|peak| **peak < lifted) else {
+            return lifted;
+        };
+        *peak = lifted;
         if rises == RISES_IN_A_LOOP {
             self.phase = Phase::HeldDown { until: now + HOLD_DOWN };
             return route;
         }
-        self.phase = Phase::Rising { peak: lifted, rises, forget_at: now + MEMORY };
+        self.phase = Phase::Rising { peaks, rises, forget_at: now + MEMORY };
         lifted
     }
 

@@ -15,6 +15,8 @@ pub struct Past<A> {
     pub parent: Option<A>,
     /// What we advertised. A neighbor that has the flow from us offers more.
     pub rpc: Rpc,
+    /// The lowest RPC of ours that a neighbor may still believe in.
+    pub lowest: Rpc,
 }
 
 /// A link with an offer that does not stem from a drained router.
@@ -89,7 +91,7 @@ impl<A: Address> Memory<A> {
         until: Instant,
     ) -> Self {
         let advertised = flow.advertised.map(|rpc| (rpc, until));
-        let past = |(input, rpc)| Past { input, parent: None, rpc };
+        let past = |(input, rpc)| Past { input, parent: None, rpc, lowest: rpc };
         Self {
             restored: Some(Box::new(Restored { outputs, advertised })),
             second_input,

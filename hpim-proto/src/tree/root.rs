@@ -73,9 +73,11 @@ impl<A: Address> Chooser<'_, A> {
 
     /// Whether a working input must stay until the flow has been seen on a better one.
     fn awaits_proof(&self, better: Root<A>) -> bool {
-        let Memory { watch, detour, was_interested, .. } = self.memory;
+        let Memory { watch, detour, past, was_interested, .. } = self.memory;
         // A neighbor that has yet to hear of our detour may be offering us our own packets.
-        let may_be_ours = detour.is_some() && self.survey.links.iter().any(|it| it.told.is_pending);
+        let may_be_ours = detour.is_some()
+            && self.survey.has_news_pending()
+            && past.is_none_or(|past| self.offer(better).is_none_or(|rpc| rpc > past.lowest));
         (*was_interested || !self.is_nearer(better))
             && (watch.is_running || (watch.has_data && detour.is_some()))
             && (may_be_ours || !watch.has_arrived(better.interface))

@@ -32,6 +32,11 @@ impl<A: Address> Survey<'_, A> {
     pub fn link(&self, id: InterfaceId) -> Option<&Summary<A>> {
         self.links.get(self.links.binary_search_by_key(&id, |link| link.id).ok()?)
     }
+
+    /// Whether some neighbor has yet to acknowledge what we said last.
+    pub fn has_news_pending(&self) -> bool {
+        self.links.iter().any(|link| link.told.is_pending)
+    }
 }
 
 /// One way by which the flow could come in.

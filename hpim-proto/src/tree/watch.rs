@@ -14,6 +14,8 @@ pub struct Watch {
     /// The interfaces on which a decision waits for a packet, or for the lack of one.
     watched: Interfaces,
     next_look: Option<Instant>,
+    /// The forwarding plane has reported the input's one packet, and reports no more until a new look.
+    is_spent: bool,
     /// What the running look has found so far.
     found_on_input: bool,
     found_elsewhere: bool,
@@ -38,6 +40,7 @@ impl Watch {
         }
         self.found_elsewhere |= !is_input;
         if is_input {
+            self.is_spent = true;
             (self.has_data, self.found_on_input, self.has_fallen_silent) = (true, true, false);
         }
     }
@@ -67,10 +70,18 @@ impl Watch {
 
     /// Ends a derivation that wants to know about `watched`, and returns whether to look again now.
     /// A look that has found something is followed by the next after `pause`.
-    pub fn plan(&mut self, now: Instant, watched: Interfaces, pause: Duration) -> bool {
+    pub fn plan(
+        &mut self,
+        now: Instant,
+        (watched, awaits_data): (Interfaces, bool),
+        pause: Duration,
+    ) -> bool {
         let is_due = self.next_look.take_if(|due| *due <= now).is_some();
         let is_new = watched.iter().any(|id| !self.watched.contains(id));
-        let looks = is_new || (is_due && !watched.is_empty());
+        // With nothing to compare, no later look is planned that would bring the awaited packet.
+        let looks =
+            if watched.is_empty() { awaits_data && self.is_spent } else { is_new || is_due };
+        self.is_spent &= awaits_data && !looks;
         if looks || watched.is_empty() {
             self.was_missed = is_due && self.found_elsewhere && !self.found_on_input;
             (self.found_on_input, self.found_elsewhere, self.next_look) = (false, false, None);

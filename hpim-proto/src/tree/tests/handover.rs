@@ -18,6 +18,7 @@ fn contest(link: &Link, now: u64, was_forwarding: bool) -> Contest<'_, Ipv4Addr>
         now: at(now),
         assert_hold: Duration::from_millis(200),
         is_warned: false,
+        is_draining: false,
         has_moved: false,
         new_parent_rpc: None,
         has_data: true,
@@ -82,6 +83,21 @@ fn a_warned_router_overlaps_with_nobody_and_feeds_no_router_that_is_not_warned()
     assert!(forwards(&acknowledged(&[], true), false, true));
     assert!(!forwards(&acknowledged(&[(1, 10, Claims)], true), true, false));
     assert!(!forwards(&acknowledged(&[(1, 30, Overlaps)], true), true, false));
+}
+
+#[test]
+fn in_a_drain_a_warned_loser_stays_the_one_forwarder_for_a_moment() {
+    let link = acknowledged(&[(1, 10, Claims)], true);
+    let decide = |now, before| {
+        let mut contest = contest(&link, now, true);
+        (contest.feed.is_warned, contest.feed.is_draining) = (true, true);
+        let verdict = contest.decide(before);
+        (verdict, contest.reply(verdict, false).is_some())
+    };
+    let (waiting, stands_by) = decide(0, None);
+    assert_eq!((waiting.forwards, stands_by, waiting.deadline), (true, false, Some(at(50))));
+    let (stopped, stands_by) = decide(50, waiting.handover);
+    assert_eq!((stopped.forwards, stands_by), (false, true));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Each step of the derivation by itself. `hpim-sim` has them work together.
 
 mod handover;
+mod lift;
 mod root;
 mod watch;
 

@@ -45,7 +45,7 @@ fn choose(
     };
     let (input, parent) = (InterfaceId(input), Some(neighbor(input as u8)));
     let mut memory = Memory::new();
-    memory.past = Some(Past { input, parent, rpc: rpc(20) });
+    memory.past = Some(Past { input, parent, rpc: rpc(20), lowest: rpc(20) });
     (memory.watch, memory.was_interested) = (watch.clone(), true);
     let choice = Chooser { survey: &survey, memory: &memory, input: Some(input) }.choose();
     (choice.root.unwrap().interface.0, choice.candidate.map(|id| id.0))

@@ -5,7 +5,7 @@ const INPUT: InterfaceId = InterfaceId(1);
 const OTHER: InterfaceId = InterfaceId(2);
 
 fn plan(watch: &mut Watch, now: u64, pause: u64) -> bool {
-    watch.plan(at(now), [INPUT, OTHER].into_iter().collect(), Duration::from_millis(pause))
+    watch.plan(at(now), ([INPUT, OTHER].into_iter().collect(), true), Duration::from_millis(pause))
 }
 
 #[test]
@@ -28,4 +28,14 @@ fn the_input_is_missed_after_a_whole_look_without_it() {
     assert!(watch.misses_input());
     watch.note_arrival(INPUT, true);
     assert!(!watch.misses_input());
+}
+
+#[test]
+fn a_tree_that_still_awaits_a_packet_is_not_left_with_a_spent_look() {
+    let mut watch = Watch::default();
+    plan(&mut watch, 0, 100);
+    watch.note_arrival(INPUT, true);
+    assert!(!plan(&mut watch, 1, 100));
+    let mut await_only = |now| watch.plan(at(now), (Default::default(), true), Duration::ZERO);
+    assert_eq!([await_only(2), await_only(3)], [true, false]);
 }
