@@ -11,6 +11,7 @@ pub mod instructions;
 mod latency;
 mod load;
 mod lossless;
+mod monitors;
 mod overlay;
 mod protection;
 mod providers;
@@ -66,6 +67,8 @@ enum Part {
     Providers,
     /// What rules cost, and how well a limit holds
     Rules,
+    /// What each monitor costs its flow
+    Monitors,
     /// What a merge of two inputs costs
     Protection,
     /// The longest turn of the controller's loop
@@ -168,6 +171,9 @@ pub fn run(options: &Options) -> Result<()> {
     }
     if is_wanted(Part::Rules) {
         save("rules.json", rules::run(options.rounds.into())?)?;
+    }
+    if is_wanted(Part::Monitors) {
+        save("monitors.json", monitors::run(options.rounds.into())?)?;
     }
     if is_wanted(Part::Protection) {
         save("protection.json", protection::run(options.rounds.into())?)?;
