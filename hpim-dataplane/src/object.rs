@@ -161,7 +161,7 @@ mod tests {
             .map(|(name, info)| (name, info.verified_instruction_count().unwrap()))
             .collect();
         assert_eq!(walked.len(), 6);
-        assert!(walked.values().all(|&count| count < 60_000), "{walked:?}");
+        assert!(walked.values().all(|&count| count < 75_000), "{walked:?}");
     }
 
     #[test]

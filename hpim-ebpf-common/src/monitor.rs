@@ -186,7 +186,7 @@ pub struct Continuity {
     pub stride: u32,
     pub packets: u32,
     pub checked: u32,
-    /// A bit for each null packet among those that were in sequence.
+    /// How many of the packets that were in sequence are null, and above that byte a bit for each.
     pub nulls: u32,
     /// The last continuity counter of each PID.
     pub counters: [u32; 256],

@@ -75,14 +75,34 @@ impl<const LEN: usize> Frame<LEN> {
     /// must come from the context.
     #[inline(always)]
     pub fn at(start: usize, offset: u32, end: usize) -> Option<Self> {
-        // The verifier wants a bound, which the compiler would drop as known.
-        let skip = core::hint::black_box(offset) & LONGEST_OFFSET;
+        let mut skip = u64::from(offset);
+        // SAFETY: the instruction changes only its register. The verifier wants this bound, which the
+        // compiler would drop as known.
+        unsafe {
+            asm!("{} &= {}", inout(reg) skip, const LONGEST_OFFSET, options(pure, nomem, nostack))
+        };
         Self::between(start + skip as usize, end)
     }
 
     #[inline(always)]
     fn between(start: usize, end: usize) -> Option<Self> {
         (start + LEN <= end).then_some(Self { start })
+    }
+
+    /// Its parts of `PART` bytes, in a loop that the compiler cannot unroll. Code that runs once for
+    /// each packet has left the processor's cache of decoded instructions, so a loop is the quicker.
+    #[inline(always)]
+    pub fn parts<const PART: usize>(self) -> impl Iterator<Item = Frame<PART>> {
+        const { assert!(LEN.is_multiple_of(PART)) };
+        let mut offset = 0;
+        core::iter::from_fn(move || {
+            let part = (offset != LEN).then_some(Frame { start: self.start + offset })?;
+            // SAFETY: the instruction changes only its register.
+            unsafe {
+                asm!("{} += {}", inout(reg) offset, const PART, options(pure, nomem, nostack))
+            };
+            Some(part)
+        })
     }
 
     #[inline(always)]

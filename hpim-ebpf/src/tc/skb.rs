@@ -19,7 +19,7 @@ use crate::packet::{
     self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, HOP_BY_HOP, ICMPV6, Packet, Parsed,
     SHORTEST_PAYLOAD, VLAN_ID,
 };
-use crate::watch::{Lengths, Reader, TsDatagram, watchers};
+use crate::watch::{Lengths, Reader, watchers};
 
 const PACKET_OTHERHOST: u32 = 3;
 const PACKET_LOOPBACK: u32 = 5;
@@ -263,8 +263,8 @@ impl<const ETHERNET: bool> Skb<ETHERNET> {
 
 watchers! {
     Skb<ETHERNET: bool>(TcContext, __sk_buff);
-    true => examine_eth, check_eth, offer_eth, print_eth;
-    false => examine_ip, check_ip, offer_ip, print_ip;
+    true => follow_eth, examine_eth, check_eth, offer_eth, print_eth;
+    false => follow_ip, examine_ip, check_ip, offer_ip, print_ip;
 }
 
 impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {
@@ -286,7 +286,7 @@ impl<const ETHERNET: bool> Reader for Skb<ETHERNET> {
     }
 
     #[inline(always)]
-    fn ts_datagram(&self, offset: u32) -> Option<TsDatagram> {
+    fn in_place<const LEN: usize>(&self, offset: u32) -> Option<Frame<LEN>> {
         if !ETHERNET || offset > LONGEST_OFFSET {
             return None;
         }

@@ -1,6 +1,7 @@
 //! Telling loss and duplicates from the continuity counters of an MPEG transport stream (ITU-T H.222.0).
 
-use super::{FULL_DATAGRAM, Reader, TS_PACKET_LEN, repeat};
+use super::reader::words_of;
+use super::{FULL_DATAGRAM, Reader, TS_PACKET_LEN, TsDatagram, repeat};
 use crate::shared::{Continuity, MonitorState, Shared};
 
 pub const SYNC_BYTE: u32 = 0x47;
@@ -24,6 +25,8 @@ pub const NO_MPEG_TS: u32 = 5;
 /// hash of what followed the packet's header.
 const NEXT_RUN: u32 = 1 << 9;
 const WITHOUT_HASH: u32 = 0xff_ffff;
+/// In `nulls`, the bit of a datagram's first packet. Their count is below it.
+const FIRST_NULL: u32 = 1 << 8;
 
 struct Walk<R> {
     reader: R,
@@ -69,7 +72,7 @@ fn counter_before(header: u32) -> u32 {
 /// `second` is as a little-endian CPU loads it.
 #[inline(always)]
 fn hash_of(second: u32) -> u32 {
-    (second ^ second >> 15).wrapping_mul(0x9e37_79b9) & !WITHOUT_HASH
+    second.wrapping_mul(0x9e37_79b9) & !WITHOUT_HASH
 }
 
 /// What tells a datagram from the next: the first twelve bytes of its first packet that is checked.
@@ -78,20 +81,55 @@ fn beginning_of([header, second, third]: [u32; 3]) -> u64 {
     u64::from(header) << 32 | u64::from(second ^ third)
 }
 
-/// A short cut through a full datagram, for as long as nothing is amiss. It leaves the rest to [`step`].
+/// Goes quickly through a full datagram, for as long as nothing is amiss. It leaves the rest to [`step`].
 #[inline(always)]
 fn pass_in_sequence(ts: &Continuity, reader: &impl Reader) {
-    let Some(datagram) = reader.ts_datagram(ts.first.get()) else { return };
-    // Each header is in a cache line of its own. Loaded together, they are waited for only once.
-    macro_rules! starts {
-        ($($place:literal)*) => { [$(datagram.load_u64::<{ $place * TS_PACKET_LEN as usize }>()),*] };
+    let Some(datagram) = reader.in_place(ts.first.get()) else { return };
+    let passed = store_counters(ts, datagram);
+    let offset = ts.first.get();
+    ts.first.set(offset + passed * TS_PACKET_LEN);
+    ts.packets.set(FULL_DATAGRAM - passed);
+    let checked = note_beginning(ts, reader, (datagram, offset), passed);
+    if checked != 0 {
+        ts.checked.set(checked);
+        ts.phase.set(WITHIN);
     }
-    let starts = starts!(0 1 2 3 4 5 6);
+}
+
+/// The same, but all or nothing. Gives how many of the packets count as checked.
+#[inline(always)]
+pub fn pass_whole(
+    ts: &Continuity,
+    reader: &impl Reader,
+    (datagram, offset): (TsDatagram, u32),
+) -> Option<u32> {
+    let passed = store_counters(ts, datagram);
+    if passed == FULL_DATAGRAM {
+        return Some(note_beginning(ts, reader, (datagram, offset), passed));
+    }
+    // In a register, the verifier would walk on once for each value.
+    ts.packets.set(passed);
+    // The counters go back. The hashes need not, since these packets will pass again.
+    for (_, packet) in (0..ts.packets.get()).zip(datagram.parts::<{ TS_PACKET_LEN as usize }>()) {
+        let header = u32::from_be(packet.load_u32::<0>());
+        let pid = header >> 8 & NULL_PID;
+        if pid != NULL_PID {
+            let (place, _) = place_of(ts, pid, 0);
+            let stored = place.get();
+            place.set(stored & !15 | counter_before(header & HAS_PAYLOAD | stored & 15));
+        }
+    }
+    None
+}
+
+/// Gives how many packets are in sequence, and notes which of them are `nulls`.
+#[inline(always)]
+fn store_counters(ts: &Continuity, datagram: TsDatagram) -> u32 {
     let (run, mut passed) = (ts.run.get(), 0_u32);
     // In a register, the verifier would walk on once for each pattern of null packets.
     ts.nulls.set(0);
-    for start in starts {
-        let header = u32::from_be(start as u32);
+    for packet in datagram.parts::<{ TS_PACKET_LEN as usize }>() {
+        let header = u32::from_be(packet.load_u32::<0>());
         let pid = header >> 8 & NULL_PID;
         if header >> 23 != SOUND {
             break;
@@ -101,27 +139,33 @@ fn pass_in_sequence(ts: &Continuity, reader: &impl Reader) {
             if place.get() & WITHOUT_HASH != owner | counter_before(header) {
                 break;
             }
-            place.set(hash_of((start >> 32) as u32) | owner | header & 15);
+            place.set(hash_of(packet.load_u32::<4>()) | owner | header & 15);
         } else {
-            ts.nulls.set(ts.nulls.get() | 1 << passed);
+            ts.nulls.count(1 + (FIRST_NULL << passed));
         }
         passed += 1;
     }
-    let (offset, nulls) = (ts.first.get(), ts.nulls.get());
-    ts.first.set(offset + passed * TS_PACKET_LEN);
-    ts.packets.set(FULL_DATAGRAM - passed);
-    let (checked, first) = match nulls {
-        0 => (passed, offset),
-        _ => (
-            passed.saturating_sub(nulls.count_ones()),
-            offset + nulls.trailing_ones() * TS_PACKET_LEN,
-        ),
-    };
+    passed
+}
+
+/// For the packets that have `passed` from `offset` on. Gives how many of them are not null.
+#[inline(always)]
+fn note_beginning(
+    ts: &Continuity,
+    reader: &impl Reader,
+    (datagram, offset): (TsDatagram, u32),
+    passed: u32,
+) -> u32 {
+    let nulls = ts.nulls.get();
+    let checked = passed.saturating_sub(nulls % FIRST_NULL);
     if checked != 0 {
-        ts.checked.set(checked);
-        ts.phase.set(WITHIN);
-        ts.beginning.set(beginning_of(reader.words(first)));
+        let words = match nulls & FIRST_NULL {
+            0 => words_of(datagram),
+            _ => reader.words(offset + (nulls / FIRST_NULL).trailing_ones() * TS_PACKET_LEN),
+        };
+        ts.beginning.set(beginning_of(words));
     }
+    checked
 }
 
 /// Checks one MPEG-TS packet.

@@ -7,7 +7,8 @@ mod holes;
 mod mpeg_ts;
 pub mod numbers;
 mod pace;
-mod reader;
+pub mod reader;
+pub mod short_cut;
 pub mod stream;
 mod turn;
 
@@ -20,7 +21,7 @@ pub use reader::{Datagram, FULL_DATAGRAM, Lengths, Reader, TS_PACKET_LEN, TsData
 use crate::protect::{Fingerprint, Ticket};
 use crate::shared::{Fanout, MonitorState};
 
-/// Calls [`stream::examine`], [`datagram::check`], [`capture::offer`] and
+/// Calls [`short_cut::follow`], [`stream::examine`], [`datagram::check`], [`capture::offer`] and
 /// [`fingerprint`](crate::protect::fingerprint) for a packet.
 pub trait Watchers {
     fn examine(&self, flow: &FlowKey, lengths: Lengths, fanout: &Fanout, pauses: u32);
@@ -35,12 +36,27 @@ pub trait Watchers {
     ) -> Fingerprint;
 }
 
-/// Implements [`Watchers`] by global functions, four for each form of a reader. The verifier checks a
+/// Implements [`Watchers`] by global functions, five for each form of a reader. The verifier checks a
 /// global function once. Any other it checks for each way to its call, which would triple the time
 /// that a router takes to start.
 macro_rules! watchers {
-    ($reader:ident<$form:ident: $type:ty>($context:ident, $raw:ty); $($value:literal => $examine:ident, $check:ident, $offer:ident, $print:ident;)*) => {
+    ($reader:ident<$form:ident: $type:ty>($context:ident, $raw:ty); $($value:literal => $follow:ident, $examine:ident, $check:ident, $offer:ident, $print:ident;)*) => {
         $(
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            extern "C" fn $follow(
+                ctx: *mut $raw,
+                flow: *const hpim_ebpf_common::FlowKey,
+                lengths: u64,
+                fanout: *const $crate::shared::Fanout,
+                pauses: u32,
+            ) -> i32 {
+                // SAFETY: the pointers come from references. Only the verifier thinks that they may be null.
+                let (Some(flow), Some(fanout)) = (unsafe { (flow.as_ref(), fanout.as_ref()) }) else { return 0 };
+                let (reader, lengths) = ($reader::<$value>($context::new(ctx)), $crate::watch::Lengths(lengths));
+                $crate::watch::short_cut::follow(reader, flow, lengths, fanout, pauses).into()
+            }
+
             #[unsafe(no_mangle)]
             #[inline(never)]
             extern "C" fn $examine(
@@ -102,7 +118,7 @@ macro_rules! watchers {
             #[inline(always)]
             fn examine(&self, flow: &hpim_ebpf_common::FlowKey, lengths: $crate::watch::Lengths, fanout: &$crate::shared::Fanout, pauses: u32) {
                 let ctx = aya_ebpf::EbpfContext::as_ptr(&self.0).cast();
-                $(if $form == $value {
+                $(if $form == $value && $follow(ctx, flow, lengths.0, fanout, pauses) == 0 {
                     $examine(ctx, flow, lengths.0, fanout, pauses);
                 })*
             }

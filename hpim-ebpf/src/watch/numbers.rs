@@ -25,7 +25,7 @@ const LONGEST_GAP: u64 = 1 << 24;
 /// datagrams, sent again.
 const DOUBT: u64 = 4 * PAUSE;
 
-const RTP_HEADER_LEN: u32 = 12;
+pub const RTP_HEADER_LEN: u32 = 12;
 /// The second byte of RTCP, which may share the port (RFC 5761).
 const RTCP: core::ops::RangeInclusive<u32> = 192..=223;
 /// A restarted sender's timestamps begin anywhere. Across a gap they stay this near: at 90 kHz, 3 s back
@@ -134,20 +134,34 @@ pub fn forget(numbers: &Numbers) {
 
 #[inline(always)]
 pub fn judge(stream: &MonitorState, packet: &Numbered) -> Verdict {
-    let lane = current(stream);
-    let is_next = lane.sender.get() == packet.sender
-        && lane.phase.get() == RUNNING
-        && packet.ahead_of(lane.place.next.get()) == 0;
-    if !is_next {
+    let Some(lane) = lane_awaiting(stream, packet) else {
         return Verdict(judge_number(stream, packet));
-    }
+    };
+    take_due(stream, lane, packet);
+    Verdict::ONWARD
+}
+
+/// The current lane, if this is the datagram that is due there.
+#[inline(always)]
+pub fn lane_awaiting<'a>(stream: &'a MonitorState, packet: &Numbered) -> Option<&'a Lane> {
+    Some(current(stream)).filter(|lane| {
+        lane.sender.get() == packet.sender
+            && lane.phase.get() == RUNNING
+            && packet.ahead_of(lane.place.next.get()) == 0
+    })
+}
+
+/// The stream's pace must have had the datagram.
+#[inline(always)]
+pub fn take_due(stream: &MonitorState, lane: &Lane, packet: &Numbered) {
     lane.last_seen.set(stream.summary.pace.last_seen.get());
-    stream.summary.counts.checked.count(packet.weighed(packet.count.into()));
+    if packet.weight != 0 {
+        stream.summary.counts.checked.count(packet.count.into());
+    }
     if packet.has_clock != 0 {
         note_tick(&lane.clock, packet.timestamp.wrapping_sub(lane.place.timestamp.get()));
     }
     advance(lane, packet, 0);
-    Verdict::ONWARD
 }
 
 #[inline(always)]
@@ -170,19 +184,21 @@ fn is_same_clock(ticks: u32) -> bool {
 
 #[inline(always)]
 fn note_tick(clock: &MediaClock, ticks: u32) {
-    clock.packets.count(1);
-    clock.frame.count(1);
+    let (mut packets, frame) =
+        (clock.packets.get().wrapping_add(1), clock.frame.get().wrapping_add(1));
     if ticks == 0 {
-        return;
+        clock.frame.set(frame);
+        return clock.packets.set(packets);
     }
-    clock.ticks.count(if is_same_clock(ticks) { ticks } else { 0 });
+    let mut sum = clock.ticks.get().wrapping_add(if is_same_clock(ticks) { ticks } else { 0 });
     clock.steps.count(1);
-    clock.largest_frame.raise(clock.frame.get());
+    clock.largest_frame.raise(frame);
     clock.frame.set(0);
-    if clock.packets.get() >= CLOCK_MEMORY || clock.ticks.get() as i32 > 1 << 30 {
-        clock.packets.set(clock.packets.get() / 2);
-        clock.ticks.set((clock.ticks.get() as i32 >> 1) as u32);
+    if packets >= CLOCK_MEMORY || sum as i32 > 1 << 30 {
+        (packets, sum) = (packets / 2, (sum as i32 >> 1) as u32);
     }
+    clock.packets.set(packets);
+    clock.ticks.set(sum);
 }
 
 /// For all but the datagram that was due. This and the next two are global functions, which the verifier

@@ -23,8 +23,8 @@ pub trait Reader {
     /// The same for three words.
     fn words(&self, offset: u32) -> [u32; 3];
 
-    /// A full datagram of MPEG-TS, if it can be read in place.
-    fn ts_datagram(&self, offset: u32) -> Option<TsDatagram>;
+    /// So many bytes, if they can be read in place.
+    fn in_place<const LEN: usize>(&self, offset: u32) -> Option<Frame<LEN>>;
 
     /// Copies the packet's first bytes.
     ///
@@ -32,6 +32,59 @@ pub trait Reader {
     ///
     /// `to` must have room for `size` bytes.
     unsafe fn copy(&self, to: *mut c_void, size: u32) -> bool;
+}
+
+/// Reads in place where it can, which on TC saves calling the kernel. The verifier walks on from both
+/// outcomes of each read, so this suits only a short function.
+pub struct PreferInPlace<R>(pub R);
+
+impl<R: Reader> Reader for PreferInPlace<R> {
+    const HAS_BATCHES: bool = R::HAS_BATCHES;
+
+    #[inline(always)]
+    fn word(&self, offset: u32) -> u32 {
+        let Some(frame) = self.in_place(offset) else { return self.0.word(offset) };
+        word_of(frame)
+    }
+
+    #[inline(always)]
+    fn long(&self, offset: u32) -> u64 {
+        let Some(frame) = self.in_place(offset) else { return self.0.long(offset) };
+        long_of(frame)
+    }
+
+    #[inline(always)]
+    fn words(&self, offset: u32) -> [u32; 3] {
+        let Some(frame) = self.in_place::<12>(offset) else { return self.0.words(offset) };
+        words_of(frame)
+    }
+
+    #[inline(always)]
+    fn in_place<const LEN: usize>(&self, offset: u32) -> Option<Frame<LEN>> {
+        self.0.in_place(offset)
+    }
+
+    #[inline(always)]
+    unsafe fn copy(&self, to: *mut c_void, size: u32) -> bool {
+        // SAFETY: the caller answers for `to`.
+        unsafe { self.0.copy(to, size) }
+    }
+}
+
+#[inline(always)]
+pub fn word_of(frame: Frame<4>) -> u32 {
+    u32::from_be(frame.load_u32::<0>())
+}
+
+#[inline(always)]
+pub fn long_of(frame: Frame<8>) -> u64 {
+    u64::from_be(frame.load_u64::<0>())
+}
+
+/// The first three.
+#[inline(always)]
+pub fn words_of<const LEN: usize>(frame: Frame<LEN>) -> [u32; 3] {
+    [frame.load_u32::<0>(), frame.load_u32::<4>(), frame.load_u32::<8>()].map(u32::from_be)
 }
 
 /// A packet's lengths. They fit one register, since a function takes at most five.

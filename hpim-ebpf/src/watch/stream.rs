@@ -97,14 +97,13 @@ extern "C" fn step<R: Watchers>(place: u32, batch: &Batch<R>) -> i64 {
 
 /// Adds the stream if it is new. None if there is no room.
 #[inline(always)]
-fn look_up(flow: &FlowKey, port: u16, monitor: u8) -> Option<&'static MonitorState> {
+pub fn look_up(flow: &FlowKey, port: u16, monitor: u8) -> Option<&'static MonitorState> {
     let key = StreamKey::new(*flow, port, monitor);
     let entry = maps::stream_entry(key.home())?;
     // Loaded afresh, the words need not wait on the stack during the lookup.
     let words = core::hint::black_box(flow).words();
-    let difference = |word: usize| entry.key.flow[word].get() ^ words[word];
-    let other_tag = entry.key.tag.get() ^ key.tag;
-    if other_tag | difference(0) | difference(1) | difference(2) | difference(3) == 0 {
+    let is_same = |word: usize| entry.key.flow[word].get() == words[word];
+    if entry.key.tag.get() == key.tag && is_same(0) && is_same(1) && is_same(2) && is_same(3) {
         return Some(&entry.state);
     }
     look_further(entry, flow, key.tag)

@@ -8,22 +8,16 @@ use aya_ebpf::programs::XdpContext;
 
 use crate::frame::Frame;
 use crate::packet::ETHERNET_LEN;
-use crate::watch::{Reader, TsDatagram, watchers};
+use crate::watch::reader::{long_of, word_of, words_of};
+use crate::watch::{Reader, watchers};
 
 /// `TAG` is the length of the frame's VLAN tag.
 pub struct XdpReader<const TAG: usize>(pub XdpContext);
 
 watchers! {
     XdpReader<TAG: usize>(XdpContext, xdp_md);
-    0 => examine_untagged, check_untagged, offer_untagged, print_untagged;
-    4 => examine_tagged, check_tagged, offer_tagged, print_tagged;
-}
-
-impl<const TAG: usize> XdpReader<TAG> {
-    #[inline(always)]
-    fn at<const LEN: usize>(&self, offset: u32) -> Option<Frame<LEN>> {
-        Frame::at(self.0.data() + ETHERNET_LEN + TAG, offset, self.0.data_end())
-    }
+    0 => follow_untagged, examine_untagged, check_untagged, offer_untagged, print_untagged;
+    4 => follow_tagged, examine_tagged, check_tagged, offer_tagged, print_tagged;
 }
 
 impl<const TAG: usize> Reader for XdpReader<TAG> {
@@ -31,23 +25,22 @@ impl<const TAG: usize> Reader for XdpReader<TAG> {
 
     #[inline(always)]
     fn word(&self, offset: u32) -> u32 {
-        self.at::<4>(offset).map_or(0, |frame| u32::from_be(frame.load_u32::<0>()))
+        self.in_place(offset).map_or(0, word_of)
     }
 
     #[inline(always)]
     fn long(&self, offset: u32) -> u64 {
-        self.at::<8>(offset).map_or(0, |frame| u64::from_be(frame.load_u64::<0>()))
+        self.in_place(offset).map_or(0, long_of)
     }
 
     #[inline(always)]
     fn words(&self, offset: u32) -> [u32; 3] {
-        let Some(frame) = self.at::<12>(offset) else { return [0; 3] };
-        [frame.load_u32::<0>(), frame.load_u32::<4>(), frame.load_u32::<8>()].map(u32::from_be)
+        self.in_place::<12>(offset).map_or([0; 3], words_of)
     }
 
     #[inline(always)]
-    fn ts_datagram(&self, offset: u32) -> Option<TsDatagram> {
-        self.at(offset)
+    fn in_place<const LEN: usize>(&self, offset: u32) -> Option<Frame<LEN>> {
+        Frame::at(self.0.data() + ETHERNET_LEN + TAG, offset, self.0.data_end())
     }
 
     #[inline(always)]

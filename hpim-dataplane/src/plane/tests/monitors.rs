@@ -1,6 +1,6 @@
 //! The monitors, held against a plain reading of what was sent.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
@@ -204,6 +204,37 @@ fn mpeg_ts_of_any_packet_size_counts_short_gaps_exactly() {
             reference(&places, |_| 7),
             "seed {seed}"
         );
+    }
+}
+
+/// The short cut finds such a gap only after it has stored the counters before it.
+#[test]
+fn a_gap_within_a_datagram_of_mpeg_ts_counts_once() {
+    const NULL: u32 = 0x1fff;
+    let mut probe = Probe::new(Monitor::MpegTs);
+    for seed in 0..SEEDS {
+        let rng = &mut Rng::with_seed(seed);
+        let (has_rtp, mut counters) = (rng.bool(), BTreeMap::<u32, u32>::new());
+        let (mut packets, mut expected) = (Vec::new(), [0; 4]);
+        for place in 0..7 * 40 {
+            let pid = *rng.choice(&[0x100, 0x100, 0x100, 0x1100, NULL]).unwrap();
+            let has_payload = rng.u8(..8) != 0;
+            let is_gap = pid != NULL && counters.contains_key(&pid) && rng.u8(..20) == 0;
+            let skipped = if is_gap { rng.u32(1..10) } else { 0 };
+            let counter = counters.entry(pid).or_default();
+            *counter += skipped + u32::from(has_payload);
+            let header = 0x4700_0000 | pid << 8 | if has_payload { 0x10 } else { 0x20 };
+            let mut bytes = [header | *counter & 15, place].map(u32::to_be_bytes).concat();
+            bytes.resize(188, 0xff);
+            packets.push(bytes);
+            expected[0] += u64::from(pid != NULL);
+            expected[1] += u64::from(skipped);
+        }
+        let datagrams = (0..).zip(packets.chunks(7)).map(|(number, packets)| {
+            let header = if has_rtp { rtp(2, number, 90 * number) } else { Vec::new() };
+            [header, packets.concat()].concat()
+        });
+        assert_eq!(probe.counts(datagrams), expected, "seed {seed}");
     }
 }
 
