@@ -14,7 +14,7 @@ use super::survey::{Survey, Way};
 use crate::base::{
     Address, Forwarding, Instant, InterfaceId, Interfaces, MatchingRules, Rpc, Treatment, earliest,
 };
-use crate::interface::{Announcement, Presence, Role, Summary};
+use crate::interface::{Announcement, Presence, Role, Stance, Summary};
 
 /// What a router knows of a tree's source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
@@ -147,8 +147,9 @@ impl<A: Address> Outcome<A> {
             now: survey.now,
             assert_hold: survey.timers.assert_hold,
             is_warned: root.is_some_and(Summary::has_overlap),
-            is_draining: survey.is_drained
-                || root.is_some_and(|link| link.offers.iter().any(|it| it.rpc.is_drained())),
+            is_draining: root.is_some_and(|link| {
+                link.offers.iter().any(|it| it.rpc.is_drained() && it.stance == Stance::Warns)
+            }),
             has_moved,
             new_parent_rpc: parent_rpc.filter(|_| has_moved || !is_same),
             has_data: memory.watch.has_data,

@@ -68,7 +68,7 @@ pub struct Feed {
     pub assert_hold: Duration,
     /// Two routers may be forwarding to a link above.
     pub is_warned: bool,
-    /// This router or one above is drained. It still sends, so no handover is urgent.
+    /// The warning comes from a drained router, or by way of one. So the flow still comes from there.
     pub is_draining: bool,
     pub has_moved: bool,
     /// The RPC of a parent that is new, or whose RPC is.
@@ -148,7 +148,7 @@ impl<A: Address> Contest<'_, A> {
         let is_told = rival.stance != Stance::Untold;
         // A warned router overlaps with nobody. But in a drain it can afford to stay the one forwarder
         // for a moment, since the winner's offer may only be older than the news.
-        let waits = feed.is_warned && feed.is_draining && is_told;
+        let waits = feed.is_draining && is_told;
         let may_be_below =
             (feed.is_warned && !waits) || (!is_told && feed.new_parent_rpc > Some(rival.rpc));
         // A winner that warns has never stopped, or may overlap with nobody.
