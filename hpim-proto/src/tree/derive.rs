@@ -182,13 +182,17 @@ impl<A: Address> Outcome<A> {
             }
             let restored = memory.restored.iter().flat_map(|restored| &restored.outputs);
             branch.downstream_interested |= restored.into_iter().any(|&(id, _)| id == link.id);
+            let was_forwarding =
+                installed.is_some_and(|it| it.outputs.binary_search(&link.id).is_ok());
+            // A neighbor that claims the link no longer says whether it knows of a member there.
+            let may_be_wanted = was_forwarding && link.has_stance(&[Stance::Claims, Stance::Warns]);
             let mut contest = Contest {
                 link,
                 feed,
                 rpc: self.input.advertised(),
-                is_wanted: branch.downstream_interested && self.input.refusal.is_none(),
-                was_forwarding: installed
-                    .is_some_and(|it| it.outputs.binary_search(&link.id).is_ok()),
+                is_wanted: (branch.downstream_interested || may_be_wanted)
+                    && self.input.refusal.is_none(),
+                was_forwarding,
                 is_overheard: memory.watch.has_arrived(link.id),
             };
             // The neighbor from which we want the flow cannot send it while we win there.
