@@ -137,8 +137,10 @@ fn programs_on_the_peers_share_one_lan<A: Address>() {
         } else {
             Ipv6Addr::UNSPECIFIED.into()
         };
-        let open =
-            |machine, port| lab.node(machine).enter(|| UdpSocket::bind((any, port))).unwrap();
+        // Until it has started its program, another test's child has the sockets of the round before.
+        let open = |machine, port| {
+            until("the port", || lab.node(machine).enter(|| UdpSocket::bind((any, port))))
+        };
         let listeners = ["R1", "R2"].map(|machine| {
             let socket = open(machine, PORT);
             match group {
