@@ -82,7 +82,7 @@ fn expect_large_unicast(lab: &Lab) {
     let own: [IpAddr; 2] =
         [lab.address::<Ipv4Addr>("R1.t").into(), lab.address::<Ipv6Addr>("R1.t").into()];
     for (from, to) in SOURCE.addresses(lab).into_iter().zip(own) {
-        let socket = lab.node("R1").enter(|| UdpSocket::bind((to, PORT))).unwrap();
+        let socket = until("the port", || lab.node("R1").enter(|| UdpSocket::bind((to, PORT))));
         socket.set_nonblocking(true).unwrap();
         let sender = Sender::new(lab.node("T"), "eth0", from, to).with_size(LARGEST);
         let mut buffer = [0; 9000];
