@@ -89,8 +89,8 @@ impl<const LEN: usize> Frame<LEN> {
         (start + LEN <= end).then_some(Self { start })
     }
 
-    /// Its parts of `PART` bytes, in a loop that the compiler cannot unroll. Code that runs once for
-    /// each packet has left the processor's cache of decoded instructions, so a loop is the quicker.
+    /// Its parts of `PART` bytes, in a loop that the compiler cannot unroll. Unrolled, it would be no
+    /// quicker, and take more of the stack.
     #[inline(always)]
     pub fn parts<const PART: usize>(self) -> impl Iterator<Item = Frame<PART>> {
         const { assert!(LEN.is_multiple_of(PART)) };
