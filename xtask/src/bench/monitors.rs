@@ -19,6 +19,23 @@ const TURNS_PER_ROUND: usize = 10;
 
 pub fn run(rounds: usize) -> Result<Value> {
     println!("\nMonitors, at {OUTPUTS} outputs: the speed over that of a flow without one");
+    let mut results = Map::new();
+    for contender in [Contender::Xdp, Contender::Tc] {
+        for (kind, share) in shares(contender, rounds, |_| true)? {
+            let name = format!("{}: {kind}", contender.label());
+            println!("  {name:<32} {share:.3}");
+            results.insert(name, json!(share));
+        }
+    }
+    Ok(results.into())
+}
+
+/// The speed with each kind of monitor that `is_wanted`, over that without.
+pub fn shares(
+    contender: Contender,
+    rounds: usize,
+    is_wanted: fn(&str) -> bool,
+) -> Result<Vec<(&'static str, f64)>> {
     let rtp = |number| [media::rtp(1, number), vec![0; 1216]].concat();
     let ts_in_rtp = |number| [&media::rtp(1, number)[..12], &media::mpeg_ts(number)].concat();
     let mold = |number| media::mold(b"SESSION001", 1 + 4 * u64::from(number), 4, 40);
@@ -32,17 +49,11 @@ pub fn run(rounds: usize) -> Result<Value> {
         ("moldudp64", mold, "monitor = 'moldudp64'"),
         ("sequence", feed, "monitor = 'sequence'; sequence = { offset = 0, width = 1 }"),
     ];
-    let mut results = Map::new();
-    for contender in [Contender::Xdp, Contender::Tc] {
-        let rig = Rig::new::<Ipv4Addr>(contender, OUTPUTS, 1, Sinks::Cheapest)?;
-        for (number, (kind, payload, keys)) in (1..).zip(kinds) {
-            let name = format!("{}: {kind}", contender.label());
-            let share = share_of_speed(&rig, Ipv4Addr::group(number), (payload, keys), rounds);
-            println!("  {name:<32} {share:.3}");
-            results.insert(name, json!(share));
-        }
-    }
-    Ok(results.into())
+    let rig = Rig::new::<Ipv4Addr>(contender, OUTPUTS, 1, Sinks::Cheapest)?;
+    let wanted = (1..).zip(kinds).filter(|(_, (kind, ..))| is_wanted(kind));
+    Ok(Vec::from_iter(wanted.map(|(number, (kind, payload, keys))| {
+        (kind, share_of_speed(&rig, Ipv4Addr::group(number), (payload, keys), rounds))
+    })))
 }
 
 /// Two flows with the same payloads take turns on one router, and only the first has the rule.

@@ -8,8 +8,8 @@ use hpim_lab::Numbering;
 use serde_json::{Map, Value, json};
 
 use super::contenders::Contender;
-use super::load;
 use super::rig::{self, Rig, Sinks, TURN};
+use super::{load, monitors};
 
 const OUTPUTS: usize = 4;
 const FRAME_SIZE: usize = 1358;
@@ -28,6 +28,11 @@ pub fn run(rounds: usize) -> Result<Value> {
         let [many, limited] = costs(contender, rounds)?;
         record("speed with 1,000 rules over that without", many);
         record("speed under a limit that is not reached", limited);
+        // Released keys of this part. `bench monitors` has every kind.
+        let is_released = |kind: &str| ["rtp", "mpeg-ts"].contains(&kind);
+        for (kind, share) in monitors::shares(contender, rounds, is_released)? {
+            record(&format!("speed with monitor = {kind} over that without"), share);
+        }
         for megabits in [1, 20, 500] {
             let name = format!("rate from two CPUs over a limit of {megabits} Mbit/s");
             record(&name, share_of_limit(contender, megabits)?);
